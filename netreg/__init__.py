@@ -1,0 +1,32 @@
+"""Fixed-effect regressions on network data.
+
+The public API is the names in `__all__`. Modules that start with an underscore are internal.
+"""
+
+from netreg import datasets
+from netreg._errors import ConvergenceError, InputError, NetregError, NetregWarning, TooLargeError
+from netreg._version import __version__
+from netreg.design._sample import Sample
+from netreg.models._model import Model
+from netreg.models._results import Results
+from netreg.models._twfe import TWFE, TWFEResults
+from netreg.models._variance_components import VarianceComponents
+
+twfe = TWFE.from_formula
+
+__all__ = [
+    "TWFE",
+    "ConvergenceError",
+    "InputError",
+    "Model",
+    "NetregError",
+    "NetregWarning",
+    "Results",
+    "Sample",
+    "TWFEResults",
+    "TooLargeError",
+    "VarianceComponents",
+    "__version__",
+    "datasets",
+    "twfe",
+]

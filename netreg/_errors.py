@@ -1,0 +1,78 @@
+"""Errors and warnings, and the checks of arguments that every layer makes."""
+
+import difflib
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from types import FrameType
+from typing import Any
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class NetregError(Exception):
+    """Base class of every error that netreg raises."""
+
+
+class InputError(NetregError, ValueError):
+    """A formula, a table or an argument is at fault."""
+
+
+class TooLargeError(InputError, MemoryError):
+    """A request would not fit in memory, and was refused before allocating."""
+
+
+class ConvergenceError(NetregError, RuntimeError):
+    """An iterative solver did not reach its tolerance."""
+
+
+class NetregWarning(UserWarning):
+    """Base class of every warning that netreg gives."""
+
+
+def calling_frame() -> tuple[FrameType, int]:
+    """Return the innermost frame of the user's code, and its distance from our caller."""
+    frame, depth = sys._getframe(1), 0
+    while frame.f_back is not None and (
+        frame.f_code.co_filename.startswith(_PACKAGE)
+        or frame.f_globals.get("__name__") in ("functools", "contextlib")
+    ):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the user's own line."""
+    warnings.warn(message, NetregWarning, stacklevel=calling_frame()[1] + 1)
+
+
+def count(n: int, noun: str) -> str:
+    """Spell out "1 row" or "1,200 rows"."""
+    return f"{n:,} {noun}" + ("" if n == 1 else "s")
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """Point to the nearest known name, if one is near."""
+    spellings = {str(other).casefold(): other for other in known}
+    near = difflib.get_close_matches(str(name).casefold(), spellings, n=1)
+    return f" Did you mean {spellings[near[0]]!r}?" if near else ""
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise InputError(
+            f"{name} must be one of {listed}; got {value!r}.{suggestion(value, choices)}"
+        )
+
+
+def check_integer(name: str, value: Any, minimum: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
+
+
+def check_fraction(name: str, value: Any) -> None:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise InputError(f"{name} must lie strictly between 0 and 1; got {value!r}.")

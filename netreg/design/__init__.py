@@ -1,0 +1,1 @@
+"""From a formula and a table to checked codes, incidence matrices and a sample. Internal."""

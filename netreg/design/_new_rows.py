@@ -1,0 +1,67 @@
+"""Code new rows as the model's own rows were coded."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from netreg._errors import count, warn
+from netreg._types import Bools, Floats, Ints
+from netreg.design._build import evaluate_right_side
+from netreg.design._data import Data
+from netreg.design._ids import encode
+from netreg.design._table import Scope, Table, is_vector
+from netreg.design._terms import Term
+from netreg.design._values import first_label
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """Rows that are not `known` have a missing or an unseen id, and an arbitrary code."""
+
+    index: pd.Index
+    exog: Floats
+    terms: tuple[Term, ...]
+    known: Bools
+
+
+def _positions(levels: pd.Index, columns: list[pd.Series]) -> Ints:
+    coded = [encode(column) for column in columns]
+    if not isinstance(levels, pd.MultiIndex):
+        return np.append(levels.get_indexer(coded[0][1]), -1)[coded[0][0]]
+    codes = [
+        np.append(known.get_indexer(new), -1)[at] for known, (at, new) in zip(levels.levels, coded)
+    ]
+    return pd.MultiIndex.from_arrays(levels.codes).get_indexer(pd.MultiIndex.from_arrays(codes))
+
+
+def code_new_rows(data: Data, newdata: Any) -> NewRows:
+    source = data.source
+    if not source.specs:
+        evaluate_right_side(source, source.table)
+    n = len(source.table)
+    scope = {k: v for k, v in source.table.scope.items() if not (is_vector(v) and len(v) == n)}
+    table = Table.of(newdata, Scope(scope))
+    exog, slopes = evaluate_right_side(source, table)
+    terms, known = [], np.ones(len(table), bool)
+    for spec, term in zip(source.formula.effects, data.terms):
+        columns = [table.column(name) for name in spec.columns]
+        groups = [[column] for column in columns] if spec.is_edge else [columns]
+        found = [_positions(term.levels, group) for group in groups]
+        unseen = np.any([codes < 0 for codes in found], axis=0)
+        if (unseen & known).any():
+            at = int(np.argmax(unseen))
+            ids = ", ".join(repr(column.iloc[[at]].tolist()[0]) for column in columns)
+            warn(
+                f"The prediction is NaN in {count(int(unseen.sum()), 'row')} whose {term.group} is "
+                f"missing or was not in the sample, such as row {first_label(unseen, table.index)} "
+                f"({ids})."
+            )
+        known &= ~unseen
+        codes = [np.maximum(at, 0).astype(np.int32) for at in found]
+        slope = slopes[spec.name].values[:, 0] if spec.slope is not None else None
+        terms.append(
+            replace(term, codes=codes[-1], slope=slope, origin=codes[0] if spec.is_edge else None)
+        )
+    return NewRows(table.index, exog.values, tuple(terms), known)

@@ -1,0 +1,106 @@
+"""Choose the connected or the leave-out sample."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from netreg._errors import InputError, check_choice, count
+from netreg._types import Bools, Ints
+from netreg.design._data import Data
+from netreg.graph._pruning import Mobility, largest_component, leave_one_out
+from netreg.linalg._grouping import combine, group_count, group_sum
+
+SAMPLES = ("all", "connected", "leave_out")
+
+
+@dataclass(frozen=True)
+class Matches:
+    """The distinct pairs of the two sides, sorted, and each row's."""
+
+    of_row: Ints
+    worker: Ints
+    firm: Ints
+    is_mover: Bools
+
+
+def matches_of(data: Data) -> Matches:
+    workers, firms = data.sides
+    if len(data.terms) == 2 and all(term.is_intercept for term in data.terms):
+        projector = data.layout.projector  # whose cells are the matches
+        of_row, (worker, firm) = projector.cell, projector.cells.columns.T
+        worker, firm = worker.copy(), firm - np.int32(workers.size)
+    else:
+        of_row, heads = combine(workers.codes, firms.codes)
+        worker, firm = workers.codes[heads], firms.codes[heads]
+    return Matches(of_row, worker, firm, group_count(worker, workers.size) > 1)
+
+
+def mobility_of(data: Data, matches: Matches) -> Mobility:
+    """The graph of the movers, who are renumbered in order."""
+    moving = matches.is_mover[matches.worker]
+    rows = group_sum(matches.of_row, None, len(moving))
+    number = np.cumsum(matches.is_mover, dtype=np.int32) - np.int32(1)
+    stayer_rows = group_sum(matches.firm[~moving], rows[~moving], data.focal.size)
+    movers = number[matches.worker[moving]]
+    return Mobility(movers, matches.firm[moving], rows[moving], int(number[-1]) + 1, stayer_rows)
+
+
+def no_movers(worker: str, firm: str) -> InputError:
+    return InputError(
+        f"No {worker} is seen with more than one {firm}, so the two sets of effects cannot be told "
+        f"apart. The first fe() term is the side that moves: check their order, use more periods, "
+        f"or fit one of fe({worker}) and fe({firm}) alone."
+    )
+
+
+def nothing_left(link: str, node: str, n_links: int, sample: str) -> InputError:
+    return InputError(
+        f"The {sample} sample is empty: of {count(n_links, link)}, none lies in a set of {node} levels "
+        f"that stays connected when {'two are' if 'two' in sample else 'one is'} left out. Use more "
+        f"periods or coarser {node} groups, which add links."
+    )
+
+
+def select(data: Data, sample: str) -> Data:
+    check_choice("sample", sample, SAMPLES)
+    if sample == "all":
+        return data
+    first, focal = data.sides[0], data.focal
+    if focal.origin is not None:
+        graph = Mobility.of_edges(focal.origin, focal.codes, focal.size)
+    elif first is not focal:
+        matches = matches_of(data)
+        graph = mobility_of(data, matches)
+        if graph.n_movers == 0:
+            raise no_movers(first.group, focal.group)
+    elif sample == "connected":  # one set of effects has no graph to be cut
+        return data
+    else:
+        return _without_singletons(data, {})
+
+    connected = largest_component(graph)
+    steps = {} if connected.all() else {"not connected": connected[focal.codes]}
+    if sample == "connected":
+        return data.narrowed(steps)
+    pruned = leave_one_out(graph)
+    if len(pruned.mover) == 0:
+        link = "edge" if focal.origin is not None else "mover"
+        raise nothing_left(link, focal.group, graph.n_movers, sample)
+    reason = "not leave-one-out connected"
+    if focal.origin is not None:
+        return data.narrowed(steps | {reason: pruned.movers()})
+    workers = np.ones(first.size, bool)
+    workers[matches.is_mover] = pruned.movers()
+    steps[reason] = (workers[matches.worker] & pruned.firms()[matches.firm])[matches.of_row]
+    return _without_singletons(data, steps)
+
+
+def _without_singletons(data: Data, steps: dict[str, Bools]) -> Data:
+    first = data.sides[0]
+    repeated = group_count(first.codes, first.size) > 1
+    if not repeated.any():
+        raise InputError(
+            f"The leave_out sample is empty: every {first.group} is seen once, so no row can be left "
+            "out. Use more periods or coarser groups."
+        )
+    return data.narrowed(steps if repeated.all() else steps | {"seen once": repeated[first.codes]})

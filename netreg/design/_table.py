@@ -1,0 +1,164 @@
+"""Read columns from the user's table or scope, as pandas Series with a positional index."""
+
+import importlib
+import pickle
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from netreg._errors import InputError, calling_frame, count, suggestion
+
+
+class Scope(dict[str, Any]):
+    """The caller's variables that a formula names. Pickling keeps those that can be pickled."""
+
+    @classmethod
+    def capture(cls, names: Iterable[str], eval_env: int | Mapping[str, Any]) -> "Scope":
+        if isinstance(eval_env, Mapping):
+            spaces: list[Mapping[str, Any]] = [eval_env]
+        else:
+            frame = calling_frame()[0]
+            # A subclass's own from_formula is not where the formula was written.
+            while frame.f_back is not None and frame.f_code.co_name == "from_formula":
+                frame = frame.f_back
+            for _ in range(eval_env):
+                frame = frame.f_back or frame
+            spaces = [frame.f_globals, frame.f_locals]
+        wanted = list(names)
+        return cls({name: space[name] for space in spaces for name in wanted if name in space})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        modules, values = {}, {}
+        for name, value in self.items():
+            if isinstance(value, ModuleType):
+                modules[name] = value.__name__
+                continue
+            try:
+                values[name] = pickle.dumps(value)
+            except (pickle.PicklingError, AttributeError, TypeError):
+                continue  # a lambda: predict will say that its name is unknown
+        return _restore_scope, (modules, values)
+
+
+def _restore_scope(modules: dict[str, str], values: dict[str, bytes]) -> Scope:
+    imported = {name: importlib.import_module(module) for name, module in modules.items()}
+    return Scope(imported | {name: pickle.loads(value) for name, value in values.items()})
+
+
+def _from_narwhals(series: Any) -> pd.Series:
+    """Convert without pyarrow, and without passing integers through floats."""
+    import narwhals as nw
+
+    dtype, has_nulls = series.dtype, series.null_count() > 0
+    if has_nulls and (dtype.is_integer() or dtype == nw.Boolean):
+        filled = series.fill_null(0 if dtype.is_integer() else False).to_numpy()
+        return pd.Series(pd.array(filled)).mask(series.is_null().to_numpy())
+    if dtype == nw.Enum:
+        return pd.Series(pd.Categorical(series.cast(nw.String).to_numpy(), dtype.categories, True))
+    if dtype == nw.Categorical:
+        series = series.cast(nw.String)
+    return pd.Series(series.to_numpy(), copy=False)
+
+
+def is_vector(value: Any) -> bool:
+    kinds = (pd.Series, pd.Index, pd.api.extensions.ExtensionArray, list)
+    arrow_or_polars = hasattr(value, "null_count") and not hasattr(value, "columns")
+    return isinstance(value, kinds) or arrow_or_polars or getattr(value, "ndim", None) == 1
+
+
+@dataclass(frozen=True)
+class Table:
+    """A read-only view of a pandas, polars or pyarrow table. Index levels count as columns."""
+
+    frame: Any
+    index: pd.Index
+    columns: tuple[Any, ...]
+    scope: Scope = field(default_factory=Scope)
+
+    @classmethod
+    def of(cls, data: Any, scope: Scope | None = None) -> "Table":
+        scope = Scope() if scope is None else scope
+        if isinstance(data, Mapping):
+            try:
+                data = pd.DataFrame(data)
+            except ValueError as error:
+                raise InputError(f"The columns of the data do not form a table: {error}.") from None
+        if isinstance(data, pd.DataFrame):
+            levels = [name for name in data.index.names if name is not None and name not in data]
+            return cls(data.copy(deep=False), data.index, (*data.columns, *levels), scope)
+        import narwhals as nw
+
+        try:
+            frame = nw.from_native(data, eager_only=True)
+        except TypeError:
+            raise InputError(
+                f"The data must be a pandas, polars or pyarrow table; got a {type(data).__name__}. "
+                "Read a file, or collect a lazy frame, first."
+            ) from None
+        return cls(data, pd.RangeIndex(len(frame)), tuple(frame.columns), scope)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def has(self, name: Any) -> bool:
+        value = self.scope.get(name)
+        return name in self.columns or (is_vector(value) and len(value) == len(self))  # type: ignore[arg-type]
+
+    def unknown(self, name: Any) -> InputError:
+        listed = ", ".join(map(repr, self.columns[:12])) + (", ..." * (len(self.columns) > 12))
+        hint = suggestion(name, self.columns) or f" Its columns are {listed}."
+        return InputError(f"The data has no column {name!r}.{hint}")
+
+    def column(self, name: Any) -> pd.Series:
+        if not self.has(name):
+            raise self.unknown(name)
+        if name not in self.columns:
+            return self.align(self.scope[name], name)
+        if (copies := self.columns.count(name)) > 1:
+            raise InputError(f"The data has {copies} columns named {name!r}. Rename all but one.")
+        if not isinstance(self.frame, pd.DataFrame):
+            import narwhals as nw
+
+            return _from_narwhals(nw.from_native(self.frame).get_column(name)).rename(name)
+        values = self.frame[name] if name in self.frame else self.index.get_level_values(name)
+        return pd.Series(values.array, name=name, copy=False)
+
+    def align(self, values: Any, name: str) -> pd.Series:
+        """One value a row. A pandas Series is matched by its index, anything else by position."""
+        if not is_vector(values) and not isinstance(values, tuple | range):
+            raise InputError(
+                f"{name} must be a column name or one value a row; got a {type(values).__name__}."
+            )
+        if isinstance(values, pd.Series) and isinstance(self.frame, pd.DataFrame):
+            values = self.reorder(values, name)
+        if len(values) != len(self):
+            raise InputError(
+                f"{name} has {count(len(values), 'value')} for {count(len(self), 'row')}."
+            )
+        if isinstance(values, pd.Series | pd.Index):
+            return pd.Series(values.array, name=name, copy=False)
+        if hasattr(values, "null_count"):
+            import narwhals as nw
+
+            return _from_narwhals(nw.from_native(values, series_only=True)).rename(name)
+        return pd.Series(values, name=name, copy=False)
+
+    def reorder(self, values: Any, name: str) -> Any:
+        """Put a Series or DataFrame in the order of the table's rows."""
+        if values.index.equals(self.index):
+            return values
+        at = values.index.get_indexer(self.index) if values.index.is_unique else np.array([-1])
+        if (at < 0).any() or not self.index.is_unique:
+            raise InputError(
+                f"The index of {name} does not match that of the data. Align the two, or pass an "
+                "array to match by position."
+            )
+        return values.iloc[at]
+
+    def resolve(self, value: Any, role: str) -> pd.Series:
+        """An argument that is either a column's name or its values."""
+        return self.column(value) if isinstance(value, str) else self.align(value, role)

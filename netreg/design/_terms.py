@@ -1,0 +1,59 @@
+"""One set of effects, coded for the rows of a sample."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from netreg._types import Bools, Floats, Ints
+from netreg.linalg._gram import SparseRows
+from netreg.linalg._grouping import as_codes, compact, group_sum
+
+
+@dataclass(frozen=True)
+class Term:
+    """Row i loads ``slope[i]`` (or one) on level ``codes[i]``, and −1 on ``origin[i]`` in an edge.
+
+    `group` names the grouping, which an intercept and its slopes share.
+    """
+
+    name: str
+    group: str
+    codes: Ints
+    levels: pd.Index
+    slope: Floats | None = None
+    origin: Ints | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.levels)
+
+    @property
+    def is_intercept(self) -> bool:
+        return self.slope is None and self.origin is None
+
+    def take(self, rows: Bools) -> "Term":
+        """These rows, and only the levels that they use."""
+        if self.origin is None:
+            codes, used = compact(self.codes[rows], self.size)
+            slope = None if self.slope is None else self.slope[rows]
+            return replace(self, codes=codes, levels=self.levels[used], slope=slope)
+        both, used = compact(np.concatenate([self.codes[rows], self.origin[rows]]), self.size)
+        codes, origin = np.split(both, 2)
+        return replace(self, codes=codes, levels=self.levels[used], origin=origin)
+
+    def totals(self, weights: Floats | None) -> Floats:
+        """The weight of the rows at each level: for an edge, the degree."""
+        total = group_sum(self.codes, weights, self.size)
+        return total if self.origin is None else total + group_sum(self.origin, weights, self.size)
+
+    def rows(self) -> SparseRows:
+        if self.origin is not None:
+            columns = as_codes(np.column_stack([self.codes, self.origin]))
+            return SparseRows(columns, np.array([[1.0, -1.0]]), self.size)
+        values = np.ones((1, 1)) if self.slope is None else self.slope[:, None]
+        return SparseRows(self.codes[:, None], values, self.size)
+
+    def incidence(self) -> sparse.csr_array:
+        return self.rows().tocsr()

@@ -1,0 +1,1 @@
+"""Integer-coded graphs: components, pruning, cycles, spectra. Internal."""

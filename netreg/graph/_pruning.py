@@ -1,0 +1,149 @@
+"""The largest connected set and the leave-one-out set of a mobility graph."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from netreg._types import Bools, Floats, Ints
+from netreg.linalg._components import connected_components
+from netreg.linalg._grouping import as_codes, group_count, group_sum
+from netreg.linalg._jit import kernel
+from netreg.linalg._pattern import Adjacency, Pattern
+
+# Real panels settle within a few rounds. One that has not is unravelling a firm at a time.
+_ROUNDS_BEFORE_PEELING = 20
+
+
+@dataclass(frozen=True)
+class Mobility:
+    """The matches of movers, sorted by mover, with the rows of data in each.
+
+    Stayers cannot connect anything, and enter only through their rows at each firm. In an edge
+    list, each edge is a mover between its two nodes.
+    """
+
+    mover: Ints
+    firm: Ints
+    rows: Floats
+    n_movers: int
+    stayer_rows: Floats
+
+    @property
+    def n_firms(self) -> int:
+        return len(self.stayer_rows)
+
+    @classmethod
+    def of_edges(cls, origin: Ints, destination: Ints, n_nodes: int) -> "Mobility":
+        m = len(origin)
+        ends = as_codes(np.column_stack([origin, destination]).ravel())
+        movers = np.repeat(np.arange(m, dtype=np.int32), 2)
+        return cls(movers, ends, np.full(2 * m, 0.5), m, np.zeros(n_nodes))
+
+    def without(self, movers: Bools) -> "Mobility":
+        keep = ~movers[self.mover]
+        parts = (self.mover[keep], self.firm[keep], self.rows[keep])
+        return Mobility(*parts, self.n_movers, self.stayer_rows)
+
+    def adjacency(self) -> Adjacency:
+        """The bipartite graph, with the firms numbered after the movers."""
+        size = self.n_movers + self.n_firms
+        return Pattern(size, self.mover, as_codes(self.firm + self.n_movers)).adjacency()
+
+    def movers(self) -> Bools:
+        return group_count(self.mover, self.n_movers) > 0
+
+    def firms(self) -> Bools:
+        return group_count(self.firm, self.n_firms) > 0
+
+
+def largest_component(graph: Mobility) -> Bools:
+    """The firms of the component with most firms, and then most rows."""
+    linked = np.flatnonzero(graph.mover[1:] == graph.mover[:-1])
+    found, label = connected_components(graph.firm[linked], graph.firm[linked + 1], graph.n_firms)
+    rows = graph.stayer_rows + group_sum(graph.firm, graph.rows, graph.n_firms)
+    firms = group_count(label, found)
+    return label == np.argmax(np.where(firms == firms.max(), group_sum(label, rows, found), -1))
+
+
+def restrict_to_largest(graph: Mobility) -> Mobility:
+    outside = np.zeros(graph.n_movers, bool)
+    outside[graph.mover[~largest_component(graph)[graph.firm]]] = True
+    return graph.without(outside)
+
+
+@kernel
+def _mark_cuts(indptr: Ints, indices: Ints, root: int, work: Ints, cuts: Bools) -> None:
+    """Tarjan's depth-first search, on an explicit stack. `work` starts as four rows of zeros."""
+    seen_at, low, stack, taken = work[0], work[1], work[2], work[3]
+    depth, clock = 0, 1
+    stack[0], seen_at[root], low[root] = root, 1, 1
+    while depth >= 0:
+        node = stack[depth]
+        if indptr[node] + taken[node] < indptr[node + 1]:
+            other = indices[indptr[node] + taken[node]]
+            taken[node] += 1
+            if seen_at[other] == 0:
+                clock += 1
+                depth += 1
+                stack[depth], seen_at[other], low[other] = other, clock, clock
+            elif seen_at[other] < low[node]:
+                low[node] = seen_at[other]
+        else:
+            depth -= 1
+            if depth >= 0:
+                parent = stack[depth]
+                if low[node] >= seen_at[parent]:
+                    cuts[parent] = True
+                elif low[node] < low[parent]:
+                    low[parent] = low[node]
+
+
+def cutting_movers(graph: Mobility) -> Bools:
+    """The movers whose removal would split a connected graph."""
+    adjacency, size = graph.adjacency(), graph.n_movers + graph.n_firms
+    cuts, root = np.zeros(size, bool), graph.n_movers + int(graph.firm[0])
+    _mark_cuts(adjacency.indptr, adjacency.indices, root, np.zeros((4, size), np.int32), cuts)
+    return cuts[: graph.n_movers]
+
+
+@kernel
+def _peel(indptr: Ints, indices: Ints, minimum: int, left: Ints, stack: Ints, gone: Bools) -> None:
+    depth = 0
+    for firm in range(len(gone), len(left)):
+        if 0 < left[firm] < minimum:
+            stack[depth] = firm
+            depth += 1
+    while depth:
+        depth -= 1
+        firm = stack[depth]
+        for k in range(indptr[firm], indptr[firm + 1]):
+            mover = indices[k]
+            if not gone[mover]:
+                gone[mover] = True
+                for j in range(indptr[mover], indptr[mover + 1]):
+                    left[indices[j]] -= 1
+                    if left[indices[j]] == minimum - 1:
+                        stack[depth] = indices[j]
+                        depth += 1
+
+
+def peel(graph: Mobility, minimum: int) -> Mobility:
+    """Drop the movers of firms with fewer than `minimum` of them, until no such firm is left."""
+    adjacency, gone = graph.adjacency(), np.zeros(graph.n_movers, bool)
+    left, stack = np.diff(adjacency.indptr), np.empty(graph.n_firms, np.int32)
+    _peel(adjacency.indptr, adjacency.indices, minimum, left, stack, gone)
+    return graph.without(gone)
+
+
+def leave_one_out(graph: Mobility) -> Mobility:
+    """Drop the movers that cut the graph and keep the largest component, until none is left."""
+    rounds = 0
+    while len((graph := restrict_to_largest(graph)).mover):
+        cuts = cutting_movers(graph)
+        if not cuts.any():
+            break
+        graph = graph.without(cuts)
+        rounds += 1
+        if rounds >= _ROUNDS_BEFORE_PEELING:
+            graph = peel(graph, 2)
+    return graph

@@ -1,0 +1,92 @@
+"""Sandwich covariances of the covariates' coefficients."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from netreg._types import Bools, Floats, Ints
+from netreg.design._terms import Term
+from netreg.inference._least_squares import LeastSquares, cross_product, mean
+from netreg.linalg._grouping import combine, group_sum
+from netreg.linalg._leverage import SATURATED, unit_leverages
+from netreg.linalg._projection import Algorithm
+from netreg.linalg._projector import Projector
+from netreg.linalg._threads import parallel_map
+
+
+def row_sandwich(fit: LeastSquares, variances: Floats) -> Floats:
+    """The covariance when row i's weighted error, wᵢεᵢ, has the given variance."""
+    return fit.root @ cross_product(fit.within @ fit.root, variances) @ fit.root.T
+
+
+def leverages(projector: Projector, fit: LeastSquares | None, algorithm: Algorithm) -> Floats:
+    """Pᵢᵢ of each row, from the effects and, if `fit` is given, its covariates."""
+    heaviest = np.ones(len(projector.cells))
+    if projector.weights is not None:
+        heaviest[:] = 0
+        np.maximum.at(heaviest, projector.cell, projector.weights)
+    unit = unit_leverages(projector.solver, algorithm, heaviest)[projector.cell]
+    if fit is not None and len(fit.kept):
+        basis = fit.within @ fit.root
+        unit += np.einsum("ij,ij->i", basis, basis)
+    return projector.weighted(unit)
+
+
+def leverage_adjusted(
+    kind: str, y: Floats, fit: LeastSquares, weights: Floats | None, leverage: Floats
+) -> tuple[Floats, Bools]:
+    """Variances of wᵢεᵢ by HC2, HC3 or leave-out (KSS, Remarks 1 and 2).
+
+    Also marks the rows of leverage one, whose variance nothing reveals. It is set to zero.
+    """
+    saturated = leverage >= 1 - SATURATED
+    inflation = np.divide(1, 1 - leverage, out=np.zeros(len(y)), where=~saturated)
+    other = y - mean(y, weights) if kind == "leave_out" else fit.resid
+    variances = other * fit.resid * (inflation**2 if kind == "HC3" else inflation)
+    return (variances if weights is None else variances * weights**2), saturated
+
+
+def depends_on(fit: LeastSquares, rows: Bools, weights: Floats | None) -> Bools:
+    """Which coefficients move with the outcomes of these rows."""
+    basis = fit.within[rows] @ fit.root
+    through_rows = fit.root @ cross_product(basis, None if weights is None else weights[rows])
+    return (through_rows * fit.root).sum(axis=1) > SATURATED * (fit.root**2).sum(axis=1)
+
+
+def cluster_scores(fit: LeastSquares, weighted_resid: Floats, codes: Ints, size: int) -> Floats:
+    """Σ wᵢeᵢx̃ᵢ within each cluster, with the covariates made orthonormal."""
+    sums = parallel_map(
+        lambda j: group_sum(codes, fit.within[:, j] * weighted_resid, size), range(len(fit.kept))
+    )
+    return np.column_stack(sums) @ fit.root
+
+
+def clustered(fit: LeastSquares, weighted_resid: Floats, clusters: Sequence[Ints]) -> Floats:
+    """One-way, or two-way as in Cameron, Gelbach and Miller (2011), with no small-sample factor."""
+    signed = [(1.0, codes) for codes in clusters]
+    if len(clusters) == 2:
+        signed.append((-1.0, combine(clusters[0], clusters[1])[0]))
+    meat = np.zeros((len(fit.kept), len(fit.kept)))
+    for sign, codes in signed:
+        scores = cluster_scores(fit, weighted_resid, codes, int(codes.max()) + 1)
+        meat += sign * scores.T @ scores
+    return fit.root @ meat @ fit.root.T
+
+
+def _is_nested(term: Term, clusters: Ints) -> bool:
+    if term.origin is not None:
+        return False
+    cluster_of = np.empty(term.size, clusters.dtype)
+    cluster_of[term.codes] = clusters
+    return bool(np.array_equal(cluster_of[term.codes], clusters))
+
+
+def unnested_parameters(terms: Sequence[Term], clusters: Sequence[Ints]) -> int:
+    """The effects that count in the small-sample factor, by the default rule of fixest.
+
+    A term nested in the clusters counts for nothing, any other for its levels less one (all of
+    them for slopes), and the constant for one.
+    """
+    counted = [t for t in terms if not any(_is_nested(t, codes) for codes in clusters)]
+    constant = any(term.is_intercept for term in terms)
+    return sum(term.size - (term.slope is None) for term in counted) + constant

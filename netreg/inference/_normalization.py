@@ -1,0 +1,129 @@
+"""Pin down the effects, which least squares leaves free to shift, and find those it cannot."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from netreg._errors import count, warn
+from netreg._types import Bools, Floats, Ints
+from netreg.design._data import Data
+from netreg.design._terms import Term
+from netreg.design._values import first_label
+from netreg.inference._least_squares import LeastSquares
+from netreg.inference._rank import pair_components
+from netreg.linalg._components import connected_components
+from netreg.linalg._grouping import group_mean
+
+# Entries of a random null vector, in units of 1/√(the level's weight), that count as non-zero.
+_MOVES = 1e-7
+
+
+@dataclass(frozen=True)
+class Shift:
+    """Within each component, a constant may leave `term` and join `anchor` (an edge has none)."""
+
+    term: Term
+    component: Ints
+    anchor: Term | None = None
+    anchor_component: Ints | None = None
+
+
+def find_shifts(data: Data) -> list[Shift]:
+    """One shift for each term that has one, in the order in which to apply them."""
+    intercepts = [term for term in data.terms if term.is_intercept]
+    shifts = []
+    for position, term in reversed(list(enumerate(intercepts))[1:]):
+        options = [(earlier, pair_components(earlier, term)) for earlier in intercepts[:position]]
+        anchor, (_, anchor_component, component) = max(options, key=lambda option: option[1][0])
+        shifts.append(Shift(term, component, anchor, anchor_component))
+    if (edge := data.edge) is not None and edge.origin is not None:
+        shifts.append(Shift(edge, connected_components(edge.origin, edge.codes, edge.size)[1]))
+    return shifts
+
+
+def _apply(
+    effects: Floats, data: Data, shifts: list[Shift], centre: Callable[[Shift, Floats], Floats]
+) -> Floats:
+    effects, columns = effects.copy(), data.layout.columns
+    for shift in shifts:
+        own = effects[columns[shift.term.name]]
+        constant = centre(shift, own)
+        own -= constant[shift.component]
+        if shift.anchor is not None:
+            effects[columns[shift.anchor.name]] += constant[shift.anchor_component]
+    return effects
+
+
+def _median(shift: Shift, values: Floats) -> Floats:
+    return pd.Series(values).groupby(shift.component).median().to_numpy()
+
+
+def null_direction(data: Data) -> tuple[Floats, Floats]:
+    """A generic change of the effects that leaves the fit alone, and what counts as zero in it."""
+    solver = data.layout.projector.solver
+    if solver.signs is not None:
+        return solver.signs * (1.0 + solver.components()[1]), np.full(solver.size, _MOVES)
+    tolerance = _MOVES / np.sqrt(np.where(solver.diagonal > 0, solver.diagonal, 1))
+    basis = data.layout.basis
+    if basis is None:
+        return solver.null_vector, tolerance
+    return basis @ solver.null_vector, abs(basis) @ tolerance
+
+
+class Normalization:
+    """Every term but the first has mean zero within components, and the first has the level.
+
+    `free` marks the levels that can still move when the typical level of each component is held
+    fixed. They are not identified, and take no part in the means.
+    """
+
+    def __init__(self, data: Data) -> None:
+        self.data, self.shifts = data, find_shifts(data)
+        projector = data.layout.projector
+        self.free: Bools = np.zeros(projector.cells.size, bool)
+        if projector.signs is None:
+            direction, tolerance = null_direction(data)
+            self.free = np.abs(_apply(direction, data, self.shifts, _median)) > tolerance
+
+    def raw(self, fit: LeastSquares) -> Floats:
+        """All effects, side by side, in whichever normalization the solver left them."""
+        layout = self.data.layout
+        effects = layout.to_effects(fit.coefs).copy()
+        for term in [term for term in self.data.terms if term.is_intercept][:1]:
+            effects[layout.columns[term.name]] += fit.level
+        return effects
+
+    def weights(self, term: Term, normalize: str = "weighted") -> Floats:
+        """The weight of each level in the mean that is set to zero."""
+        weights = term.totals(self.data.weights) if normalize == "weighted" else np.ones(term.size)
+        return np.where(self.free[self.data.layout.columns[term.name]], 0.0, weights)
+
+    def apply(self, effects: Floats, normalize: str = "weighted") -> Floats:
+        def centre(shift: Shift, values: Floats) -> Floats:
+            weights = self.weights(shift.term, normalize)
+            return group_mean(shift.component, values, weights, int(shift.component.max()) + 1)
+
+        return _apply(effects, self.data, self.shifts, centre)
+
+    def series(self, effects: Floats, term: Term) -> pd.Series:
+        """One term's share of `effects`, with NaN where it is not identified."""
+        own = self.data.layout.columns[term.name]
+        free = self.free[own]
+        if free.any():
+            warn(
+                f"{count(int(free.sum()), 'effect')} of {term.name!r}, such as that of "
+                f"{first_label(free, term.levels)}, cannot be told apart from other terms, and are NaN."
+            )
+        return pd.Series(np.where(free, np.nan, effects[own]), term.levels, name=term.name)
+
+    def components(self, term: Term) -> Ints:
+        """The component within which each level can be compared with others."""
+        for shift in reversed(self.shifts):
+            if shift.term is term:
+                return shift.component
+        for shift in reversed(self.shifts):
+            if shift.anchor is term and shift.anchor_component is not None:
+                return shift.anchor_component
+        return np.zeros(term.size, np.int32)

@@ -1,0 +1,163 @@
+"""The rows of a variance decomposition: their quadratic forms, and the table that they fill."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+
+from netreg._types import Floats
+from netreg.design._terms import Term
+from netreg.inference._forms import Bordered, QuadraticForm, covariance_form
+from netreg.inference._least_squares import cross_product, mean, variance
+from netreg.inference._leave_out import Problem
+from netreg.linalg._gram import Gram
+from netreg.linalg._grouping import group_sum
+
+CONTROLS, FITTED = "xb", "fitted"
+RESERVED = (CONTROLS, "y", "resid")
+
+
+@dataclass(frozen=True)
+class Part:
+    """A variance or a covariance. With `by_level`, each level counts once."""
+
+    first: str
+    second: str
+    by_level: bool = False
+
+    @property
+    def label(self) -> str:
+        same = self.first == self.second
+        return f"var({self.first})" if same else f"cov({self.first}, {self.second})"
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The rows of a table. `additive` says whether they and the residual add up to var(y)."""
+
+    names: tuple[str, ...]
+    by_level: bool
+    has_controls: bool
+    additive: bool
+
+    @classmethod
+    def of(cls, terms: Sequence[Term], by_level: bool, has_controls: bool) -> "Parts":
+        additive = not by_level and all(term.is_intercept for term in terms)
+        return cls(tuple(term.name for term in terms), by_level, has_controls, additive)
+
+    @property
+    def pairs(self) -> list[Part]:
+        return [Part(a, b) for a, b in combinations(self.names, 2)]
+
+    @property
+    def of_effects(self) -> list[Part]:
+        return [Part(name, name, self.by_level) for name in self.names] + self.pairs
+
+    @property
+    def of_controls(self) -> list[Part]:
+        if not self.has_controls:
+            return []
+        return [Part(CONTROLS, CONTROLS)] + [Part(name, CONTROLS) for name in self.names]
+
+    @property
+    def needed(self) -> list[Part]:
+        """The parts shown, and those that the correlations and the residual need."""
+        hidden = [Part(name, name) for name in self.names if self.by_level and self.pairs]
+        if not self.additive:
+            hidden.append(Part(FITTED, FITTED))
+        return self.of_effects + self.of_controls + hidden
+
+    def column(
+        self, plugin: dict[Part, float], bias: dict[Part, float], resid: float, total: float
+    ) -> dict[str, float]:
+        """One column of the table. Parts without a `bias` keep their plug-in value."""
+        value = {part: plugin[part] - bias.get(part, 0.0) for part in plugin}
+        shown = self.of_effects + self.of_controls
+        times = {part: 1 + (part.first != part.second) for part in shown}
+        rows = {part.label: value[part] for part in self.of_effects}
+        for pair in self.pairs:
+            a, b = value[Part(pair.first, pair.first)], value[Part(pair.second, pair.second)]
+            correlation = value[pair] / np.sqrt(a) / np.sqrt(b) if a > 0 and b > 0 else np.nan
+            rows[f"corr({pair.first}, {pair.second})"] = correlation
+        rows |= {part.label: value[part] for part in self.of_controls}
+        if self.additive:
+            rows["var(resid)"] = resid + sum(times[part] * bias.get(part, 0.0) for part in shown)
+        else:
+            rows["var(resid)"] = resid + bias.get(Part(FITTED, FITTED), 0.0)
+            explained = sum(times[part] * value[part] for part in shown)
+            rows["remainder"] = total - explained - rows["var(resid)"]
+        return rows | {"var(y)": total}
+
+
+class FormBuilder:
+    """Builds the quadratic form of each part, on the pattern of `gram`."""
+
+    def __init__(self, problem: Problem, gram: Gram, names: Sequence[str], joint: bool) -> None:
+        self._problem, self._gram, self._joint = problem, gram, joint
+        layout = problem.layout
+        weights = layout.projector.solver.weights
+        self._total = float(weights.sum())
+        self._share = weights / self._total
+        self._readings = {name: layout.readout(name) for name in names} | {FITTED: gram.rows.values}
+        further = np.ones(gram.rows.columns.shape[1])
+        for name in names:
+            further[layout.entries[name]] = 0
+        self._readings[CONTROLS] = gram.rows.values * further
+
+    def _variance_pieces(self, part: Part) -> list[tuple[Floats, Floats, Floats]]:
+        rows, entries = self._gram.rows, self._problem.layout.entries[part.first]
+        ends = range(entries.start, entries.stop)  # an edge has two
+        readings = [self._readings[part.first]]
+        if len(ends) == 2:
+            readings = [np.eye(rows.columns.shape[1])[[end]] for end in ends]
+        shares = [self._share / len(ends)] * len(ends) if len(ends) == 2 else [self._share]
+        if part.by_level:
+            mass = sum(group_sum(rows.columns[:, end], self._share, rows.size) for end in ends)
+            levels = np.count_nonzero(mass)
+            shares = [self._share / np.asarray(mass)[rows.columns[:, end]] / levels for end in ends]
+        return list(zip(shares, readings, readings))
+
+    def _reading(self, name: str) -> Floats:
+        """In a covariance, an edge term stands for its difference."""
+        entries = self._problem.layout.entries.get(name)
+        if entries is None or entries.stop - entries.start == 1:
+            return self._readings[name]
+        own = np.zeros(self._gram.rows.columns.shape[1])
+        own[entries] = 1
+        return self._gram.rows.values * own
+
+    def form(self, part: Part) -> QuadraticForm | None:
+        """None for a part that involves controls taken as known."""
+        if CONTROLS in (part.first, part.second) and not self._joint:
+            return None
+        if part.first == part.second and part.first not in (CONTROLS, FITTED):
+            return covariance_form(self._gram, self._variance_pieces(part))
+        u, v = self._reading(part.first), self._reading(part.second)
+        form = covariance_form(self._gram, [(self._share, u, v)])
+        border, projector = self._problem.border, self._problem.layout.projector
+        if border is None or part.second not in (CONTROLS, FITTED):
+            return form
+        covariates = border.basis + np.column_stack(
+            [projector.fitted(g) for g in border.loadings.T]
+        )
+        covariates -= np.average(covariates, axis=0, weights=projector.weights)
+        both = part.first == part.second
+        reading = replace(self._gram.rows, values=u)
+        cross = np.column_stack(
+            [reading.transposed_dot(projector.cell_sums(x)) for x in covariates.T]
+        )
+        corner = both * cross_product(covariates, projector.weights) / self._total
+        cross *= (1.0 if both else 0.5) / self._total
+        return replace(form, matrix=Bordered(form.matrix.values, cross, corner))
+
+    def plugin(self, part: Part, form: QuadraticForm | None) -> float:
+        problem, controls = self._problem, self._problem.controls
+        if part.second != CONTROLS or controls is None:
+            assert form is not None
+            return form.evaluate(self._gram.pattern, problem.coefs)
+        projector = problem.layout.projector
+        if part.first == CONTROLS:
+            return variance(controls, projector.weights)
+        effect = replace(self._gram.rows, values=self._reading(part.first)).dot(problem.coefs)
+        return mean(effect[projector.cell] * controls, projector.weights)

@@ -1,0 +1,1 @@
+"""Gram systems: eliminate, factor, solve, selected inverse, traces. Internal."""

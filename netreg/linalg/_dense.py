@@ -1,0 +1,107 @@
+"""The core as a dense matrix: its inverse, and selected entries of sandwiches."""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from netreg._progress import track
+from netreg._types import Floats, Ints
+from netreg.linalg._blocks import WIDTH, BlockMatrix, add_outer
+from netreg.linalg._components import connected_components
+from netreg.linalg._elimination import DEPENDENT, System
+from netreg.linalg._threads import checkpoint, parallel_map, spans
+
+_PANEL = 384
+_COLUMNS_PER_TASK = 32 * WIDTH
+
+
+def _inverse_root(block: Floats, scale: Floats, tolerance: float) -> Floats:
+    """R, with as many columns as `block` has rank, such that RR' is a generalized inverse."""
+    unit = np.divide(1, np.sqrt(scale), out=np.zeros(len(scale)), where=scale > 0)
+    block = block * unit * unit[:, None]
+    if block.diagonal().max() <= tolerance:  # LAPACK accepts any positive first pivot
+        return np.zeros((len(block), 0))
+    factor, order, rank, _ = lapack.dpstrf(block, tol=tolerance, lower=True)
+    root = np.zeros((len(block), rank))
+    root[order[:rank] - 1] = np.tril(lapack.dtrtri(factor[:rank, :rank], lower=True)[0]).T
+    return root * unit[:, None]
+
+
+def _sweep(matrix: Floats, scale: Floats, tolerance: float) -> int:
+    """Invert in place, from the lower triangle, and return the rank.
+
+    Block Gauss-Jordan costs the n³ of a Cholesky inverse, all of it in rank-k updates, and it
+    returns to Python after each panel, where a progress bar can move and Ctrl-C can land.
+    """
+    rank, panels = 0, spans(len(matrix), _PANEL)
+    for k in track(panels, "Inverting the core"):
+        root = _inverse_root(matrix[k, k], scale[k], tolerance)
+        rank += root.shape[1]
+        if root.shape[1] == 0:
+            matrix[k, :] = matrix[:, k] = 0
+            continue
+        panel = np.array(matrix[:, k], order="F")
+        panel[: k.start] = matrix[k, : k.start].T
+        panel[k] = 0
+        # scipy's BLAS throughout: numpy has its own, and their idle threads would compete.
+        half = blas.dgemm(1.0, panel, root)
+        blas.dsyrk(-1.0, half, beta=1.0, c=matrix, lower=True, overwrite_c=True)
+        panel = blas.dgemm(1.0, half, root, trans_b=True)
+        matrix[k.stop :, k], matrix[k, : k.start] = panel[k.stop :], panel[: k.start].T
+        matrix[k, k] = blas.dgemm(-1.0, root, root, trans_b=True)
+    for k in panels:
+        matrix[k.start :, k] *= -1
+        matrix[k, k.stop :] = matrix[k.stop :, k].T
+    return rank
+
+
+def _grounds(system: System) -> Ints:
+    """The best-connected node of each component."""
+    pattern = system.pattern
+    _, component = connected_components(pattern.rows, pattern.cols, pattern.size)
+    order = np.argsort(-system.diagonal, kind="stable")
+    return order[np.unique(component[order], return_index=True)[1]]
+
+
+class DenseCore:
+    """A generalized inverse that is zero on one node a component, or on dependent columns."""
+
+    def __init__(self, system: System) -> None:
+        self.pattern = pattern = system.pattern
+        n = pattern.size
+        matrix = np.zeros((n, n), order="F")
+        matrix[pattern.cols, pattern.rows] = system.values[n:]
+        np.fill_diagonal(matrix, system.diagonal)
+        if system.signs is None:
+            self.rank = _sweep(matrix, system.scale, DEPENDENT)
+        else:
+            scale = system.diagonal.copy()
+            scale[_grounds(system)] = 0
+            self.rank = _sweep(matrix, scale, 0.0)
+        self._inverse = matrix
+
+    def solve(self, rhs: Floats) -> Floats:
+        return self._inverse @ rhs
+
+    def inverse(self) -> Floats:
+        selected = self._inverse[self.pattern.cols, self.pattern.rows]
+        return np.concatenate([self._inverse.diagonal(), selected])
+
+    def sandwich(self, meat: Floats) -> tuple[Floats, Floats]:
+        """Z and ZGZ on the pattern, as sums over narrow blocks of Z's columns.
+
+        G is sparse and few entries are wanted, so this takes far less than one dense product.
+        """
+        pattern, n = self.pattern, self.pattern.size
+        sparse_meat = BlockMatrix.of(pattern.adjacency(), meat)
+
+        def add_columns(columns: slice) -> Floats:
+            total = np.zeros(pattern.n_values)
+            for start in range(columns.start, columns.stop, WIDTH):
+                checkpoint()
+                block = np.zeros((n, WIDTH))
+                block[:, : n - start] = self._inverse[:, start : start + WIDTH]
+                add_outer(pattern, block, sparse_meat @ block, total)
+            return total
+
+        parts = parallel_map(add_columns, spans(n, _COLUMNS_PER_TASK), "Exact traces")
+        return self.inverse(), sum(parts, np.zeros(pattern.n_values))

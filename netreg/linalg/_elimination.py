@@ -1,0 +1,103 @@
+"""A partial LDL' factorization: the fringe is eliminated, and a core is left to someone else."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from netreg._types import Floats
+from netreg.linalg import _recurrences
+from netreg.linalg._grouping import group_sum
+from netreg.linalg._ordering import Plan
+from netreg.linalg._pattern import Pattern
+
+# A pivot this small, against its column's original diagonal, marks a dependent column.
+DEPENDENT = 1e-10
+
+
+@dataclass(frozen=True)
+class System:
+    """A positive semi-definite matrix.
+
+    `signs` is given for a Laplacian up to signs, and spans its null space on each component.
+    `scale` is each node's diagonal before anything was eliminated.
+    """
+
+    pattern: Pattern
+    values: Floats
+    scale: Floats
+    signs: Floats | None
+
+    @property
+    def diagonal(self) -> Floats:
+        return self.values[: self.pattern.size]
+
+
+class Elimination:
+    """Moves vectors and matrices from a system to its core, and answers from the core back."""
+
+    def __init__(self, system: System, plan: Plan) -> None:
+        self.plan = plan
+        self._triangle = (plan.indptr, plan.indices, plan.n_pivots)
+        laplacian, k = system.signs is not None, plan.n_pivots
+        scale = system.scale[plan.order]
+        floor = np.zeros(k) if laplacian else DEPENDENT * scale[:k]
+        self._ldl = self._spread(system.values)
+        _recurrences.factor(*self._triangle, self._ldl, floor, laplacian)
+        self.rank = int(np.count_nonzero(self._ldl[:k]))
+
+        core, values = plan.core, self._core_part(self._ldl)
+        signs = None if system.signs is None else system.signs[plan.order[k:]]
+        if laplacian:
+            weight = np.abs(values[core.size :])
+            values[: core.size] = group_sum(core.rows, weight, core.size)
+            values[: core.size] += group_sum(core.cols, weight, core.size)
+        self.core = System(core, values, scale[k:].copy(), signs)
+
+    def _blank(self) -> Floats:
+        return np.zeros(len(self.plan.order) + len(self.plan.indices))
+
+    def _spread(self, values: Floats) -> Floats:
+        return group_sum(self.plan.place, values, len(self.plan.order) + len(self.plan.indices))
+
+    def _core_part(self, filled: Floats) -> Floats:
+        n, k = len(self.plan.order), self.plan.n_pivots
+        return np.concatenate([filled[k:n], filled[n + self.plan.indptr[k] :]])
+
+    def _from_core(self, values: Floats) -> Floats:
+        n, k, filled = len(self.plan.order), self.plan.n_pivots, self._blank()
+        filled[k:n], filled[n + self.plan.indptr[k] :] = values[: n - k], values[n - k :]
+        return filled
+
+    def _forward(self, rhs: Floats) -> Floats:
+        x = np.take(np.asarray(rhs, float), self.plan.order, axis=0)
+        _recurrences.forward(*self._triangle, self._ldl, x)
+        return x
+
+    def reduce(self, rhs: Floats) -> Floats:
+        """The right-hand sides that the core sees."""
+        return self._forward(rhs)[self.plan.n_pivots :].copy()
+
+    def solve(self, rhs: Floats, solve_core: Callable[[Floats], Floats]) -> Floats:
+        x, k = self._forward(rhs), self.plan.n_pivots
+        x[k:] = solve_core(x[k:])
+        _recurrences.backward(*self._triangle, self._ldl, x)
+        return np.take(x, self.plan.place[: len(x)], axis=0)
+
+    def inverse(self, core_inverse: Floats) -> Floats:
+        """Z on the system's pattern, from Z on the core's."""
+        z, none = self._from_core(core_inverse), np.empty(0)
+        _recurrences.takahashi(*self._triangle, self._ldl, none, z, none)
+        return z[self.plan.place]
+
+    def sandwich(
+        self, meat: Floats, on_core: Callable[[Floats], tuple[Floats, Floats]]
+    ) -> tuple[Floats, Floats]:
+        """Z and ZGZ on the system's pattern, given a way to get both on the core's."""
+        change = self._spread(meat)
+        _recurrences.differentiate(*self._triangle, self._ldl, change)
+        z, y = map(self._from_core, on_core(self._core_part(change)))
+        _recurrences.takahashi(*self._triangle, self._ldl, change, z, y)
+        del change
+        z = z[self.plan.place]
+        return z, y[self.plan.place]

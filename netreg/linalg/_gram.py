@@ -1,0 +1,119 @@
+"""Sparse designs with a fixed number of entries a row, and their Gram matrices."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy import sparse
+
+from netreg._types import Floats, Ints
+from netreg.linalg._grouping import as_codes, as_floats, combine
+from netreg.linalg._jit import kernel
+from netreg.linalg._pattern import Pattern
+
+
+@kernel
+def _gather(columns: Ints, values: Floats, coefs: Floats, out: Floats) -> None:
+    step = 1 if len(values) > 1 else 0
+    for i in range(len(out)):
+        total = 0.0
+        for s in range(columns.shape[1]):
+            total += values[i * step, s] * coefs[columns[i, s]]
+        out[i] = total
+
+
+@kernel
+def _scatter(columns: Ints, values: Floats, vector: Floats, out: Floats) -> None:
+    step = 1 if len(values) > 1 else 0
+    for i in range(len(vector)):
+        for s in range(columns.shape[1]):
+            out[columns[i, s]] += values[i * step, s] * vector[i]
+
+
+@dataclass(frozen=True)
+class SparseRows:
+    """A matrix whose row i has ``values[i, s]`` in column ``columns[i, s]``.
+
+    `values` has a single row where all rows share it, as dummies do.
+    """
+
+    columns: Ints
+    values: Floats
+    size: int
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    def dot(self, coefs: Floats) -> Floats:
+        out = np.empty(len(self))
+        _gather(self.columns, self.values, as_floats(coefs), out)
+        return out
+
+    def transposed_dot(self, vector: Floats) -> Floats:
+        out = np.zeros(self.size)
+        _scatter(self.columns, self.values, as_floats(vector), out)
+        return out
+
+    def all_values(self) -> Floats:
+        return np.broadcast_to(self.values, self.columns.shape)
+
+    def take(self, rows: Ints) -> "SparseRows":
+        values = self.values[rows] if len(self.values) > 1 else self.values
+        return SparseRows(self.columns[rows], values, self.size)
+
+    def tocsr(self) -> sparse.csr_array:
+        indptr = np.arange(len(self) + 1) * self.columns.shape[1]
+        parts = (self.all_values().flatten(), self.columns.flatten(), indptr)
+        return sparse.csr_array(parts, shape=(len(self), self.size))
+
+
+@dataclass(frozen=True)
+class Gram:
+    """The pattern of X'WX, and where on it each row's outer product falls.
+
+    `slots` has, for each row, the positions of its squares and then of its cross products.
+    """
+
+    rows: SparseRows
+    pattern: Pattern
+    slots: Ints
+
+    @classmethod
+    def of(cls, rows: SparseRows, extra: tuple[Ints, Ints] | None = None) -> "Gram":
+        """Find the pattern, and make room on it for the `extra` entries."""
+        width, columns = rows.columns.shape[1], rows.columns
+        ends = [(columns[:, s], columns[:, t]) for s, t in combinations(range(width), 2)]
+        n_pairs = len(ends)
+        if extra is not None:
+            apart = extra[0] != extra[1]
+            ends.append((extra[0][apart], extra[1][apart]))
+        none = [np.empty(0, np.int32)]
+        low = as_codes(np.concatenate([np.minimum(a, b) for a, b in ends] + none))
+        high = as_codes(np.concatenate([np.maximum(a, b) for a, b in ends] + none))
+        codes, heads = combine(low, high)
+        slots = np.empty((len(rows), width + n_pairs), np.int32)
+        slots[:, :width] = columns
+        slots[:, width:] = codes[: n_pairs * len(rows)].reshape(n_pairs, len(rows)).T + rows.size
+        return cls(rows, Pattern(rows.size, low[heads], high[heads]), slots)
+
+    def _products(self, left: Floats, right: Floats, off_diagonal: float) -> SparseRows:
+        width = left.shape[1]
+        crossed = [
+            off_diagonal / 2 * (left[:, s] * right[:, t] + left[:, t] * right[:, s])
+            for s, t in combinations(range(width), 2)
+        ]
+        values = as_floats(np.column_stack([left * right, *crossed]))
+        return SparseRows(self.slots, values, self.pattern.n_values)
+
+    def assemble(
+        self, weights: Floats, left: Floats | None = None, right: Floats | None = None
+    ) -> Floats:
+        """X' diag(weights) X; or the symmetric part of U' diag(weights) V, where U and V have
+        the columns of X and the values `left` and `right`."""
+        left = self.rows.values if left is None else left
+        right = self.rows.values if right is None else right
+        return self._products(left, right, 1.0).transposed_dot(weights)
+
+    def quadratic(self, matrix: Floats) -> Floats:
+        """x' M x for each row x."""
+        return self._products(self.rows.values, self.rows.values, 2.0).dot(matrix)

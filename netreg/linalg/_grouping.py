@@ -1,0 +1,128 @@
+"""Integer codes: compact them, combine them, and sum within them, in linear time."""
+
+import numpy as np
+
+from netreg._types import Floats, Ints
+from netreg.linalg._jit import kernel
+
+
+@kernel
+def _add_at(codes: Ints, values: Floats, out: Floats) -> None:
+    for i in range(len(codes)):
+        out[codes[i]] += values[i]
+
+
+@kernel
+def _count_at(codes: Ints, out: Ints) -> None:
+    for i in range(len(codes)):
+        out[codes[i]] += 1
+
+
+@kernel
+def _distribute(codes: Ints, order: Ints, cursor: Ints, out: Ints) -> None:
+    for i in order:
+        out[cursor[codes[i]]] = i
+        cursor[codes[i]] += 1
+
+
+@kernel
+def _number_pairs(first: Ints, second: Ints, order: Ints, codes: Ints, heads: Ints) -> int:
+    """Number the distinct pairs along `order`, sorting each run of `first` as it comes."""
+    n, start, found = len(order), 0, 0
+    while start < n:
+        stop = start + 1
+        while stop < n and first[order[stop]] == first[order[start]]:
+            row, k = order[stop], stop
+            while k > start and second[order[k - 1]] > second[row]:
+                order[k] = order[k - 1]
+                k -= 1
+            order[k] = row
+            stop += 1
+        for k in range(start, stop):
+            if k == start or second[order[k]] != second[order[k - 1]]:
+                heads[found] = order[k]
+                found += 1
+            codes[order[k]] = found - 1
+        start = stop
+    return found
+
+
+def as_codes(values: Ints) -> Ints:
+    """The one layout that kernels take, so that each is compiled once."""
+    return np.require(values, np.int32, ["C", "W"])
+
+
+def as_floats(values: Floats) -> Floats:
+    return np.require(values, np.float64, ["C", "W"])
+
+
+def group_count(codes: Ints, size: int) -> Ints:
+    out = np.zeros(size, np.int64)
+    _count_at(as_codes(codes), out)
+    return out
+
+
+def group_sum(codes: Ints, values: Floats | None, size: int) -> Floats:
+    """Sum `values` (ones, if None) within each code, without bincount's 64-bit copy."""
+    if values is None:
+        return group_count(codes, size).astype(float)
+    out = np.zeros(size)
+    _add_at(as_codes(codes), as_floats(values), out)
+    return out
+
+
+def group_mean(codes: Ints, values: Floats, weights: Floats | None, size: int) -> Floats:
+    """Weighted mean within each code; zero where a code has no weight."""
+    total = group_sum(codes, weights, size)
+    sums = group_sum(codes, values if weights is None else values * weights, size)
+    return np.divide(sums, total, out=np.zeros(size), where=total > 0)
+
+
+def offsets(counts: Ints) -> Ints:
+    """The CSR index pointer for rows of these lengths."""
+    out = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=out[1:])
+    return out
+
+
+def group_order(codes: Ints, size: int, order: Ints | None = None) -> tuple[Ints, Ints]:
+    """Stable counting sort of `order` (default: all rows) by code: the rows, and their offsets."""
+    codes = as_codes(codes)
+    starts = offsets(group_count(codes, size))
+    out = np.empty(len(codes), np.int32)
+    rows = np.arange(len(codes), dtype=np.int32) if order is None else as_codes(order)
+    _distribute(codes, rows, starts[:-1].copy(), out)
+    return out, starts
+
+
+def combine(first: Ints, second: Ints) -> tuple[Ints, Ints]:
+    """Code the distinct pairs in sorted order. Also return one row that holds each pair."""
+    first, second = as_codes(first), as_codes(second)
+    codes, heads = np.empty(len(first), np.int32), np.empty(len(first), np.int32)
+    if len(first) == 0:
+        return codes, heads
+    size = int(first.max()) + 1
+    order, starts = group_order(first, size)
+    lengths = np.diff(starts)
+    if (lengths * lengths).sum() > 32 * len(first):  # insertion sort would be quadratic
+        order, _ = group_order(first, size, group_order(second, int(second.max()) + 1)[0])
+    return codes, heads[: _number_pairs(first, second, order, codes, heads)].copy()
+
+
+def combine_all(columns: list[Ints], first_size: int) -> tuple[Ints, Ints]:
+    """`combine` for any number of columns. The first must use each of its codes."""
+    codes = as_codes(columns[0])
+    heads: Ints = np.empty(first_size, np.int32)
+    if len(columns) == 1:
+        heads[codes] = np.arange(len(codes), dtype=np.int32)
+    for column in columns[1:]:
+        codes, heads = combine(codes, column)
+    return codes, heads
+
+
+def compact(codes: Ints, size: int) -> tuple[Ints, Ints]:
+    """Close the gaps that unused codes leave. Also return the old code of each new one."""
+    used = group_count(codes, size) > 0
+    if used.all():
+        return as_codes(codes), np.arange(size)
+    return (np.cumsum(used, dtype=np.int32) - np.int32(1))[codes], np.flatnonzero(used)

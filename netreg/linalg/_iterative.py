@@ -1,0 +1,109 @@
+"""The core as a sparse matrix: iterative solves, in the gauge of the diagonal."""
+
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+from scipy import sparse
+
+from netreg._errors import ConvergenceError, InputError
+from netreg._progress import track
+from netreg._types import Floats
+from netreg.linalg._approximate_cholesky import ApproximateCholesky
+from netreg.linalg._blocks import WIDTH, BlockMatrix
+from netreg.linalg._components import connected_components
+from netreg.linalg._conjugate_gradients import column_products, iterate
+from netreg.linalg._elimination import DEPENDENT, System
+from netreg.linalg._grouping import group_sum
+
+TIGHT = 1e-11
+MAX_ITERATIONS = 10_000
+# Diagonal scaling is kept if this many steps shrink a random residual by this factor.
+_TRIAL_STEPS, _TRIAL_GAIN = 25, 2e-3
+
+
+class IterativeCore:
+    """Applies Z = D^(−1/2) (D^(−1/2) S D^(−1/2))⁺ D^(−1/2), where D is the diagonal of S."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.matrix = BlockMatrix.of(system.pattern.adjacency(), system.values)
+        diagonal = system.diagonal
+        floor = DEPENDENT * system.scale if system.signs is None else 0.0
+        self.scaling = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > floor)
+        self._precondition = None
+        if system.signs is not None and self._scaling_is_slow():
+            self._precondition = ApproximateCholesky(system, system.signs)
+
+    def _scaling_is_slow(self) -> bool:
+        noise = np.random.default_rng(0).standard_normal((len(self.scaling), 1))
+        rhs = self.consistent(noise * np.sqrt(self.system.diagonal)[:, None])
+        target = _TRIAL_GAIN**2 * column_products(rhs, rhs, self.scaling)
+        steps = iterate(self.matrix, rhs, np.zeros(rhs.shape), self.scaling, None, target)
+        return len(list(islice(steps, _TRIAL_STEPS))) == _TRIAL_STEPS
+
+    def probe_null_space(self, width: int) -> Floats:
+        """Random vectors of the null space, scaled by √D to entries of order one or less."""
+        root = np.sqrt(self.scaling)[:, None]
+        noise = np.random.default_rng(0).standard_normal((len(root), width)) * root
+        left = noise - self._iterate(self.matrix @ noise, TIGHT, 0.0)
+        return np.divide(left, root, out=np.zeros(left.shape), where=root > 0)
+
+    @cached_property
+    def null_basis(self) -> sparse.csr_array:
+        """Q, which spans the null space and has Q'DQ = I."""
+        pattern, signs = self.system.pattern, self.system.signs
+        if signs is not None:
+            found, label = connected_components(pattern.rows, pattern.cols, pattern.size)
+            volume = group_sum(label, self.system.diagonal, found)
+            unit = np.divide(1, np.sqrt(volume), out=np.zeros(found), where=volume > 0)
+            parts = (signs * unit[label], label, np.arange(pattern.size + 1))
+            return sparse.csr_array(parts, shape=(pattern.size, found))
+        width = WIDTH
+        while True:
+            basis, strength, _ = np.linalg.svd(self.probe_null_space(width), full_matrices=False)
+            if np.count_nonzero(strength > 1e-4) < width:
+                return sparse.csr_array(basis[:, strength > 1e-4] * np.sqrt(self.scaling)[:, None])
+            width *= 4
+            if width > 16 * WIDTH:
+                raise InputError(
+                    "The fixed effects overlap in too many ways for random projection. Remove a "
+                    "term that is nested in another, or use algorithm='exact'."
+                )
+
+    def consistent(self, rhs: Floats) -> Floats:
+        """Remove from `rhs` the part outside the range of S."""
+        basis = self.null_basis
+        return rhs - self.system.diagonal[:, None] * (basis @ (basis.T @ rhs))
+
+    def solve(
+        self, rhs: Floats, tolerance: float = TIGHT, negligible: Floats | float = 0.0
+    ) -> Floats:
+        """Z @ rhs. Residuals with r'D⁻¹r below `negligible` count as converged.
+
+        Except for a Laplacian, `rhs` must lie in the range of S: see `consistent`.
+        """
+        if self.system.signs is None:
+            return self._iterate(rhs.copy(), tolerance, negligible)
+        # Rounding in the projection is relative to rhs, however little of rhs it leaves.
+        negligible = negligible + 1e-28 * column_products(rhs, rhs, self.scaling)
+        x = self._iterate(self.consistent(rhs), tolerance, negligible)
+        if self._precondition is not None:
+            basis = self.null_basis
+            x -= basis @ (basis.T @ (self.system.diagonal[:, None] * x))
+        return x
+
+    def _iterate(self, residual: Floats, tolerance: float, negligible: Floats | float) -> Floats:
+        initial = column_products(residual, residual, self.scaling)
+        target = np.maximum(tolerance**2 * initial, negligible)
+        x = np.zeros(residual.shape)
+        steps = iterate(self.matrix, residual, x, self.scaling, self._precondition, target)
+        for done, size in enumerate(track(steps, "Solving"), start=1):
+            if done >= MAX_ITERATIONS or not np.isfinite(size).all():
+                worst = np.sqrt(np.max(size / np.where(initial > 0, initial, 1)))
+                raise ConvergenceError(
+                    f"The solver stopped after {done:,} iterations at a relative residual of "
+                    f"{worst:.1e}, short of {tolerance:.0e}. The effects are nearly collinear: "
+                    "remove a term that nearly repeats another, or narrow the range of the weights."
+                )
+        return x

@@ -1,0 +1,183 @@
+"""Choose what to eliminate: rounds of independent, low-degree nodes, down to a core."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from netreg._types import Ints
+from netreg.linalg._grouping import as_codes, group_order, offsets
+from netreg.linalg._jit import kernel
+from netreg.linalg._pattern import Pattern
+
+
+@kernel
+def _choose(indptr: Ints, indices: Ints, candidates: Ints, state: Ints) -> None:
+    """Mark a greedy independent set with 1, and its neighbours with 2."""
+    for p in candidates:
+        if state[p] == 0:
+            state[p] = 1
+            for k in range(indptr[p], indptr[p + 1]):
+                state[indices[k]] = 2
+
+
+@kernel
+def _contract(
+    indptr: Ints, indices: Ints, renamed: Ints, seen: Ints, new_indptr: Ints, new_indices: Ints
+) -> None:
+    """The graph among the survivors (``renamed >= 0``), with each pivot's neighbours joined."""
+    filled = 0
+    for node in range(len(renamed)):
+        a = renamed[node]
+        if a < 0:
+            continue
+        seen[a] = a
+        for k in range(indptr[node], indptr[node + 1]):
+            start, stop = k, k + 1
+            if renamed[indices[k]] < 0:
+                start, stop = indptr[indices[k]], indptr[indices[k] + 1]
+            for j in range(start, stop):
+                b = renamed[indices[j]]
+                if seen[b] != a:
+                    seen[b] = a
+                    new_indices[filled] = b
+                    filled += 1
+        new_indptr[a + 1] = filled
+
+
+@kernel
+def _copy_rows(indptr: Ints, indices: Ints, rows: Ints, names: Ints, out: Ints) -> None:
+    filled = 0
+    for p in rows:
+        for k in range(indptr[p], indptr[p + 1]):
+            out[filled] = names[indices[k]]
+            filled += 1
+
+
+@kernel
+def find_in_row(indices: Ints, start: int, stop: int, column: int) -> int:
+    """Position of `column` in the sorted ``indices[start:stop]``, which must hold it."""
+    if indices[start] == column:
+        return start
+    length = stop - start
+    while length > 1:
+        half = length >> 1
+        start += half if indices[start + half] <= column else 0
+        length -= half
+    return start
+
+
+@kernel
+def _place(indptr: Ints, indices: Ints, rank: Ints, rows: Ints, cols: Ints, out: Ints) -> None:
+    n = len(rank)
+    for e in range(len(rows)):
+        a, b = np.int64(rank[rows[e]]), np.int64(rank[cols[e]])
+        if a > b:
+            a, b = b, a
+        out[n + e] = n + find_in_row(indices, indptr[a], indptr[a + 1], b)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The filled upper triangle in elimination order: `n_pivots` nodes, then the core.
+
+    `order` lists the nodes as they are eliminated, and `place` is the position in the filled
+    triangle of each value of the original pattern.
+    """
+
+    order: Ints
+    n_pivots: int
+    indptr: Ints
+    indices: Ints
+    place: Ints
+    core: Pattern
+
+
+def plan_elimination(
+    pattern: Pattern, max_degree: int, min_yield: float, max_core: int | None = None
+) -> Plan | None:
+    """Eliminate until a round removes less than the share `min_yield` of the nodes left.
+
+    Returns None, early, once the core is seen to exceed `max_core`.
+    """
+    graph = pattern.adjacency()
+    indptr, indices = graph.indptr, graph.indices
+    del graph
+    names = np.arange(pattern.size, dtype=np.int32)
+    eliminated, lengths, neighbours = [], [], []
+    # Leaves go first, by themselves: the rest of the plan is then the same however many
+    # stayers a firm has.
+    limit, leaves = 1, True
+    while len(names):
+        degree = np.diff(indptr)
+        if max_core is not None and np.count_nonzero(degree > max_degree) > max_core:
+            return None
+        if not leaves:
+            below = np.cumsum(np.bincount(np.minimum(degree, max_degree + 1)))
+            quartile = int(np.searchsorted(below, len(names) / 4))
+            limit = min(max_degree, max(quartile + 2, quartile * 3 // 2))
+        candidates = np.flatnonzero(degree <= limit)
+        candidates = as_codes(candidates[group_order(degree[candidates], limit + 1)[0]])
+        state = np.zeros(len(names), np.int8)
+        _choose(indptr, indices, candidates, state)
+        survives = state != 1
+        pivots = as_codes(np.flatnonzero(~survives))
+        if not leaves and len(pivots) <= min_yield * len(names):
+            break
+        leaves = False
+        if len(pivots) == 0:
+            continue
+        width = degree[pivots]
+        eliminated.append(names[pivots])
+        lengths.append(width)
+        neighbours.append(np.empty(width.sum(), np.int32))
+        _copy_rows(indptr, indices, pivots, names, neighbours[-1])
+
+        names = names[survives]
+        renamed = np.where(survives, np.cumsum(survives, dtype=np.int32), np.int32(0)) - np.int32(1)
+        bound = min(len(indices) + int((width * (width - 3)).sum()), len(names) ** 2)
+        new_indptr, new_indices = np.zeros(len(names) + 1, np.int64), np.empty(bound, np.int32)
+        seen = np.full(len(names), -1, np.int32)
+        _contract(indptr, indices, renamed, seen, new_indptr, new_indices)
+        indptr, indices = new_indptr, new_indices[: new_indptr[-1]]
+    if max_core is not None and len(names) > max_core:
+        return None
+    return _fill(pattern, eliminated, lengths, neighbours, names, indptr, indices)
+
+
+def _fill(
+    pattern: Pattern,
+    eliminated: list[Ints],
+    lengths: list[Ints],
+    neighbours: list[Ints],
+    core: Ints,
+    core_indptr: Ints,
+    core_indices: Ints,
+) -> Plan:
+    """Lay out the pivots' rows and the core's as one triangle with sorted rows."""
+    n, n_pivots = pattern.size, pattern.size - len(core)
+    order = as_codes(np.concatenate([*eliminated, core]))
+    rank = np.empty(n, np.int32)
+    rank[order] = np.arange(n, dtype=np.int32)
+    core_rows = np.repeat(np.arange(len(core), dtype=np.int32), np.diff(core_indptr))
+    upper = core_indices > core_rows
+    core_rows = core_rows[upper]
+    widths = np.concatenate([*lengths, np.bincount(core_rows, minlength=len(core))])
+    indptr = offsets(widths)
+    indices = as_codes(
+        np.concatenate([*(rank[block] for block in neighbours), core_indices[upper] + n_pivots])
+    )
+    _sort_rows(indptr, indices)
+    place = np.empty(pattern.n_values, np.int32)
+    place[:n] = rank
+    _place(indptr, indices, rank, pattern.rows, pattern.cols, place)
+    core_cols = as_codes(indices[indptr[n_pivots] :] - n_pivots)
+    return Plan(order, n_pivots, indptr, indices, place, Pattern(len(core), core_rows, core_cols))
+
+
+def _sort_rows(indptr: Ints, indices: Ints) -> None:
+    n = len(indptr) - 1
+    parts = (np.zeros(len(indices), np.int8), indices, as_codes(indptr))
+    rows = sparse.csr_array(parts, shape=(n, n))
+    rows.sort_indices()
+    indices[:] = rows.indices

@@ -1,0 +1,90 @@
+"""Symmetric sparse matrices that share one pattern, each held as a plain vector of values."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from netreg._types import Floats, Ints
+from netreg.linalg._grouping import group_count, offsets
+from netreg.linalg._jit import kernel
+
+
+@kernel
+def _mirror(rows: Ints, cols: Ints, cursor: Ints, indices: Ints, source: Ints) -> None:
+    for e in range(len(rows)):
+        a, b = rows[e], cols[e]
+        indices[cursor[a]], source[cursor[a]] = b, e
+        indices[cursor[b]], source[cursor[b]] = a, e
+        cursor[a] += 1
+        cursor[b] += 1
+
+
+@kernel
+def _bilinear(rows: Ints, cols: Ints, values: Floats, left: Floats, right: Floats) -> float:
+    n, total = len(left), 0.0
+    for i in range(n):
+        total += values[i] * left[i] * right[i]
+    for e in range(len(rows)):
+        a, b = rows[e], cols[e]
+        total += values[n + e] * (left[a] * right[b] + left[b] * right[a])
+    return total
+
+
+def dot(a: Floats, b: Floats) -> float:
+    """An inner product that stays out of BLAS, so that worker threads may call it."""
+    return float(np.einsum("i,i->", a, b))
+
+
+@dataclass(frozen=True)
+class Adjacency:
+    """Both triangles in CSR form. `source` is the off-diagonal entry behind each position."""
+
+    indptr: Ints
+    indices: Ints
+    source: Ints
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """The diagonal, and entries with ``rows < cols`` in sorted order.
+
+    A matrix on the pattern is a vector: its diagonal, followed by those entries.
+    """
+
+    size: int
+    rows: Ints
+    cols: Ints
+
+    @property
+    def n_values(self) -> int:
+        return self.size + len(self.rows)
+
+    def adjacency(self) -> Adjacency:
+        indptr = offsets(group_count(self.rows, self.size) + group_count(self.cols, self.size))
+        indices, source = np.empty(indptr[-1], np.int32), np.empty(indptr[-1], np.int32)
+        _mirror(self.rows, self.cols, indptr[:-1].copy(), indices, source)
+        return Adjacency(indptr, indices, source)
+
+    def matrix(self, values: Floats) -> sparse.csr_array:
+        shape = (self.size, self.size)
+        upper = sparse.csr_array((values[self.size :], (self.rows, self.cols)), shape=shape)
+        return sparse.csr_array(upper + upper.T + sparse.diags_array(values[: self.size]))
+
+    def trace(self, a: Floats, b: Floats) -> float:
+        """tr(AB). Only one of the two need be zero off the pattern."""
+        n = self.size
+        return dot(a[:n], b[:n]) + 2 * dot(a[n:], b[n:])
+
+    def bilinear(self, values: Floats, left: Floats, right: Floats) -> float:
+        return _bilinear(self.rows, self.cols, values, left, right)
+
+    @cached_property
+    def _keys(self) -> Ints:
+        return self.rows.astype(np.int64) * self.size + self.cols
+
+    def find(self, i: Ints, j: Ints) -> Ints:
+        """Positions of the entries (i, j), which must lie on the pattern."""
+        keys = np.minimum(i, j).astype(np.int64) * self.size + np.maximum(i, j)
+        return np.where(i == j, i, self.size + np.searchsorted(self._keys, keys))

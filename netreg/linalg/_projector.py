@@ -1,0 +1,66 @@
+"""Projection of row-level vectors on the effects. Rows that share all their ids share a cell."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from netreg._types import Floats, Ints
+from netreg.linalg._blocks import WIDTH
+from netreg.linalg._gram import SparseRows
+from netreg.linalg._grouping import as_floats, group_sum
+from netreg.linalg._jit import kernel
+from netreg.linalg._solver import Solver
+from netreg.linalg._threads import parallel_map, spans
+
+
+@kernel
+def _subtract_at(cell: Ints, values: Floats, vector: Floats) -> None:
+    for i in range(len(cell)):
+        vector[i] -= values[cell[i]]
+
+
+@dataclass(frozen=True)
+class Projector:
+    """The design whose row i is ``cells[cell[i]]``, with its weights and its solver."""
+
+    cell: Ints
+    cells: SparseRows
+    weights: Floats | None
+    signs: Floats | None
+
+    @cached_property
+    def solver(self) -> Solver:
+        return Solver(self.cells, group_sum(self.cell, self.weights, len(self.cells)), self.signs)
+
+    def weighted(self, vector: Floats) -> Floats:
+        return vector if self.weights is None else vector * self.weights
+
+    def cell_sums(self, vector: Floats) -> Floats:
+        """The weighted sum of `vector` in each cell."""
+        return group_sum(self.cell, self.weighted(vector), len(self.cells))
+
+    def fitted(self, coefs: Floats) -> Floats:
+        return self.cells.dot(coefs)[self.cell]
+
+    def absorb(self, vectors: list[Floats]) -> Floats:
+        """Replace each contiguous vector by its residual, and return the coefficients by row."""
+        coefs = np.empty((len(vectors), self.cells.size))
+
+        def right_hand_side(j: int) -> Floats:
+            return self.cells.transposed_dot(self.cell_sums(vectors[j]))
+
+        def subtract(j: int) -> None:
+            _subtract_at(self.cell, self.cells.dot(coefs[j]), vectors[j])
+
+        for block in spans(len(vectors), WIDTH):
+            members = range(block.start, block.stop)
+            rhs = np.column_stack(parallel_map(right_hand_side, members))
+            coefs[block] = self.solver.solve(rhs).T
+            parallel_map(subtract, members)
+        return coefs
+
+    def residualize(self, vector: Floats) -> Floats:
+        residual = as_floats(np.array(vector, float))
+        self.absorb([residual])
+        return residual

@@ -1,0 +1,117 @@
+"""Kernels over a filled triangle: LDL', its derivative, and the Takahashi recurrences.
+
+A matrix is a vector of values: the diagonal, then the rows of the upper triangle. Row p of the
+factor holds the multipliers l of pivot p, and its diagonal holds 1/d.
+"""
+
+import numpy as np
+
+from netreg._types import Floats, Ints
+from netreg.linalg._jit import kernel
+from netreg.linalg._ordering import find_in_row
+
+
+@kernel
+def factor(
+    indptr: Ints, indices: Ints, n_pivots: int, values: Floats, floor: Floats, laplacian: bool
+) -> None:
+    """Eliminate the pivots in place, which leaves the Schur complement on the core.
+
+    A Laplacian's pivot is the sum of its row, which no cancellation can touch, however weak the
+    link. Any other pivot at or below its `floor` is a dependent column, and is dropped.
+    """
+    n = len(indptr) - 1
+    for p in range(n_pivots):
+        start, stop = indptr[p], indptr[p + 1]
+        pivot = values[p]
+        if laplacian:
+            pivot = 0.0
+            for i in range(start, stop):
+                pivot += abs(values[n + i])
+        inverse = 1.0 / pivot if pivot > floor[p] else 0.0
+        values[p] = inverse
+        for i in range(start, stop):
+            a, multiplier = indices[i], values[n + i] * inverse
+            values[a] -= multiplier * values[n + i]
+            at = indptr[a]
+            for j in range(i + 1, stop):
+                at = find_in_row(indices, at, indptr[a + 1], np.int64(indices[j]))
+                values[n + at] -= multiplier * values[n + j]
+                at += 1
+            values[n + i] = multiplier
+
+
+@kernel
+def differentiate(indptr: Ints, indices: Ints, n_pivots: int, ldl: Floats, change: Floats) -> None:
+    """Turn a change G of the matrix into the changes of l, of −1/d and of the Schur complement."""
+    n = len(indptr) - 1
+    for p in range(n_pivots):
+        start, stop = indptr[p], indptr[p + 1]
+        inverse, corner = ldl[p], change[p]
+        change[p] = corner * inverse * inverse
+        for i in range(start, stop):
+            a, multiplier = indices[i], ldl[n + i]
+            net = change[n + i] - multiplier * corner
+            change[a] -= multiplier * (change[n + i] + net)
+            at = indptr[a]
+            for j in range(i + 1, stop):
+                at = find_in_row(indices, at, indptr[a + 1], np.int64(indices[j]))
+                change[n + at] -= multiplier * change[n + j] + ldl[n + j] * net
+                at += 1
+            change[n + i] = net * inverse
+
+
+@kernel
+def takahashi(
+    indptr: Ints, indices: Ints, n_pivots: int, ldl: Floats, change: Floats, z: Floats, y: Floats
+) -> None:
+    """Extend Z = S⁻¹ from the core to the pivots; and Y = ZGZ = −dZ too, unless `y` is empty.
+
+    The pivots' rows of `z` and `y` must be zero on entry.
+    """
+    n, both = len(indptr) - 1, len(y) > 0
+    for p in range(n_pivots - 1, -1, -1):
+        start, stop = n + indptr[p], n + indptr[p + 1]
+        z[p] = ldl[p]
+        if both:
+            y[p] = change[p]
+        for i in range(start, stop):
+            a = indices[i - n]
+            z[i] -= ldl[i] * z[a]
+            if both:
+                y[i] += change[i] * z[a] - ldl[i] * y[a]
+            at = indptr[a]
+            for j in range(i + 1, stop):
+                at = find_in_row(indices, at, indptr[a + 1], np.int64(indices[j - n]))
+                z_ab = z[n + at]
+                z[i] -= ldl[j] * z_ab
+                z[j] -= ldl[i] * z_ab
+                if both:
+                    y[i] += change[j] * z_ab - ldl[j] * y[n + at]
+                    y[j] += change[i] * z_ab - ldl[i] * y[n + at]
+                at += 1
+            z[p] -= ldl[i] * z[i]
+            if both:
+                y[p] += change[i] * z[i] - ldl[i] * y[i]
+
+
+@kernel
+def forward(indptr: Ints, indices: Ints, n_pivots: int, ldl: Floats, x: Floats) -> None:
+    n = len(indptr) - 1
+    for p in range(n_pivots):
+        for i in range(indptr[p], indptr[p + 1]):
+            a, multiplier = indices[i], ldl[n + i]
+            for k in range(x.shape[1]):
+                x[a, k] -= multiplier * x[p, k]
+
+
+@kernel
+def backward(indptr: Ints, indices: Ints, n_pivots: int, ldl: Floats, x: Floats) -> None:
+    n = len(indptr) - 1
+    for p in range(n_pivots - 1, -1, -1):
+        for k in range(x.shape[1]):
+            x[p, k] *= ldl[p]
+        for i in range(indptr[p], indptr[p + 1]):
+            a, multiplier = indices[i], ldl[n + i]
+            for k in range(x.shape[1]):
+                x[p, k] -= multiplier * x[a, k]

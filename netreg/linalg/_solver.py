@@ -1,0 +1,171 @@
+"""The one solver: eliminate the fringe once, then treat the core directly or iteratively."""
+
+from functools import cached_property
+
+import numpy as np
+
+from netreg._errors import TooLargeError
+from netreg._memory import memory_limit
+from netreg._types import Floats, Ints
+from netreg.linalg._blocks import WIDTH
+from netreg.linalg._components import connected_components
+from netreg.linalg._conjugate_gradients import column_products
+from netreg.linalg._dense import DenseCore
+from netreg.linalg._elimination import Elimination, System
+from netreg.linalg._gram import Gram, SparseRows
+from netreg.linalg._iterative import TIGHT, IterativeCore
+from netreg.linalg._ordering import Plan, plan_elimination
+from netreg.linalg._threads import spans
+
+# Eliminating up to this degree makes conjugate gradients cheaper; going on to the second makes
+# the dense step cheaper.
+SPARSE_DEGREE, DENSE_DEGREE = 12, 120
+# Cores up to this size are inverted outright, even for a single solve.
+SMALL_CORE = 800
+# "auto" is exact up to this size of the dense core.
+QUICK_CORE = 10_000
+
+
+class ExactInverse:
+    """A generalized inverse Z, applied to vectors or read on the pattern of the Gram matrix."""
+
+    def __init__(self, outer: Elimination, plan: Plan) -> None:
+        self._outer = outer
+        self._inner = Elimination(outer.core, plan)
+        self._dense = DenseCore(self._inner.core)
+        self.rank = outer.rank + self._inner.rank + self._dense.rank
+
+    def solve(self, rhs: Floats) -> Floats:
+        return self._outer.solve(rhs, lambda core: self._inner.solve(core, self._dense.solve))
+
+    @cached_property
+    def selected(self) -> Floats:
+        return self._outer.inverse(self._inner.inverse(self._dense.inverse()))
+
+    def sandwich(self, meat: Floats) -> Floats:
+        """ZGZ on the pattern, for a matrix G on the pattern."""
+        return self._outer.sandwich(
+            meat, lambda core: self._inner.sandwich(core, self._dense.sandwich)
+        )[1]
+
+
+class Solver:
+    """Solves X'WX b = c for a sparse X that need not have full rank.
+
+    Parameters
+    ----------
+    rows, weights
+        X and the diagonal of W.
+    signs
+        Given where X'WX is a Laplacian up to signs: the vector of ±1 that X maps to zero.
+    extra
+        Entries of the inverse that will be wanted besides those where X'WX is non-zero.
+    """
+
+    def __init__(
+        self,
+        rows: SparseRows,
+        weights: Floats,
+        signs: Floats | None = None,
+        extra: tuple[Ints, Ints] | None = None,
+    ) -> None:
+        self.rows, self.weights, self.signs = rows, weights, signs
+        self.gram = Gram.of(rows, extra)
+        self.pattern = self.gram.pattern
+        values = self.gram.assemble(weights)
+        self.diagonal = values[: rows.size].copy()
+        plan = plan_elimination(self.pattern, SPARSE_DEGREE, min_yield=0.02)
+        assert plan is not None
+        self.fringe = Elimination(System(self.pattern, values, self.diagonal, signs), plan)
+        self._exact: ExactInverse | None = None
+
+    @property
+    def size(self) -> int:
+        return self.rows.size
+
+    @cached_property
+    def iterative(self) -> IterativeCore:
+        return IterativeCore(self.fringe.core)
+
+    def _dense_plan(self, max_core: int) -> Plan | None:
+        core = self.fringe.core.pattern
+        degree = DENSE_DEGREE if core.size > SMALL_CORE else 0
+        return plan_elimination(core, degree, min_yield=0.001, max_core=max_core)
+
+    @cached_property
+    def _quick_plan(self) -> Plan | None:
+        return self._dense_plan(QUICK_CORE)
+
+    @property
+    def exact_is_quick(self) -> bool:
+        """Whether "auto" means exact. This depends on the graph alone."""
+        return self._quick_plan is not None
+
+    def exact(self) -> ExactInverse:
+        if self._exact is None:
+            limit = int(np.sqrt(0.5 * memory_limit() / 8))
+            plan = self._quick_plan if limit >= QUICK_CORE else None
+            plan = plan or self._dense_plan(limit)
+            if plan is None:
+                raise TooLargeError(
+                    f"The exact algorithm would invert a dense core of over {limit:,} levels, "
+                    f"which needs more than {8 * limit**2 / 1e9:,.1f} GB, half of this machine's "
+                    "memory. Use algorithm='projection'."
+                )
+            self._exact = ExactInverse(self.fringe, plan)
+        return self._exact
+
+    @property
+    def is_small(self) -> bool:
+        return self.fringe.core.pattern.size <= SMALL_CORE
+
+    def solve(self, rhs: Floats, tolerance: float = TIGHT) -> Floats:
+        """One solution for each column of `rhs`, which must lie in the range of X'."""
+        if self.is_small:
+            return self.exact().solve(rhs)
+        if rhs.shape[1] <= WIDTH:
+            return self.solve_iteratively(rhs, tolerance)
+        out = np.empty(rhs.shape)
+        for block in spans(rhs.shape[1], WIDTH):
+            out[:, block] = self.solve_iteratively(rhs[:, block], tolerance)
+        return out
+
+    def solve_iteratively(self, rhs: Floats, tolerance: float, project: bool = False) -> Floats:
+        """Apply the iterative core's inverse; `project` allows any `rhs`."""
+        core, rhs = self.iterative, np.ascontiguousarray(rhs)
+        # What elimination leaves of a column that the fringe explains is rounding error.
+        unit = np.divide(1, self.diagonal, out=np.zeros(self.size), where=self.diagonal > 0)
+        negligible = 1e-29 * column_products(rhs, rhs, unit)
+
+        def solve_core(reduced: Floats) -> Floats:
+            return core.solve(
+                core.consistent(reduced) if project else reduced, tolerance, negligible
+            )
+
+        return self.fringe.solve(rhs, solve_core)
+
+    def components(self) -> tuple[int, Ints]:
+        return connected_components(self.pattern.rows, self.pattern.cols, self.size)
+
+    @cached_property
+    def null_vector(self) -> Floats:
+        """A random vector that X maps to zero, with entries of order one or less over √diagonal."""
+        noise = np.random.default_rng(0).standard_normal(self.size)
+        noise /= np.sqrt(np.where(self.diagonal > 0, self.diagonal, 1))
+        image = self.rows.transposed_dot(self.weights * self.rows.dot(noise))
+        return noise - self.solve(image[:, None])[:, 0]
+
+    def rank(self) -> int | None:
+        """The rank of X, or None where a large core with over two entries a row hides it."""
+        if self.signs is not None:
+            return self.size - self.components()[0]
+        if self.is_small:
+            return self.exact().rank
+        if self.rows.columns.shape[1] > 2:
+            return None
+        # With two entries a row, each component has at most one null vector.
+        core, iterative = self.fringe.core.pattern, self.iterative
+        _, label = connected_components(core.rows, core.cols, core.size)
+        singular = np.abs(iterative.probe_null_space(4)).max(axis=1) > 1e-5
+        nullity = len(np.unique(label[singular])) + np.count_nonzero(iterative.scaling == 0)
+        return self.fringe.rank + core.size - int(nullity)

@@ -1,0 +1,63 @@
+"""Run kernels on all cores. Work is cut the same way on any number of threads."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+from netreg._progress import track
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_worker = threading.local()
+
+
+def thread_count() -> int:
+    """The first of NUMBA_NUM_THREADS and OMP_NUM_THREADS that is set, or else all cores."""
+    for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        setting = os.environ.get(name, "").split(",")[0].strip()
+        if setting.isdigit() and int(setting) > 0:
+            return int(setting)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    # Keyed by process, because a forked child inherits the pool but not its threads.
+    return ThreadPoolExecutor(threads, thread_name_prefix="netreg")
+
+
+def checkpoint() -> None:
+    """Abandon a task whose caller has been interrupted."""
+    stop = getattr(_worker, "stop", None)
+    if stop is not None and stop.is_set():
+        raise CancelledError
+
+
+def parallel_map(task: Callable[[T], R], items: Sequence[T], label: str | None = None) -> list[R]:
+    """Apply `task` to each item, in order. Tasks should not call threaded BLAS."""
+    threads = thread_count() if len(items) > 1 else 1
+    if threads == 1 or getattr(_worker, "stop", None) is not None:
+        return [task(item) for item in (track(items, label) if label else items)]
+    stop = threading.Event()
+
+    def run(item: T) -> R:
+        _worker.stop = stop
+        checkpoint()
+        return task(item)
+
+    futures = [_pool(os.getpid(), threads).submit(run, item) for item in items]
+    try:
+        return [future.result() for future in (track(futures, label) if label else futures)]
+    finally:
+        stop.set()
+
+
+def spans(length: int, step: int) -> list[slice]:
+    """Cut ``range(length)`` into slices of at most `step`."""
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]

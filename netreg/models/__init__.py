@@ -1,0 +1,1 @@
+"""Model and Results classes, which wire the layers together. Import them from `netreg`."""

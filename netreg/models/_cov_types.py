@@ -1,0 +1,166 @@
+"""Read `cov_type` and `cov_kwds`, and compute the covariance that they ask for."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from netreg._errors import InputError, check_choice, count, warn
+from netreg._types import Bools, Floats, Ints
+from netreg.design._data import Data
+from netreg.design._ids import encode
+from netreg.design._values import first_label
+from netreg.inference import _covariance
+from netreg.inference._least_squares import LeastSquares
+from netreg.linalg._projection import Algorithm
+
+_RANDOM = ("algorithm", "draws", "seed")
+OPTIONS: dict[str, tuple[str, ...]] = {
+    "nonrobust": (),
+    "HC0": (),
+    "HC1": (),
+    "HC2": _RANDOM,
+    "HC3": _RANDOM,
+    "cluster": ("groups", "k_fixef", "use_correction"),
+    "leave_out": _RANDOM,
+}
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A covariance matrix, the degrees of freedom of its tests, and how to describe it."""
+
+    matrix: Floats
+    df: float
+    use_t: bool
+    description: str
+    notes: tuple[str, ...] = ()
+
+
+def check_options(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> dict[str, Any]:
+    check_choice("cov_type", cov_type, OPTIONS)
+    for key in cov_kwds or {}:
+        if key not in OPTIONS[cov_type]:
+            hint = " Did you mean cov_type='cluster'?" if key == "groups" else ""
+            raise InputError(
+                f"cov_type={cov_type!r} takes the cov_kwds {list(OPTIONS[cov_type])}, not {key!r}.{hint}"
+            )
+    if cov_type == "cluster" and "groups" not in (cov_kwds or {}):
+        raise InputError("cov_type='cluster' needs cov_kwds={'groups': ...}: one column, or two.")
+    return dict(cov_kwds or {})
+
+
+def split_groups(groups: Any) -> list[Any]:
+    if isinstance(groups, pd.DataFrame):
+        ways = [column for _, column in groups.items()]
+    elif getattr(groups, "ndim", 1) == 2:
+        ways = list(np.asarray(groups).T)
+    elif isinstance(groups, list | tuple) and len(groups) <= 3:
+        ways = list(groups)
+    else:
+        ways = [groups]
+    if not 1 <= len(ways) <= 2:
+        raise InputError(f"Errors can be clustered one way or two ways; got {len(ways)}.")
+    return ways
+
+
+def _cluster_codes(data: Data, groups: Any) -> tuple[str, Ints]:
+    name = groups if isinstance(groups, str) else str(getattr(groups, "name", None) or "groups")
+    own = [
+        t.codes
+        for t in data.terms
+        if isinstance(groups, str) and t.group == groups and t.origin is None
+    ]
+    codes = own[0] if own else encode(data.column(groups, "groups"))[0]
+    if (missing := codes < 0).any():
+        raise InputError(
+            f"The clusters {name!r} are missing in {count(int(missing.sum()), 'row')}, such as row "
+            f"{first_label(missing, data.index)}. Fill them in, or drop those rows."
+        )
+    if codes.max() == 0:
+        raise InputError(
+            f"The clusters {name!r} have one level in the sample; at least two are needed."
+        )
+    return name, codes
+
+
+def cluster_factor(
+    n: int, rank: int, counted: int, n_clusters: int, options: Mapping[str, Any]
+) -> float:
+    """G/(G − 1) × (n − 1)/(n − K), where K is `counted`, or the full `rank` on request."""
+    rule = options.get("k_fixef", "nonnested")
+    check_choice("k_fixef", rule, ("nonnested", "full"))
+    if not options.get("use_correction", True):
+        return 1.0
+    k = counted if rule == "nonnested" and counted < n else rank
+    return n_clusters / (n_clusters - 1) * (n - 1) / (n - k) if k < n else np.nan
+
+
+def describe_clusters(names: tuple[str, ...], sizes: list[int]) -> str:
+    return "clustered by " + " and ".join(f"{name} ({size:,})" for name, size in zip(names, sizes))
+
+
+def _clustered(data: Data, fit: LeastSquares, df_resid: int, options: dict[str, Any]) -> Covariance:
+    names, clusters = zip(*(_cluster_codes(data, way) for way in split_groups(options["groups"])))
+    sizes = [int(codes.max()) + 1 for codes in clusters]
+    counted = len(fit.kept) + _covariance.unnested_parameters(data.terms, clusters)
+    factor = cluster_factor(data.nobs, data.nobs - df_resid, counted, min(sizes), options)
+    matrix = np.empty((0, 0))
+    if len(fit.kept):
+        matrix = factor * _covariance.clustered(
+            fit, data.layout.projector.weighted(fit.resid), clusters
+        )
+    return Covariance(matrix, min(sizes) - 1, True, describe_clusters(names, sizes))
+
+
+def blank(matrix: Floats, flagged: Bools, names: list[str], why: str) -> Floats:
+    """Set the variances of the flagged coefficients to NaN, and say why."""
+    if flagged.any():
+        warn(f"The standard errors of {[n for n, f in zip(names, flagged) if f]} are NaN: {why}.")
+    return np.where(flagged | flagged[:, None], np.nan, matrix)
+
+
+def _by_leverage(
+    data: Data, fit: LeastSquares, df_resid: int, kind: str, options: dict[str, Any]
+) -> Covariance:
+    algorithm = Algorithm(options.pop("algorithm", "auto"), **options)
+    if len(fit.kept) == 0:
+        return Covariance(np.empty((0, 0)), df_resid, False, kind)
+    projector = data.layout.projector
+    leverage = _covariance.leverages(projector, fit, algorithm)
+    variances, saturated = _covariance.leverage_adjusted(
+        kind, data.endog, fit, data.weights, leverage
+    )
+    matrix = blank(
+        _covariance.row_sandwich(fit, variances),
+        _covariance.depends_on(fit, saturated, data.weights),
+        [data.exog_names[j] for j in fit.kept],
+        "they rest on rows of leverage one, whose variance cannot be estimated",
+    )
+    exact = algorithm.is_exact(projector.solver)
+    notes = (
+        () if exact else (f"Leverages are estimated by random projection, seed {algorithm.seed}.",)
+    )
+    return Covariance(matrix, df_resid, False, kind, notes)
+
+
+def covariance(
+    data: Data, fit: LeastSquares, df_resid: int, cov_type: str, options: dict[str, Any]
+) -> Covariance:
+    k = len(fit.kept)
+    if df_resid <= 0:
+        warn(
+            "The model has no residual degrees of freedom: it fits exactly, and has no standard errors."
+        )
+        return Covariance(np.full((k, k), np.nan), np.nan, True, cov_type)
+    if cov_type == "nonrobust":
+        return Covariance(fit.rss / df_resid * fit.root @ fit.root.T, df_resid, True, cov_type)
+    if cov_type == "cluster":
+        return _clustered(data, fit, df_resid, options)
+    if cov_type in ("HC0", "HC1"):
+        matrix = _covariance.row_sandwich(fit, data.layout.projector.weighted(fit.resid) ** 2)
+        factor = data.nobs / df_resid if cov_type == "HC1" else 1.0
+        return Covariance(factor * matrix, df_resid, False, cov_type)
+    return _by_leverage(data, fit, df_resid, cov_type, options)

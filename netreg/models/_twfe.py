@@ -1,0 +1,214 @@
+"""Least squares with any number of fixed effects."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from netreg._errors import InputError, check_choice, check_fraction, count
+from netreg._progress import showing
+from netreg.design._data import Data
+from netreg.design._selection import matches_of
+from netreg.inference._decomposition import Decomposition, Request, decompose
+from netreg.inference._parts import RESERVED
+from netreg.linalg._projection import Algorithm
+from netreg.models._cov_types import check_options, covariance
+from netreg.models._linear import (
+    LinearResults,
+    collinear_names,
+    collinear_note,
+    fit_linear,
+    residual_df,
+)
+from netreg.models._model import Model
+from netreg.models._variance_components import VarianceComponents
+
+
+class TWFE(Model):
+    """Weighted least squares on covariates and any `fe()` or `edge()` terms.
+
+    See `Model` for the parameters.
+
+    References
+    ----------
+    Abowd, Kramarz and Margolis (1999); Kline, Saggio and Sølvsten (2020).
+
+    Examples
+    --------
+    >>> import netreg as nr
+    >>> df = nr.datasets.simulate_panel(seed=0)
+    >>> res = nr.TWFE.from_formula("wage ~ fe(worker) + fe(firm)", df).fit()
+    >>> list(res.variance_components().table.columns)
+    ['plugin', 'homoskedastic', 'leave_out']
+    """
+
+    def fit(
+        self,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        *,
+        progress: bool | None = None,
+    ) -> "TWFEResults":
+        """Estimate the coefficients and the effects.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "leave_out"}
+            The covariance of the coefficients. ``"leave_out"`` is that of Kline, Saggio and
+            Sølvsten (2020, Remark 1).
+        cov_kwds : mapping, optional
+            For ``"cluster"``: `groups`, one or two columns or arrays; `k_fixef`, ``"nonnested"``
+            (as in fixest) or ``"full"`` (as in statsmodels); and `use_correction`. For types that
+            need leverages: `algorithm`, `draws` and `seed`.
+        use_t : bool, optional
+            Student's t or the normal. The default is t for ``"nonrobust"`` and ``"cluster"``.
+        progress : bool, optional
+            Show bars after two seconds. The default is to do so on a terminal or in a notebook.
+        """
+        options, data = check_options(cov_type, cov_kwds), self._data
+        with showing(progress):
+            fit = fit_linear(data)
+            df_resid, notes = residual_df(data, fit)
+            cov = covariance(data, fit, df_resid, cov_type, options)
+        return TWFEResults(
+            self, fit, cov, df_resid=df_resid, cov_type=cov_type, use_t=use_t, notes=notes
+        )
+
+
+def check_term_names(names: list[str]) -> None:
+    for name in set(names) & set(RESERVED):
+        raise InputError(f"The row var({name}) would be ambiguous. Rename the column {name!r}.")
+
+
+def _level(data: Data, leave_out: str) -> str:
+    check_choice("leave_out", leave_out, ("observation", "match", "worker"))
+    first = data.sides[0]
+    if len(data.sides) == 1:
+        if leave_out == "worker":
+            raise InputError(
+                "leave_out='worker' needs two sets of effects. This model leaves out observations."
+            )
+        return "observation"
+    if leave_out == "worker" and any(
+        t.slope is not None and t.group == first.group for t in data.terms
+    ):
+        raise InputError(
+            f"leave_out='worker' cannot be used with slopes by {first.group}. Use leave_out='match'."
+        )
+    return leave_out
+
+
+def method_notes(
+    level: str, by_level: bool, worker: str, firm: str, has_stayers: bool
+) -> list[str]:
+    notes = []
+    if level == "match" and has_stayers:
+        notes.append(
+            f"A stayer's match cannot be left out, so its rows are left out one by one. If errors "
+            f"are serially correlated, var({worker}) is an upper bound."
+        )
+    if level == "worker":
+        notes.append(
+            f"A {worker}'s effect leaves with it, so only var({firm}) has a leave-out estimate, and "
+            "the other rows are NaN."
+        )
+    if by_level:
+        notes.append(
+            "The variance of each set of effects counts each level once. Other rows count "
+            "observations, and the remainder is the difference that this makes."
+        )
+    return notes
+
+
+def _describe(
+    found: Decomposition, request: Request, fitted: Data, collinear: list[str]
+) -> VarianceComponents:
+    data = found.data
+    first, focal = data.sides[0], data.focal
+    facts: dict[str, Any] = {f"Levels of {term.group}": term.size for term in data.sides}
+    movers = int(matches_of(data).is_mover.sum()) if first is not focal else first.size
+    if first is not focal:
+        facts["Movers"] = movers
+    facts |= {"Left out": request.level, "Largest leverage": found.max_leverage}
+    notes = []
+    if data is not fitted:
+        notes.append(
+            f"The fitted sample was pruned by {count(fitted.nobs - data.nobs, 'row')} and refitted. "
+            "Every column uses the pruned sample."
+        )
+    if more := [
+        name for name in collinear_names(data.exog_names, found.fit.kept) if name not in collinear
+    ]:
+        notes.append(collinear_note(more))
+    notes += method_notes(
+        request.level, request.by_level, first.name, focal.name, movers < first.size
+    )
+    if "remainder" in found.table.rows and not all(term.is_intercept for term in data.main_terms):
+        notes.append(
+            "Variances are those of the slopes or node effects themselves. The remainder is the "
+            "difference between these and their contribution to the outcome."
+        )
+    if "var(xb)" in found.table.rows:
+        facts["Controls"] = "joint" if request.joint else "partialled out, and taken as known"
+    return VarianceComponents(found.table, data.sample, facts, notes)
+
+
+class TWFEResults(LinearResults):
+    """The results of `TWFE.fit`."""
+
+    def variance_components(
+        self,
+        *,
+        leave_out: str = "match",
+        algorithm: str = "auto",
+        draws: int = 200,
+        rtol: float | None = None,
+        seed: int = 0,
+        weighting: str = "observation",
+        controls: str = "partial",
+        progress: bool | None = None,
+    ) -> VarianceComponents:
+        """Decompose the variance of the outcome: plug-in, homoskedastic and leave-out.
+
+        If the fitted sample is not leave-one-out connected, it is pruned and refitted, and every
+        column uses the pruned sample.
+
+        Parameters
+        ----------
+        leave_out : {"match", "observation", "worker"}
+            What is left out, and so within what errors may be correlated. ``"worker"`` gives the
+            focal variance only. With one set of effects, or an edge, observations are left out.
+        algorithm : {"auto", "exact", "projection"}
+            ``"auto"`` is exact if elimination leaves a core of at most 10,000 levels.
+        draws : int
+            The number of random draws, rounded up to a multiple of 16 and to at least 64.
+        rtol : float, optional
+            In place of `draws`: draw until `mc_error` is at most this share of each variance.
+        seed : int
+        weighting : {"observation", "level"}
+            Whether the variance of a set of effects counts rows, or each level once.
+        controls : {"partial", "joint"}
+            Subtract the fitted covariates and further effects first, or keep them in the design.
+        progress : bool, optional
+
+        References
+        ----------
+        Kline, Saggio and Sølvsten (2020), equations (1) and (3), Remark 3 and Appendix A.
+        """
+        check_choice("weighting", weighting, ("observation", "level"))
+        check_choice("controls", controls, ("partial", "joint"))
+        if rtol is not None:
+            check_fraction("rtol", rtol)
+        data = self._data
+        check_term_names([term.name for term in data.main_terms])
+        request = Request(
+            _level(data, leave_out),
+            weighting == "level",
+            controls == "joint",
+            Algorithm(algorithm, draws, seed),
+            rtol,
+        )
+        with showing(progress):
+            found = decompose(data, self._fit, request)
+        components = _describe(found, request, data, self.collinear)
+        components._warn_of_undefined()
+        return components

@@ -1,0 +1,1 @@
+"""Tables, text, LaTeX and plots, from labelled numbers. Internal."""
