@@ -1,5 +1,7 @@
 """The core as a dense matrix: its inverse, and selected entries of sandwiches."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
@@ -11,7 +13,7 @@ from netreg.linalg._elimination import DEPENDENT, System
 from netreg.linalg._threads import checkpoint, parallel_map, spans
 
 _PANEL = 384
-_COLUMNS_PER_TASK = 32 * WIDTH
+_BLOCKS_PER_TASK = 32
 
 
 def _inverse_root(block: Floats, scale: Floats, tolerance: float) -> Floats:
@@ -50,6 +52,7 @@ def _sweep(matrix: Floats, scale: Floats, tolerance: float) -> int:
         matrix[k, k] = blas.dgemm(-1.0, root, root, trans_b=True)
     for k in panels:
         matrix[k.start :, k] *= -1
+        matrix[k, k] = np.tril(matrix[k, k]) + np.tril(matrix[k, k], -1).T
         matrix[k, k.stop :] = matrix[k.stop :, k].T
     return rank
 
@@ -93,15 +96,30 @@ class DenseCore:
         """
         pattern, n = self.pattern, self.pattern.size
         sparse_meat = BlockMatrix.of(pattern.adjacency(), meat)
+        n_blocks = -(-n // WIDTH)
+        product = np.zeros((n_blocks, n_blocks * WIDTH, WIDTH))  # ZG, by blocks of columns
 
-        def add_columns(columns: slice) -> Floats:
-            total = np.zeros(pattern.n_values)
-            for start in range(columns.start, columns.stop, WIDTH):
+        def blocks(task: slice) -> Iterator[tuple[int, Floats]]:
+            for k in range(task.start, task.stop):
                 checkpoint()
                 block = np.zeros((n, WIDTH))
-                block[:, : n - start] = self._inverse[:, start : start + WIDTH]
-                add_outer(pattern, block, sparse_meat @ block, total)
+                block[:, : n - k * WIDTH] = self._inverse[:, k * WIDTH : (k + 1) * WIDTH]
+                yield k, block
+
+        def multiply(task: slice) -> None:
+            image = np.zeros((n_blocks * WIDTH, WIDTH))
+            for k, block in blocks(task):
+                sparse_meat.multiply_rows(block, image, slice(0, n))
+                tiles = image.reshape(n_blocks, WIDTH, WIDTH)
+                product[:, k * WIDTH : (k + 1) * WIDTH] = tiles.swapaxes(1, 2)
+
+        def accumulate(task: slice) -> Floats:
+            total = np.zeros(pattern.n_values)
+            for k, block in blocks(task):
+                add_outer(pattern, block, product[k, :n], total)
             return total
 
-        parts = parallel_map(add_columns, spans(n, _COLUMNS_PER_TASK), "Exact traces")
+        tasks = spans(n_blocks, _BLOCKS_PER_TASK)
+        parallel_map(multiply, tasks, "Exact traces, 1 of 2")
+        parts = parallel_map(accumulate, tasks, "Exact traces, 2 of 2")
         return self.inverse(), sum(parts, np.zeros(pattern.n_values))

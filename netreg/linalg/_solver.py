@@ -103,13 +103,13 @@ class Solver:
 
     def exact(self) -> ExactInverse:
         if self._exact is None:
-            limit = int(np.sqrt(0.5 * memory_limit() / 8))
+            limit = int(np.sqrt(0.5 * memory_limit() / 16))  # two matrices, in half the memory
             plan = self._quick_plan if limit >= QUICK_CORE else None
             plan = plan or self._dense_plan(limit)
             if plan is None:
                 raise TooLargeError(
                     f"The exact algorithm would invert a dense core of over {limit:,} levels, "
-                    f"which needs more than {8 * limit**2 / 1e9:,.1f} GB, half of this machine's "
+                    f"which needs more than {16 * limit**2 / 1e9:,.1f} GB, half of this machine's "
                     "memory. Use algorithm='projection'."
                 )
             self._exact = ExactInverse(self.fringe, plan)

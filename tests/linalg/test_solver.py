@@ -1,0 +1,106 @@
+import numpy as np
+import pytest
+
+import netreg as nr
+from netreg.linalg import _dense, _iterative, _solver
+from netreg.linalg._gram import SparseRows
+from netreg.linalg._projection import Algorithm, RandomInverse
+from netreg.linalg._solver import Solver
+
+KINDS = ["laplacian", "two-way", "three-way", "slopes"]
+
+
+def system(kind, n=90, m=700):
+    rng = np.random.default_rng(0)
+    third = n // 3
+    blocks = [rng.integers(third, size=m) + third * s for s in range(3)]
+    signs = None
+    if kind == "laplacian":
+        a = np.r_[np.arange(n), rng.integers(n, size=m - n)]
+        columns, values, signs = [a, (a + rng.integers(1, n, m)) % n], [[1.0, -1.0]], np.ones(n)
+    elif kind == "two-way":
+        n = 2 * third
+        columns, values, signs = blocks[:2], [[1.0, 1.0]], np.repeat([1.0, -1.0], third)
+    elif kind == "three-way":
+        columns, values = blocks, [[1.0, 1.0, 1.0]]
+    else:
+        columns = [blocks[0], blocks[1], blocks[1] + third]
+        values = np.column_stack([np.ones((m, 2)), rng.normal(size=m)])
+    rows = SparseRows(np.column_stack(columns).astype(np.int32), np.array(values), n)
+    weights = rng.uniform(0.1, 5, m)
+    x = rows.tocsr().toarray()
+    return Solver(rows, weights, signs), x, np.linalg.pinv(x.T @ (x * weights[:, None]), 1e-11)
+
+
+@pytest.fixture(params=[(2, 800), (12, 800), (12, 10), (200, 800)], ids=str)
+def depth(request, monkeypatch):
+    """Vary how much is left to the core, and give the dense step several panels."""
+    monkeypatch.setattr(_solver, "SPARSE_DEGREE", request.param[0])
+    monkeypatch.setattr(_solver, "SMALL_CORE", request.param[1])
+    monkeypatch.setattr(_solver, "DENSE_DEGREE", 35)
+    monkeypatch.setattr(_dense, "_PANEL", 7)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_solves_inverse_and_sandwich_equal_the_pseudoinverse(kind, depth):
+    solver, x, inverse = system(kind)
+    rng = np.random.default_rng(1)
+    rhs, variances = x.T @ rng.normal(size=(len(x), 19)), rng.normal(size=len(x))
+    np.testing.assert_allclose(x @ solver.solve(rhs), x @ inverse @ rhs, atol=1e-9)
+    exact, hat = solver.exact(), x @ inverse @ x.T
+    assert exact.rank == np.linalg.matrix_rank(x)
+    np.testing.assert_allclose(solver.gram.quadratic(exact.selected), np.diag(hat), atol=1e-11)
+    sandwich = exact.sandwich(solver.gram.assemble(variances))
+    np.testing.assert_allclose(solver.gram.quadratic(sandwich), hat**2 @ variances, atol=1e-11)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_random_inverse_is_unbiased_for_the_inverse_that_it_solves_with(kind):
+    solver, x, _ = system(kind)
+    random = RandomInverse(solver, Algorithm("projection"))
+    inverse, pattern = random.solve(np.eye(solver.size)), solver.pattern
+    variances = np.random.default_rng(2).uniform(size=len(x))
+    meat = solver.gram.assemble(variances)
+    draws = np.array([random.sandwich(meat, batch) for batch in range(300)])
+    for sample, truth in zip(draws.swapaxes(0, 1), (inverse, inverse @ (x.T * variances) @ x @ inverse)):
+        error = sample - np.r_[truth.diagonal(), truth[pattern.rows, pattern.cols]]
+        assert error.std(axis=0).max() > 0
+        for summary in (error, error.sum(axis=1)):
+            assert (np.abs(summary.mean(axis=0)) <= 5 * summary.std(axis=0) / 300**0.5 + 1e-9).all()
+
+
+def grid_solver(side):
+    node = np.arange(side * side).reshape(side, side)
+    ends = np.r_[np.c_[node[:-1].ravel(), node[1:].ravel()], np.c_[node[:, :-1].ravel(), node[:, 1:].ravel()]]
+    rows = SparseRows(ends.astype(np.int32), np.array([[1.0, -1.0]]), side * side)
+    return Solver(rows, np.random.default_rng(0).lognormal(0, 1, len(ends)), np.ones(side * side))
+
+
+def test_a_grid_converges_in_few_steps(monkeypatch):
+    monkeypatch.setattr(_iterative, "MAX_ITERATIONS", 70)  # diagonal scaling needs hundreds
+    solver = grid_solver(150)
+    truth = np.random.default_rng(1).normal(size=solver.size)
+    rhs = solver.rows.transposed_dot(solver.weights * solver.rows.dot(truth))
+    assert not solver.is_small
+    assert np.ptp(solver.solve(rhs[:, None])[:, 0] - truth) < 1e-7
+
+
+def test_a_solver_that_does_not_converge_raises(monkeypatch):
+    monkeypatch.setattr(_iterative, "MAX_ITERATIONS", 3)
+    solver = grid_solver(100)
+    with pytest.raises(nr.ConvergenceError, match="after 3 iterations"):
+        solver.solve(solver.rows.transposed_dot(solver.weights)[:, None])
+
+
+def test_a_weak_link_keeps_its_precision():
+    ends = np.array([[0, 1], [1, 2], [2, 3]], np.int32)
+    weights = np.array([1e9, 1e-9, 1e9])
+    solver = Solver(SparseRows(ends, np.array([[1.0, -1.0]]), 4), weights, np.ones(4))
+    solution = solver.solve(np.array([[0], [1e-9], [-1e-9], [0]]))[:, 0]
+    assert solution[0] - solution[3] == pytest.approx(1, rel=1e-12)
+
+
+def test_exact_is_refused_when_its_core_cannot_fit(monkeypatch):
+    monkeypatch.setattr(_solver, "memory_limit", lambda: 1e4)
+    with pytest.raises(nr.TooLargeError, match="algorithm='projection'"):
+        system("laplacian")[0].exact()
