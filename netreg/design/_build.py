@@ -132,7 +132,7 @@ def _select(present: dict[str, Bools], loops: Bools | None, table: Table, missin
     if loops is not None:
         steps["self-loop"] = ~loops
     sample = Sample(np.ones(len(table), bool), {})
-    sample = narrow(sample, steps)[0] if steps else sample
+    sample = narrow(sample, steps) if steps else sample
     if sample.nobs == 0:
         raise InputError(
             f"No rows are left of {len(table):,}: {sample.dropped}. Check those columns, or leave "

@@ -107,9 +107,13 @@ class Data:
 
     def narrowed(self, steps: dict[str, Bools]) -> "Data":
         """The rows that survive every step; `self`, with its factorization, if all do."""
-        sample, keep = narrow(self.sample, steps)
-        if keep.all():
+        return self.restricted(narrow(self.sample, steps))
+
+    def restricted(self, sample: Sample) -> "Data":
+        """The rows of `sample`, which must be among our own."""
+        if sample.nobs == self.nobs:
             return self
+        keep = sample.mask[self.sample.mask]
         exog = np.empty((sample.nobs, self.exog.shape[1]), order="F")
         for j in range(exog.shape[1]):
             exog[:, j] = self.exog[:, j][keep]

@@ -34,7 +34,7 @@ class Sample:
         return f"Sample(nobs={self.nobs}, dropped={self.dropped})"
 
 
-def narrow(sample: Sample, steps: dict[str, Bools]) -> tuple[Sample, Bools]:
+def narrow(sample: Sample, steps: dict[str, Bools]) -> Sample:
     """Apply, in order, masks over the sample's rows that say which survive each reason."""
     left = sample.nobs
     keep, dropped = np.ones(left, bool), dict(sample.dropped)
@@ -45,4 +45,4 @@ def narrow(sample: Sample, steps: dict[str, Bools]) -> tuple[Sample, Bools]:
             left -= lost
     mask = sample.mask.copy()
     mask[sample.mask] = keep
-    return Sample(mask, dropped), keep
+    return Sample(mask, dropped)

@@ -83,7 +83,7 @@ def random_bias(
         del selected
 
         def one_batch(k: int) -> tuple[Floats, Floats]:
-            meat = pooled.mix(n, pinned.meat(inverse.selected(estimate.without(k))), 1 - n)
+            meat = pinned.meat(inverse.selected(estimate.without(k))).reflect(pooled, n - 1)
             z, sandwich = inverse.sandwich(meat.values, batches[k])
             return traces.homoskedastic(z), traces.general(meat, sandwich)
 

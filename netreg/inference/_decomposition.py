@@ -6,17 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from netreg._errors import InputError, count, warn
-from netreg._types import Bools, Floats
+from netreg._types import Bools, Floats, Ints
 from netreg.design._data import Data
-from netreg.design._selection import select
+from netreg.design._sample import Sample
+from netreg.design._selection import matches_of, select
 from netreg.inference._bias import Bias, Noise, Saturated, exact_bias, random_bias
 from netreg.inference._forms import Border, QuadraticForm
 from netreg.inference._least_squares import LeastSquares, least_squares, variance
-from netreg.inference._leave_out import set_up, units_of
+from netreg.inference._leave_out import Units, set_up, units_of
 from netreg.inference._normalization import null_direction
 from netreg.inference._parts import FormBuilder, Part, Parts
 from netreg.inference._rank import effects_rank
-from netreg.linalg._blocks import WIDTH
+from netreg.linalg._lanes import WIDTH
 from netreg.linalg._projection import Algorithm
 from netreg.linalg._solver import Solver
 
@@ -24,6 +25,8 @@ COLUMNS = ("plugin", "homoskedastic", "leave_out")
 MAX_DRAWS = 20_000
 # Enough batches to trust their spread, before it decides how many more are needed.
 _PILOT_BATCHES = 8
+# Beyond this many rows, a second copy and its factorization are cheaper to rebuild than to hold.
+_LARGE_SAMPLE = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -134,9 +137,13 @@ def correct(
 
 @dataclass(frozen=True)
 class Decomposition:
+    """The table, and what describes its sample. `levels` and `movers` count the two sides."""
+
     table: Table
-    data: Data
-    fit: LeastSquares
+    sample: Sample
+    levels: dict[str, int]
+    movers: int | None
+    kept: Ints
     max_leverage: float
 
 
@@ -171,51 +178,66 @@ def _drop(data: Data, rows: Bools, reason: str) -> Data:
     return data.narrowed({reason: ~rows})
 
 
-def _attempt(data: Data, fit: LeastSquares, request: Request) -> Decomposition | Bools:
-    """The decomposition, or else the rows of leverage one that stand in its way."""
+class Refits:
+    """The fit on each pruned sample, kept for later calls unless it is large."""
+
+    def __init__(self, data: Data, fit: LeastSquares) -> None:
+        self.data, self.fit = data, fit
+        self._kept: tuple[Data, LeastSquares] | None = None
+
+    def pruned(self, start: Sample, sample: str) -> tuple[Data, LeastSquares]:
+        """Prune, from the rows of `start`, to identified effects on a leave-out graph."""
+        data = select(self.data.restricted(start), sample)
+        if self._kept is not None and np.array_equal(self._kept[0].sample.mask, data.sample.mask):
+            return self._kept
+        large = self.data.nobs > _LARGE_SAMPLE
+        if large and data is not self.data:
+            self.data.layout.projector.release()
+        while (rows := _unidentified_rows(data)).any():
+            data = select(_drop(data, rows, "effect not identified"), sample)
+        if data is self.data:
+            return data, self.fit
+        fit = least_squares(data.layout.projector, data.endog, data.exog, data.absorbs_intercept)
+        self._kept = None if large else (data, fit)
+        return data, fit
+
+
+def reduce_rows(data: Data, fit: LeastSquares, request: Request) -> tuple[Statistics, Units, Border | None]:
     problem = set_up(data, fit, request.joint)
     units = units_of(problem, data, request.level)
+    df_resid = data.nobs - effects_rank(data.terms, data.layout.projector.solver)[0] - len(fit.kept)
+    variances = variance(fit.resid, data.weights), variance(data.endog, data.weights)
     parts = Parts.of(data.main_terms, request.by_level, problem.controls is not None)
     builder = FormBuilder(problem, units.solver.gram, parts.names, request.joint)
     forms = {part: builder.form(part) for part in parts.needed}
-    df_resid = data.nobs - effects_rank(data.terms, data.layout.projector.solver)[0] - len(fit.kept)
     focal = tuple(term.name for term in data.main_terms if term.group == data.focal.group)
     statistics = Statistics(
-        parts=parts,
-        plugin={part: builder.plugin(part, form) for part, form in forms.items()},
-        forms={part: form for part, form in forms.items() if form is not None},
-        resid_variance=variance(fit.resid, data.weights),
-        total_variance=variance(data.endog, data.weights),
+        parts,
+        {part: builder.plugin(part, form) for part, form in forms.items()},
+        {part: form for part, form in forms.items() if form is not None},
+        *variances,
         error_variance=fit.rss / df_resid if df_resid > 0 else np.nan,
         estimable=focal if request.level == "worker" else None,
     )
-    border = problem.border
-    del problem, builder
-    try:
-        table, max_leverage = correct(statistics, units.solver, units.noise, border, request)
-    except Saturated as found:
-        return units.rows(found.units)
-    return Decomposition(table, data, fit, max_leverage)
+    return statistics, units, problem.border
 
 
-def decompose(
-    data: Data, fit: LeastSquares, request: Request, sample: str = "leave_out"
-) -> Decomposition:
+def decompose(refits: Refits, request: Request, sample: str = "leave_out") -> Decomposition:
     """Prune to the rows that can be left out, refit if any went, and correct.
 
-    The graph settles the sample for two sets of intercepts. With slopes or joint controls,
-    unidentified levels and rows of leverage one must go too, and may cut the graph again.
+    The graph settles the sample for two sets of intercepts. With slopes or joint controls, rows
+    of leverage one must go too, and may cut the graph again.
     """
-    fitted = data
+    rows = refits.data.sample
     while True:
-        data = select(data, sample)
-        if (rows := _unidentified_rows(data)).any():
-            data = _drop(data, rows, "effect not identified")
-            continue
-        if data is not fitted:
-            projector = data.layout.projector
-            fit = least_squares(projector, data.endog, data.exog, data.absorbs_intercept)
-        outcome = _attempt(data, fit, request)
-        if isinstance(outcome, Decomposition):
-            return outcome
-        data = _drop(data, outcome, "leverage one")
+        data, fit = refits.pruned(rows, sample)
+        rows, kept, levels = data.sample, fit.kept, {term.group: term.size for term in data.sides}
+        movers = int(matches_of(data).is_mover.sum()) if len(levels) == 2 else None
+        statistics, units, border = reduce_rows(data, fit, request)
+        del data, fit  # the rows are not needed again, and the draws want their memory
+        try:
+            table, max_leverage = correct(statistics, units.solver, units.noise, border, request)
+        except Saturated as found:
+            rows = _drop(refits.data.restricted(rows), units.rows(found.units), "leverage one").sample
+        else:
+            return Decomposition(table, rows, levels, movers, kept, max_leverage)

@@ -18,16 +18,14 @@ class Bordered:
     cross: Floats | None = None
     corner: Floats | None = None
 
-    def mix(self, own: float, other: "Bordered", theirs: float) -> "Bordered":
-        values = own * self.values
-        values += theirs * other.values
-        if self.cross is None or self.corner is None or other.cross is None or other.corner is None:
-            return Bordered(values)
-        return Bordered(
-            values,
-            own * self.cross + theirs * other.cross,
-            own * self.corner + theirs * other.corner,
-        )
+    def reflect(self, centre: "Bordered", factor: float) -> "Bordered":
+        """Become centre + factor × (centre − self), in place."""
+        for own, theirs in zip(vars(self).values(), vars(centre).values()):
+            if own is not None:
+                own -= theirs
+                own *= -factor
+                own += theirs
+        return self
 
 
 @dataclass(frozen=True)
@@ -40,21 +38,53 @@ class Border:
 
 
 @dataclass(frozen=True)
-class QuadraticForm:
-    """θ = β'Aβ, with A = `matrix` − (left right' + right left')/2."""
+class Stretch:
+    """A long vector that is zero outside one stretch, as most parts of a form are."""
 
-    matrix: Bordered
-    left: Floats
-    right: Floats
+    values: Floats
+    start: int
+    length: int
+
+    @classmethod
+    def of(cls, vector: Floats) -> "Stretch":
+        used = vector != 0
+        start, stop = int(used.argmax()), len(vector) - int(used[::-1].argmax())
+        return cls(vector[start:stop].copy(), start, len(vector))
+
+    def full(self) -> Floats:
+        return np.pad(self.values, (self.start, self.length - self.start - len(self.values)))
+
+    def dot(self, vector: Floats, skip: int = 0) -> float:
+        """The inner product, without the first `skip` entries."""
+        values = self.values[max(skip - self.start, 0) :]
+        stop = self.start + len(self.values)
+        return dot(values, vector[stop - len(values) : stop])
+
+
+@dataclass(frozen=True)
+class QuadraticForm:
+    """θ = β'Aβ. For the effects, A is `values` on their pattern, less (left right' + right left')/2.
+
+    `cross` and `corner` are its dense blocks for any covariates.
+    """
+
+    values: Stretch
+    left: Stretch
+    right: Stretch
+    cross: Floats | None = None
+    corner: Floats | None = None
 
     def evaluate(self, pattern: Pattern, coefs: Floats) -> float:
         """The form at effects `coefs`, with no covariates."""
-        raw = pattern.bilinear(self.matrix.values, coefs, coefs)
-        return raw - dot(self.left, coefs) * dot(self.right, coefs)
+        raw = pattern.bilinear(self.values.full(), coefs, coefs)
+        return raw - self.left.dot(coefs) * self.right.dot(coefs)
+
+    def uncentred_trace(self, pattern: Pattern, matrix: Floats) -> float:
+        return self.values.dot(matrix) + self.values.dot(matrix, skip=pattern.size)
 
     def operator(self, pattern: Pattern) -> Callable[[Floats], Floats]:
         """Multiplication of columns by the effects' block of A."""
-        matrix, left, right = pattern.matrix(self.matrix.values), self.left, self.right
+        matrix, left, right = pattern.matrix(self.values.full()), self.left.full(), self.right.full()
         return lambda x: matrix @ x - (np.outer(left, right @ x) + np.outer(right, left @ x)) / 2
 
 
@@ -65,14 +95,14 @@ def covariance_form(gram: Gram, pieces: Sequence[tuple[Floats, Floats, Floats]])
     """
     rows = gram.rows
 
-    def mean(side: int) -> Floats:
+    def mean(side: int) -> Stretch:
         parts = [replace(rows, values=piece[side]).transposed_dot(piece[0]) for piece in pieces]
-        return sum(parts[1:], parts[0])
+        return Stretch.of(sum(parts[1:], parts[0]))
 
     parts = [gram.assemble(*piece) for piece in pieces]
     left = mean(1)
     right = left if all(u is v for _, u, v in pieces) else mean(2)
-    return QuadraticForm(Bordered(sum(parts[1:], parts[0])), left, right)
+    return QuadraticForm(Stretch.of(sum(parts[1:], parts[0])), left, right)
 
 
 class Traces:
@@ -89,25 +119,25 @@ class Traces:
         border: Border | None,
     ) -> None:
         self._pattern = pattern
-        self._values = [form.matrix.values for form in forms]
+        self._forms = forms
         self._centres: list[tuple[Floats, Floats]] = []
         self._borders: list[tuple[Floats, Floats]] = []
         self._constants = np.empty(len(forms))
-        solved: list[tuple[Floats, Floats]] = []
+        solved: list[tuple[Stretch, Floats]] = []
 
-        def solve_once(vector: Floats) -> Floats:
+        def solve_once(vector: Stretch) -> Floats:
             for known, solution in solved:
-                if known is vector or np.array_equal(known, vector):
+                if known.start == vector.start and np.array_equal(known.values, vector.values):
                     return solution
-            solved.append((vector, np.ascontiguousarray(solve(vector[:, None])[:, 0])))
+            solved.append((vector, np.ascontiguousarray(solve(vector.full()[:, None])[:, 0])))
             return solved[-1][1]
 
         for position, form in enumerate(forms):
             self._centres.append((solve_once(form.left), solve_once(form.right)))
-            self._constants[position] = -dot(form.left, self._centres[-1][1])
+            self._constants[position] = -form.left.dot(self._centres[-1][1])
             if border is not None:
                 # An error δ in the covariates' coefficients moves the effects by −loadings δ.
-                loadings, cross, corner = border.loadings, form.matrix.cross, form.matrix.corner
+                loadings, cross, corner = border.loadings, form.cross, form.corner
                 moved = -form.operator(pattern)(loadings)
                 inner = -loadings.T @ moved
                 if cross is not None:
@@ -118,12 +148,12 @@ class Traces:
 
     def homoskedastic(self, inverse: Floats) -> Floats:
         """Σ Bᵢᵢ."""
-        return self._constants + [self._pattern.trace(values, inverse) for values in self._values]
+        return self._constants + [form.uncentred_trace(self._pattern, inverse) for form in self._forms]
 
     def general(self, meat: Bordered, sandwich: Floats) -> Floats:
         """Σ Bᵢᵢσ²ᵢ, or its analogue for clusters."""
         pattern = self._pattern
-        out = np.array([pattern.trace(values, sandwich) for values in self._values])
+        out = np.array([form.uncentred_trace(pattern, sandwich) for form in self._forms])
         out -= [pattern.bilinear(meat.values, left, right) for left, right in self._centres]
         for position, (solved, inner) in enumerate(self._borders):
             out[position] += 2 * np.sum(solved * meat.cross) + np.sum(inner * meat.corner)

@@ -8,7 +8,7 @@ import numpy as np
 
 from netreg._types import Floats
 from netreg.design._terms import Term
-from netreg.inference._forms import Bordered, QuadraticForm, covariance_form
+from netreg.inference._forms import QuadraticForm, covariance_form
 from netreg.inference._least_squares import cross_product, mean, variance
 from netreg.inference._leave_out import Problem
 from netreg.linalg._gram import Gram
@@ -149,7 +149,7 @@ class FormBuilder:
         )
         corner = both * cross_product(covariates, projector.weights) / self._total
         cross *= (1.0 if both else 0.5) / self._total
-        return replace(form, matrix=Bordered(form.matrix.values, cross, corner))
+        return replace(form, cross=cross, corner=corner)
 
     def plugin(self, part: Part, form: QuadraticForm | None) -> float:
         problem, controls = self._problem, self._problem.controls

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from netreg._types import Floats
-from netreg.linalg._blocks import BlockMatrix
+from netreg.linalg._blocks import BlockMatrix, empty_block, zero_block
 from netreg.linalg._jit import kernel
 from netreg.linalg._threads import checkpoint, parallel_map
 
@@ -54,7 +54,7 @@ def iterate(
     Without `precondition`, the preconditioner is `scaling`.
     """
     chunks, ones = matrix.chunks(x.shape[1]), np.ones(len(x))
-    direction, image = np.zeros(x.shape), np.empty(x.shape)
+    direction, image = zero_block(x.shape), empty_block(x.shape)
     step, previous = np.zeros(x.shape[1]), np.ones(x.shape[1])
 
     def multiply(rows: slice) -> Floats:

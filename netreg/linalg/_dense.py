@@ -7,7 +7,8 @@ from scipy.linalg import blas, lapack
 
 from netreg._progress import track
 from netreg._types import Floats, Ints
-from netreg.linalg._blocks import WIDTH, BlockMatrix, add_outer
+from netreg.linalg._blocks import BlockMatrix, add_outer, empty_block, zero_block
+from netreg.linalg._lanes import WIDTH
 from netreg.linalg._components import connected_components
 from netreg.linalg._elimination import DEPENDENT, System
 from netreg.linalg._threads import checkpoint, parallel_map, spans
@@ -97,17 +98,17 @@ class DenseCore:
         pattern, n = self.pattern, self.pattern.size
         sparse_meat = BlockMatrix.of(pattern.adjacency(), meat)
         n_blocks = -(-n // WIDTH)
-        product = np.zeros((n_blocks, n_blocks * WIDTH, WIDTH))  # ZG, by blocks of columns
+        product = empty_block((n_blocks, n_blocks * WIDTH, WIDTH))  # ZG, by blocks of columns
 
         def blocks(task: slice) -> Iterator[tuple[int, Floats]]:
             for k in range(task.start, task.stop):
                 checkpoint()
-                block = np.zeros((n, WIDTH))
+                block = zero_block((n, WIDTH))
                 block[:, : n - k * WIDTH] = self._inverse[:, k * WIDTH : (k + 1) * WIDTH]
                 yield k, block
 
         def multiply(task: slice) -> None:
-            image = np.zeros((n_blocks * WIDTH, WIDTH))
+            image = zero_block((n_blocks * WIDTH, WIDTH))
             for k, block in blocks(task):
                 sparse_meat.multiply_rows(block, image, slice(0, n))
                 tiles = image.reshape(n_blocks, WIDTH, WIDTH)

@@ -96,7 +96,9 @@ class Elimination:
         """Z and ZGZ on the system's pattern, given a way to get both on the core's."""
         change = self._spread(meat)
         _recurrences.differentiate(*self._triangle, self._ldl, change)
-        z, y = map(self._from_core, on_core(self._core_part(change)))
+        z, y = on_core(self._core_part(change))
+        z = self._from_core(z)
+        y = self._from_core(y)
         _recurrences.takahashi(*self._triangle, self._ldl, change, z, y)
         del change
         z = z[self.plan.place]

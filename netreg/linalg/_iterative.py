@@ -10,7 +10,8 @@ from netreg._errors import ConvergenceError, InputError
 from netreg._progress import track
 from netreg._types import Floats
 from netreg.linalg._approximate_cholesky import ApproximateCholesky
-from netreg.linalg._blocks import WIDTH, BlockMatrix
+from netreg.linalg._blocks import BlockMatrix, zero_block
+from netreg.linalg._lanes import WIDTH
 from netreg.linalg._components import connected_components
 from netreg.linalg._conjugate_gradients import column_products, iterate
 from netreg.linalg._elimination import DEPENDENT, System
@@ -96,7 +97,7 @@ class IterativeCore:
     def _iterate(self, residual: Floats, tolerance: float, negligible: Floats | float) -> Floats:
         initial = column_products(residual, residual, self.scaling)
         target = np.maximum(tolerance**2 * initial, negligible)
-        x = np.zeros(residual.shape)
+        x = zero_block(residual.shape)
         steps = iterate(self.matrix, residual, x, self.scaling, self._precondition, target)
         for done, size in enumerate(track(steps, "Solving"), start=1):
             if done >= MAX_ITERATIONS or not np.isfinite(size).all():

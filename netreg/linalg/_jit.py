@@ -8,14 +8,23 @@ import numba
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+def _compile(function: F, **options: Any) -> F:
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no folder is writable
+        return cast(F, numba.njit(**options)(function))
+
+
 def kernel(function: F) -> F:
-    """Compile on first use, release the GIL, and cache on disk where a folder is writable.
+    """Compile on first use, release the GIL, and cache on disk.
 
     Kernels are serial, and `_threads` runs them side by side. That compiles several times
     faster than ``parallel=True``, survives a fork, and lets Ctrl-C in between chunks.
     """
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        return cast(F, numba.njit(**options)(function))
+    return _compile(function)
+
+
+def inlined(function: F) -> F:
+    """A helper of kernels, which is too short to be worth a call."""
+    return _compile(function, forceinline=True)

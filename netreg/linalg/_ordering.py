@@ -7,7 +7,7 @@ from scipy import sparse
 
 from netreg._types import Ints
 from netreg.linalg._grouping import as_codes, group_order, offsets
-from netreg.linalg._jit import kernel
+from netreg.linalg._jit import inlined, kernel
 from netreg.linalg._pattern import Pattern
 
 
@@ -54,7 +54,7 @@ def _copy_rows(indptr: Ints, indices: Ints, rows: Ints, names: Ints, out: Ints) 
             filled += 1
 
 
-@kernel
+@inlined
 def find_in_row(indices: Ints, start: int, stop: int, column: int) -> int:
     """Position of `column` in the sorted ``indices[start:stop]``, which must hold it."""
     if indices[start] == column:
@@ -62,7 +62,7 @@ def find_in_row(indices: Ints, start: int, stop: int, column: int) -> int:
     length = stop - start
     while length > 1:
         half = length >> 1
-        start += half if indices[start + half] <= column else 0
+        start += half if indices[np.uint64(start + half)] <= column else 0
         length -= half
     return start
 

@@ -72,11 +72,6 @@ class Pattern:
         upper = sparse.csr_array((values[self.size :], (self.rows, self.cols)), shape=shape)
         return sparse.csr_array(upper + upper.T + sparse.diags_array(values[: self.size]))
 
-    def trace(self, a: Floats, b: Floats) -> float:
-        """tr(AB). Only one of the two need be zero off the pattern."""
-        n = self.size
-        return dot(a[:n], b[:n]) + 2 * dot(a[n:], b[n:])
-
     def bilinear(self, values: Floats, left: Floats, right: Floats) -> float:
         return _bilinear(self.rows, self.cols, values, left, right)
 

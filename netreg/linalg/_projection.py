@@ -16,7 +16,8 @@ import numpy as np
 
 from netreg._errors import check_choice, check_integer
 from netreg._types import Floats, Ints
-from netreg.linalg._blocks import WIDTH, BlockMatrix, add_outer
+from netreg.linalg._blocks import BlockMatrix, add_outer
+from netreg.linalg._lanes import WIDTH
 from netreg.linalg._iterative import TIGHT
 from netreg.linalg._jit import kernel
 from netreg.linalg._pattern import dot
@@ -154,9 +155,10 @@ class RandomInverse:
             # ZGZ = cZ + Z(G − cS)Z, and the estimate of Z is the more precise of the two.
             c = dot(reduced[: pattern.size], core.scaling) / max(pattern.size, 1)
             rest = BlockMatrix.of(core.matrix.adjacency, reduced - c * core.system.values)
-            rhs = rest @ u
+            rhs = core.consistent(rest @ u)
+            del rest
             size = abs(c) * np.sqrt(pattern.size)
-            t = core.solve(core.consistent(rhs), LOOSE, negligible=(1e-10 * size) ** 2)
+            t = core.solve(rhs, LOOSE, negligible=(1e-10 * size) ** 2)
             t /= 2 * WIDTH
             result = c * inverse
             add_outer(pattern, u, t, result)

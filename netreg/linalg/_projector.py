@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from netreg._types import Floats, Ints
-from netreg.linalg._blocks import WIDTH
+from netreg.linalg._lanes import WIDTH
 from netreg.linalg._gram import SparseRows
 from netreg.linalg._grouping import as_floats, group_sum
 from netreg.linalg._jit import kernel
@@ -32,6 +32,10 @@ class Projector:
     @cached_property
     def solver(self) -> Solver:
         return Solver(self.cells, group_sum(self.cell, self.weights, len(self.cells)), self.signs)
+
+    def release(self) -> None:
+        """Free the factorization. It is rebuilt if it is needed again."""
+        vars(self).pop("solver", None)
 
     def weighted(self, vector: Floats) -> Floats:
         return vector if self.weights is None else vector * self.weights

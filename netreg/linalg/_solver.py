@@ -7,7 +7,7 @@ import numpy as np
 from netreg._errors import TooLargeError
 from netreg._memory import memory_limit
 from netreg._types import Floats, Ints
-from netreg.linalg._blocks import WIDTH
+from netreg.linalg._lanes import WIDTH
 from netreg.linalg._components import connected_components
 from netreg.linalg._conjugate_gradients import column_products
 from netreg.linalg._dense import DenseCore

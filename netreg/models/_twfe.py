@@ -1,13 +1,13 @@
 """Least squares with any number of fixed effects."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 from netreg._errors import InputError, check_choice, check_fraction, count
 from netreg._progress import showing
 from netreg.design._data import Data
-from netreg.design._selection import matches_of
-from netreg.inference._decomposition import Decomposition, Request, decompose
+from netreg.inference._decomposition import Decomposition, Refits, Request, decompose
 from netreg.inference._parts import RESERVED
 from netreg.linalg._projection import Algorithm
 from netreg.models._cov_types import check_options, covariance
@@ -119,41 +119,38 @@ def method_notes(
     return notes
 
 
-def _describe(
-    found: Decomposition, request: Request, fitted: Data, collinear: list[str]
-) -> VarianceComponents:
-    data = found.data
+def _describe(found: Decomposition, request: Request, data: Data, collinear: list[str]) -> VarianceComponents:
     first, focal = data.sides[0], data.focal
-    facts: dict[str, Any] = {f"Levels of {term.group}": term.size for term in data.sides}
-    movers = int(matches_of(data).is_mover.sum()) if first is not focal else first.size
-    if first is not focal:
-        facts["Movers"] = movers
+    facts: dict[str, Any] = {f"Levels of {name}": size for name, size in found.levels.items()}
+    if found.movers is not None:
+        facts["Movers"] = found.movers
     facts |= {"Left out": request.level, "Largest leverage": found.max_leverage}
     notes = []
-    if data is not fitted:
+    if pruned := data.nobs - found.sample.nobs:
         notes.append(
-            f"The fitted sample was pruned by {count(fitted.nobs - data.nobs, 'row')} and refitted. "
+            f"The fitted sample was pruned by {count(pruned, 'row')} and refitted. "
             "Every column uses the pruned sample."
         )
-    if more := [
-        name for name in collinear_names(data.exog_names, found.fit.kept) if name not in collinear
-    ]:
+    if more := [name for name in collinear_names(data.exog_names, found.kept) if name not in collinear]:
         notes.append(collinear_note(more))
-    notes += method_notes(
-        request.level, request.by_level, first.name, focal.name, movers < first.size
-    )
-    if "remainder" in found.table.rows and not all(term.is_intercept for term in data.main_terms):
+    has_stayers = found.movers != found.levels[first.group]
+    notes += method_notes(request.level, request.by_level, first.name, focal.name, has_stayers)
+    if not all(term.is_intercept for term in data.main_terms):
         notes.append(
             "Variances are those of the slopes or node effects themselves. The remainder is the "
             "difference between these and their contribution to the outcome."
         )
     if "var(xb)" in found.table.rows:
         facts["Controls"] = "joint" if request.joint else "partialled out, and taken as known"
-    return VarianceComponents(found.table, data.sample, facts, notes)
+    return VarianceComponents(found.table, found.sample, facts, notes)
 
 
 class TWFEResults(LinearResults):
     """The results of `TWFE.fit`."""
+
+    @cached_property
+    def _refits(self) -> Refits:
+        return Refits(self._data, self._fit)
 
     def variance_components(
         self,
@@ -208,7 +205,7 @@ class TWFEResults(LinearResults):
             rtol,
         )
         with showing(progress):
-            found = decompose(data, self._fit, request)
+            found = decompose(self._refits, request)
         components = _describe(found, request, data, self.collinear)
         components._warn_of_undefined()
         return components

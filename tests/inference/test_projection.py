@@ -11,20 +11,20 @@ from tests.support.panels import AKM, from_moves
 WAGE = "wage ~ fe(worker) + fe(firm)"
 
 
-def assert_honest(res, **options):
-    """Over 30 seeds, the spread is the stated error and the mean is the exact value."""
+def assert_honest(res, seeds=100, **options):
+    """Over many seeds, the spread is the stated error and the mean is the exact value."""
     exact = res.variance_components(algorithm="exact", **options).table
-    runs = [res.variance_components(algorithm="projection", seed=s, **options) for s in range(30)]
+    runs = [res.variance_components(algorithm="projection", seed=s, **options) for s in range(seeds)]
     rows = runs[0].mc_error.index[runs[0].mc_error > 1e-12]
     errors = np.array([(run.table - exact).loc[rows].iloc[:, 1:] for run in runs])
     stated = np.sqrt(np.mean([run.mc_error[rows] ** 2 for run in runs], axis=0))
     assert len(rows) > 0
-    assert (np.abs(np.log(errors[..., -1].std(axis=0, ddof=1) / stated)) < np.log(1.5)).all()
-    assert (np.abs(errors.mean(axis=0)) < 3.5 * errors.std(axis=0) / np.sqrt(30) + 1e-12).all()
+    assert (np.abs(np.log(errors[..., -1].std(axis=0, ddof=1) / stated)) < 3 / np.sqrt(2 * seeds)).all()
+    assert (np.abs(errors.mean(axis=0)) < 3.5 * errors.std(axis=0) / np.sqrt(seeds) + 1e-12).all()
 
 
 def test_mc_error_is_honest_on_the_example_data(example):
-    assert_honest(nr.twfe(AKM, example, sample="leave_out").fit())
+    assert_honest(nr.twfe(AKM, example, sample="leave_out").fit(), seeds=30)
 
 
 @pytest.mark.parametrize(
@@ -41,12 +41,13 @@ def test_mc_error_is_honest_for_other_designs(panel, more, options):
     assert_honest(res, draws=64, **options)
 
 
+@pytest.mark.filterwarnings("ignore:corr.* is NaN")
 def test_leverages_near_one_inside_the_core_stay_right():
     """A ring of cliques: each link between cliques has leverage above 0.95."""
     pairs = np.array(list(combinations(range(16), 2)))
     inner = np.concatenate([pairs + 16 * k for k in range(30)])
     ends = np.r_[inner, np.c_[16 * np.arange(30), (16 * np.arange(30) + 17) % 480]]
-    assert_honest(nr.twfe(AKM, from_moves(*ends.T, noise=0.05)).fit(), draws=64)
+    assert_honest(nr.twfe(AKM, from_moves(*ends.T, noise=0.02)).fit(), seeds=30, draws=64)
 
 
 def test_draws_depend_on_the_seed_but_not_on_row_order_or_threads(panel, monkeypatch):
@@ -77,8 +78,11 @@ def test_auto_turns_to_projection_when_the_core_is_large(panel, monkeypatch):
     assert nr.twfe(WAGE, panel).fit().variance_components().algorithm == "projection"
 
 
-def test_one_factorization_serves_the_fit_and_later_calls(panel, monkeypatch):
-    res = nr.twfe(WAGE, panel, sample="leave_out").fit()
+@pytest.mark.parametrize("sample", ["leave_out", "all"])
+def test_one_factorization_serves_the_fit_and_later_calls(sample, monkeypatch):
+    res = nr.twfe(WAGE, nr.datasets.simulate_panel(), sample=sample).fit()
+    if sample == "all":
+        assert res.variance_components().nobs < res.nobs
     monkeypatch.setattr(_solver, "Elimination", None)
     assert res.variance_components()["var(firm)"] > 0
     assert res.variance_components(leave_out="observation", algorithm="projection")["var(firm)"] > 0

@@ -1,0 +1,95 @@
+"""One function for each package and job. Each takes a DataFrame and returns its figures.
+
+A decomposition gives var(worker), var(firm) and their covariance, divided by n. A fit gives the
+coefficient of x and its standard error, clustered by firm.
+"""
+
+import pandas as pd
+
+
+def _terms(df):
+    covariates = [name for name in df if name.startswith("x")]
+    return covariates, ["worker", "firm", *(name for name in df if name.startswith("fe"))]
+
+
+def _formula(df):
+    covariates, effects = _terms(df)
+    return f"y ~ {' + '.join(covariates)} | {' + '.join(effects)}"
+
+
+def netreg_decomposition(df, algorithm, seed=0):
+    import netreg as nr
+
+    res = nr.twfe("y ~ fe(worker) + fe(firm)", df).fit()
+    vc = res.variance_components(algorithm=algorithm, seed=seed)
+    return vc.table["leave_out"].iloc[:3].tolist()
+
+
+def netreg_fit(df):
+    import netreg as nr
+
+    res = nr.twfe(_formula(df), df).fit("cluster", {"groups": "firm"})
+    return [res.params["x"], res.bse["x"]]
+
+
+def xhdfe_decomposition(df, seed=0):
+    from xhdfe import akm
+
+    worker, firm = (_codes(df[name]) for name in ("worker", "firm"))
+    out = akm.akm_kss(df["y"].to_numpy(), worker, firm, leverages="jla", jla_draws=200, seed=seed)
+    n = out["sample"]["n_obs"]
+    return [out["kss"][name] * (n - 1) / n for name in ("var_alpha", "var_psi", "cov_alpha_psi")]
+
+
+def _codes(ids):
+    return ids.to_numpy() if ids.dtype.kind == "i" else pd.factorize(ids)[0]
+
+
+def xhdfe_fit(df):
+    import xhdfe
+
+    covariates, effects = _terms(df)
+    codes = [_codes(df[name]) for name in effects]
+    model = xhdfe.HdfeRegressor(se_type="cluster")
+    model.fit(df["y"].to_numpy(), df[covariates].to_numpy(), fes=codes, clusters=codes[1])
+    return [model.coef_[0], model.stderr_[0]]
+
+
+def pyfixest_fit(df):
+    import pyfixest as pf
+
+    res = pf.feols(_formula(df), df, vcov={"CRV1": "firm"}, demeaner=pf.LsmrDemeaner())
+    return [res.coef()["x"], res.se()["x"]]
+
+
+def pytwoway_decomposition(df, seed=0):
+    """At its default numbers of draws, on its own leave-out set of collapsed spells."""
+    import bipartitepandas as bpd
+    import numpy as np
+    import pytwoway as tw
+
+    time = df["year"] if "year" in df else df.groupby("worker").cumcount()
+    frame = bpd.BipartiteDataFrame(i=_codes(df["worker"]), j=_codes(df["firm"]), y=df["y"], t=time)
+    cleaning = {"connectedness": "leave_out_spell", "collapse_at_connectedness_measure": True}
+    frame = frame.clean(bpd.clean_params(cleaning | {"drop_single_stayers": True, "verbose": False}))
+    options = {"he": True, "ncore": 2, "progress_bars": False, "verbose": False}
+    options |= {"Q_var": [tw.Q.VarPsi(), tw.Q.VarAlpha()], "Q_cov": tw.Q.CovPsiAlpha()}
+    estimator = tw.FEEstimator(frame, tw.fe_params(options))
+    estimator.fit(np.random.default_rng(seed))
+    return [estimator.res[f"{name}_he"] for name in ("var(alpha)", "var(psi)", "cov(psi, alpha)")]
+
+
+# job -> package -> function(df, seed)
+JOBS = {
+    "exact": {"netreg": lambda df, seed: netreg_decomposition(df, "exact")},
+    "projection": {
+        "netreg": lambda df, seed: netreg_decomposition(df, "projection", seed),
+        "xhdfe": xhdfe_decomposition,
+        "pytwoway": pytwoway_decomposition,
+    },
+    "fit": {
+        "netreg": lambda df, seed: netreg_fit(df),
+        "pyfixest": lambda df, seed: pyfixest_fit(df),
+        "xhdfe": lambda df, seed: xhdfe_fit(df),
+    },
+}
