@@ -7,20 +7,28 @@ from netreg import datasets
 from netreg._errors import ConvergenceError, InputError, NetregError, NetregWarning, TooLargeError
 from netreg._version import __version__
 from netreg.design._sample import Sample
+from netreg.models._hypothesis import HypothesisTest
 from netreg.models._model import Model
+from netreg.models._network import Network
+from netreg.models._network_robust import NetworkRobust, NetworkRobustResults
 from netreg.models._results import Results
 from netreg.models._twfe import TWFE, TWFEResults
 from netreg.models._variance_components import VarianceComponents
 
 twfe = TWFE.from_formula
+network_robust = NetworkRobust.from_formula
 
 __all__ = [
     "TWFE",
     "ConvergenceError",
+    "HypothesisTest",
     "InputError",
     "Model",
     "NetregError",
     "NetregWarning",
+    "Network",
+    "NetworkRobust",
+    "NetworkRobustResults",
     "Results",
     "Sample",
     "TWFEResults",
@@ -28,5 +36,6 @@ __all__ = [
     "VarianceComponents",
     "__version__",
     "datasets",
+    "network_robust",
     "twfe",
 ]

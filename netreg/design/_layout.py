@@ -43,7 +43,7 @@ class Layout:
 
 
 def _signs(terms: Sequence[Term]) -> Floats | None:
-    if len(terms) == 1 and terms[0].origin is not None:
+    if len(terms) == 1 and terms[0].origin is not None and terms[0].slope is None:
         return np.ones(terms[0].size)
     if len(terms) == 2 and all(term.is_intercept for term in terms):
         return np.repeat([1.0, -1.0], [term.size for term in terms])
@@ -74,7 +74,7 @@ def lay_out(terms: Sequence[Term], weights: Floats | None) -> Layout:
         values.append(np.ones(1) if term.slope is None else term.slope[heads])
         if term.origin is not None:
             indices.append(term.origin[heads] + np.int32(start))
-            values.append(-np.ones(1))
+            values.append(-values[-1])
         if term.slope is not None and term.group in intercepts:
             centre = group_mean(term.codes, term.slope, weights, term.size)
             values[-1] -= centre[level]

@@ -1,11 +1,13 @@
 """One set of effects, coded for the rows of a sample."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from netreg._errors import InputError, count
 from netreg._types import Bools, Floats, Ints
 from netreg.linalg._gram import SparseRows
 from netreg.linalg._grouping import as_codes, compact, group_sum
@@ -33,6 +35,15 @@ class Term:
     def is_intercept(self) -> bool:
         return self.slope is None and self.origin is None
 
+    @property
+    def ends(self) -> tuple[Ints, Ints]:
+        """The origins and the destinations of an edge term."""
+        assert self.origin is not None
+        return self.origin, self.codes
+
+    def positions(self, ids: Any) -> Ints:
+        return positions_of(self.levels, self.name, ids)
+
     def take(self, rows: Bools) -> "Term":
         """These rows, and only the levels that they use."""
         if self.origin is None:
@@ -57,3 +68,22 @@ class Term:
 
     def incidence(self) -> sparse.csr_array:
         return self.rows().tocsr()
+
+
+def positions_of(levels: pd.Index, name: str, ids: Any) -> Ints:
+    """Where the user's ids, or single id, lie among `levels`. None means all."""
+    if ids is None:
+        return np.arange(len(levels))
+    single = not pd.api.types.is_list_like(ids) or (
+        isinstance(ids, tuple) and isinstance(levels, pd.MultiIndex)
+    )
+    wanted = [ids] if single else list(ids)
+    if not wanted:
+        raise InputError(f"The list of levels of {name!r} is empty.")
+    positions = levels.get_indexer(wanted)
+    if (absent := positions < 0).any():
+        raise InputError(
+            f"{count(int(absent.sum()), 'id')} not among the levels of {name!r} in the sample, "
+            f"such as {wanted[int(np.argmax(absent))]!r}. Its levels look like {levels[:3].tolist()}."
+        )
+    return positions

@@ -90,3 +90,18 @@ def unnested_parameters(terms: Sequence[Term], clusters: Sequence[Ints]) -> int:
     counted = [t for t in terms if not any(_is_nested(t, codes) for codes in clusters)]
     constant = any(term.is_intercept for term in terms)
     return sum(term.size - (term.slope is None) for term in counted) + constant
+
+
+def dyadic(fit: LeastSquares, weighted_resid: Floats, term: Term) -> tuple[Floats, Floats]:
+    """Allow for any dependence between edges that share a node (Aronow, Samii and Assenova, 2015).
+
+    Also returns the version that counts each pair of nodes twice, which is never negative.
+    """
+    origin, destination = term.ends
+    by_node = sum(cluster_scores(fit, weighted_resid, end, term.size) for end in term.ends)
+    pair, heads = combine(np.minimum(origin, destination), np.maximum(origin, destination))
+    by_node, by_pair = (
+        scores @ fit.root.T
+        for scores in (by_node, cluster_scores(fit, weighted_resid, pair, len(heads)))
+    )
+    return by_node.T @ by_node - by_pair.T @ by_pair, by_node.T @ by_node

@@ -202,7 +202,9 @@ class Refits:
         return data, fit
 
 
-def reduce_rows(data: Data, fit: LeastSquares, request: Request) -> tuple[Statistics, Units, Border | None]:
+def reduce_rows(
+    data: Data, fit: LeastSquares, request: Request
+) -> tuple[Statistics, Units, Border | None]:
     problem = set_up(data, fit, request.joint)
     units = units_of(problem, data, request.level)
     df_resid = data.nobs - effects_rank(data.terms, data.layout.projector.solver)[0] - len(fit.kept)
@@ -238,6 +240,8 @@ def decompose(refits: Refits, request: Request, sample: str = "leave_out") -> De
         try:
             table, max_leverage = correct(statistics, units.solver, units.noise, border, request)
         except Saturated as found:
-            rows = _drop(refits.data.restricted(rows), units.rows(found.units), "leverage one").sample
+            rows = _drop(
+                refits.data.restricted(rows), units.rows(found.units), "leverage one"
+            ).sample
         else:
             return Decomposition(table, rows, levels, movers, kept, max_leverage)

@@ -84,7 +84,11 @@ class QuadraticForm:
 
     def operator(self, pattern: Pattern) -> Callable[[Floats], Floats]:
         """Multiplication of columns by the effects' block of A."""
-        matrix, left, right = pattern.matrix(self.values.full()), self.left.full(), self.right.full()
+        matrix, left, right = (
+            pattern.matrix(self.values.full()),
+            self.left.full(),
+            self.right.full(),
+        )
         return lambda x: matrix @ x - (np.outer(left, right @ x) + np.outer(right, left @ x)) / 2
 
 
@@ -148,7 +152,9 @@ class Traces:
 
     def homoskedastic(self, inverse: Floats) -> Floats:
         """Σ Bᵢᵢ."""
-        return self._constants + [form.uncentred_trace(self._pattern, inverse) for form in self._forms]
+        return self._constants + [
+            form.uncentred_trace(self._pattern, inverse) for form in self._forms
+        ]
 
     def general(self, meat: Bordered, sandwich: Floats) -> Floats:
         """Σ Bᵢᵢσ²ᵢ, or its analogue for clusters."""

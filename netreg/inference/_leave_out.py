@@ -1,6 +1,6 @@
 """Set up a leave-out problem: which design, which outcome, and what is left out together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,6 +59,12 @@ def set_up(data: Data, fit: LeastSquares, joint: bool) -> Problem:
     if further:
         layout, coefs = lay_out(data.main_terms, data.weights), coefs[in_main]
     return Problem(layout, coefs, outcome - controls, fit.resid, controls, None)
+
+
+def net_of_controls(data: Data, fit: LeastSquares) -> Data:
+    """The main terms alone, with the fitted covariates and further effects taken off the outcome."""
+    outcome = set_up(data, fit, joint=False).outcome + mean(data.endog, data.weights)
+    return replace(data, endog=outcome, exog=data.exog[:, :0], exog_names=(), terms=data.main_terms)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from netreg._errors import count, warn
 from netreg._types import Bools, Floats, Ints
@@ -14,7 +15,7 @@ from netreg.design._values import first_label
 from netreg.inference._least_squares import LeastSquares
 from netreg.inference._rank import pair_components
 from netreg.linalg._components import connected_components
-from netreg.linalg._grouping import group_mean
+from netreg.linalg._grouping import combine_all, group_mean, group_sum
 
 # Entries of a random null vector, in units of 1/√(the level's weight), that count as non-zero.
 _MOVES = 1e-7
@@ -106,6 +107,40 @@ class Normalization:
             return group_mean(shift.component, values, weights, int(shift.component.max()) + 1)
 
         return _apply(effects, self.data, self.shifts, centre)
+
+    def transposed(self, columns: sparse.csc_array) -> sparse.csc_array:
+        """Turn weights on the normalized effects into weights on the raw ones."""
+        layout = self.data.layout
+
+        def by_component(term: Term, component: Ints, values: Floats) -> sparse.csc_array:
+            rows = layout.columns[term.name].start + np.arange(term.size)
+            shape = (columns.shape[0], int(component.max()) + 1)
+            return sparse.csc_array((values, (rows, component)), shape=shape)
+
+        for shift in reversed(self.shifts):
+            weights = self.weights(shift.term)
+            totals = group_sum(shift.component, weights, int(shift.component.max()) + 1)
+            shares = weights / np.where(totals > 0, totals, 1)[shift.component]
+            moved = by_component(shift.term, shift.component, np.ones(shift.term.size))
+            if shift.anchor is not None and shift.anchor_component is not None:
+                moved -= by_component(
+                    shift.anchor, shift.anchor_component, np.ones(shift.anchor.size)
+                )
+            columns = columns - by_component(shift.term, shift.component, shares) @ (
+                moved.T @ columns
+            )
+        return sparse.csc_array(columns)
+
+    def groups(self, term: Term) -> Ints:
+        """Codes that levels share when the normalization moves them by the same amount."""
+        labels = [np.zeros(term.size, np.int32)]
+        labels += [shift.component for shift in self.shifts if shift.term is term]
+        labels += [
+            s.anchor_component
+            for s in self.shifts
+            if s.anchor is term and s.anchor_component is not None
+        ]
+        return combine_all(labels, 1)[0]
 
     def series(self, effects: Floats, term: Term) -> pd.Series:
         """One term's share of `effects`, with NaN where it is not identified."""

@@ -14,7 +14,7 @@ from netreg.inference._leave_out import Problem
 from netreg.linalg._gram import Gram
 from netreg.linalg._grouping import group_sum
 
-CONTROLS, FITTED = "xb", "fitted"
+CONTROLS, FITTED = "xb", "all effects and controls"
 RESERVED = (CONTROLS, "y", "resid")
 
 

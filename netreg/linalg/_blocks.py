@@ -16,7 +16,14 @@ _WORK_PER_CHUNK = 4_000_000
 
 @kernel
 def _multiply(
-    indptr: Ints, indices: Ints, entries: Floats, diagonal: Floats, x: Floats, out: Floats, start: int, stop: int
+    indptr: Ints,
+    indices: Ints,
+    entries: Floats,
+    diagonal: Floats,
+    x: Floats,
+    out: Floats,
+    start: int,
+    stop: int,
 ) -> None:
     for i in range(start, stop):
         if x.shape[1] == WIDTH:

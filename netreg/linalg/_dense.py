@@ -8,9 +8,9 @@ from scipy.linalg import blas, lapack
 from netreg._progress import track
 from netreg._types import Floats, Ints
 from netreg.linalg._blocks import BlockMatrix, add_outer, empty_block, zero_block
-from netreg.linalg._lanes import WIDTH
 from netreg.linalg._components import connected_components
 from netreg.linalg._elimination import DEPENDENT, System
+from netreg.linalg._lanes import WIDTH
 from netreg.linalg._threads import checkpoint, parallel_map, spans
 
 _PANEL = 384

@@ -11,11 +11,11 @@ from netreg._progress import track
 from netreg._types import Floats
 from netreg.linalg._approximate_cholesky import ApproximateCholesky
 from netreg.linalg._blocks import BlockMatrix, zero_block
-from netreg.linalg._lanes import WIDTH
 from netreg.linalg._components import connected_components
 from netreg.linalg._conjugate_gradients import column_products, iterate
 from netreg.linalg._elimination import DEPENDENT, System
 from netreg.linalg._grouping import group_sum
+from netreg.linalg._lanes import WIDTH
 
 TIGHT = 1e-11
 MAX_ITERATIONS = 10_000

@@ -6,8 +6,8 @@ import numpy as np
 
 from netreg._progress import track
 from netreg._types import Floats, Ints
-from netreg.linalg._lanes import WIDTH
 from netreg.linalg._gram import SparseRows
+from netreg.linalg._lanes import WIDTH
 from netreg.linalg._projection import Algorithm, RandomInverse
 from netreg.linalg._solver import Solver
 from netreg.linalg._threads import spans

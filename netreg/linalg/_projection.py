@@ -10,16 +10,18 @@ where Q spans the null space, and only the last and smallest term is estimated: 
 v = Nu and u = Zb for a random b of covariance S.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from netreg._errors import check_choice, check_integer
 from netreg._types import Floats, Ints
 from netreg.linalg._blocks import BlockMatrix, add_outer
-from netreg.linalg._lanes import WIDTH
 from netreg.linalg._iterative import TIGHT
 from netreg.linalg._jit import kernel
+from netreg.linalg._lanes import WIDTH
 from netreg.linalg._pattern import dot
 from netreg.linalg._solver import Solver
 from netreg.linalg._threads import parallel_map
@@ -41,6 +43,14 @@ class Algorithm:
         check_choice("algorithm", self.name, ("auto", "exact", "projection"))
         check_integer("draws", self.draws, 1)
         check_integer("seed", self.seed, 0)
+
+    def updated(self, options: Mapping[str, Any]) -> "Algorithm":
+        """With the user's `algorithm`, `draws` and `seed` in place of ours."""
+        for key in options:
+            check_choice("An option", key, ("algorithm", "draws", "seed"))
+        return replace(
+            self, **{"name" if key == "algorithm" else key: v for key, v in options.items()}
+        )
 
     def is_exact(self, solver: Solver) -> bool:
         return self.name == "exact" or (self.name == "auto" and solver.exact_is_quick)
@@ -137,6 +147,10 @@ class RandomInverse:
 
     def selected(self, core_inverse: Floats) -> Floats:
         return self.solver.fringe.inverse(core_inverse)
+
+    def inverse(self, batch: int) -> Floats:
+        """One batch's estimate of Z."""
+        return self.selected(self._draw(self.algorithm.rng(0, batch))[1])
 
     def pessimistic(self, estimate: CoreEstimate) -> Floats:
         """Z with ten standard errors added to every leverage.

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from netreg._types import Floats, Ints
-from netreg.linalg._lanes import WIDTH
 from netreg.linalg._gram import SparseRows
 from netreg.linalg._grouping import as_floats, group_sum
 from netreg.linalg._jit import kernel
+from netreg.linalg._lanes import WIDTH
 from netreg.linalg._solver import Solver
 from netreg.linalg._threads import parallel_map, spans
 

@@ -7,13 +7,13 @@ import numpy as np
 from netreg._errors import TooLargeError
 from netreg._memory import memory_limit
 from netreg._types import Floats, Ints
-from netreg.linalg._lanes import WIDTH
 from netreg.linalg._components import connected_components
 from netreg.linalg._conjugate_gradients import column_products
 from netreg.linalg._dense import DenseCore
 from netreg.linalg._elimination import Elimination, System
 from netreg.linalg._gram import Gram, SparseRows
 from netreg.linalg._iterative import TIGHT, IterativeCore
+from netreg.linalg._lanes import WIDTH
 from netreg.linalg._ordering import Plan, plan_elimination
 from netreg.linalg._threads import spans
 

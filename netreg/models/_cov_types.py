@@ -39,13 +39,18 @@ class Covariance:
     notes: tuple[str, ...] = ()
 
 
-def check_options(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> dict[str, Any]:
-    check_choice("cov_type", cov_type, OPTIONS)
+def check_options(
+    cov_type: str,
+    cov_kwds: Mapping[str, Any] | None,
+    more: Mapping[str, tuple[str, ...]] | None = None,
+) -> dict[str, Any]:
+    allowed = {**(more or {}), **OPTIONS}
+    check_choice("cov_type", cov_type, allowed)
     for key in cov_kwds or {}:
-        if key not in OPTIONS[cov_type]:
+        if key not in allowed[cov_type]:
             hint = " Did you mean cov_type='cluster'?" if key == "groups" else ""
             raise InputError(
-                f"cov_type={cov_type!r} takes the cov_kwds {list(OPTIONS[cov_type])}, not {key!r}.{hint}"
+                f"cov_type={cov_type!r} takes the cov_kwds {list(allowed[cov_type])}, not {key!r}.{hint}"
             )
     if cov_type == "cluster" and "groups" not in (cov_kwds or {}):
         raise InputError("cov_type='cluster' needs cov_kwds={'groups': ...}: one column, or two.")
@@ -125,7 +130,7 @@ def blank(matrix: Floats, flagged: Bools, names: list[str], why: str) -> Floats:
 def _by_leverage(
     data: Data, fit: LeastSquares, df_resid: int, kind: str, options: dict[str, Any]
 ) -> Covariance:
-    algorithm = Algorithm(options.pop("algorithm", "auto"), **options)
+    algorithm = Algorithm().updated(options)
     if len(fit.kept) == 0:
         return Covariance(np.empty((0, 0)), df_resid, False, kind)
     projector = data.layout.projector

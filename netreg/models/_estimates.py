@@ -27,6 +27,22 @@ def interval(estimate: pd.Series, error: Any, critical: float) -> pd.DataFrame:
     )
 
 
+def wald_statistic(gap: Floats, covariance: Floats) -> tuple[float, int]:
+    """gap' V⁺ gap, and the rank of V."""
+    variances = covariance.diagonal()
+    if not (np.isfinite(covariance).all() and (variances > 0).all()):
+        raise InputError("The hypothesis involves an estimate that has no standard error.")
+    unit = 1 / np.sqrt(variances)
+    values, vectors = np.linalg.eigh(covariance * unit * unit[:, None])
+    if values[0] < -1e-9:
+        raise InputError(
+            "The estimated covariance of these restrictions is not positive definite, so they have no "
+            "joint test. Use another cov_type or method."
+        )
+    kept = values > 1e-10
+    return float(((vectors.T @ (gap * unit))[kept] ** 2 / values[kept]).sum()), int(kept.sum())
+
+
 def contrast_results(**fields: Any) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
@@ -109,20 +125,8 @@ class Estimates:
     def wald_test(self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True) -> Any:
         """Test linear restrictions jointly: by F if `use_f` (default: `use_t`), or else by χ²."""
         effect, null, covariance = self._restriction(r_matrix)
-        variances = covariance.diagonal()
-        if not (np.isfinite(covariance).all() and (variances > 0).all()):
-            raise InputError("The hypothesis involves a coefficient that has no standard error.")
-        unit = 1 / np.sqrt(variances)
-        values, vectors = np.linalg.eigh(covariance * unit * unit[:, None])
-        if values[0] < -1e-10:
-            raise InputError(
-                f"The {self.cov_type} covariance of these restrictions is not positive definite, "
-                "so they have no joint test. Use another cov_type."
-            )
-        kept = values > 1e-12
-        rank = int(kept.sum())
-        wald: Any = float(((vectors.T @ ((effect - null) * unit))[kept] ** 2 / values[kept]).sum())
-        wald = wald if scalar else np.array([[wald]])
+        value, rank = wald_statistic(effect - null, covariance)
+        wald: Any = value if scalar else np.array([[value]])
         if self.use_t if use_f is None else use_f:
             return contrast_results(F=wald / rank, df_denom=self.df_resid_inference, df_num=rank)
         return contrast_results(

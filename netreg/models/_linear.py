@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netreg._errors import InputError, check_choice, count, warn
+from netreg._errors import check_choice, count, warn
 from netreg._types import Floats, Ints
 from netreg.design._data import Data
 from netreg.design._new_rows import code_new_rows
-from netreg.design._terms import Term
 from netreg.design._values import first_label
 from netreg.inference._least_squares import LeastSquares, least_squares, variance
 from netreg.inference._normalization import Normalization, null_direction
@@ -46,21 +45,25 @@ def residual_df(data: Data, fit: LeastSquares) -> tuple[int, list[str]]:
     return max(data.nobs - rank - len(fit.kept), 0), [] if exact else [note]
 
 
-def positions_of(term: Term, levels: Any) -> Ints:
-    """Where the user's ids, or single id, lie among the term's levels. None means all."""
-    if levels is None:
-        return np.arange(term.size)
-    single = not pd.api.types.is_list_like(levels) or (
-        isinstance(levels, tuple) and isinstance(term.levels, pd.MultiIndex)
-    )
-    wanted = [levels] if single else list(levels)
-    positions = term.levels.get_indexer(wanted) if wanted else np.empty(0, int)
-    if (absent := positions < 0).any():
-        raise InputError(
-            f"{count(int(absent.sum()), 'id')} not among the levels of {term.name!r} in the sample, "
-            f"such as {wanted[int(np.argmax(absent))]!r}. Its levels look like {term.levels[:3].tolist()}."
+def predict_rows(data: Data, fit: LeastSquares, effects: Floats, newdata: Any) -> pd.Series:
+    rows = code_new_rows(data, newdata)
+    direction, tolerance = null_direction(data)
+    prediction = rows.exog[:, fit.kept] @ fit.params
+    drift, allowed = np.zeros(len(prediction)), np.zeros(len(prediction))
+    for term in rows.terms:
+        own, incidence = data.layout.columns[term.name], term.incidence()
+        prediction += incidence @ effects[own]
+        drift += incidence @ direction[own]
+        allowed += abs(incidence) @ tolerance[own]
+    if (loose := rows.known & (np.abs(drift) > allowed)).any():
+        warn(
+            f"The prediction is NaN in {count(int(loose.sum()), 'row')}, such as row "
+            f"{first_label(loose, rows.index)}, whose ids lie in different components, or have "
+            "effects that the data do not identify."
         )
-    return positions
+    return pd.Series(
+        np.where(rows.known & ~loose, prediction, np.nan), rows.index, name="predicted"
+    )
 
 
 class LinearResults(Results):
@@ -153,7 +156,7 @@ class LinearResults(Results):
         effect = normalization.series(normalization.apply(self._effects, normalize), chosen)
         component = normalization.components(chosen)
         if reference is not None:
-            at = positions_of(chosen, [reference])[0]
+            at = chosen.positions([reference])[0]
             if (apart := component != component[at]).any():
                 warn(
                     f"{count(int(apart.sum()), 'level')} of {chosen.name!r}, such as "
@@ -172,24 +175,7 @@ class LinearResults(Results):
         """
         if newdata is None:
             return self.fittedvalues
-        rows = code_new_rows(self._data, newdata)
-        direction, tolerance = null_direction(self._data)
-        prediction = rows.exog[:, self._fit.kept] @ self._fit.params
-        drift, allowed = np.zeros(len(prediction)), np.zeros(len(prediction))
-        for term in rows.terms:
-            own, incidence = self._data.layout.columns[term.name], term.incidence()
-            prediction += incidence @ self._effects[own]
-            drift += incidence @ direction[own]
-            allowed += abs(incidence) @ tolerance[own]
-        if (loose := rows.known & (np.abs(drift) > allowed)).any():
-            warn(
-                f"The prediction is NaN in {count(int(loose.sum()), 'row')}, such as row "
-                f"{first_label(loose, rows.index)}, whose ids lie in different components, or have "
-                "effects that the data do not identify."
-            )
-        return pd.Series(
-            np.where(rows.known & ~loose, prediction, np.nan), rows.index, name="predicted"
-        )
+        return predict_rows(self._data, self._fit, self._effects, newdata)
 
     def _effect_blocks(self) -> list[Block]:
         normalization, rows = self._normalization, {}

@@ -16,6 +16,7 @@ from netreg.design import _build
 from netreg.design._data import Data
 from netreg.design._sample import Sample
 from netreg.design._selection import select
+from netreg.models._network import Network
 from netreg.models._views import Design, EffectSolver, read_only
 
 if TYPE_CHECKING:
@@ -200,6 +201,11 @@ class Model:
     def solver(self) -> EffectSolver:
         """Least squares on the effects, from one shared factorization."""
         return EffectSolver(self._data)
+
+    @cached_property
+    def network(self) -> Network:
+        """The diagnostics of the graph."""
+        return Network(self._data)
 
     def column(self, name: str) -> pd.Series:
         """Any column of the input table, for the rows of the sample."""

@@ -14,16 +14,11 @@ from netreg.design._sample import Sample
 from netreg.inference._least_squares import mean, sum_of_squares
 from netreg.models._estimates import Estimates
 from netreg.models._model import Model
-from netreg.report._content import Block, Content, dropped_note
+from netreg.report._content import Block, Content, dropped_note, summarize
 
 if TYPE_CHECKING:
+    from netreg.models._network import Network
     from netreg.report._summary import Summary
-
-
-def summarize(content: Content) -> "Summary":
-    from netreg.report._summary import Summary
-
-    return Summary(content)
 
 
 def _as_params(params: Any, model: Model) -> pd.Series:
@@ -102,6 +97,11 @@ class Results(Estimates):
         return self.model.sample
 
     @property
+    def network(self) -> "Network":
+        """The diagnostics of the graph, computed when first asked for."""
+        return self.model.network
+
+    @property
     def effects(self) -> Mapping[str, pd.Series]:
         """The estimated effects of each term, indexed by the user's ids."""
         levels = self.model.design.levels
@@ -165,6 +165,11 @@ class Results(Estimates):
         """Intervals for effects, by name. The last is the soundest."""
         return {}
 
+    def _no_method(self, method: str | None) -> InputError:
+        methods = list(self._interval_methods())
+        has = f"Its methods are {methods}" if methods else "It has none for effects"
+        return InputError(f"{type(self.model).__name__} has no method {method!r} here. {has}.")
+
     def conf_int(
         self,
         alpha: float = 0.05,
@@ -195,10 +200,7 @@ class Results(Estimates):
         methods = self._interval_methods()
         method = method or next(reversed(methods), None)
         if method not in methods:
-            has = f"Its methods are {list(methods)}" if methods else "It has none for effects"
-            raise InputError(
-                f"{type(self.model).__name__} has no interval method {method!r}. {has}."
-            )
+            raise self._no_method(method)
         with showing(options.pop("progress", None)):
             return methods[method](alpha, term, levels, **options)
 

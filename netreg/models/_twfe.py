@@ -7,19 +7,23 @@ from typing import Any
 from netreg._errors import InputError, check_choice, check_fraction, count
 from netreg._progress import showing
 from netreg.design._data import Data
+from netreg.design._moves import find_moves
 from netreg.inference._decomposition import Decomposition, Refits, Request, decompose
-from netreg.inference._parts import RESERVED
+from netreg.inference._least_squares import least_squares
+from netreg.inference._leave_out import net_of_controls
+from netreg.inference._shock_response import EdgeSystem, Source
 from netreg.linalg._projection import Algorithm
 from netreg.models._cov_types import check_options, covariance
+from netreg.models._effect_inference import EffectInference
 from netreg.models._linear import (
-    LinearResults,
     collinear_names,
     collinear_note,
     fit_linear,
     residual_df,
 )
 from netreg.models._model import Model
-from netreg.models._variance_components import VarianceComponents
+from netreg.models._shock_methods import SHOCK_DRAWS, ShockModel
+from netreg.models._variance_components import VarianceComponents, check_term_names
 
 
 class TWFE(Model):
@@ -74,11 +78,6 @@ class TWFE(Model):
         )
 
 
-def check_term_names(names: list[str]) -> None:
-    for name in set(names) & set(RESERVED):
-        raise InputError(f"The row var({name}) would be ambiguous. Rename the column {name!r}.")
-
-
 def _level(data: Data, leave_out: str) -> str:
     check_choice("leave_out", leave_out, ("observation", "match", "worker"))
     first = data.sides[0]
@@ -119,7 +118,9 @@ def method_notes(
     return notes
 
 
-def _describe(found: Decomposition, request: Request, data: Data, collinear: list[str]) -> VarianceComponents:
+def _describe(
+    found: Decomposition, request: Request, data: Data, collinear: list[str]
+) -> VarianceComponents:
     first, focal = data.sides[0], data.focal
     facts: dict[str, Any] = {f"Levels of {name}": size for name, size in found.levels.items()}
     if found.movers is not None:
@@ -131,7 +132,9 @@ def _describe(found: Decomposition, request: Request, data: Data, collinear: lis
             f"The fitted sample was pruned by {count(pruned, 'row')} and refitted. "
             "Every column uses the pruned sample."
         )
-    if more := [name for name in collinear_names(data.exog_names, found.kept) if name not in collinear]:
+    if more := [
+        name for name in collinear_names(data.exog_names, found.kept) if name not in collinear
+    ]:
         notes.append(collinear_note(more))
     has_stayers = found.movers != found.levels[first.group]
     notes += method_notes(request.level, request.by_level, first.name, focal.name, has_stayers)
@@ -145,12 +148,37 @@ def _describe(found: Decomposition, request: Request, data: Data, collinear: lis
     return VarianceComponents(found.table, found.sample, facts, notes)
 
 
-class TWFEResults(LinearResults):
+class TWFEResults(EffectInference):
     """The results of `TWFE.fit`."""
 
     @cached_property
     def _refits(self) -> Refits:
         return Refits(self._data, self._fit)
+
+    @property
+    def _shock_algorithm(self) -> Algorithm | None:
+        data = self._data
+        has_network = len(data.sides) == 2 or data.edge is not None
+        plain = all(term.slope is None for term in data.main_terms)
+        return Algorithm(draws=SHOCK_DRAWS) if has_network and plain else None
+
+    @cached_property
+    def _mover_network(self) -> tuple[EdgeSystem, Source]:
+        """The edges of the outcome net of the controls, with the effects normalized as ours are."""
+        data = self._data
+        if len(data.terms) == 1:
+            return EdgeSystem(data, self._fit), None
+        edges, noise, centring = net_of_controls(data, self._fit), None, None
+        if data.edge is None:
+            moves = find_moves(edges)
+            edges, noise = moves.edges, moves.shared_noise(moves.edges)
+            centring = data.focal.totals(data.weights)[data.focal.positions(edges.focal.levels)]
+        return EdgeSystem(
+            edges, least_squares(edges.layout.projector, edges.endog, edges.exog, False), centring
+        ), noise
+
+    def _new_shock_model(self, algorithm: Algorithm) -> ShockModel:
+        return ShockModel(*self._mover_network, algorithm)
 
     def variance_components(
         self,

@@ -6,15 +6,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from netreg._errors import warn
+from netreg._errors import InputError, warn
 from netreg.design._sample import Sample
 from netreg.inference._decomposition import Table
-from netreg.models._results import summarize
+from netreg.inference._parts import RESERVED
 from netreg.models._views import UnknownKey
-from netreg.report._content import Block, Content, dropped_note
+from netreg.report._content import Block, Content, dropped_note, summarize
 
 if TYPE_CHECKING:
     from netreg.report._summary import Summary
+
+
+def check_term_names(names: list[str]) -> None:
+    for name in set(names) & {*RESERVED}:
+        raise InputError(f"The row var({name}) would be ambiguous. Rename the column {name!r}.")
 
 
 class VarianceComponents:

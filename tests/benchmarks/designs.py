@@ -33,7 +33,9 @@ def economy(n_workers, n_firms, n_years, move_rate, n_markets, far_share, seed=0
         employer = history[-1].copy()
         movers = np.flatnonzero(rng.random(n_workers) < move_rate)
         home = employer[movers] // market_size
-        bounds = np.where(rng.random(len(movers)) < far_share, [[0], [1]], borders[[home, home + 1]])
+        bounds = np.where(
+            rng.random(len(movers)) < far_share, [[0], [1]], borders[[home, home + 1]]
+        )
         employer[movers] = pick(bounds, len(movers))
         history.append(employer)
     ability = 4.7 + 0.6 * premium[history[0]] + rng.normal(0, 0.32, n_workers)
@@ -110,17 +112,23 @@ def covariates(k=100):
 
 def text_ids():
     df = _medium()
-    return df.assign(worker=df["worker"].map("p{:08x}".format), firm=df["firm"].map("firm-{}".format))
+    return df.assign(
+        worker=df["worker"].map("p{:08x}".format), firm=df["firm"].map("firm-{}".format)
+    )
 
 
 def cube(side=40):
     at = np.arange(side**3).reshape(side, side, side)
-    return _movers(np.tile(at.ravel(), 3), np.concatenate([np.roll(at, 1, k).ravel() for k in range(3)]), 2)
+    return _movers(
+        np.tile(at.ravel(), 3), np.concatenate([np.roll(at, 1, k).ravel() for k in range(3)]), 2
+    )
 
 
 def power_law(m=500_000):
     weights = np.arange(1, 60_001) ** -0.9
-    return _movers(*np.random.default_rng(5).choice(len(weights), (2, m), p=weights / weights.sum()))
+    return _movers(
+        *np.random.default_rng(5).choice(len(weights), (2, m), p=weights / weights.sum())
+    )
 
 
 def coastline(n=40_000, m=500_000):

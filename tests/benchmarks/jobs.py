@@ -71,7 +71,9 @@ def pytwoway_decomposition(df, seed=0):
     time = df["year"] if "year" in df else df.groupby("worker").cumcount()
     frame = bpd.BipartiteDataFrame(i=_codes(df["worker"]), j=_codes(df["firm"]), y=df["y"], t=time)
     cleaning = {"connectedness": "leave_out_spell", "collapse_at_connectedness_measure": True}
-    frame = frame.clean(bpd.clean_params(cleaning | {"drop_single_stayers": True, "verbose": False}))
+    frame = frame.clean(
+        bpd.clean_params(cleaning | {"drop_single_stayers": True, "verbose": False})
+    )
     options = {"he": True, "ncore": 2, "progress_bars": False, "verbose": False}
     options |= {"Q_var": [tw.Q.VarPsi(), tw.Q.VarAlpha()], "Q_cov": tw.Q.CovPsiAlpha()}
     estimator = tw.FEEstimator(frame, tw.fe_params(options))

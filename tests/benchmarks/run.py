@@ -42,7 +42,12 @@ def reset_peak():
 def measure(design, job, package, seed, limit):
     warnings.simplefilter("ignore")
     function = JOBS[job][package]
-    function(designs.economy(*((4_000, 100, 2, 0.3, 1, 0) if package != "netreg" else designs.ECONOMIES["small"])), 0)
+    function(
+        designs.economy(
+            *((4_000, 100, 2, 0.3, 1, 0) if package != "netreg" else designs.ECONOMIES["small"])
+        ),
+        0,
+    )
     if package == "netreg" and job in ("fit", "projection"):
         function(designs.grid(100), 0)  # compiles the second preconditioner
     df = designs.DESIGNS[design]()
@@ -52,11 +57,25 @@ def measure(design, job, package, seed, limit):
     start = time.perf_counter()
     figures = function(df, int(seed))
     seconds = time.perf_counter() - start
-    print(json.dumps({"seconds": seconds, "peak": peak_gigabytes(), "figures": list(map(float, figures))}))
+    print(
+        json.dumps(
+            {"seconds": seconds, "peak": peak_gigabytes(), "figures": list(map(float, figures))}
+        )
+    )
 
 
 def launch(python, design, job, package, seed, limit):
-    command = [python, "-m", "tests.benchmarks.run", "--measure", design, job, package, str(seed), str(limit)]
+    command = [
+        python,
+        "-m",
+        "tests.benchmarks.run",
+        "--measure",
+        design,
+        job,
+        package,
+        str(seed),
+        str(limit),
+    ]
     done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
     if done.returncode == 0:
         return json.loads(done.stdout.splitlines()[-1])
@@ -73,37 +92,68 @@ def is_installed(python, package):
 def run_case(design, job, pythons, options, exact):
     ours = None
     for package in (name for name in JOBS[job] if name in pythons):
-        runs = [launch(pythons[package], design, job, package, s, options.limit) for s in range(options.seeds)]
+        runs = [
+            launch(pythons[package], design, job, package, s, options.limit)
+            for s in range(options.seeds)
+        ]
         if failed := [run["failure"] for run in runs if "failure" in run]:
             print(f"| {design} | {job} | {package} | {failed[0]} | | | |", flush=True)
             continue
-        seconds, figures = np.median([run["seconds"] for run in runs]), np.array([run["figures"] for run in runs])
+        seconds, figures = (
+            np.median([run["seconds"] for run in runs]),
+            np.array([run["figures"] for run in runs]),
+        )
         ours = seconds if package == "netreg" else ours
         if package == "netreg" and job in ("exact", "fit"):
             exact[design, job] = figures[0]
         truth = exact.get((design, "exact" if job == "projection" else job))
-        errors = None if truth is None else np.abs(figures - truth)[:, : 1 if job == "fit" else None]
-        error = "" if errors is None or not errors.any() else f"{np.sqrt((errors**2).mean(axis=0)).max():.1e}"
+        errors = (
+            None if truth is None else np.abs(figures - truth)[:, : 1 if job == "fit" else None]
+        )
+        error = (
+            ""
+            if errors is None or not errors.any()
+            else f"{np.sqrt((errors**2).mean(axis=0)).max():.1e}"
+        )
         ratio = f"{seconds / ours:.1f}" if ours and package != "netreg" else ""
         peak = max(run["peak"] for run in runs)
-        print(f"| {design} | {job} | {package} | {seconds:.2f} | {ratio} | {peak:.2f} | {error} |", flush=True)
+        print(
+            f"| {design} | {job} | {package} | {seconds:.2f} | {ratio} | {peak:.2f} | {error} |",
+            flush=True,
+        )
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("cases", nargs="*", default=["small:exact", "small:projection", "small:fit"])
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument(
+        "cases", nargs="*", default=["small:exact", "small:projection", "small:fit"]
+    )
     parser.add_argument("--only", nargs="+", help="the packages to run")
-    parser.add_argument("--seeds", type=int, default=1, help="runs; the error is their root mean square")
-    parser.add_argument("--limit", type=int, default=1800, help="seconds after which a run is stopped")
-    parser.add_argument("--pytwoway", default=sys.executable, help="a Python with pytwoway and numpy < 2")
+    parser.add_argument(
+        "--seeds", type=int, default=1, help="runs; the error is their root mean square"
+    )
+    parser.add_argument(
+        "--limit", type=int, default=1800, help="seconds after which a run is stopped"
+    )
+    parser.add_argument(
+        "--pytwoway", default=sys.executable, help="a Python with pytwoway and numpy < 2"
+    )
     parser.add_argument("--measure", nargs=5, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.measure:
         return measure(*options.measure)
-    pythons = dict.fromkeys(["netreg", "xhdfe", "pyfixest"], sys.executable) | {"pytwoway": options.pytwoway}
-    pythons = {p: py for p, py in pythons.items() if p in (options.only or [p]) and is_installed(py, p)}
+    pythons = dict.fromkeys(["netreg", "xhdfe", "pyfixest"], sys.executable) | {
+        "pytwoway": options.pytwoway
+    }
+    pythons = {
+        p: py for p, py in pythons.items() if p in (options.only or [p]) and is_installed(py, p)
+    }
     print(f"{os.cpu_count()} cores; packages: {', '.join(pythons)}\n")
-    print("| design | job | package | seconds | × netreg | peak GB | error |\n|---|---|---|--:|--:|--:|--:|")
+    print(
+        "| design | job | package | seconds | × netreg | peak GB | error |\n|---|---|---|--:|--:|--:|--:|"
+    )
     exact = {}
     for case in options.cases:
         design, job = case.split(":")

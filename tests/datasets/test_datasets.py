@@ -11,9 +11,13 @@ simulate = nr.datasets.simulate_panel
 def test_a_noiseless_wage_is_its_stated_formula():
     df = simulate(noise=0, complementarity=0.7, age_effect=-0.2)
     alpha, psi = df["worker_effect"], df["firm_effect"]
-    np.testing.assert_allclose(df["wage"], alpha + psi + 0.7 * alpha * psi - 0.002 * (df["age"] - 40) ** 2)
+    np.testing.assert_allclose(
+        df["wage"], alpha + psi + 0.7 * alpha * psi - 0.002 * (df["age"] - 40) ** 2
+    )
     assert min(alpha.corr(df["schooling"]), psi.corr(np.log(df["size"]))) > 0.5
-    assert df.groupby("worker")["firm"].diff().dropna().ne(0).mean() == pytest.approx(0.15, abs=0.01)
+    assert df.groupby("worker")["firm"].diff().dropna().ne(0).mean() == pytest.approx(
+        0.15, abs=0.01
+    )
 
 
 def test_a_node_shock_enters_each_move_at_both_ends():

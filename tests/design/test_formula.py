@@ -35,8 +35,12 @@ def test_terms_get_their_names(right, terms, covariates):
 def test_incidence_matrices_are_sparse_and_right():
     design = nr.twfe("y ~ fe(firm:year) + fe(firm):x", DF).design
     assert isinstance(design.incidence["firm[x]"], sparse.csr_array)
-    np.testing.assert_array_equal(design.incidence["firm[x]"].toarray(), dense.dummies(DF["firm"]) * DF[["x"]].to_numpy())
-    np.testing.assert_array_equal(design.incidence["firm:year"].toarray(), dense.dummies(DF["firm"] * 9 + DF["year"]))
+    np.testing.assert_array_equal(
+        design.incidence["firm[x]"].toarray(), dense.dummies(DF["firm"]) * DF[["x"]].to_numpy()
+    )
+    np.testing.assert_array_equal(
+        design.incidence["firm:year"].toarray(), dense.dummies(DF["firm"] * 9 + DF["year"])
+    )
     assert design.levels["firm:year"].names == ["firm", "year"]
     df = edges(0)
     node = nr.twfe("y ~ edge(o, d)", df).design.incidence["node"]
@@ -51,7 +55,9 @@ def test_names_resolve_in_the_callers_scope(build, engine):
 
     df = DF.sample(frac=1, random_state=1)
     outside, other, x = DF["z"], DF, "a column wins over a variable"  # noqa: F841
-    model = build("double(y) ~ I(x + SHIFT) + outside + I(x * other.w) + fe(firm)", df, engine=engine)
+    model = build(
+        "double(y) ~ I(x + SHIFT) + outside + I(x * other.w) + fe(firm)", df, engine=engine
+    )
     np.testing.assert_allclose(model.endog, 2 * df["y"])
     np.testing.assert_allclose(model.exog, np.c_[df["x"] + SHIFT, df["z"], df["x"] * df["w"]])
 
@@ -101,20 +107,35 @@ def test_a_bad_formula_says_what_to_do(formula, message, engine):
 @pytest.mark.parametrize("engine", ["formulaic", "patsy"])
 def test_each_missing_value_is_counted_once_and_the_data_is_unchanged(engine):
     df = DF.assign(kind=DF["occupation"].astype(str)).astype({"firm": float})
-    df.loc[[0, 1], "y"], df.loc[[1, 2], "firm"], df.loc[3, "kind"], df.loc[4, "w"] = np.nan, np.nan, None, np.nan
+    df.loc[[0, 1], "y"], df.loc[[1, 2], "firm"], df.loc[3, "kind"], df.loc[4, "w"] = (
+        np.nan,
+        np.nan,
+        None,
+        np.nan,
+    )
     before = df.copy()
     res = nr.twfe(f"{AKM} + kind", df, weights="w", engine=engine).fit()
     res.variance_components()
-    assert res.sample.dropped == {"missing firm": 2, "missing y": 1, "missing w": 1, "missing covariate": 1}
+    assert res.sample.dropped == {
+        "missing firm": 2,
+        "missing y": 1,
+        "missing w": 1,
+        "missing covariate": 1,
+    }
     assert res.resid.index.equals(df.index[5:])
     assert "Rows dropped: 2 missing firm" in str(res.summary())
-    pd.testing.assert_series_equal(res.params, nr.twfe(f"{AKM} + kind", df[5:], weights="w", engine=engine).fit().params)
+    pd.testing.assert_series_equal(
+        res.params, nr.twfe(f"{AKM} + kind", df[5:], weights="w", engine=engine).fit().params
+    )
     pd.testing.assert_frame_equal(df, before)
     with pytest.raises(nr.InputError, match="'firm' is missing in 2 rows, such as row 1"):
         nr.twfe(AKM, df, missing="raise")
 
 
-@pytest.mark.parametrize("df, message", [(DF[:0], "no rows"), (DF.assign(y=np.nan), "No rows are left"), ("a.csv", "Read a file")])
+@pytest.mark.parametrize(
+    "df, message",
+    [(DF[:0], "no rows"), (DF.assign(y=np.nan), "No rows are left"), ("a.csv", "Read a file")],
+)
 def test_a_table_with_nothing_in_it_says_so(df, message):
     with pytest.raises(nr.InputError, match=message):
         nr.twfe(AKM, df)

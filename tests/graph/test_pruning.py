@@ -12,7 +12,10 @@ def graph_of(df):
 
 
 def largest(df):
-    parts = [df[df["firm"].isin([n for side, n in c if side == "f"])] for c in nx.connected_components(graph_of(df))]
+    parts = [
+        df[df["firm"].isin([n for side, n in c if side == "f"])]
+        for c in nx.connected_components(graph_of(df))
+    ]
     return max(parts, key=lambda part: (part["firm"].nunique(), len(part), -part["firm"].min()))
 
 

@@ -13,7 +13,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:corr.* is NaN")
 
 def decompose(formula, df, weighted=False, **options):
     """The decomposition, the rows that it used, and their outcome and weights."""
-    vc = nr.twfe(formula, df, weights="w" if weighted else None).fit().variance_components(**options)
+    vc = (
+        nr.twfe(formula, df, weights="w" if weighted else None).fit().variance_components(**options)
+    )
     kept = df[vc.sample.mask]
     return vc, kept, kept["y"].to_numpy(), kept["w"].to_numpy() if weighted else np.ones(len(kept))
 
@@ -37,7 +39,10 @@ def assert_rows(vc, expected):
 def test_two_way_equals_refitting(seed, weighted, level, either_core):
     vc, df, y, w = decompose(AKM, ragged(seed, firms=9), weighted, leave_out=level)
     x, readers = dense.block_readers(two_way(df))
-    assert_rows(vc, dense.three_estimators(x, y, w, clusters_of(df, level), dense.all_covariances(readers, w)))
+    assert_rows(
+        vc,
+        dense.three_estimators(x, y, w, clusters_of(df, level), dense.all_covariances(readers, w)),
+    )
     assert vc["var(y)"] == pytest.approx(np.cov(y, aweights=w, ddof=0))
     assert vc["corr(worker, firm)"] == pytest.approx(
         vc["cov(worker, firm)"] / np.sqrt(vc["var(worker)"] * vc["var(firm)"])
@@ -50,8 +55,13 @@ def test_worker_level_equals_refitting_the_within_model(weighted, covariate):
     formula = AKM + " + x" * covariate
     vc, df, y, w = decompose(formula, ragged(3), weighted, leave_out="worker", controls="joint")
     workers, firms = two_way(df).values()
-    within = np.eye(len(df)) - workers @ np.linalg.pinv(workers.T @ (workers * w[:, None])) @ workers.T * w
-    x, readers = dense.block_readers({"firm": firms} | ({"xb": df[["x"]].to_numpy()} if covariate else {}))
+    within = (
+        np.eye(len(df))
+        - workers @ np.linalg.pinv(workers.T @ (workers * w[:, None])) @ workers.T * w
+    )
+    x, readers = dense.block_readers(
+        {"firm": firms} | ({"xb": df[["x"]].to_numpy()} if covariate else {})
+    )
     forms = {"var(firm)": dense.covariance_matrix(readers["firm"], readers["firm"], w)}
     expected = dense.three_estimators(within @ x, within @ y, w, df["worker"].to_numpy(), forms)
     assert vc["var(firm)"] == pytest.approx(expected.loc["var(firm)", "leave_out"], rel=1e-8)
@@ -69,9 +79,14 @@ CONTROLS = {
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("level", ["observation", "match"])
 def test_joint_controls_equal_refitting(controls, weighted, level):
-    vc, df, y, w = decompose(f"{AKM} + {controls}", ragged(4), weighted, leave_out=level, controls="joint")
+    vc, df, y, w = decompose(
+        f"{AKM} + {controls}", ragged(4), weighted, leave_out=level, controls="joint"
+    )
     x, readers = dense.block_readers(two_way(df) | {"xb": CONTROLS[controls](df)})
-    assert_rows(vc, dense.three_estimators(x, y, w, clusters_of(df, level), dense.all_covariances(readers, w)))
+    assert_rows(
+        vc,
+        dense.three_estimators(x, y, w, clusters_of(df, level), dense.all_covariances(readers, w)),
+    )
 
 
 @pytest.mark.parametrize("controls", CONTROLS)
@@ -105,7 +120,10 @@ def test_level_weighting_counts_each_level_once():
 def test_one_way_is_equation_4_of_kss():
     vc, df, _, _ = decompose("y ~ fe(worker)", ragged(7))
     groups = df.groupby("worker")["y"].agg(["size", "mean", "var"])
-    terms = groups["size"] * (groups["mean"] - df["y"].mean()) ** 2 - (1 - groups["size"] / len(df)) * groups["var"]
+    terms = (
+        groups["size"] * (groups["mean"] - df["y"].mean()) ** 2
+        - (1 - groups["size"] / len(df)) * groups["var"]
+    )
     assert vc["var(worker)"] == pytest.approx(terms.sum() / len(df))
     assert list(vc.table.index) == ["var(worker)", "var(resid)", "var(y)"]
     assert list(vc.sample.dropped) == ["seen once"]
@@ -119,7 +137,9 @@ def test_random_slopes_equal_refitting_on_groups_of_three_or_more(weighted):
     d = dense.dummies(df["worker"])
     readers = {"worker": np.c_[d, 0 * d], "worker[z]": np.c_[0 * d, d]}
     x = np.c_[d, d * df[["z"]].to_numpy()]
-    assert_rows(vc, dense.three_estimators(x, y, w, np.arange(len(y)), dense.all_covariances(readers, w)))
+    assert_rows(
+        vc, dense.three_estimators(x, y, w, np.arange(len(y)), dense.all_covariances(readers, w))
+    )
 
 
 def test_two_way_with_a_slope_leaves_out_whole_matches():
@@ -127,7 +147,12 @@ def test_two_way_with_a_slope_leaves_out_whole_matches():
     blocks = two_way(df) | {"firm[x]": dense.dummies(df["firm"])}
     _, readers = dense.block_readers(blocks)
     x = np.c_[blocks["worker"], blocks["firm"], blocks["firm"] * df[["x"]].to_numpy()]
-    assert_rows(vc, dense.three_estimators(x, y, w, dense.match_clusters(df), dense.all_covariances(readers, w)))
+    assert_rows(
+        vc,
+        dense.three_estimators(
+            x, y, w, dense.match_clusters(df), dense.all_covariances(readers, w)
+        ),
+    )
 
 
 @pytest.mark.parametrize("weighting", ["observation", "level"])
@@ -144,7 +169,10 @@ def test_a_row_of_leverage_one_under_joint_controls_is_dropped_and_counted():
     df.loc[df.groupby("worker")["y"].transform("size").idxmax(), "once"] = 1.0
     vc = decompose(f"{AKM} + once", df, leave_out="observation", controls="joint")[0]
     assert vc.sample.dropped["leverage one"] == 1
-    np.testing.assert_allclose(vc.table.iloc[:3], decompose(AKM, df[df["once"] == 0], leave_out="observation")[0].table.iloc[:3])
+    np.testing.assert_allclose(
+        vc.table.iloc[:3],
+        decompose(AKM, df[df["once"] == 0], leave_out="observation")[0].table.iloc[:3],
+    )
 
 
 def test_only_the_match_level_is_unbiased_under_correlated_heteroskedastic_errors():
@@ -157,7 +185,10 @@ def test_only_the_match_level_is_unbiased_under_correlated_heteroskedastic_error
         noise = spread * (rng.normal(size=match.max() + 1)[match] + 0.5 * rng.normal(size=len(df)))
         res = nr.twfe(AKM, df.assign(y=df["worker_effect"] + df["firm_effect"] + noise)).fit()
         by_row = res.variance_components(leave_out="observation")["var(firm)"]
-        errors.append([by_row, *res.variance_components().table.loc["var(firm)"]] - df["firm_effect"].var(ddof=0))
+        errors.append(
+            [by_row, *res.variance_components().table.loc["var(firm)"]]
+            - df["firm_effect"].var(ddof=0)
+        )
     z = np.mean(errors, axis=0) / np.std(errors, axis=0) * np.sqrt(len(errors))
     assert abs(z[-1]) < 3
     assert z[:-1].min() > 8
@@ -178,14 +209,18 @@ def test_order_ids_level_and_units_do_not_matter(seed, shift, scale, level, cont
         firm=lambda d: -(10**15) * d["firm"],
         w=lambda d: 7 * d["w"],
     )
-    first, second = (decompose(f"{AKM} + x", d, True, leave_out=level, controls=controls)[0] for d in (df, other))
+    first, second = (
+        decompose(f"{AKM} + x", d, True, leave_out=level, controls=controls)[0] for d in (df, other)
+    )
     units = np.where(first.table.index.str.startswith("corr"), 1, scale**2)[:, None]
     np.testing.assert_allclose(second.table / units, first.table, rtol=1e-6, atol=1e-9)
 
 
 def test_a_negative_variance_is_reported_as_it_is_with_a_note():
     rng = np.random.default_rng(3)
-    res = nr.twfe(AKM, ragged(1).assign(y=lambda d: d["worker"] % 5 + rng.normal(size=len(d)))).fit()
+    res = nr.twfe(
+        AKM, ragged(1).assign(y=lambda d: d["worker"] % 5 + rng.normal(size=len(d)))
+    ).fit()
     with pytest.warns(nr.NetregWarning, match="variance is not positive"):
         vc = res.variance_components()
     assert vc["var(firm)"] < 0
@@ -195,7 +230,10 @@ def test_a_negative_variance_is_reported_as_it_is_with_a_note():
 @pytest.mark.parametrize(
     "df, message",
     [
-        (pd.DataFrame({"worker": [1, 1, 2, 2], "firm": [1, 1, 2, 2], "y": [1, 2, 3, 5]}), "No worker is seen with more"),
+        (
+            pd.DataFrame({"worker": [1, 1, 2, 2], "firm": [1, 1, 2, 2], "y": [1, 2, 3, 5]}),
+            "No worker is seen with more",
+        ),
         (from_moves([0, 1, 2], [1, 2, 3]), "leave_out sample is empty.*Use more periods"),
     ],
 )
@@ -207,7 +245,15 @@ def test_a_graph_with_nothing_to_leave_out_says_what_to_do(df, message):
 
 @pytest.mark.parametrize(
     "options",
-    [{"leave_out": "obs"}, {"algorithm": "jla"}, {"draws": 0}, {"seed": None}, {"rtol": 0}, {"weighting": 1}, {"controls": "x"}],
+    [
+        {"leave_out": "obs"},
+        {"algorithm": "jla"},
+        {"draws": 0},
+        {"seed": None},
+        {"rtol": 0},
+        {"weighting": 1},
+        {"controls": "x"},
+    ],
 )
 def test_a_bad_option_is_named(options):
     with pytest.raises(nr.InputError, match=next(iter(options))):

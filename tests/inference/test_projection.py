@@ -14,12 +14,16 @@ WAGE = "wage ~ fe(worker) + fe(firm)"
 def assert_honest(res, seeds=100, **options):
     """Over many seeds, the spread is the stated error and the mean is the exact value."""
     exact = res.variance_components(algorithm="exact", **options).table
-    runs = [res.variance_components(algorithm="projection", seed=s, **options) for s in range(seeds)]
+    runs = [
+        res.variance_components(algorithm="projection", seed=s, **options) for s in range(seeds)
+    ]
     rows = runs[0].mc_error.index[runs[0].mc_error > 1e-12]
     errors = np.array([(run.table - exact).loc[rows].iloc[:, 1:] for run in runs])
     stated = np.sqrt(np.mean([run.mc_error[rows] ** 2 for run in runs], axis=0))
     assert len(rows) > 0
-    assert (np.abs(np.log(errors[..., -1].std(axis=0, ddof=1) / stated)) < 3 / np.sqrt(2 * seeds)).all()
+    assert (
+        np.abs(np.log(errors[..., -1].std(axis=0, ddof=1) / stated)) < 3 / np.sqrt(2 * seeds)
+    ).all()
     assert (np.abs(errors.mean(axis=0)) < 3.5 * errors.std(axis=0) / np.sqrt(seeds) + 1e-12).all()
 
 

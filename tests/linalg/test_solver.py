@@ -62,7 +62,9 @@ def test_random_inverse_is_unbiased_for_the_inverse_that_it_solves_with(kind):
     variances = np.random.default_rng(2).uniform(size=len(x))
     meat = solver.gram.assemble(variances)
     draws = np.array([random.sandwich(meat, batch) for batch in range(300)])
-    for sample, truth in zip(draws.swapaxes(0, 1), (inverse, inverse @ (x.T * variances) @ x @ inverse)):
+    for sample, truth in zip(
+        draws.swapaxes(0, 1), (inverse, inverse @ (x.T * variances) @ x @ inverse)
+    ):
         error = sample - np.r_[truth.diagonal(), truth[pattern.rows, pattern.cols]]
         assert error.std(axis=0).max() > 0
         for summary in (error, error.sum(axis=1)):
@@ -71,7 +73,9 @@ def test_random_inverse_is_unbiased_for_the_inverse_that_it_solves_with(kind):
 
 def grid_solver(side):
     node = np.arange(side * side).reshape(side, side)
-    ends = np.r_[np.c_[node[:-1].ravel(), node[1:].ravel()], np.c_[node[:, :-1].ravel(), node[:, 1:].ravel()]]
+    ends = np.r_[
+        np.c_[node[:-1].ravel(), node[1:].ravel()], np.c_[node[:, :-1].ravel(), node[:, 1:].ravel()]
+    ]
     rows = SparseRows(ends.astype(np.int32), np.array([[1.0, -1.0]]), side * side)
     return Solver(rows, np.random.default_rng(0).lognormal(0, 1, len(ends)), np.ones(side * side))
 

@@ -6,7 +6,9 @@ import netreg as nr
 from tests.support.panels import AKM, edges, ragged
 
 
-@pytest.mark.parametrize("names", [["worker", "firm"], ["firm", "worker"], ["worker", "firm", "year"]])
+@pytest.mark.parametrize(
+    "names", [["worker", "firm"], ["firm", "worker"], ["worker", "firm", "year"]]
+)
 def test_effects_add_up_and_all_but_the_first_are_centred_in_each_component(names, either_core):
     df = ragged(0, workers=150, islands=2)
     res = nr.twfe(f"y ~ x | {' + '.join(names)}", df, weights="w").fit()
@@ -25,7 +27,9 @@ def test_other_normalizations_shift_within_components():
     assert table["nobs"].sum() == res.nobs
     with pytest.warns(nr.NetregWarning, match="6 levels .* another component"):
         relative = res.get_effects("firm", reference=2)["effect"]
-    np.testing.assert_allclose(relative.loc[:5], res.effects["firm"].loc[:5] - res.effects["firm"][2])
+    np.testing.assert_allclose(
+        relative.loc[:5], res.effects["firm"].loc[:5] - res.effects["firm"][2]
+    )
     assert relative.loc[6:].isna().all()
 
 
@@ -67,7 +71,9 @@ def test_predict_is_nan_for_an_unseen_level_and_across_components():
     with pytest.warns(nr.NetregWarning, match="different components"):
         apart = res.predict(pd.DataFrame({"worker": [0, 0], "firm": [1, 7]}))
     for prediction in (unseen, apart):
-        np.testing.assert_allclose(prediction, [res.effects["worker"][0] + res.effects["firm"][1], np.nan])
+        np.testing.assert_allclose(
+            prediction, [res.effects["worker"][0] + res.effects["firm"][1], np.nan]
+        )
 
 
 def test_predict_refuses_an_unseen_category_of_a_covariate():

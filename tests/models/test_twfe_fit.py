@@ -13,10 +13,19 @@ TERMS = {
     "fe(worker)": lambda df: [dense.dummies(df["worker"])],
     "fe(worker) + fe(firm)": lambda df: [dense.dummies(df[c]) for c in ("worker", "firm")],
     "fe(firm) + fe(worker)": lambda df: [dense.dummies(df[c]) for c in ("worker", "firm")],
-    "fe(worker) + fe(firm:year)": lambda df: [dense.dummies(c) for c in (df["worker"], df["firm"] * 9 + df["year"])],
-    "fe(worker) + fe(firm) + fe(year)": lambda df: [dense.dummies(df[c]) for c in ("worker", "firm", "year")],
-    "fe(worker) + fe(worker):year": lambda df: [dense.dummies(df["worker"]) * s for s in (1, df[["year"]].to_numpy())],
-    "fe(worker) + fe(firm):w": lambda df: [dense.dummies(df["worker"]), dense.dummies(df["firm"]) * df[["w"]].to_numpy()],
+    "fe(worker) + fe(firm:year)": lambda df: [
+        dense.dummies(c) for c in (df["worker"], df["firm"] * 9 + df["year"])
+    ],
+    "fe(worker) + fe(firm) + fe(year)": lambda df: [
+        dense.dummies(df[c]) for c in ("worker", "firm", "year")
+    ],
+    "fe(worker) + fe(worker):year": lambda df: [
+        dense.dummies(df["worker"]) * s for s in (1, df[["year"]].to_numpy())
+    ],
+    "fe(worker) + fe(firm):w": lambda df: [
+        dense.dummies(df["worker"]),
+        dense.dummies(df["firm"]) * df[["w"]].to_numpy(),
+    ],
 }
 
 
@@ -43,7 +52,9 @@ def test_fit_equals_statsmodels_on_dummies(terms, weighted, islands, either_core
 
 
 def test_two_terms_with_a_slope_have_their_exact_rank(either_core):
-    df = ragged(2, workers=120, islands=2).assign(w=lambda d: np.where(d["firm"] < 6, 1.0 + d["firm"], d["w"]))
+    df = ragged(2, workers=120, islands=2).assign(
+        w=lambda d: np.where(d["firm"] < 6, 1.0 + d["firm"], d["w"])
+    )
     expected = np.linalg.matrix_rank(np.hstack(TERMS["fe(worker) + fe(firm):w"](df)))
     assert nr.twfe("y ~ fe(worker) + fe(firm):w", df).solver.rank == expected == 120 + 12 - 1
 
@@ -90,7 +101,9 @@ def test_leave_out_covariance_equals_refitting():
     errors = np.array([y[i] - x[i] @ dense.wls(x[k], y[k], w[k]) for i, k in enumerate(keep)])
     influence = np.linalg.inv(x.T @ (x * w[:, None]))[:2] @ (x.T * w)
     expected = influence * (y - np.average(y, weights=w)) * errors @ influence.T
-    np.testing.assert_allclose(nr.twfe(FORMULA, df, weights="w").fit("leave_out").cov_params(), expected)
+    np.testing.assert_allclose(
+        nr.twfe(FORMULA, df, weights="w").fit("leave_out").cov_params(), expected
+    )
 
 
 def test_leverages_by_projection_give_nearly_the_exact_errors(panel):
@@ -100,7 +113,9 @@ def test_leverages_by_projection_give_nearly_the_exact_errors(panel):
     assert "random projection" in str(rough.summary())
 
 
-@pytest.mark.parametrize("groups", [["firm"], ["worker"], ["occupation"], ["firm", "year"], ["worker", "firm"]])
+@pytest.mark.parametrize(
+    "groups", [["firm"], ["worker"], ["occupation"], ["firm", "year"], ["worker", "firm"]]
+)
 @pytest.mark.parametrize("effects", ["worker + firm", "worker + firm + year"])
 @pytest.mark.parametrize("weights", [None, "w"])
 def test_clustered_errors_equal_pyfixest(groups, effects, weights):
@@ -139,7 +154,9 @@ def test_intervals_for_a_coefficient_cover(cov_type):
     covered = []
     for _ in range(400):
         df["y"] = df["x"] + 0.1 * df["firm"] + spread * rng.normal(size=len(df))
-        res = nr.twfe(FORMULA, df).fit(cov_type, {"groups": "worker"} if cov_type == "cluster" else None)
+        res = nr.twfe(FORMULA, df).fit(
+            cov_type, {"groups": "worker"} if cov_type == "cluster" else None
+        )
         covered.append(res.conf_int().loc["x"].pipe(lambda b: b["lower"] < 1 < b["upper"]))
     assert 0.92 <= np.mean(covered) <= 0.98
 
@@ -148,9 +165,13 @@ def test_intervals_for_a_coefficient_cover(cov_type):
 def test_collinear_covariates_are_dropped_by_name_at_any_scale(scale, either_core):
     df = ragged(9, workers=150)
     absorbed = np.sin(df["worker"]) + np.cos(df["firm"])
-    df = df.assign(absorbed=scale * (absorbed + 1e6), twin=scale * (df["x"] + absorbed), flat=0.1 * scale)
+    df = df.assign(
+        absorbed=scale * (absorbed + 1e6), twin=scale * (df["x"] + absorbed), flat=0.1 * scale
+    )
     with pytest.warns(nr.NetregWarning, match="absorbed, twin, flat"):
-        res = nr.twfe("y ~ absorbed + x + twin + flat + z | worker + firm", df.assign(z=df["z"] * scale)).fit()
+        res = nr.twfe(
+            "y ~ absorbed + x + twin + flat + z | worker + firm", df.assign(z=df["z"] * scale)
+        ).fit()
     clean = nr.twfe(FORMULA, df).fit()
     assert res.collinear == ["absorbed", "twin", "flat"]
     assert res.df_resid == clean.df_resid
@@ -160,7 +181,10 @@ def test_collinear_covariates_are_dropped_by_name_at_any_scale(scale, either_cor
 
 def test_a_cubic_in_the_raw_year_is_kept_and_accurate():
     df = ragged(10, workers=200, longest=12).assign(raw=lambda d: d["year"] + 2000.0)
-    raw, small = (nr.twfe(f"y ~ {t} + I({t}**2) + I({t}**3) | worker + firm", df).fit() for t in ("raw", "year"))
+    raw, small = (
+        nr.twfe(f"y ~ {t} + I({t}**2) + I({t}**3) | worker + firm", df).fit()
+        for t in ("raw", "year")
+    )
     assert raw.params.iloc[2] == pytest.approx(small.params.iloc[2], rel=1e-6)
     assert raw.bse.iloc[2] == pytest.approx(small.bse.iloc[2], rel=1e-6)
 
@@ -177,16 +201,27 @@ def test_an_edge_model_is_least_squares_on_the_incidence_matrix():
     b = dense.incidence(df["o"], df["d"])
     theirs = sm.WLS(df["y"], np.column_stack([df["x"], b[:, 1:]]), weights=df["w"]).fit()
     effects = np.r_[0, theirs.params[1:]]
-    np.testing.assert_allclose(res.effects["node"], effects - np.average(effects, weights=df["w"] @ b**2))
+    np.testing.assert_allclose(
+        res.effects["node"], effects - np.average(effects, weights=df["w"] @ b**2)
+    )
     assert list(res.params.index) == ["x"]
-    assert (res.bse["x"], res.rsquared_adj) == pytest.approx((theirs.bse.iloc[0], theirs.rsquared_adj))
+    assert (res.bse["x"], res.rsquared_adj) == pytest.approx(
+        (theirs.bse.iloc[0], theirs.rsquared_adj)
+    )
 
 
 def test_arrays_give_the_fit_of_the_formula():
     df = ragged(11).rename(index=lambda i: i + 500)
-    res = nr.TWFE(df["y"], df[["x", "z"]], effects={"worker": df["worker"], "firm": list(df["firm"])}, weights=df["w"]).fit()
+    res = nr.TWFE(
+        df["y"],
+        df[["x", "z"]],
+        effects={"worker": df["worker"], "firm": list(df["firm"])},
+        weights=df["w"],
+    ).fit()
     expected = nr.twfe(FORMULA, df, weights="w").fit()
     pd.testing.assert_series_equal(res.params, expected.params)
     assert res.resid.index.equals(df.index)
-    plain = nr.TWFE(df["y"].to_numpy(), df["x"].to_numpy(), effects={"a": df["firm"].to_numpy()}).fit()
+    plain = nr.TWFE(
+        df["y"].to_numpy(), df["x"].to_numpy(), effects={"a": df["firm"].to_numpy()}
+    ).fit()
     assert list(plain.params.index) == ["x1"]

@@ -10,7 +10,9 @@ def dummies(ids):
 
 def incidence(origin, destination):
     nodes = np.unique(np.r_[origin, destination])
-    return (np.asarray(destination)[:, None] == nodes) * 1.0 - (np.asarray(origin)[:, None] == nodes)
+    return (np.asarray(destination)[:, None] == nodes) * 1.0 - (
+        np.asarray(origin)[:, None] == nodes
+    )
 
 
 def wls(x, y, w):
@@ -28,7 +30,8 @@ def covariance_matrix(u, v, w):
 def block_readers(blocks):
     """The design, and for each block the matrix that reads off its part of the fit."""
     readers = {
-        name: np.hstack([b if other == name else 0 * b for other, b in blocks.items()]) for name in blocks
+        name: np.hstack([b if other == name else 0 * b for other, b in blocks.items()])
+        for name in blocks
     }
     return np.hstack(list(blocks.values())), readers
 
@@ -51,7 +54,8 @@ def three_estimators(x, y, w, clusters, forms, error_variance=None, outcome=None
         error = y[out] - x[out] @ wls(x[~out], y[~out], w[~out])
         meat += np.outer(x[out].T @ (w * outcome)[out], x[out].T @ (w[out] * error))
     rows = {
-        name: beta @ a @ beta - np.array([0, error_variance * np.sum(a * bread), np.sum(a * (bread @ meat @ bread))])
+        name: beta @ a @ beta
+        - np.array([0, error_variance * np.sum(a * bread), np.sum(a * (bread @ meat @ bread))])
         for name, a in forms.items()
     }
     return pd.DataFrame(rows, index=["plugin", "homoskedastic", "leave_out"]).T

@@ -10,7 +10,9 @@ AKM = "y ~ fe(worker) + fe(firm)"
 
 
 def example():
-    return pd.read_csv(EXAMPLE, header=None, usecols=range(4), names=["worker", "firm", "year", "y"])
+    return pd.read_csv(
+        EXAMPLE, header=None, usecols=range(4), names=["worker", "firm", "year", "y"]
+    )
 
 
 def ragged(seed, workers=45, firms=6, islands=1, longest=6):
@@ -39,7 +41,9 @@ def edges(seed, nodes=12, m=70):
     df = pd.DataFrame({"o": origin, "d": (origin + step) % nodes, "x": rng.normal(size=m)})
     alpha, shock = rng.normal(size=nodes), 0.5 * rng.normal(size=nodes)
     noise = shock[df["o"]] + shock[df["d"]] + 0.3 * rng.normal(size=m)
-    return df.assign(y=alpha[df["d"]] - alpha[df["o"]] + 0.4 * df["x"] + noise, w=rng.uniform(0.3, 3, m))
+    return df.assign(
+        y=alpha[df["d"]] - alpha[df["o"]] + 0.4 * df["x"] + noise, w=rng.uniform(0.3, 3, m)
+    )
 
 
 def from_moves(origin, destination, seed=0, noise=0.2):

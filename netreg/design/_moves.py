@@ -1,0 +1,152 @@
+"""Turn a panel into its mover network: each move between consecutive spells is an edge."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from netreg._errors import InputError, count, warn
+from netreg._types import Bools, Floats, Ints
+from netreg.design._data import Data
+from netreg.design._sample import Sample, narrow
+from netreg.design._selection import no_movers
+from netreg.design._terms import Term
+from netreg.linalg._grouping import combine, compact, group_count, group_mean, group_order
+
+
+def career_order(panel: Data) -> Ints:
+    """The rows by worker, then time."""
+    workers, firms = panel.sides
+    if panel.time is None:
+        warn(
+            f"No time was given, so each {workers.group}'s rows are taken to be in order of time. "
+            "Pass time= to say which move came first."
+        )
+        return group_order(workers.codes, workers.size)[0]
+    periods, period = np.unique(panel.time, return_inverse=True)
+    order = group_order(workers.codes, workers.size, group_order(period, len(periods))[0])[0]
+    worker, firm, period = workers.codes[order], firms.codes[order], period[order]
+    clash = (worker[1:] == worker[:-1]) & (period[1:] == period[:-1]) & (firm[1:] != firm[:-1])
+    if clash.any():
+        at = int(np.argmax(clash))
+        who, where = (
+            workers.levels[[worker[at]]].tolist()[0],
+            firms.levels[firm[at : at + 2]].tolist(),
+        )
+        cases = len(combine(worker[1:][clash], period[1:][clash])[1])
+        raise InputError(
+            f"A {workers.group} has more than one {firms.group} at one time in {count(cases, 'case')}, "
+            f"such as {workers.group} {who!r}, at {where[0]!r} and {where[1]!r}, in row "
+            f"{panel.index[[order[at]]].tolist()[0]!r}. The order of the moves is then unknown: keep the "
+            "main job in each period, or give a finer time."
+        )
+    return order
+
+
+@dataclass(frozen=True)
+class Moves:
+    """A panel's spells, and its moves as the edge list `edges`.
+
+    Each edge takes the place of the input row at which its destination spell starts. `arrival`
+    is, for each input row, the spell that a move enters there, or −1.
+    """
+
+    panel: Data
+    spell: Ints
+    spell_weight: Floats
+    edges: Data
+    arrival: Ints
+
+    def destinations(self, edges: Data) -> Ints:
+        """The spell at which each of a subset of the edges ends. It starts at the one before."""
+        return self.arrival[edges.sample.mask]
+
+    def workers(self, edges: Data) -> Ints:
+        return self.panel.sides[0].codes[edges.sample.mask[self.panel.sample.mask]]
+
+    def rows_used(self, edges: Data) -> Bools:
+        used, ends = np.zeros(len(self.spell_weight), bool), self.destinations(edges)
+        used[ends] = used[ends - 1] = True
+        return used[self.spell]
+
+    def record(self, edges: Data) -> Sample:
+        """The input rows behind a subset of the edges."""
+        used, sample = self.rows_used(edges), self.panel.sample
+        why = [reason for reason in edges.sample.dropped if reason not in self.edges.sample.dropped]
+        return narrow(sample, {"stayer": self.rows_used(self.edges), " or ".join(why): used})
+
+    def shared_noise(self, edges: Data) -> sparse.csr_array | None:
+        """T, with unit rows, such that TT' correlates two moves that share a spell's error.
+
+        None if no two moves do.
+        """
+        ends = self.destinations(edges)
+        spells, used = compact(np.concatenate([ends, ends - 1]), len(self.spell_weight))
+        if len(used) == len(spells):
+            return None
+        loadings = np.array([[1.0], [-1.0]]) / np.sqrt(self.spell_weight[[ends, ends - 1]])
+        loadings /= np.linalg.norm(loadings, axis=0)
+        rows = np.tile(np.arange(len(ends)), 2)
+        return sparse.csr_array((loadings.ravel(), (rows, spells)), shape=(len(ends), len(used)))
+
+
+def find_moves(panel: Data) -> Moves:
+    """A spell is a run of rows at one firm, across any gaps. An edge's outcome is the change in
+    the spell's mean, and its weight the harmonic mean of the two spells' mean weights."""
+    workers, firms = panel.sides
+    order = career_order(panel)
+    worker, firm = workers.codes[order], firms.codes[order]
+    continues = np.append(False, worker[1:] == worker[:-1])
+    moved = continues & np.append(False, firm[1:] != firm[:-1])
+    if not moved.any():
+        raise no_movers(workers.group, firms.group)
+    spell = np.empty(panel.nobs, np.int32)
+    spell[order] = np.cumsum(moved | ~continues, dtype=np.int32) - 1
+    n_spells = int(spell.max()) + 1
+    spell_firm = firm[moved | ~continues]
+    starts = np.zeros(panel.nobs, bool)
+    starts[order[moved]] = True
+    ends = spell[starts]
+
+    def change(values: Floats) -> Floats:
+        means = group_mean(spell, values, panel.weights, n_spells)
+        difference = means[ends] - means[ends - 1]
+        # A covariate that is constant within workers must cancel, whatever its rounding error.
+        return np.where(np.abs(difference) <= 1e-14 * np.abs(means[ends]), 0.0, difference)
+
+    spell_weight, weights = np.ones(n_spells), None
+    if panel.weights is not None:
+        spell_weight = group_mean(spell, panel.weights, None, n_spells)
+        weights = 2 / (1 / spell_weight[ends] + 1 / spell_weight[ends - 1])
+    exog = np.empty((len(ends), panel.exog.shape[1]), order="F")
+    for j in range(exog.shape[1]):
+        exog[:, j] = change(panel.exog[:, j])
+    term = Term(
+        firms.name, firms.group, spell_firm[ends], firms.levels, origin=spell_firm[ends - 1]
+    )
+    edges = replace(
+        panel,
+        endog=change(panel.endog),
+        exog=exog,
+        terms=(term.take(np.ones(len(ends), bool)),),
+        weights=weights,
+        time=None,
+        sample=narrow(panel.sample, {"no move starts here": starts}),
+    )
+    arrival = np.full(len(panel.sample.mask), -1, np.int32)
+    arrival[edges.sample.mask] = ends
+    return Moves(panel, spell, spell_weight, edges, arrival)
+
+
+def with_enough_movers(edges: Data, mover: Ints, minimum: int) -> Bools:
+    """The edges whose two ends each have at least `minimum` distinct movers, in one pass."""
+    origin, destination = edges.focal.ends
+    nodes = np.concatenate([origin, destination])
+    movers = group_count(nodes[combine(np.tile(mover, 2), nodes)[1]], edges.focal.size)
+    keep = (movers[origin] >= minimum) & (movers[destination] >= minimum)
+    if not keep.any():
+        raise InputError(
+            f"No edge joins two nodes with min_movers={minimum} or more; the most that any node has "
+            f"is {movers.max():,}. Lower min_movers."
+        )
+    return keep

@@ -1,0 +1,333 @@
+"""Diagnostics of the graph behind a model."""
+
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from netreg._errors import InputError
+from netreg._progress import showing
+from netreg._types import Floats
+from netreg.design import _build
+from netreg.design._data import Data
+from netreg.design._moves import find_moves
+from netreg.design._selection import select
+from netreg.design._terms import positions_of
+from netreg.graph import _spectrum
+from netreg.graph._weighted import flow_matrix, reciprocal
+from netreg.inference._graph_view import GraphView
+from netreg.inference._least_squares import least_squares
+from netreg.inference._shock_response import EdgeSystem
+from netreg.linalg._projection import Algorithm
+from netreg.report._content import summarize
+from netreg.report._network import network_content
+
+if TYPE_CHECKING:
+    from netreg.models._shock_methods import ShockModel
+    from netreg.report._summary import Summary
+
+
+@dataclass(frozen=True)
+class Cut:
+    """A split of the largest component.
+
+    Attributes
+    ----------
+    nodes : Index
+        The side of smaller total degree.
+    weight : float
+        The weight of the edges that cross.
+    conductance : float
+        That weight over the side's total degree: an upper bound on Cheeger's constant.
+    """
+
+    nodes: pd.Index
+    weight: float
+    conductance: float
+
+
+class Network:
+    """How well a graph determines its effects (Jochmans and Weidner, 2019; Sakamoto, 2025).
+
+    Get one from ``results.network`` or `Network.from_formula`. For two-way data the graph is the
+    weighted projection on the focal term. Variances are in units of the error variance, for effects
+    with degree-weighted mean zero. Global measures are those of the largest component, and so are
+    the columns of `nodes` that need λ₂. Each is computed when first asked for.
+    """
+
+    def __init__(self, data: Data, panel: Data | None = None) -> None:
+        self._data, self._panel = data, panel
+        self._view = GraphView(data, data.focal.name)
+        self._algorithm, self._threshold = Algorithm(), 0.2
+        self._shocks: ShockModel | None = None
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        weights: Any = None,
+        time: Any = None,
+        sample: str = "all",
+        missing: str = "drop",
+        engine: str = "formulaic",
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> "Network":
+        """The graph of a formula, which needs no outcome: ``"fe(worker) + fe(firm)"``.
+
+        With `time`, it is the directed network of moves. See `Model.from_formula` for the rest.
+        """
+        options = {"weights": weights, "time": time, "missing": missing, "engine": engine}
+        built = _build.from_formula(
+            formula, data, eval_env=eval_env, needs_outcome=False, **options
+        )
+        if time is None or len(built.sides) == 1:
+            return cls(select(built, sample))
+        return cls(select(find_moves(built).edges, sample), built)
+
+    def _changed(self, **attributes: Any) -> "Network":
+        other = copy(self)
+        for name in [
+            name
+            for name in vars(other)
+            if isinstance(getattr(Network, name, None), cached_property)
+        ]:
+            delattr(other, name)
+        vars(other).update(attributes)
+        return other
+
+    def _with_shocks(self, shocks: "ShockModel") -> "Network":
+        algorithm = replace(self._algorithm, name=shocks.algorithm.name, seed=shocks.algorithm.seed)
+        return self._changed(_shocks=shocks, _threshold=shocks.threshold, _algorithm=algorithm)
+
+    def using(self, *, algorithm: str = "auto", draws: int = 200, seed: int = 0) -> "Network":
+        """The same graph, with variances and balances computed this way."""
+        return self._changed(_algorithm=Algorithm(algorithm, draws, seed), _shocks=None)
+
+    def _two_way(self) -> Data:
+        data = self._panel or self._data
+        if len(data.sides) < 2:
+            raise InputError(
+                "This needs two-way data, as in fe(worker) + fe(firm), not an edge list."
+            )
+        return data
+
+    def projection(self, term: str) -> "Network":
+        """The weighted projection on either side of two-way data."""
+        data = self._two_way()
+        return self._changed(_data=data, _view=GraphView(data, data.term(term).name), _shocks=None)
+
+    def bipartite(self) -> "Network":
+        """The graph on both sides. Its nodes are labelled (term, id)."""
+        data = self._two_way()
+        return self._changed(_data=data, _view=GraphView(data, None), _shocks=None)
+
+    @property
+    def directed(self) -> bool:
+        return self._data.edge is not None
+
+    @property
+    def levels(self) -> pd.Index:
+        """The nodes, in the order of `adjacency`."""
+        return self._view.levels
+
+    @property
+    def adjacency(self) -> Any:
+        """The symmetric weighted adjacency matrix, as a scipy sparse array."""
+        return self._view.graph.adjacency.copy()
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self.levels)
+
+    @property
+    def n_components(self) -> int:
+        return int(self._view.graph.component.max()) + 1
+
+    @property
+    def components(self) -> pd.DataFrame:
+        """The number of `nodes` and the total `degree` of each component, largest first."""
+        graph = self._view.graph
+        table = pd.DataFrame({"nodes": 1, "degree": graph.degree})
+        return table.groupby(pd.Index(graph.component, name="component")).sum()
+
+    @property
+    def lambda2(self) -> float:
+        """The smallest positive eigenvalue of the normalized Laplacian."""
+        with showing():
+            return self._view.fiedler[0]
+
+    @property
+    def cheeger_bounds(self) -> tuple[float, float]:
+        """The range of Cheeger's constant that λ₂ allows (7)."""
+        value = self.lambda2
+        return value / 2, float(np.sqrt(value * (2 - value))) if value < 1 else 1.0
+
+    @cached_property
+    def bottleneck(self) -> Cut:
+        """The narrowest cut along the eigenvector of λ₂."""
+        side, weight, conductance = _spectrum.sweep_cut(self._view.graph, self._view.fiedler[1])
+        return Cut(self.levels[side], weight, conductance)
+
+    @property
+    def h(self) -> float:
+        """The harmonic mean of the degrees."""
+        return self._view.graph.h
+
+    @property
+    def H(self) -> float:
+        """The weighted harmonic mean of the hᵢ."""
+        return self._view.graph.big_h
+
+    @cached_property
+    def _variances(self) -> tuple[Floats, Floats]:
+        with showing():
+            return self._view.variances(self._view.graph.degree, self._algorithm)
+
+    @property
+    def algorithm(self) -> str:
+        """How the variances are computed: ``"exact"`` or ``"projection"``."""
+        return "exact" if self._algorithm.is_exact(self._view.solver) else "projection"
+
+    @property
+    def mean_variance(self) -> float:
+        """tr(L*)/(n − 1): the bias of the plug-in variance of the effects, to compare with 1/h."""
+        main = self._view.graph.main
+        return float(self._variances[0][main].sum() / (len(main) - 1))
+
+    @property
+    def rho(self) -> float:
+        """The share of the covariates' variation that the effects leave, in the least favourable
+        direction. One if there are none."""
+        return self._view.collinearity[0]
+
+    @cached_property
+    def _balance(self) -> tuple[Floats, Floats]:
+        if not self.directed:
+            raise InputError(
+                "This needs a directed graph: an edge() term, or a panel with time= in NetworkRobust."
+            )
+        if self._shocks is not None:
+            return self._shocks.balance
+        data = self._data
+        fit = least_squares(data.layout.projector, np.zeros(data.nobs), data.exog[:, :0], False)
+        return EdgeSystem(data, fit).balance(self._algorithm)
+
+    @cached_property
+    def lambda_f(self) -> float:
+        """The largest eigenvalue of the signless Laplacian, which measures dependence."""
+        return _spectrum.signless_radius(self._view.graph)
+
+    @property
+    def eta(self) -> float:
+        """The mean of 1/dᵢ over nodes whose balance exceeds the threshold. NaN if there are none."""
+        graph = self._view.graph
+        informative = (self._balance[0] > self._threshold) & (graph.component == 0)
+        return float(np.mean(1 / graph.degree[informative])) if informative.any() else np.nan
+
+    @property
+    def H_n(self) -> float:
+        """The mean over nodes of Sakamoto's convergence measure, λ_F/(dᵢλ₂hᵢ)."""
+        return float(self.lambda_f * np.nanmean(self._view.graph.slack(self.lambda2)))
+
+    @cached_property
+    def nodes(self) -> pd.DataFrame:
+        """One row for each node.
+
+        `component`, `degree`, `h` and `H`; the exact `variance`, its `ratio` to 1/degree and its
+        `mc_error`; and the `lower` and `upper` bounds of Theorem 2. With covariates,
+        `covariate_bound` limits what they add (Theorem 3).
+
+        A directed graph adds `in_degree`, `out_degree`, `imbalance`, `balance` and
+        `balance_mc_error`, `convergence`, `pagerank` and `shock_bound`. By Sakamoto's Proposition
+        1, var(α̂ᵢ) is at most σ²_v × `upper` + σ²_τ × `shock_bound`.
+        """
+        graph, (variance, error) = self._view.graph, self._variances
+        lower, upper = graph.bounds(self.lambda2)
+        columns = {
+            "component": graph.component,
+            "degree": graph.degree,
+            "h": graph.h_local,
+            "H": graph.big_h_local,
+        }
+        columns |= {"variance": variance, "ratio": variance * graph.degree, "mc_error": error}
+        columns |= {"lower": lower, "upper": upper}
+        rho, leverage = self._view.collinearity
+        if leverage is not None:
+            columns["covariate_bound"] = (
+                2 / rho * ((1 - rho) * graph.slack(self.lambda2) + leverage)
+            )
+        if self.directed:
+            flows = flow_matrix(*self._data.focal.ends, self._data.weights, (self.n_nodes,) * 2)
+            inflow, outflow = flows.sum(axis=0), flows.sum(axis=1)
+            with showing():
+                balance, balance_error = self._balance
+            columns |= {
+                "in_degree": inflow,
+                "out_degree": outflow,
+                "imbalance": (inflow - outflow) * reciprocal(graph.degree),
+                "balance": balance,
+                "balance_mc_error": balance_error,
+                "convergence": self.lambda_f * graph.slack(self.lambda2),
+                "shock_bound": self.lambda_f * upper,
+                "pagerank": _spectrum.pagerank(flows),
+            }
+        return pd.DataFrame(columns, self.levels)
+
+    def mean_zero_bounds(self) -> pd.DataFrame:
+        """For effects with unweighted mean zero: the `variance`, the `lower` and `upper` bounds of
+        Theorem S.3, and the `global_upper` bound of Theorem S.2."""
+        with showing():
+            variance, error = self._view.variances(np.ones(self.n_nodes), self._algorithm)
+        bounds = dict(
+            zip(("lower", "upper", "global_upper"), self._view.graph.mean_zero_bounds(self.lambda2))
+        )
+        return pd.DataFrame({"variance": variance, "mc_error": error} | bounds, self.levels)
+
+    def difference(self, first: Any, second: Any) -> pd.DataFrame:
+        """The exact `variance` of the difference of two effects, and the `lower` and `upper`
+        bounds of Theorem S.1. Takes two ids, or two lists of ids."""
+        i, j = (positions_of(self.levels, self._view.name, ids) for ids in (first, second))
+        graph = self._view.graph
+        if len(i) != len(j) or (i == j).any() or (graph.component[i] != graph.component[j]).any():
+            raise InputError("Each pair must be two different nodes of one component.")
+        lower, upper = graph.difference_bounds(i, j, self.lambda2)
+        index = pd.MultiIndex.from_arrays(
+            [self.levels[k].to_flat_index() for k in (i, j)], names=["first", "second"]
+        )
+        return pd.DataFrame(
+            {"variance": self._view.difference_variances(i, j), "lower": lower, "upper": upper},
+            index,
+        )
+
+    def summary(self) -> "Summary":
+        """The global measures, the deciles of the local ones, and which inference they support."""
+        facts: dict[str, Any] = {
+            "Graph": self._view.description,
+            "Nodes": self.n_nodes,
+            "Components": self.n_components,
+        }
+        facts |= {"Nodes in the largest": len(self._view.graph.main), "lambda2": self.lambda2}
+        facts["Cheeger constant"] = "{:.4g} to {:.4g}".format(
+            self.cheeger_bounds[0], self.bottleneck.conductance
+        )
+        facts["Bottleneck"] = (
+            f"{len(self.bottleneck.nodes):,} nodes, tied by weight {self.bottleneck.weight:,.4g}"
+        )
+        facts |= {"h": self.h, "H": self.H, "tr(L*)/(n - 1)": self.mean_variance, "1/h": 1 / self.h}
+        if self._view.collinearity[1] is not None:
+            facts["rho"] = self.rho
+        if self.directed:
+            facts |= {"lambda_f": self.lambda_f, "eta": self.eta, "H_n": self.H_n}
+        facts["Algorithm"] = self.algorithm
+        return summarize(
+            network_content(facts, self.nodes[self.nodes["component"] == 0], self._threshold)
+        )
+
+    def __repr__(self) -> str:
+        return f"<Network: {self._view.description}, {self.n_nodes:,} nodes>"
