@@ -77,7 +77,7 @@ def random_bias(
     def run(batches: range) -> Bias:
         estimate = inverse.estimate(batches)
         selected = inverse.selected(estimate.mean)
-        pinned = noise.pin(selected, inverse.pessimistic(estimate), inverse.solve)
+        pinned = noise.pin(selected, inverse.pessimistic(estimate), inverse)
         max_leverage = _check(pinned, selected)
         pooled, n = pinned.meat(selected), len(batches)
         del selected

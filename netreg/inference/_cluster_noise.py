@@ -1,6 +1,6 @@
 """Leave-out covariances for clusters of unlike rows (KSS, Remark 3 and Appendix A)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from netreg.linalg._gram import SparseRows
 from netreg.linalg._grouping import group_count, group_mean, group_order, group_sum
 from netreg.linalg._leverage import SATURATED, solved_entries
 from netreg.linalg._pattern import Pattern
+from netreg.linalg._projection import RandomInverse
 
 
 @dataclass(frozen=True)
@@ -121,12 +122,10 @@ class ClusterNoise:
     def saturated(self, inverse: Floats) -> Bools:
         return self.leverages(inverse) >= 1 - SATURATED
 
-    def pin(
-        self, inverse: Floats, pessimistic: Floats, solve: Callable[[Floats], Floats]
-    ) -> "ClusterNoise":
+    def pin(self, inverse: Floats, pessimistic: Floats, random: RandomInverse) -> "ClusterNoise":
         left, right = self.clusters.left, self.clusters.right
         pairs = np.flatnonzero(self.saturated(pessimistic)[left])
-        values = solved_entries(self.rows, left[pairs], right[pairs], solve)
+        values = solved_entries(self.rows, left[pairs], right[pairs], random)
         return replace(self, pinned=pairs, pinned_values=values)
 
     def meat(self, inverse: Floats) -> Bordered:

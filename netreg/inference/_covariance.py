@@ -76,9 +76,16 @@ def clustered(fit: LeastSquares, weighted_resid: Floats, clusters: Sequence[Ints
 def _is_nested(term: Term, clusters: Ints) -> bool:
     if term.origin is not None:
         return False
+    if term.codes is clusters:
+        return True
+    if clusters.max() >= term.size:
+        return False
     cluster_of = np.empty(term.size, clusters.dtype)
-    cluster_of[term.codes] = clusters
-    return bool(np.array_equal(cluster_of[term.codes], clusters))
+    for rows in (slice(20 * term.size), slice(None)):  # the first rows usually settle it
+        cluster_of[term.codes[rows]] = clusters[rows]
+        if not np.array_equal(cluster_of[term.codes[rows]], clusters[rows]):
+            return False
+    return True
 
 
 def unnested_parameters(terms: Sequence[Term], clusters: Sequence[Ints]) -> int:

@@ -25,8 +25,9 @@ COLUMNS = ("plugin", "homoskedastic", "leave_out")
 MAX_DRAWS = 20_000
 # Enough batches to trust their spread, before it decides how many more are needed.
 _PILOT_BATCHES = 8
-# Beyond this many rows, a second copy and its factorization are cheaper to rebuild than to hold.
-_LARGE_SAMPLE = 5_000_000
+# Where memory matters, what is cheap to rebuild is not held: beyond the first number of rows, the
+# factorization of the unpruned sample, and beyond the second, the pruned copy of the rows.
+_RELEASE_ABOVE, _KEEP_UP_TO = 1_000_000, 5_000_000
 
 
 @dataclass(frozen=True)
@@ -190,15 +191,14 @@ class Refits:
         data = select(self.data.restricted(start), sample)
         if self._kept is not None and np.array_equal(self._kept[0].sample.mask, data.sample.mask):
             return self._kept
-        large = self.data.nobs > _LARGE_SAMPLE
-        if large and data is not self.data:
+        if self.data.nobs > _RELEASE_ABOVE and data is not self.data:
             self.data.layout.projector.release()
         while (rows := _unidentified_rows(data)).any():
             data = select(_drop(data, rows, "effect not identified"), sample)
         if data is self.data:
             return data, self.fit
         fit = least_squares(data.layout.projector, data.endog, data.exog, data.absorbs_intercept)
-        self._kept = None if large else (data, fit)
+        self._kept = (data, fit) if data.nobs <= _KEEP_UP_TO else None
         return data, fit
 
 

@@ -40,7 +40,7 @@ class Moments:
         sources: dict[str, Source] = {"node": system.shocks(ratio), "edge": noise}
         filters: list[Source] = [system.local_sums, None]
         if pair_shocks:
-            if system.pairs.shape[1] == 0:
+            if system.pairs.shape[1] == system.data.nobs:
                 raise InputError("pair_shocks=True needs some pair of nodes with several edges.")
             sources["pair"] = system.pairs
             filters.append(system.pairs)

@@ -1,6 +1,5 @@
 """Leave-out error variances for independent units: rows, or matches collapsed to rows."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,6 +9,7 @@ from netreg.inference._forms import Bordered
 from netreg.linalg._gram import Gram
 from netreg.linalg._grouping import group_sum
 from netreg.linalg._leverage import SATURATED, solved_entries
+from netreg.linalg._projection import RandomInverse
 
 
 @dataclass(frozen=True)
@@ -50,13 +50,11 @@ class RowNoise:
         """The units that cannot be left out."""
         return self.leverages(inverse) >= 1 - SATURATED
 
-    def pin(
-        self, inverse: Floats, pessimistic: Floats, solve: Callable[[Floats], Floats]
-    ) -> "RowNoise":
+    def pin(self, inverse: Floats, pessimistic: Floats, random: RandomInverse) -> "RowNoise":
         worst = self.leverages(pessimistic)
         fragile = (worst >= 1 - SATURATED) & (worst - self.leverages(inverse) > SATURATED)
         cells = np.unique(self.cell[fragile])
-        values = solved_entries(self.gram.rows, cells, cells, solve)
+        values = solved_entries(self.gram.rows, cells, cells, random)
         return replace(self, pinned=cells, pinned_values=values)
 
     def meat(self, inverse: Floats) -> Bordered:

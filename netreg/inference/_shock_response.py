@@ -17,7 +17,7 @@ from netreg._types import Floats, Ints
 from netreg.design._data import Data
 from netreg.inference._least_squares import LeastSquares
 from netreg.linalg._functionals import Functionals, mean_and_error, variances
-from netreg.linalg._grouping import combine, group_count, group_sum
+from netreg.linalg._grouping import combine, group_sum
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._projection import LOOSE, Algorithm, random_signs
 from netreg.linalg._threads import parallel_map, spans
@@ -88,11 +88,10 @@ class EdgeSystem:
 
     @cached_property
     def pairs(self) -> sparse.csr_array:
-        """One shock for each pair of nodes with several edges, whichever way they run."""
+        """One shock for each pair of nodes, whichever way its edges run."""
         origin, destination = self.term.ends
-        pair, heads = combine(np.minimum(origin, destination), np.maximum(origin, destination))
-        matrix = sparse.csr_array((self.root, (np.arange(len(pair)), pair)))
-        return matrix[:, np.flatnonzero(group_count(pair, len(heads)) > 1)]
+        pair, _ = combine(np.minimum(origin, destination), np.maximum(origin, destination))
+        return sparse.csr_array((self.root, (np.arange(len(pair)), pair)))
 
     def is_exact(self, algorithm: Algorithm, sources: Sequence[Source] = ()) -> bool:
         columns = self.term.size + sum(source.shape[1] for source in sources if source is not None)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from netreg._types import Floats, Ints
+from netreg.linalg._grouping import take
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import WIDTH, inner, load, multiply_add, spread, store
 from netreg.linalg._pattern import Adjacency, Pattern
@@ -80,7 +81,7 @@ class BlockMatrix:
     @classmethod
     def of(cls, adjacency: Adjacency, values: Floats) -> "BlockMatrix":
         n = len(adjacency.indptr) - 1
-        return cls(adjacency, values[n:][adjacency.source], values[:n].copy())
+        return cls(adjacency, take(values[n:], adjacency.source), values[:n].copy())
 
     def chunks(self, width: int) -> list[slice]:
         n = len(self.diagonal)

@@ -7,7 +7,7 @@ import numpy as np
 
 from netreg._types import Floats
 from netreg.linalg import _recurrences
-from netreg.linalg._grouping import group_sum
+from netreg.linalg._grouping import group_sum, take
 from netreg.linalg._ordering import Plan
 from netreg.linalg._pattern import Pattern
 
@@ -70,7 +70,7 @@ class Elimination:
         return filled
 
     def _forward(self, rhs: Floats) -> Floats:
-        x = np.take(np.asarray(rhs, float), self.plan.order, axis=0)
+        x = np.ascontiguousarray(np.take(np.asarray(rhs, float), self.plan.order, axis=0))
         _recurrences.forward(*self._triangle, self._ldl, x)
         return x
 
@@ -88,7 +88,7 @@ class Elimination:
         """Z on the system's pattern, from Z on the core's."""
         z, none = self._from_core(core_inverse), np.empty(0)
         _recurrences.takahashi(*self._triangle, self._ldl, none, z, none)
-        return z[self.plan.place]
+        return take(z, self.plan.place)
 
     def sandwich(
         self, meat: Floats, on_core: Callable[[Floats], tuple[Floats, Floats]]
@@ -101,5 +101,5 @@ class Elimination:
         y = self._from_core(y)
         _recurrences.takahashi(*self._triangle, self._ldl, change, z, y)
         del change
-        z = z[self.plan.place]
-        return z, y[self.plan.place]
+        z = take(z, self.plan.place)
+        return z, take(y, self.plan.place)

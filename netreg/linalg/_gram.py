@@ -67,6 +67,10 @@ class SparseRows:
         return sparse.csr_array(parts, shape=(len(self), self.size))
 
 
+def _join(parts: list[Ints]) -> Ints:
+    return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0, np.int32), *parts])
+
+
 @dataclass(frozen=True)
 class Gram:
     """The pattern of X'WX, and where on it each row's outer product falls.
@@ -87,14 +91,17 @@ class Gram:
         if extra is not None:
             apart = extra[0] != extra[1]
             ends.append((extra[0][apart], extra[1][apart]))
-        none = [np.empty(0, np.int32)]
-        low = as_codes(np.concatenate([np.minimum(a, b) for a, b in ends] + none))
-        high = as_codes(np.concatenate([np.maximum(a, b) for a, b in ends] + none))
+        low, high = (
+            as_codes(_join([extreme(a, b) for a, b in ends]))
+            for extreme in (np.minimum, np.maximum)
+        )
         codes, heads = combine(low, high)
         slots = np.empty((len(rows), width + n_pairs), np.int32)
         slots[:, :width] = columns
         slots[:, width:] = codes[: n_pairs * len(rows)].reshape(n_pairs, len(rows)).T + rows.size
-        return cls(rows, Pattern(rows.size, low[heads], high[heads]), slots)
+        if len(heads) < len(codes) or not np.array_equal(heads[:-1] + 1, heads[1:]):
+            low, high = low[heads], high[heads]
+        return cls(rows, Pattern(rows.size, low, high), slots)
 
     def _products(self, left: Floats, right: Floats, off_diagonal: float) -> SparseRows:
         width = left.shape[1]

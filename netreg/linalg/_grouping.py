@@ -47,6 +47,34 @@ def _number_pairs(first: Ints, second: Ints, order: Ints, codes: Ints, heads: In
     return found
 
 
+@kernel
+def _number_if_sorted(first: Ints, second: Ints, codes: Ints, heads: Ints) -> int:
+    """One pass for pairs that come sorted, as they often do. Gives up with −1 otherwise."""
+    found, previous = 0, -1
+    for i in range(len(first)):
+        key = np.int64(first[i]) << 32 | second[i]
+        if key < previous:
+            return -1
+        if key > previous:
+            heads[found] = i
+            found += 1
+        codes[i], previous = found - 1, key
+    return found
+
+
+@kernel
+def _take(values: Floats, codes: Ints, out: Floats) -> None:
+    for i in range(len(codes)):
+        out[i] = values[np.uint32(codes[i])]
+
+
+def take(values: Floats, codes: Ints) -> Floats:
+    """``values[codes]``, without numpy's 64-bit copy of the codes."""
+    out = np.empty(len(codes))
+    _take(values, codes, out)
+    return out
+
+
 def as_codes(values: Ints) -> Ints:
     """The one layout that kernels take, so that each is compiled once."""
     return np.require(values, np.int32, ["C", "W"])
@@ -99,8 +127,8 @@ def combine(first: Ints, second: Ints) -> tuple[Ints, Ints]:
     """Code the distinct pairs in sorted order. Also return one row that holds each pair."""
     first, second = as_codes(first), as_codes(second)
     codes, heads = np.empty(len(first), np.int32), np.empty(len(first), np.int32)
-    if len(first) == 0:
-        return codes, heads
+    if (found := _number_if_sorted(first, second, codes, heads)) >= 0:
+        return codes, heads if found == len(heads) else heads[:found].copy()
     size = int(first.max()) + 1
     order, starts = group_order(first, size)
     lengths = np.diff(starts)

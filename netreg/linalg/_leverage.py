@@ -1,7 +1,5 @@
 """x'Zx for every row of a design, exactly or by random projection."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from netreg._progress import track
@@ -16,12 +14,10 @@ from netreg.linalg._threads import spans
 SATURATED = 1e-8
 
 
-def solved_entries(
-    rows: SparseRows, left: Ints, right: Ints, solve: Callable[[Floats], Floats]
-) -> Floats:
+def solved_entries(rows: SparseRows, left: Ints, right: Ints, inverse: RandomInverse) -> Floats:
     """x_left' Z x_right for each pair, with one solve for each distinct row in `left`."""
     sources, source = np.unique(left, return_inverse=True)
-    out = np.empty(len(left))
+    out, solve = np.empty(len(left)), inverse.solver_for(len(sources))
     for block in track(spans(len(sources), WIDTH), "Leverages near one"):
         solution = solve(rows.take(sources[block]).tocsr().T.toarray())
         pairs = np.flatnonzero((source >= block.start) & (source < block.stop))
@@ -44,5 +40,5 @@ def unit_leverages(solver: Solver, algorithm: Algorithm, heaviest: Floats) -> Fl
     worst = solver.gram.quadratic(inverse.pessimistic(estimate))
     uncertain = (worst - out) * heaviest > SATURATED
     fragile = np.flatnonzero(uncertain & (worst * heaviest >= 1))
-    out[fragile] = solved_entries(solver.rows, fragile, fragile, inverse.solve)
+    out[fragile] = solved_entries(solver.rows, fragile, fragile, inverse)
     return out

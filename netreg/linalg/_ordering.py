@@ -6,9 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from netreg._types import Ints
-from netreg.linalg._grouping import as_codes, group_order, offsets
+from netreg.linalg._grouping import as_codes, group_count, group_order, offsets
 from netreg.linalg._jit import inlined, kernel
 from netreg.linalg._pattern import Pattern
+
+_THINNING_DEGREE = 64
 
 
 @kernel
@@ -93,56 +95,85 @@ class Plan:
     core: Pattern
 
 
+@dataclass(frozen=True)
+class _Remaining:
+    """The graph still to be eliminated. `names` are its nodes' original numbers."""
+
+    names: Ints
+    indptr: Ints
+    indices: Ints
+
+    def choose(self, degree: Ints, limit: int) -> Ints:
+        candidates = np.flatnonzero(degree <= limit)
+        candidates = as_codes(candidates[group_order(degree[candidates], limit + 1)[0]])
+        state = np.zeros(len(self.names), np.int8)
+        _choose(self.indptr, self.indices, candidates, state)
+        return as_codes(np.flatnonzero(state == 1))
+
+    def without(self, pivots: Ints, width: Ints) -> "_Remaining":
+        survives = np.ones(len(self.names), bool)
+        survives[pivots] = False
+        names = self.names[survives]
+        renamed = np.where(survives, np.cumsum(survives, dtype=np.int32), np.int32(0)) - np.int32(1)
+        bound = min(len(self.indices) + int((width * (width - 3)).sum()), len(names) ** 2)
+        indptr, indices = np.zeros(len(names) + 1, np.int64), np.empty(bound, np.int32)
+        _contract(
+            self.indptr, self.indices, renamed, np.full(len(names), -1, np.int32), indptr, indices
+        )
+        return _Remaining(names, indptr, indices[: indptr[-1]])
+
+
+def _untouched(pattern: Pattern) -> Plan:
+    place = np.arange(pattern.n_values, dtype=np.int32)
+    indptr = offsets(group_count(pattern.rows, pattern.size))
+    return Plan(place[: pattern.size], 0, indptr, pattern.cols, place, pattern)
+
+
 def plan_elimination(
-    pattern: Pattern, max_degree: int, min_yield: float, max_core: int | None = None
+    pattern: Pattern, max_degree: int, min_yield: float, small: int, max_core: int | None = None
 ) -> Plan | None:
     """Eliminate until a round removes less than the share `min_yield` of the nodes left.
 
-    Returns None, early, once the core is seen to exceed `max_core`.
+    While more than `small` nodes are left, go beyond `max_degree` if that thins the graph, as
+    it does within cliques. Returns None, early, once the core is seen to exceed `max_core`.
     """
-    graph = pattern.adjacency()
-    indptr, indices = graph.indptr, graph.indices
-    del graph
-    names = np.arange(pattern.size, dtype=np.int32)
+    degree = group_count(pattern.rows, pattern.size) + group_count(pattern.cols, pattern.size)
+    if pattern.size == 0 or degree.min() > max(max_degree, _THINNING_DEGREE):
+        return None if max_core is not None and pattern.size > max_core else _untouched(pattern)
+    whole = pattern.adjacency()
+    graph = _Remaining(np.arange(pattern.size, dtype=np.int32), whole.indptr, whole.indices)
+    del whole
     eliminated, lengths, neighbours = [], [], []
     # Leaves go first, by themselves: the rest of the plan is then the same however many
     # stayers a firm has.
-    limit, leaves = 1, True
-    while len(names):
-        degree = np.diff(indptr)
+    leaves = True
+    while n := len(graph.names):
+        degree = np.diff(graph.indptr)
         if max_core is not None and np.count_nonzero(degree > max_degree) > max_core:
             return None
-        if not leaves:
-            below = np.cumsum(np.bincount(np.minimum(degree, max_degree + 1)))
-            quartile = int(np.searchsorted(below, len(names) / 4))
-            limit = min(max_degree, max(quartile + 2, quartile * 3 // 2))
-        candidates = np.flatnonzero(degree <= limit)
-        candidates = as_codes(candidates[group_order(degree[candidates], limit + 1)[0]])
-        state = np.zeros(len(names), np.int8)
-        _choose(indptr, indices, candidates, state)
-        survives = state != 1
-        pivots = as_codes(np.flatnonzero(~survives))
-        if not leaves and len(pivots) <= min_yield * len(names):
-            break
+        below = np.cumsum(np.bincount(np.minimum(degree, max(max_degree, _THINNING_DEGREE) + 1)))
+        quartile = int(np.searchsorted(below, n / 4))
+        limit = 1 if leaves else max(quartile + 2, quartile * 3 // 2)
+        pivots, edges = graph.choose(degree, min(limit, max_degree)), np.inf
+        if not leaves and len(pivots) <= min_yield * n:
+            if n <= small or limit <= max_degree or quartile > _THINNING_DEGREE:
+                break
+            pivots, edges = graph.choose(degree, quartile), (1 - min_yield) * len(graph.indices)
         leaves = False
         if len(pivots) == 0:
             continue
         width = degree[pivots]
-        eliminated.append(names[pivots])
+        smaller = graph.without(pivots, width)
+        if len(smaller.indices) > edges:
+            break
+        eliminated.append(graph.names[pivots])
         lengths.append(width)
         neighbours.append(np.empty(width.sum(), np.int32))
-        _copy_rows(indptr, indices, pivots, names, neighbours[-1])
-
-        names = names[survives]
-        renamed = np.where(survives, np.cumsum(survives, dtype=np.int32), np.int32(0)) - np.int32(1)
-        bound = min(len(indices) + int((width * (width - 3)).sum()), len(names) ** 2)
-        new_indptr, new_indices = np.zeros(len(names) + 1, np.int64), np.empty(bound, np.int32)
-        seen = np.full(len(names), -1, np.int32)
-        _contract(indptr, indices, renamed, seen, new_indptr, new_indices)
-        indptr, indices = new_indptr, new_indices[: new_indptr[-1]]
-    if max_core is not None and len(names) > max_core:
+        _copy_rows(graph.indptr, graph.indices, pivots, graph.names, neighbours[-1])
+        graph = smaller
+    if max_core is not None and len(graph.names) > max_core:
         return None
-    return _fill(pattern, eliminated, lengths, neighbours, names, indptr, indices)
+    return _fill(pattern, eliminated, lengths, neighbours, graph.names, graph.indptr, graph.indices)
 
 
 def _fill(

@@ -10,7 +10,7 @@ where Q spans the null space, and only the last and smallest term is estimated: 
 v = Nu and u = Zb for a random b of covariance S.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -112,6 +112,12 @@ class RandomInverse:
     def solve(self, rhs: Floats, tolerance: float = TIGHT) -> Floats:
         """Z @ rhs, with no random error, for the same Z that the draws estimate."""
         return self.solver.solve_iteratively(rhs, tolerance, project=True)
+
+    def solver_for(self, n_vectors: int) -> Callable[[Floats], Floats]:
+        """The cheaper way to get x'Zx for so many vectors. Its error is the square of a solve's."""
+        if n_vectors > 4 * WIDTH and self.solver.exact_is_quick:
+            return self.solver.exact().solve
+        return lambda rhs: self.solve(rhs, 1e-7)
 
     def _draw(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Vectors u of covariance Z, and the estimate of Z that they give."""

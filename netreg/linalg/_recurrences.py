@@ -8,6 +8,7 @@ import numpy as np
 
 from netreg._types import Floats, Ints
 from netreg.linalg._jit import kernel
+from netreg.linalg._lanes import WIDTH, load, multiply_add, spread, store
 from netreg.linalg._ordering import find_in_row
 
 
@@ -99,6 +100,11 @@ def takahashi(
 def forward(indptr: Ints, indices: Ints, n_pivots: int, ldl: Floats, x: Floats) -> None:
     n = len(indptr) - 1
     for p in range(n_pivots):
+        if x.shape[1] == WIDTH:
+            lanes = load(x, p)
+            for i in range(indptr[p], indptr[p + 1]):
+                store(x, indices[i], multiply_add(spread(-ldl[n + i]), lanes, load(x, indices[i])))
+            continue
         for i in range(indptr[p], indptr[p + 1]):
             a, multiplier = indices[i], ldl[n + i]
             for k in range(x.shape[1]):
@@ -109,6 +115,12 @@ def forward(indptr: Ints, indices: Ints, n_pivots: int, ldl: Floats, x: Floats) 
 def backward(indptr: Ints, indices: Ints, n_pivots: int, ldl: Floats, x: Floats) -> None:
     n = len(indptr) - 1
     for p in range(n_pivots - 1, -1, -1):
+        if x.shape[1] == WIDTH:
+            lanes = multiply_add(spread(ldl[p]), load(x, p), spread(0.0))
+            for i in range(indptr[p], indptr[p + 1]):
+                lanes = multiply_add(spread(-ldl[n + i]), load(x, indices[i]), lanes)
+            store(x, p, lanes)
+            continue
         for k in range(x.shape[1]):
             x[p, k] *= ldl[p]
         for i in range(indptr[p], indptr[p + 1]):

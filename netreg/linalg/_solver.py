@@ -74,7 +74,7 @@ class Solver:
         self.pattern = self.gram.pattern
         values = self.gram.assemble(weights)
         self.diagonal = values[: rows.size].copy()
-        plan = plan_elimination(self.pattern, SPARSE_DEGREE, min_yield=0.02)
+        plan = plan_elimination(self.pattern, SPARSE_DEGREE, min_yield=0.02, small=SMALL_CORE)
         assert plan is not None
         self.fringe = Elimination(System(self.pattern, values, self.diagonal, signs), plan)
         self._exact: ExactInverse | None = None
@@ -90,7 +90,7 @@ class Solver:
     def _dense_plan(self, max_core: int) -> Plan | None:
         core = self.fringe.core.pattern
         degree = DENSE_DEGREE if core.size > SMALL_CORE else 0
-        return plan_elimination(core, degree, min_yield=0.001, max_core=max_core)
+        return plan_elimination(core, degree, min_yield=0.001, small=SMALL_CORE, max_core=max_core)
 
     @cached_property
     def _quick_plan(self) -> Plan | None:
@@ -133,9 +133,11 @@ class Solver:
     def solve_iteratively(self, rhs: Floats, tolerance: float, project: bool = False) -> Floats:
         """Apply the iterative core's inverse; `project` allows any `rhs`."""
         core, rhs = self.iterative, np.ascontiguousarray(rhs)
+        if project and self.signs is None:  # the null space is itself known only to TIGHT
+            tolerance = max(tolerance, 1e3 * TIGHT)
         # What elimination leaves of a column that the fringe explains is rounding error.
         unit = np.divide(1, self.diagonal, out=np.zeros(self.size), where=self.diagonal > 0)
-        negligible = 1e-29 * column_products(rhs, rhs, unit)
+        negligible = 1e-26 * column_products(rhs, rhs, unit)
 
         def solve_core(reduced: Floats) -> Floats:
             return core.solve(

@@ -383,7 +383,9 @@ class NetworkRobustResults(EffectInference):
         facts |= {f"Variance of {name} errors (moments)": value for name, value in scales.items()}
         notes = [
             "The remainder closes the sum: effects are estimated from the edges, and their variances "
-            f"count {'each level once' if by_level else 'rows'}."
+            f"count {'each level once' if by_level else 'rows'}.",
+            "Every correction here assumes that edge noise is no larger at small nodes. If it is, "
+            "compare the leave-out column of TWFE.",
         ]
         if data is not self._data:
             notes.append(

@@ -17,7 +17,7 @@ def assert_honest(res, seeds=100, **options):
     runs = [
         res.variance_components(algorithm="projection", seed=s, **options) for s in range(seeds)
     ]
-    rows = runs[0].mc_error.index[runs[0].mc_error > 1e-12]
+    rows = exact.index[np.min([run.mc_error for run in runs], axis=0) > 1e-12]
     errors = np.array([(run.table - exact).loc[rows].iloc[:, 1:] for run in runs])
     stated = np.sqrt(np.mean([run.mc_error[rows] ** 2 for run in runs], axis=0))
     assert len(rows) > 0
