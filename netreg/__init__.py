@@ -8,21 +8,32 @@ from netreg._errors import ConvergenceError, InputError, NetregError, NetregWarn
 from netreg._version import __version__
 from netreg.design._sample import Sample
 from netreg.models._hypothesis import HypothesisTest
+from netreg.models._match_model import MatchModel
 from netreg.models._model import Model
 from netreg.models._network import Network
 from netreg.models._network_robust import NetworkRobust, NetworkRobustResults
 from netreg.models._results import Results
+from netreg.models._tukey import Tukey, TukeyResults
 from netreg.models._twfe import TWFE, TWFEResults
 from netreg.models._variance_components import VarianceComponents
 
+# isort: split
+# These two are written as a user's models would be, against the names above.
+from netreg.models._blm import BLM, BLMResults
+from netreg.models._seriation import Seriation, SeriationResults
+
+tukey = Tukey.from_formula
 twfe = TWFE.from_formula
 network_robust = NetworkRobust.from_formula
 
 __all__ = [
+    "BLM",
     "TWFE",
+    "BLMResults",
     "ConvergenceError",
     "HypothesisTest",
     "InputError",
+    "MatchModel",
     "Model",
     "NetregError",
     "NetregWarning",
@@ -31,11 +42,16 @@ __all__ = [
     "NetworkRobustResults",
     "Results",
     "Sample",
+    "Seriation",
+    "SeriationResults",
     "TWFEResults",
     "TooLargeError",
+    "Tukey",
+    "TukeyResults",
     "VarianceComponents",
     "__version__",
     "datasets",
     "network_robust",
+    "tukey",
     "twfe",
 ]

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from netreg._types import Bools, Floats, Ints
+from netreg.graph._reach import bipartite
 from netreg.linalg._components import connected_components
 from netreg.linalg._grouping import as_codes, group_count, group_sum
 from netreg.linalg._jit import kernel
-from netreg.linalg._pattern import Adjacency, Pattern
+from netreg.linalg._pattern import Adjacency
 
 # Real panels settle within a few rounds. One that has not is unravelling a firm at a time.
 _ROUNDS_BEFORE_PEELING = 20
@@ -46,8 +47,7 @@ class Mobility:
 
     def adjacency(self) -> Adjacency:
         """The bipartite graph, with the firms numbered after the movers."""
-        size = self.n_movers + self.n_firms
-        return Pattern(size, self.mover, as_codes(self.firm + self.n_movers)).adjacency()
+        return bipartite(self.mover, self.firm, self.n_movers, self.n_firms)
 
     def movers(self) -> Bools:
         return group_count(self.mover, self.n_movers) > 0

@@ -69,7 +69,10 @@ class Moments:
                 "or a method that assumes independent errors, such as 'homoskedastic'."
             )
         observed = [np.sum((resid if h is None else h.T @ resid) ** 2) for h in self.filters]
-        return np.maximum(np.linalg.solve(expected, observed), 0)
+        scales = np.linalg.solve(expected, observed)
+        if len(scales) == 3 and scales[2] < 0:  # or edge noise would keep what pairs gave up
+            scales = np.append(np.linalg.solve(expected[:2, :2], observed[:2]), 0.0)
+        return np.maximum(scales, 0)
 
     def effect_variances(self, scales: Floats) -> tuple[Floats, Floats]:
         """var(α̂ᵢ) at these variances of the sources, and its random error."""

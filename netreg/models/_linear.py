@@ -10,7 +10,7 @@ import pandas as pd
 from netreg._errors import check_choice, count, warn
 from netreg._types import Floats, Ints
 from netreg.design._data import Data
-from netreg.design._new_rows import code_new_rows
+from netreg.design._new_rows import NewRows, code_new_rows
 from netreg.design._values import first_label
 from netreg.inference._least_squares import LeastSquares, least_squares, variance
 from netreg.inference._normalization import Normalization, null_direction
@@ -45,10 +45,11 @@ def residual_df(data: Data, fit: LeastSquares) -> tuple[int, list[str]]:
     return max(data.nobs - rank - len(fit.kept), 0), [] if exact else [note]
 
 
-def predict_rows(data: Data, fit: LeastSquares, effects: Floats, newdata: Any) -> pd.Series:
-    rows = code_new_rows(data, newdata)
+def predict_rows(
+    data: Data, rows: NewRows, kept: Ints, params: Floats, effects: Floats
+) -> pd.Series:
     direction, tolerance = null_direction(data)
-    prediction = rows.exog[:, fit.kept] @ fit.params
+    prediction = rows.exog[:, kept] @ params
     drift, allowed = np.zeros(len(prediction)), np.zeros(len(prediction))
     for term in rows.terms:
         own, incidence = data.layout.columns[term.name], term.incidence()
@@ -175,9 +176,14 @@ class LinearResults(Results):
         """
         if newdata is None:
             return self.fittedvalues
-        return predict_rows(self._data, self._fit, self._effects, newdata)
+        return self._predict(self._data, self._effects, newdata)
 
-    def _effect_blocks(self) -> list[Block]:
+    def _predict(self, data: Data, effects: Floats, newdata: Any) -> pd.Series:
+        return predict_rows(
+            data, code_new_rows(data, newdata), self._fit.kept, self._fit.params, effects
+        )
+
+    def _effect_blocks(self, alpha: float) -> list[Block]:
         normalization, rows = self._normalization, {}
         for term in self._data.terms:
             weights = normalization.weights(term)

@@ -1,6 +1,6 @@
 """Diagnostics of the graph behind a model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,9 +18,14 @@ from netreg.design._moves import find_moves
 from netreg.design._selection import select
 from netreg.design._terms import positions_of
 from netreg.graph import _spectrum
+from netreg.graph._cycles import find_cycle
+from netreg.graph._reach import bipartite, largest_snowball
 from netreg.graph._weighted import flow_matrix, reciprocal
 from netreg.inference._graph_view import GraphView
+from netreg.inference._identification import identification_table
+from netreg.inference._interaction import cycle_roots
 from netreg.inference._least_squares import least_squares
+from netreg.inference._match_means import MatchMeans
 from netreg.inference._shock_response import EdgeSystem
 from netreg.linalg._projection import Algorithm
 from netreg.report._content import summarize
@@ -304,6 +309,54 @@ class Network:
             {"variance": self._view.difference_variances(i, j), "lower": lower, "upper": upper},
             index,
         )
+
+    @cached_property
+    def _matches(self) -> MatchMeans:
+        data = self._two_way()
+        return MatchMeans.of(data, data.endog)
+
+    def identification(self) -> pd.DataFrame:
+        """Which models of interaction two-way data can identify (Crippa, 2025, section 3).
+
+        For the additive, Tukey, BLM and seriation models: the `condition` on the graph, whether it
+        is `met`, and the `share` of nodes that meet it, also for each side. Those are the nodes in
+        the largest component, on a four-cycle, in the largest snowball, and within two steps of
+        their whole side. Each condition also needs the nodes involved to differ in productivity.
+        """
+        table = identification_table(*self._matches.sides, *self._matches.sizes)
+        names = [f"share of {term.name}" for term in self._two_way().sides]
+        return table.set_axis([*table.columns[:-2], *names], axis=1)
+
+    def snowball(self) -> pd.Series:
+        """The focal levels in the largest snowball, with the step at which each joins it."""
+        matches = self._matches
+        step = largest_snowball(bipartite(*matches.sides, *matches.sizes), matches.sizes[0])
+        return pd.Series(step, self._two_way().focal.levels, name="step")[step >= 0]
+
+    def identified_set(self, cycle: Sequence[Any] | None = None) -> np.ndarray:
+        """The values of the Tukey interaction that fit one cycle's mean outcomes (Theorem 1).
+
+        A cycle of length 2K leaves at most K − 1. Outcomes are taken as free of noise, and
+        covariates are ignored.
+
+        Parameters
+        ----------
+        cycle : sequence, optional
+            Ids in order around it: worker, firm, worker, firm, ... By default, a short one.
+        """
+        data, matches = self._two_way(), self._matches
+        if not data.endog_name:
+            raise InputError("The identified set needs an outcome: use the network of a model.")
+        edges = (
+            find_cycle(*matches.sides) if cycle is None else matches.around(data.sides, list(cycle))
+        )
+        if edges is None:
+            raise InputError("The graph has no cycle, so any value of the interaction fits.")
+        if (roots := cycle_roots(matches.outcome[edges])) is None:
+            raise InputError(
+                "Any value of the interaction fits this cycle: its nodes do not differ."
+            )
+        return roots
 
     def summary(self) -> "Summary":
         """The global measures, the deciles of the local ones, and which inference they support."""

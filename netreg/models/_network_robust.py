@@ -30,7 +30,7 @@ from netreg.inference._shock_response import EdgeSystem
 from netreg.linalg._projection import Algorithm
 from netreg.models import _cov_types
 from netreg.models._effect_inference import EffectInference
-from netreg.models._linear import fit_linear, predict_rows, residual_df
+from netreg.models._linear import fit_linear, residual_df
 from netreg.models._methods import warn_about
 from netreg.models._model import Model
 from netreg.models._network import Network
@@ -311,7 +311,7 @@ class NetworkRobustResults(EffectInference):
         if newdata is None or self._panel is None:
             return super().predict(newdata)
         effects = np.concatenate([self._worker_effects(self._panel), self._effects])
-        return predict_rows(self._panel, self._fit, effects, newdata)
+        return self._predict(self._panel, effects, newdata)
 
     def _facts(self) -> dict[str, Any]:
         facts = {

@@ -218,7 +218,7 @@ class Results(Estimates):
             facts["Covariance"] = self.cov_type
         return facts | self._info
 
-    def _effect_blocks(self) -> list[Block]:
+    def _effect_blocks(self, alpha: float) -> list[Block]:
         if not self.effects:
             return []
         rows = {name: (len(values), values.std(ddof=0)) for name, values in self.effects.items()}
@@ -236,7 +236,7 @@ class Results(Estimates):
         if len(self.params):
             table = self._coefficient_table(alpha)
             blocks.append(Block.of(table if self._has_errors else table[["coef"]]))
-        blocks += self._effect_blocks()
+        blocks += self._effect_blocks(alpha)
         title = f"{type(self.model).__name__} results"
         return Content(title, blocks, self._all_notes(), main=min(1, len(blocks) - 1))
 

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from netreg.report._summary import Summary
 
 
-def check_term_names(names: list[str]) -> None:
-    for name in set(names) & {*RESERVED}:
+def check_term_names(names: list[str], also: str = "y") -> None:
+    for name in set(names) & {*RESERVED, also}:
         raise InputError(f"The row var({name}) would be ambiguous. Rename the column {name!r}.")
 
 

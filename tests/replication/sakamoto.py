@@ -64,8 +64,7 @@ def replicate(blocks, n, draws):
     moments = Moments.of(system, 1.0, None, False, model.algorithm, form)
     traces = np.array([response.traces.mean() for response in moments.responses])
     first = int(np.argmax(nodes["imbalance"].abs() > 0.55))  # the paper's node 1 is as unbalanced
-    group = np.r_[first, np.setdiff1d(np.arange(10), first)[:9]]
-    group = group[nodes["imbalance"].abs().to_numpy()[group] > 0.4]
+    group = np.r_[first, np.setdiff1d(np.flatnonzero(nodes["imbalance"].abs() > 0.4), first)[:3]]
     spread, around = (
         np.sqrt(1 + abs(alpha[origin]) + abs(alpha[destination])),
         (origin == first) | (destination == first),

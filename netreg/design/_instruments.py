@@ -1,0 +1,69 @@
+"""Read the instruments that rank workers and firms within a cycle."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from netreg._errors import InputError, suggestion
+from netreg._types import Floats
+from netreg.design._data import Data
+from netreg.design._terms import Term
+from netreg.design._values import to_floats
+from netreg.linalg._grouping import group_mean
+
+_ROLES = ("worker", "firm")
+_CHECKED_ROWS = 100_000
+
+
+def sides_named(instruments: Mapping[str, Any] | None, names: list[str]) -> dict[int, Any]:
+    """Keys are the terms' own names, or else their roles."""
+    if not isinstance(instruments, Mapping | None):
+        raise InputError(
+            f"instruments must map terms to columns, as in {{{names[0]!r}: 'schooling'}}."
+        )
+    known = dict(zip(_ROLES, range(2))) | dict(zip(names, range(2)))
+    for key in instruments or {}:
+        if key not in known:
+            raise InputError(
+                f"instruments has the key {key!r}; the terms are {names}.{suggestion(key, names)}"
+            )
+    return {known[key]: value for key, value in (instruments or {}).items()}
+
+
+def outcome_refused(name: str) -> InputError:
+    return InputError(
+        f"The instrument {name} is the outcome, or is made from it. Labels would then depend on the "
+        "cycles' own errors, which biases β however large the sample (Crippa, 2025, Appendix E). Use "
+        "another characteristic, or no instrument."
+    )
+
+
+def _is_the_outcome(values: Floats, data: Data, term: Term) -> bool:
+    """Whether the values rise or fall with the outcome within nodes too, or are its node means."""
+    means = group_mean(term.codes, data.endog, None, term.size)[term.codes]
+    if np.allclose(values, means, rtol=1e-12, atol=0) and not np.allclose(data.endog, means):
+        return True
+    rows = np.flatnonzero(~np.isnan(values[:_CHECKED_ROWS]))
+    steps = np.diff(values[rows][np.lexsort((values[rows], data.endog[rows]))])
+    varies = len(np.unique(values[rows])) > len(np.unique(term.codes[rows]))
+    return bool(varies and ((steps >= 0).all() or (steps <= 0).all()))
+
+
+def read_instrument(data: Data, term: Term, instrument: Any) -> Floats:
+    """One value for each row, NaN where it is missing."""
+    name = repr(instrument) if isinstance(instrument, str) else f"of {term.name!r}"
+    if isinstance(instrument, str) and instrument == data.endog_name:
+        raise outcome_refused(name)
+    series = data.column(instrument, f"instrument of {term.name}")
+    if isinstance(series.dtype, pd.CategoricalDtype) and series.cat.ordered:
+        series = series.cat.codes.where(series.notna())
+    values = to_floats(series, "The instrument")
+    if np.isinf(values).any():
+        raise InputError(
+            f"The instrument {name} is infinite in {np.isinf(values).sum():,} rows. Set them to NaN."
+        )
+    if _is_the_outcome(values, data, term):
+        raise outcome_refused(name)
+    return values
