@@ -7,11 +7,13 @@ from netreg import datasets
 from netreg._errors import ConvergenceError, InputError, NetregError, NetregWarning, TooLargeError
 from netreg._version import __version__
 from netreg.design._sample import Sample
+from netreg.models._comparison import EffectComparison, compare_effects
 from netreg.models._hypothesis import HypothesisTest
 from netreg.models._match_model import MatchModel
 from netreg.models._model import Model
 from netreg.models._network import Network
 from netreg.models._network_robust import NetworkRobust, NetworkRobustResults
+from netreg.models._projection import ProjectionResults
 from netreg.models._results import Results
 from netreg.models._tukey import Tukey, TukeyResults
 from netreg.models._twfe import TWFE, TWFEResults
@@ -31,6 +33,7 @@ __all__ = [
     "TWFE",
     "BLMResults",
     "ConvergenceError",
+    "EffectComparison",
     "HypothesisTest",
     "InputError",
     "MatchModel",
@@ -40,6 +43,7 @@ __all__ = [
     "Network",
     "NetworkRobust",
     "NetworkRobustResults",
+    "ProjectionResults",
     "Results",
     "Sample",
     "Seriation",
@@ -50,6 +54,7 @@ __all__ = [
     "TukeyResults",
     "VarianceComponents",
     "__version__",
+    "compare_effects",
     "datasets",
     "network_robust",
     "tukey",

@@ -7,10 +7,11 @@ import numpy as np
 from netreg._errors import InputError, check_choice, count
 from netreg._types import Bools, Ints
 from netreg.design._data import Data
+from netreg.graph._paths import leave_two_out
 from netreg.graph._pruning import Mobility, largest_component, leave_one_out
 from netreg.linalg._grouping import combine, group_count, group_sum
 
-SAMPLES = ("all", "connected", "leave_out")
+SAMPLES = ("all", "connected", "leave_out", "leave_two_out")
 
 
 @dataclass(frozen=True)
@@ -76,31 +77,32 @@ def select(data: Data, sample: str) -> Data:
     elif sample == "connected":  # one set of effects has no graph to be cut
         return data
     else:
-        return _without_singletons(data, {})
+        return _repeated(data, {}, 3 if sample == "leave_two_out" else 2)
 
     connected = largest_component(graph)
     steps = {} if connected.all() else {"not connected": connected[focal.codes]}
     if sample == "connected":
         return data.narrowed(steps)
-    pruned = leave_one_out(graph)
+    pruned = leave_one_out(graph) if sample == "leave_out" else leave_two_out(graph)
     if len(pruned.mover) == 0:
         link = "edge" if focal.origin is not None else "mover"
         raise nothing_left(link, focal.group, graph.n_movers, sample)
-    reason = "not leave-one-out connected"
+    reason = f"not leave-{'one' if sample == 'leave_out' else 'two'}-out connected"
     if focal.origin is not None:
         return data.narrowed(steps | {reason: pruned.movers()})
     workers = np.ones(first.size, bool)
     workers[matches.is_mover] = pruned.movers()
     steps[reason] = (workers[matches.worker] & pruned.firms()[matches.firm])[matches.of_row]
-    return _without_singletons(data, steps)
+    return _repeated(data, steps, 2)
 
 
-def _without_singletons(data: Data, steps: dict[str, Bools]) -> Data:
-    first = data.sides[0]
-    repeated = group_count(first.codes, first.size) > 1
+def _repeated(data: Data, steps: dict[str, Bools], minimum: int) -> Data:
+    """After `steps`, keep the levels of the first term that have at least `minimum` rows."""
+    first, reason = data.sides[0], "seen once" + " or twice" * (minimum == 3)
+    repeated = group_count(first.codes, first.size) >= minimum
     if not repeated.any():
         raise InputError(
-            f"The leave_out sample is empty: every {first.group} is seen once, so no row can be left "
-            "out. Use more periods or coarser groups."
+            f"The sample is empty: every {first.group} is {reason}, so its rows cannot be left out. Use "
+            "more periods or coarser groups."
         )
-    return data.narrowed(steps if repeated.all() else steps | {"seen once": repeated[first.codes]})
+    return data.narrowed(steps if repeated.all() else steps | {reason: repeated[first.codes]})

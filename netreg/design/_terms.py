@@ -13,7 +13,7 @@ from netreg.linalg._gram import SparseRows
 from netreg.linalg._grouping import as_codes, compact, group_sum
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Term:
     """Row i loads ``slope[i]`` (or one) on level ``codes[i]``, and −1 on ``origin[i]`` in an edge.
 

@@ -107,7 +107,7 @@ class ClusterNoise:
             offset -= root[left] * root[right] / group_sum(label, weight, n)[label[left]]
         return cls(clusters, rows, outcome * root, resid * root, basis, reader, offset)
 
-    def _hat(self, inverse: Floats) -> Floats:
+    def hat(self, inverse: Floats) -> Floats:
         by_pair = self.reader @ inverse
         by_pair[self.pinned] = self.pinned_values
         return by_pair + self.offset
@@ -115,7 +115,7 @@ class ClusterNoise:
     def leverages(self, inverse: Floats) -> Floats:
         """For each unit, the largest eigenvalue of its cluster's block of P."""
         out = np.empty(len(self.rows))
-        for members, block in self.clusters.blocks(self._hat(inverse)):
+        for members, block in self.clusters.blocks(self.hat(inverse)):
             out[members] = np.linalg.eigvalsh(block)[:, -1:]
         return out
 
@@ -130,7 +130,7 @@ class ClusterNoise:
 
     def meat(self, inverse: Floats) -> Bordered:
         left_out = np.empty(len(self.rows))
-        for members, block in self.clusters.blocks(self._hat(inverse)):
+        for members, block in self.clusters.blocks(self.hat(inverse)):
             rest = np.eye(members.shape[1]) - block
             left_out[members] = np.linalg.solve(rest, self.resid[members][..., None])[..., 0]
         values = self.reader.T @ (self.outcome[self.clusters.left] * left_out[self.clusters.right])

@@ -84,12 +84,17 @@ class QuadraticForm:
 
     def operator(self, pattern: Pattern) -> Callable[[Floats], Floats]:
         """Multiplication of columns by the effects' block of A."""
-        matrix, left, right = (
+        matrix, ends = (
             pattern.matrix(self.values.full()),
-            self.left.full(),
-            self.right.full(),
+            np.column_stack([self.left.full(), self.right.full()]),
         )
-        return lambda x: matrix @ x - (np.outer(left, right @ x) + np.outer(right, left @ x)) / 2
+
+        def multiply(x: Floats) -> Floats:
+            out = matrix @ x
+            out -= ends @ (ends.T @ x / 2)[::-1]
+            return out
+
+        return multiply
 
 
 def covariance_form(gram: Gram, pieces: Sequence[tuple[Floats, Floats, Floats]]) -> QuadraticForm:
@@ -124,8 +129,8 @@ class Traces:
     ) -> None:
         self._pattern = pattern
         self._forms = forms
-        self._centres: list[tuple[Floats, Floats]] = []
-        self._borders: list[tuple[Floats, Floats]] = []
+        self.centres: list[tuple[Floats, Floats]] = []
+        self.borders: list[tuple[Floats, Floats]] = []
         self._constants = np.empty(len(forms))
         solved: list[tuple[Stretch, Floats]] = []
 
@@ -137,8 +142,8 @@ class Traces:
             return solved[-1][1]
 
         for position, form in enumerate(forms):
-            self._centres.append((solve_once(form.left), solve_once(form.right)))
-            self._constants[position] = -form.left.dot(self._centres[-1][1])
+            self.centres.append((solve_once(form.left), solve_once(form.right)))
+            self._constants[position] = -form.left.dot(self.centres[-1][1])
             if border is not None:
                 # An error δ in the covariates' coefficients moves the effects by −loadings δ.
                 loadings, cross, corner = border.loadings, form.cross, form.corner
@@ -147,7 +152,7 @@ class Traces:
                 if cross is not None:
                     moved += cross
                     inner += corner - cross.T @ loadings - loadings.T @ cross
-                self._borders.append((solve(moved), inner))
+                self.borders.append((solve(moved), inner))
                 self._constants[position] += np.trace(inner)
 
     def homoskedastic(self, inverse: Floats) -> Floats:
@@ -160,7 +165,7 @@ class Traces:
         """Σ Bᵢᵢσ²ᵢ, or its analogue for clusters."""
         pattern = self._pattern
         out = np.array([form.uncentred_trace(pattern, sandwich) for form in self._forms])
-        out -= [pattern.bilinear(meat.values, left, right) for left, right in self._centres]
-        for position, (solved, inner) in enumerate(self._borders):
+        out -= [pattern.bilinear(meat.values, left, right) for left, right in self.centres]
+        for position, (solved, inner) in enumerate(self.borders):
             out[position] += 2 * np.sum(solved * meat.cross) + np.sum(inner * meat.corner)
         return out

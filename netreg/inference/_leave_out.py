@@ -137,6 +137,16 @@ def _by_collapsed_match(problem: Problem, worker: str) -> Units:
     )
 
 
+def cluster_labels(data: Data, level: str) -> Ints:
+    """Each row's worker or match. At match level, each row of a stayer is by itself."""
+    workers = data.sides[0].codes
+    if level == "worker":
+        return workers
+    matches = matches_of(data)
+    alone = len(matches.worker) + np.arange(data.nobs, dtype=np.int32)
+    return np.where(matches.is_mover[workers], matches.of_row, alone)
+
+
 def _by_cluster(problem: Problem, data: Data, level: str) -> Units:
     projector, workers = problem.layout.projector, data.sides[0]
     base, number, via = projector.solver, None, None
@@ -151,11 +161,7 @@ def _by_cluster(problem: Problem, data: Data, level: str) -> Units:
     else:
         rows, outcome, resid = projector.cells.take(projector.cell), problem.outcome, problem.resid
         weight = np.ones(data.nobs) if data.weights is None else data.weights
-        label = workers.codes
-        if level == "match":
-            matches = matches_of(data)
-            alone = len(matches.worker) + np.arange(data.nobs, dtype=np.int32)
-            label = np.where(matches.is_mover[workers.codes], matches.of_row, alone)
+        label = cluster_labels(data, level)
     clusters = Clusters.of(compact(label, int(label.max()) + 1)[0], rows.columns.shape[1])
     solver = Solver(base.rows, base.weights, base.signs, extra=clusters.entries(rows))
     noise = ClusterNoise.of(

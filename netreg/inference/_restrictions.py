@@ -10,12 +10,18 @@ from netreg.design._terms import Term
 from netreg.linalg._grouping import compact
 
 
-def merge_levels(data: Data, term: Term, levels: Ints) -> Data:
+def merge_levels(data: Data, term: Term, levels: Ints, into: Ints) -> Data:
     target = np.arange(term.size, dtype=np.int32)
-    target[levels] = levels[0]
+    target[levels] = into
+    shares_group = sum(other.group == term.group for other in data.terms) > 1
     if term.origin is None:
         codes, used = compact(target[term.codes], term.size)
-        merged = replace(term, group=f"merged {term.group}", codes=codes, levels=term.levels[used])
+        merged = replace(
+            term,
+            group=f"merged {term.group}" if shares_group else term.group,
+            codes=codes,
+            levels=term.levels[used],
+        )
     else:  # an edge within the merged set keeps its ends, and is multiplied by zero
         inside = target[term.origin] == target[term.codes]
         origin, codes = (np.where(inside, end, target[end]) for end in term.ends)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from netreg._types import Floats, Ints
-from netreg.linalg._grouping import take
+from netreg.linalg._grouping import as_floats, take
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import WIDTH, inner, load, multiply_add, spread, store
 from netreg.linalg._pattern import Adjacency, Pattern
@@ -41,12 +41,9 @@ def _multiply(
 
 
 @kernel
-def _add_outer(rows: Ints, cols: Ints, left: Floats, right: Floats, out: Floats) -> None:
-    n = np.uint64(len(left))
-    for i in range(n):
-        out[i] += inner(load(left, i), load(right, i))
-    for e in range(np.uint64(len(rows))):
-        out[n + e] += inner(load(left, rows[e]), load(right, cols[e]))
+def _add_products(rows: Ints, cols: Ints, left: Floats, right: Floats, out: Floats) -> None:
+    for e in range(len(rows)):
+        out[e] += inner(load(left, rows[e]), load(right, cols[e]))
 
 
 def empty_block(shape: tuple[int, ...]) -> Floats:
@@ -63,11 +60,17 @@ def zero_block(shape: tuple[int, ...]) -> Floats:
     return block
 
 
+def add_products_at(rows: Ints, cols: Ints, left: Floats, right: Floats, out: Floats) -> None:
+    """Add these entries of left @ right.T. Both have `WIDTH` columns."""
+    assert left.shape[1] == right.shape[1] == WIDTH
+    _add_products(rows, cols, as_floats(left), as_floats(right), out)
+
+
 def add_outer(pattern: Pattern, left: Floats, right: Floats, out: Floats) -> None:
-    """Add the upper triangle of left @ right.T, on the pattern. Both have `WIDTH` columns."""
-    assert left.shape == right.shape == (pattern.size, WIDTH)
-    assert left.flags.c_contiguous and right.flags.c_contiguous
-    _add_outer(pattern.rows, pattern.cols, left, right, out)
+    """Add the upper triangle of left @ right.T, on the pattern."""
+    nodes = np.arange(pattern.size, dtype=np.int32)
+    add_products_at(nodes, nodes, left, right, out[: pattern.size])
+    add_products_at(pattern.rows, pattern.cols, left, right, out[pattern.size :])
 
 
 @dataclass(frozen=True)

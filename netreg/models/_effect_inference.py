@@ -12,18 +12,16 @@ from netreg._errors import InputError, warn
 from netreg._progress import showing
 from netreg._types import Floats, Ints
 from netreg.design._terms import Term
+from netreg.inference._decomposition import Refits
 from netreg.inference._effect_variances import EffectModel
 from netreg.linalg._projection import Algorithm
 from netreg.models._hypothesis import HypothesisTest
+from netreg.models._leave_out_tests import LeaveOutTests
 from netreg.models._linear import LinearResults
-from netreg.models._methods import FirstOrderMethod, Homoskedastic, LeaveOut, Method
+from netreg.models._methods import FirstOrderMethod, Homoskedastic, Method
 from netreg.models._shock_methods import MomentsMethod, ResidualTau, ShockModel
 
-_INDEPENDENT = {
-    "first_order": FirstOrderMethod,
-    "homoskedastic": Homoskedastic,
-    "leave_out": LeaveOut,
-}
+_INDEPENDENT = ("first_order", "homoskedastic", "leave_out")
 _SHOCKS = {"residual_tau": ResidualTau, "moments": MomentsMethod}
 
 
@@ -69,6 +67,10 @@ class EffectInference(LinearResults):
 
     _soundest = "leave_out"
 
+    @cached_property
+    def _refits(self) -> Refits:
+        return Refits(self._data, self._fit)
+
     @property
     def _shock_algorithm(self) -> Algorithm | None:
         """The default for node-shock methods, or None if the model has no directed network."""
@@ -100,13 +102,17 @@ class EffectInference(LinearResults):
         name = name or self._soundest
         if name not in self._method_names():
             raise self._no_method(name)
-        default = self._shock_algorithm if name in _SHOCKS else None
-        algorithm = (default or Algorithm()).updated(options)
         if name in _SHOCKS:
+            algorithm = (self._shock_algorithm or Algorithm()).updated(options)
             return _SHOCKS[name](self._shock_model(algorithm), self._data.focal)
-        return _INDEPENDENT[name](
-            EffectModel(self._normalization, self._fit), self.df_resid, algorithm
-        )
+        model = EffectModel(self._normalization, self._fit)
+        if name == "leave_out":
+            restrictions = options.pop("restrictions", "auto")
+            return LeaveOutTests(
+                model, self.df_resid, Algorithm().updated(options), self._refits, restrictions
+            )
+        kind = Homoskedastic if name == "homoskedastic" else FirstOrderMethod
+        return kind(model, self.df_resid, Algorithm().updated(options))
 
     @property
     def reliability(self) -> pd.DataFrame:
@@ -220,7 +226,9 @@ class EffectInference(LinearResults):
         """Test jointly that the contrasts `weights`, as in `contrast`, equal `value`.
 
         ``"homoskedastic"`` gives the exact F test. ``"residual_tau"`` compares the sum of the
-        squared gaps with its simulated distribution. The others give Wald's χ².
+        squared gaps with its simulated distribution. ``"leave_out"`` follows Remark 5 of
+        Kline, Saggio and Sølvsten (2020) for up to 50 restrictions, and Remark 6 for more; the
+        option ``restrictions="few"`` or ``"many"`` overrides that. The others give Wald's χ².
         """
         chosen = self._data.term(term)
         matrix, names = self._checked_weights(chosen, weights)

@@ -146,7 +146,7 @@ class Homoskedastic(Independent):
 
     def test_equal(self, term: Term, levels: Ints, component: Ints, null: str) -> HypothesisTest:
         """By refitting with one effect for all these levels, however many they are."""
-        data, fit = merge_levels(self.model.data, term, levels), self.model.fit
+        data, fit = merge_levels(self.model.data, term, levels, levels[:1]), self.model.fit
         rss = least_squares(
             data.layout.projector, data.endog, data.exog[:, fit.kept], data.absorbs_intercept
         ).rss

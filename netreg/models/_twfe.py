@@ -1,17 +1,21 @@
 """Least squares with any number of fixed effects."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from netreg._errors import InputError, check_choice, check_fraction, count
 from netreg._progress import showing
 from netreg.design._data import Data
+from netreg.design._matrix import read_matrix
 from netreg.design._moves import find_moves
-from netreg.inference._decomposition import Decomposition, Refits, Request, decompose
+from netreg.inference._bias import Saturated
+from netreg.inference._component_inference import ComponentInference
+from netreg.inference._decomposition import Decomposition, Request, decompose
 from netreg.inference._least_squares import least_squares
 from netreg.inference._leave_out import net_of_controls
 from netreg.inference._shock_response import EdgeSystem, Source
+from netreg.inference._user_form import UserForm
 from netreg.linalg._projection import Algorithm
 from netreg.models._cov_types import check_options, covariance
 from netreg.models._effect_inference import EffectInference
@@ -22,6 +26,7 @@ from netreg.models._linear import (
     residual_df,
 )
 from netreg.models._model import Model
+from netreg.models._projection import ProjectionResults, project
 from netreg.models._shock_methods import SHOCK_DRAWS, ShockModel
 from netreg.models._variance_components import VarianceComponents, check_term_names
 
@@ -78,8 +83,8 @@ class TWFE(Model):
         )
 
 
-def _level(data: Data, leave_out: str) -> str:
-    check_choice("leave_out", leave_out, ("observation", "match", "worker"))
+def leave_out_level(data: Data, leave_out: str, workers: bool = True) -> str:
+    check_choice("leave_out", leave_out, ("observation", "match", "worker")[: 2 + workers])
     first = data.sides[0]
     if len(data.sides) == 1:
         if leave_out == "worker":
@@ -151,10 +156,6 @@ def _describe(
 class TWFEResults(EffectInference):
     """The results of `TWFE.fit`."""
 
-    @cached_property
-    def _refits(self) -> Refits:
-        return Refits(self._data, self._fit)
-
     @property
     def _shock_algorithm(self) -> Algorithm | None:
         data = self._data
@@ -190,6 +191,7 @@ class TWFEResults(EffectInference):
         seed: int = 0,
         weighting: str = "observation",
         controls: str = "partial",
+        sample: str = "leave_out",
         progress: bool | None = None,
     ) -> VarianceComponents:
         """Decompose the variance of the outcome: plug-in, homoskedastic and leave-out.
@@ -213,6 +215,8 @@ class TWFEResults(EffectInference):
             Whether the variance of a set of effects counts rows, or each level once.
         controls : {"partial", "joint"}
             Subtract the fitted covariates and further effects first, or keep them in the design.
+        sample : {"leave_out", "leave_two_out"}
+            What to prune to. The second makes the standard errors less conservative.
         progress : bool, optional
 
         References
@@ -221,19 +225,105 @@ class TWFEResults(EffectInference):
         """
         check_choice("weighting", weighting, ("observation", "level"))
         check_choice("controls", controls, ("partial", "joint"))
+        check_choice("sample", sample, ("leave_out", "leave_two_out"))
         if rtol is not None:
             check_fraction("rtol", rtol)
         data = self._data
         check_term_names([term.name for term in data.main_terms])
         request = Request(
-            _level(data, leave_out),
+            leave_out_level(data, leave_out),
             weighting == "level",
             controls == "joint",
             Algorithm(algorithm, draws, seed),
             rtol,
         )
         with showing(progress):
-            found = decompose(self._refits, request)
+            found = decompose(self._refits, request, sample)
         components = _describe(found, request, data, self.collinear)
         components._warn_of_undefined()
+        last = components.table["leave_out"].to_dict(), components.mc_error.to_dict()
+        components._inference = ComponentInference(
+            partial(self._refits.pruned, found.sample, "leave_out"), request, *last
+        )
         return components
+
+    def quadratic_form(
+        self,
+        matrix: Any,
+        term: str | None = None,
+        *,
+        name: str = "theta",
+        leave_out: str = "match",
+        algorithm: str = "auto",
+        draws: int = 200,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> VarianceComponents:
+        """Estimate α'Aα for your own matrix A, with the estimators and the inference of
+        `variance_components`. α is `effects`, on the leave-out sample, and controls are taken as known.
+
+        Parameters
+        ----------
+        matrix : array, sparse array or DataFrame
+            Square, over the levels of `term`; a DataFrame may name only some ids. With no `term`,
+            it is over the focal term, or over the first two terms side by side, as its size says.
+            Only its symmetric part matters.
+        term : str, optional
+        name : str
+            The label of the table's one row.
+        """
+        level = leave_out_level(self._data, leave_out, workers=False)
+        request = Request(level, False, False, Algorithm(algorithm, draws, seed))
+        with showing(progress):
+            data, fit = self._refits.pruned(self.sample, "leave_out")
+            form = UserForm(data, fit, read_matrix(matrix, term, self._data, data), request, name)
+            try:
+                table = form.table()
+            except Saturated:
+                raise InputError(
+                    "Some rows have leverage one. Fit on variance_components().sample.mask."
+                ) from None
+        components = VarianceComponents(table, data.sample, {"Left out": level})
+        components._inference = form
+        return components
+
+    def project(
+        self,
+        term: str,
+        formula: str,
+        *,
+        leave_out: str = "match",
+        algorithm: str = "auto",
+        draws: int = 200,
+        seed: int = 0,
+        eval_env: int | Mapping[str, Any] = 0,
+        progress: bool | None = None,
+    ) -> ProjectionResults:
+        """Regress a term's estimated effects on observables, over the rows of the leave-out sample.
+
+        The errors are those of Kline, Saggio and Sølvsten (2020, equation 7 and Table III).
+
+        Parameters
+        ----------
+        term : str
+        formula : str
+            The right side alone, such as ``"older * np.log(size)"``. It has a constant.
+        """
+        chosen = self._data.term(term)
+        if chosen.origin is not None or chosen not in self._data.main_terms:
+            raise InputError(
+                f"project is for the first two fe() terms and their slopes; {chosen.name!r} is not one."
+            )
+        level = leave_out_level(self._data, leave_out, workers=False)
+        with showing(progress):
+            data, fit = self._refits.pruned(self.sample, "leave_out")
+            return project(
+                self.model,
+                data,
+                fit,
+                chosen.name,
+                formula,
+                level,
+                Algorithm(algorithm, draws, seed),
+                eval_env,
+            )

@@ -1,20 +1,37 @@
 """The result of a variance decomposition."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from netreg._errors import InputError, warn
+from netreg._errors import InputError, check_fraction, check_integer, warn
+from netreg._progress import showing
 from netreg.design._sample import Sample
+from netreg.inference._component_inference import FormInference
 from netreg.inference._decomposition import Table
+from netreg.inference._form_variance import Limit
 from netreg.inference._parts import RESERVED
 from netreg.models._views import UnknownKey
 from netreg.report._content import Block, Content, dropped_note, summarize
+from netreg.report._format import number
 
 if TYPE_CHECKING:
     from netreg.report._summary import Summary
+
+
+_DIAGNOSTICS = {
+    "q": "Suggested q",
+    **{f"eigenvalue_share_{k}": f"Eigenvalue share {k}" for k in (1, 2, 3)},
+    "sum_squared_eigenvalues": "Sum of squared eigenvalues",
+    **{f"lindeberg_{k}": f"Lindeberg statistic {k}" for k in (1, 2)},
+    **{f"curvature_{k}": f"Curvature, q = {k}" for k in (1, 2)},
+    "max_leverage": "Largest leverage",
+    "no_split_share": "Share with no split",
+}
 
 
 def check_term_names(names: list[str], also: str = "y") -> None:
@@ -51,6 +68,7 @@ class VarianceComponents:
         self.sample, self.nobs, self.draws = sample, sample.nobs, table.draws
         self.algorithm = "projection" if table.draws else "exact"
         self._facts, self._notes = dict(facts), list(notes)
+        self._inference: FormInference | None = None
 
     def __getitem__(self, component: str) -> float:
         if component not in self.table.index:
@@ -60,9 +78,146 @@ class VarianceComponents:
     @property
     def shares(self) -> pd.DataFrame:
         """Each part over ``var(y)``, with covariances doubled, so that the parts sum to one."""
+        if "var(y)" not in self.table.index:
+            raise InputError("A single quadratic form has no shares.")
         parts = self.table[~self.table.index.str.startswith("corr(")]
         times = np.where(parts.index.str.startswith("cov("), 2.0, 1.0)
         return parts.mul(times, axis=0) / self.table.loc["var(y)"]
+
+    @property
+    def rsquared(self) -> pd.Series:
+        """One less ``var(resid)`` over ``var(y)``, in each column: the corrected R²."""
+        return (1 - self.shares.loc["var(resid)"]).rename("rsquared")
+
+    def _no_inference(self) -> str:
+        return "Standard errors and intervals exist for the leave-out column of TWFE only."
+
+    def _limits(self, orders: dict[str, int]) -> dict[str, Limit]:
+        """With a warning for each figure that is not the usual one."""
+        assert self._inference is not None
+        with showing():
+            limits = {row: self._inference.limit(row, q) for row, q in orders.items()}
+        if rows := [row for row, limit in limits.items() if limit.is_degenerate]:
+            warn(
+                f"{', '.join(rows)}: the error is NaN, because the estimate is, or because the fit has no residuals."
+            )
+        if rows := [
+            row for row, limit in limits.items() if limit.conservative and not limit.is_degenerate
+        ]:
+            warn(
+                f"{', '.join(rows)}: the estimated variance was not positive, so a conservative one stands in."
+            )
+        return limits
+
+    @cached_property
+    def bse(self) -> pd.Series:
+        """Standard errors of the leave-out variances, covariances and correlations.
+
+        They follow Kline, Saggio and Sølvsten (2020, section 5.2), include `mc_error`, and are
+        computed when first asked for. ``var(resid)`` and ``var(y)`` are not functions of the
+        effects, and have none.
+        """
+        if self._inference is None:
+            warn(self._no_inference() + " These are NaN.")
+            return pd.Series(np.nan, self.table.index, name="bse")
+        limits = self._limits(dict.fromkeys(self._inference.rows, 0))
+        return pd.Series(
+            {row: np.nan if limit.is_degenerate else limit.error for row, limit in limits.items()},
+            name="bse",
+        )
+
+    def _required(self) -> FormInference:
+        if self._inference is None:
+            raise InputError(self._no_inference())
+        return self._inference
+
+    def conf_int(self, alpha: float = 0.05, q: int | str = "auto") -> pd.DataFrame:
+        """Intervals, in columns `lower` and `upper`, that allow for weak identification (section 7).
+
+        Parameters
+        ----------
+        alpha : float
+        q : int or "auto"
+            The number of weakly identified directions; 0 gives the normal interval. ``"auto"``
+            counts, for each row, the squared eigenvalues that are at least a tenth of their sum.
+            Correlations, and controls taken as known, always get the normal interval.
+        """
+        inference = self._required()
+        check_fraction("alpha", alpha)
+        if q != "auto":
+            check_integer("q, unless it is 'auto',", q, 0)
+        with showing():
+            orders = dict.fromkeys(inference.rows, 0)
+            orders |= {
+                row: inference.spectrum(row).weak_directions() if q == "auto" else int(q)
+                for row in inference.forms
+            }
+        bounds = {
+            row: limit.interval(self[row], alpha) for row, limit in self._limits(orders).items()
+        }
+        return pd.DataFrame.from_dict(bounds, "index", columns=["lower", "upper"])
+
+    @property
+    def no_split_share(self) -> float:
+        """The share of movers (or edges) with no split-sample prediction, for which the standard
+        errors are conservative. It is one for designs whose errors come from residuals instead."""
+        with showing():
+            return self._required().sampling.no_split_share
+
+    @cached_property
+    def diagnostics(self) -> pd.DataFrame:
+        """What the intervals rest on, for each variance and covariance, as in Table IV.
+
+        The suggested `q`; the first three `eigenvalue_share` and the `sum_squared_eigenvalues`;
+        the `lindeberg` statistic and the `curvature` for q = 1 and 2; `max_leverage`; and
+        `no_split_share`. Those for directions beyond the rank of a form are NaN.
+        """
+        inference, rows = self._required(), {}
+        with showing():
+            system = inference.sampling.system
+            leverage = system.hat[system.clusters.left == system.clusters.right].max()
+            for row in inference.forms:
+                spectrum = inference.spectrum(row)
+                found = {
+                    "q": spectrum.weak_directions(),
+                    "sum_squared_eigenvalues": spectrum.sum_of_squares,
+                }
+                found |= {
+                    f"eigenvalue_share_{k}": share for k, share in enumerate(spectrum.shares(3), 1)
+                }
+                for k, vector in enumerate(spectrum.leading(2)[1].T, 1):
+                    found |= {
+                        f"lindeberg_{k}": np.max(vector**2),
+                        f"curvature_{k}": inference.limit(row, k).curvature,
+                    }
+                rows[row] = found | {
+                    "max_leverage": leverage,
+                    "no_split_share": self.no_split_share,
+                }
+        return pd.DataFrame.from_dict(rows, "index").reindex(columns=list(_DIAGNOSTICS))
+
+    @cached_property
+    def jackknife(self) -> pd.Series:
+        """The jackknife of the plug-in figures (section 1.2), for comparison. It overcorrects."""
+        inference = self._required()
+        with showing():
+            return pd.Series(
+                {row: inference.jackknife(row) for row in inference.forms}, name="jackknife"
+            )
+
+    def _inference_block(self, alpha: float) -> Block:
+        rows = self._required().forms
+        table = {"Leave-out estimate": self.table["leave_out"], "Standard error": self.bse}
+        for q in range(3):
+            bounds = self.conf_int(alpha, q)
+            table[f"{1 - alpha:.0%} interval, q = {q}"] = bounds.apply(
+                lambda b: f"[{number(b.iloc[0])}, {number(b.iloc[1])}]", axis=1
+            )
+        table |= {label: self.diagnostics[name] for name, label in _DIAGNOSTICS.items()}
+        return Block.of(
+            pd.DataFrame({label: values[rows].astype(object) for label, values in table.items()}).T,
+            "Inference",
+        )
 
     def _oddities(self) -> list[str]:
         """Figures that a reader might take for mistakes."""
@@ -90,6 +245,8 @@ class VarianceComponents:
 
     def _content(self) -> Content:
         shown = self.table.copy()
+        if "bse" in vars(self) and self._inference is not None:
+            shown["std err"] = self.bse.astype(object).reindex(shown.index, fill_value="")
         if self.draws:
             shown["mc error"] = self.mc_error
         algorithm = f"projection, {self.draws:,} draws" if self.draws else "exact"
@@ -97,9 +254,15 @@ class VarianceComponents:
         notes = dropped_note(self.sample.dropped) + self._notes + self._oddities()
         return Content("Variance components", [Block.of_facts(facts), Block.of(shown)], notes)
 
-    def summary(self) -> "Summary":
-        """The table with its sample and notes, for text, HTML, LaTeX, Markdown or CSV."""
-        return summarize(self._content())
+    def summary(self, inference: bool = False, alpha: float = 0.05) -> "Summary":
+        """The table with its sample and notes, for text, HTML, LaTeX, Markdown or CSV.
+
+        It shows `bse` once that has been computed. With `inference`, it adds the intervals and
+        diagnostics in the layout of Table IV of Kline, Saggio and Sølvsten (2020).
+        """
+        more = [self._inference_block(alpha)] if inference else []
+        content = self._content()
+        return summarize(replace(content, blocks=[*content.blocks, *more]))
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -11,12 +11,22 @@ from tests.support.panels import from_moves, ragged
 
 
 def pairs_of(df):
-    return df[["worker", "firm"]].drop_duplicates().sort_values(["worker", "firm"]).to_numpy(np.int32).T.copy()
+    return (
+        df[["worker", "firm"]]
+        .drop_duplicates()
+        .sort_values(["worker", "firm"])
+        .to_numpy(np.int32)
+        .T.copy()
+    )
 
 
 def four_cycles(worker, firm):
     firms = pd.Series(firm).groupby(worker).agg(set)
-    return [(i, k, *js) for i, k in combinations(firms.index, 2) for js in combinations(firms[i] & firms[k], 2)]
+    return [
+        (i, k, *js)
+        for i, k in combinations(firms.index, 2)
+        for js in combinations(firms[i] & firms[k], 2)
+    ]
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -45,7 +55,9 @@ def test_a_found_cycle_is_one(seed):
     worker, firm = pairs_of(from_moves(*np.random.default_rng(seed).integers(40, size=(2, 45))))
     edges = find_cycle(worker, firm)
     assert set(pd.Series(np.r_[worker[edges], -1 - firm[edges]]).value_counts()) == {2}
-    assert ((worker[edges] == np.roll(worker[edges], 1)) | (firm[edges] == np.roll(firm[edges], 1))).all()
+    assert (
+        (worker[edges] == np.roll(worker[edges], 1)) | (firm[edges] == np.roll(firm[edges], 1))
+    ).all()
 
 
 def snowball(df, seed):
@@ -58,7 +70,9 @@ def snowball(df, seed):
         firms |= set(links.index[links >= 2])
 
 
-@pytest.mark.parametrize("seed, workers, firms", [(s, 25 + 5 * s, f) for s in range(6) for f in (3, 18)])
+@pytest.mark.parametrize(
+    "seed, workers, firms", [(s, 25 + 5 * s, f) for s in range(6) for f in (3, 18)]
+)
 def test_identification_follows_the_definitions(seed, workers, firms):
     df = ragged(seed, workers, firms)
     graph = nx.Graph(zip(df["worker"], -1 - df["firm"]))
@@ -71,10 +85,19 @@ def test_identification_follows_the_definitions(seed, workers, firms):
     ]
     table = nr.Network.from_formula("fe(worker) + fe(firm)", df).identification()
     np.testing.assert_allclose(table["share"], np.array(counts) / len(graph))
-    assert table["met"].tolist() == [counts[0] == len(graph), counts[1] > 0, counts[2] == len(graph), counts[3] == len(graph)]
+    assert table["met"].tolist() == [
+        counts[0] == len(graph),
+        counts[1] > 0,
+        counts[2] == len(graph),
+        counts[3] == len(graph),
+    ]
 
 
 def test_a_ring_is_leave_one_out_connected_but_fails_the_snowball():
-    model = nr.twfe("y ~ fe(worker) + fe(firm)", from_moves(np.arange(6), (np.arange(6) + 1) % 6), sample="leave_out")
+    model = nr.twfe(
+        "y ~ fe(worker) + fe(firm)",
+        from_moves(np.arange(6), (np.arange(6) + 1) % 6),
+        sample="leave_out",
+    )
     assert model.sample.dropped == {}
     assert model.network.identification()["met"].tolist() == [True, False, False, False]

@@ -27,7 +27,11 @@ def test_noiseless_blm_is_recovered_on_the_largest_snowball(seed):
     df = df[res.sample.mask]
     assert set(df["firm"]) == set(res.network.snowball().index)
     b = df["b"] / df["b"].mean()
-    expected = {"firm[worker]": b, "firm": df["a"] - b * df["a"].mean(), "worker": df["b"].mean() * df["alpha"] + df["a"].mean()}
+    expected = {
+        "firm[worker]": b,
+        "firm": df["a"] - b * df["a"].mean(),
+        "worker": df["b"].mean() * df["alpha"] + df["a"].mean(),
+    }
     for name, truth in expected.items():
         np.testing.assert_allclose(df[name.split("[")[0]].map(res.effects[name]), truth, atol=1e-7)
     np.testing.assert_allclose(res.predict(df), df["y"], atol=1e-7)
@@ -39,7 +43,9 @@ def test_noisy_blm_on_a_complete_table_is_the_first_principal_component():
     y = df["y"].to_numpy().reshape(40, 12)
     u, s, vt = np.linalg.svd(y - y.mean(axis=0))
     expected = y.mean(axis=0) + s[0] * np.outer(u[:, 0], vt[0])
-    np.testing.assert_allclose(nr.BLM.from_formula(AKM, df).fit().fittedvalues, expected.ravel(), atol=1e-6)
+    np.testing.assert_allclose(
+        nr.BLM.from_formula(AKM, df).fit().fittedvalues, expected.ravel(), atol=1e-6
+    )
 
 
 def test_blm_drops_a_firm_that_only_equal_workers_reach():
@@ -92,10 +98,16 @@ def test_seriation_ranks_conflicts_by_the_additive_fit():
 def test_the_extensions_use_public_names_alone(model):
     tree = ast.parse(inspect.getsource(inspect.getmodule(model)))
     own = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
-    own |= {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)}
+    own |= {
+        node.attr
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
+    }
     for node in ast.walk(tree):
         assert not (isinstance(node, ast.ImportFrom) and node.module.startswith("netreg"))
-        assert not (isinstance(node, ast.Attribute) and node.attr.startswith("_") and node.attr not in own)
+        assert not (
+            isinstance(node, ast.Attribute) and node.attr.startswith("_") and node.attr not in own
+        )
 
 
 class Ridge(nr.Model):
@@ -110,12 +122,23 @@ class Ridge(nr.Model):
         resid = y - x @ params
         effects = self.solver.effects(self.endog - self.exog @ params)
         covariance = resid @ resid / df_resid * bread
-        return nr.Results(self, params, covariance, effects=effects, fittedvalues=self.endog - resid, df_resid=df_resid, use_t=True)
+        return nr.Results(
+            self,
+            params,
+            covariance,
+            effects=effects,
+            fittedvalues=self.endog - resid,
+            df_resid=df_resid,
+            use_t=True,
+        )
 
 
 def test_a_subclass_gets_formulas_samples_the_solver_and_summaries():
     df, formula = ragged(0), "y ~ x + z + fe(worker) + fe(firm)"
-    ours, twfe = Ridge.from_formula(formula, df, sample="leave_out", penalty=0).fit(), nr.twfe(formula, df, sample="leave_out").fit()
+    ours, twfe = (
+        Ridge.from_formula(formula, df, sample="leave_out", penalty=0).fit(),
+        nr.twfe(formula, df, sample="leave_out").fit(),
+    )
     pd.testing.assert_frame_equal(ours.summary().as_frame(), twfe.summary().as_frame())
     pd.testing.assert_series_equal(ours.effects["firm"], twfe.effects["firm"])
     assert ours.rsquared_adj == pytest.approx(twfe.rsquared_adj)
@@ -128,6 +151,8 @@ def test_the_public_solver_solves_the_normal_equations():
     d = np.hstack([matrix.toarray() for matrix in model.design.incidence.values()])
     gram, rhs = d.T * model.weights @ d, d.T @ model.endog
     np.testing.assert_allclose(gram @ model.solver.solve(rhs), rhs)
-    np.testing.assert_allclose(model.solver.leverage(), np.diag(d @ np.linalg.pinv(gram, 1e-11) @ d.T) * model.weights)
+    np.testing.assert_allclose(
+        model.solver.leverage(), np.diag(d @ np.linalg.pinv(gram, 1e-11) @ d.T) * model.weights
+    )
     with pytest.raises(nr.InputError, match="no solution"):
         model.solver.solve(np.eye(len(rhs))[0])

@@ -15,17 +15,31 @@ lenient = pytest.mark.filterwarnings("ignore:The labels are weak", "ignore:With 
 
 
 def simulate(**options):
-    return nr.datasets.simulate_panel(**{"n_workers": 3000, "n_firms": 40, "n_years": 3, "move_rate": 0.3} | options)
+    return nr.datasets.simulate_panel(
+        **{"n_workers": 3000, "n_firms": 40, "n_years": 3, "move_rate": 0.3} | options
+    )
 
 
 def table(outcomes):
-    return pd.DataFrame([(*pair, y) for pair, y in outcomes.items()], columns=["worker", "firm", "y"])
+    return pd.DataFrame(
+        [(*pair, y) for pair, y in outcomes.items()], columns=["worker", "firm", "y"]
+    )
 
 
 @lenient
 def test_examples_1_and_2_of_the_paper():
-    first = {("Alice", "Canon"): 120, ("Alice", "Dell"): 100, ("Bob", "Canon"): 100, ("Bob", "Dell"): 90}
-    second = {("Elizabeth", "Honda"): 75, ("Elizabeth", "GM"): 45, ("Fred", "Honda"): 55, ("Fred", "GM"): 45}
+    first = {
+        ("Alice", "Canon"): 120,
+        ("Alice", "Dell"): 100,
+        ("Bob", "Canon"): 100,
+        ("Bob", "Dell"): 90,
+    }
+    second = {
+        ("Elizabeth", "Honda"): 75,
+        ("Elizabeth", "GM"): 45,
+        ("Fred", "Honda"): 55,
+        ("Fred", "GM"): 45,
+    }
     df = table(first | second)
     schooling = df["worker"].map({"Alice": 16, "Bob": 14, "Elizabeth": 18, "Fred": 12})
     size = df["firm"].map({"Canon": 170, "Dell": 110, "GM": 160, "Honda": 190})
@@ -35,7 +49,9 @@ def test_examples_1_and_2_of_the_paper():
         ["Elizabeth", "Fred", "Honda", "GM", 20, 900],
     ]
     assert res.params["interaction"] == pytest.approx(-30 / 1700)
-    assert res.bse["interaction"] == pytest.approx(np.hypot(10 - 800 * 30 / 1700, 20 - 900 * 30 / 1700) / 1700)
+    assert res.bse["interaction"] == pytest.approx(
+        np.hypot(10 - 800 * 30 / 1700, 20 - 900 * 30 / 1700) / 1700
+    )
 
 
 @lenient
@@ -47,7 +63,9 @@ def test_example_3_of_the_paper():
     projected = {name: res.effects[name] + bias for name, bias in res.additive_bias().items()}
     assert res.params["interaction"] == pytest.approx(3)
     assert res.variance_components()["corr(worker, firm)"] == pytest.approx(0.2998, abs=5e-5)
-    assert np.corrcoef(projected["worker"][i], projected["firm"][j])[0, 1] == pytest.approx(0.0206, abs=5e-5)
+    assert np.corrcoef(projected["worker"][i], projected["firm"][j])[0, 1] == pytest.approx(
+        0.0206, abs=5e-5
+    )
     for name in projected:
         np.testing.assert_allclose(projected[name], additive[name])
 
@@ -61,8 +79,16 @@ def test_noiseless_data_gives_back_the_interaction_and_the_effects(beta, instrum
     df = df[res.sample.mask]
     assert res.params["interaction"] == pytest.approx(beta, abs=1e-10)
     centre = df["firm_effect"].mean()
-    np.testing.assert_allclose(df["firm"].map(res.effects["firm"]), (df["firm_effect"] - centre) / (1 + beta * centre), atol=1e-8)
-    np.testing.assert_allclose(df["worker"].map(res.effects["worker"]), df["worker_effect"] * (1 + beta * centre) + centre, atol=1e-8)
+    np.testing.assert_allclose(
+        df["firm"].map(res.effects["firm"]),
+        (df["firm_effect"] - centre) / (1 + beta * centre),
+        atol=1e-8,
+    )
+    np.testing.assert_allclose(
+        df["worker"].map(res.effects["worker"]),
+        df["worker_effect"] * (1 + beta * centre) + centre,
+        atol=1e-8,
+    )
     shuffled = df.assign(firm=np.roll(df["firm"], 7), psi=np.roll(df["firm_effect"], 7))
     truth = shuffled.eval("worker_effect + psi + @beta * worker_effect * psi")
     np.testing.assert_allclose(res.predict(shuffled), truth, atol=1e-8)
@@ -73,11 +99,20 @@ def test_productivities_minimize_the_sum_of_squares():
     res = nr.tukey(WAGE, df, instruments=INSTRUMENTS).fit()
     i, j, y = df.groupby(["worker", "firm"])["wage"].mean().reset_index().to_numpy().T
     beta, i, j = res.params.item(), i.astype(int), j.astype(int) + 250
-    best = optimize.least_squares(lambda t: y - t[i] - t[j] - beta * t[i] * t[j], np.zeros(255), xtol=1e-14, ftol=1e-14, gtol=1e-14).x
+    best = optimize.least_squares(
+        lambda t: y - t[i] - t[j] - beta * t[i] * t[j],
+        np.zeros(255),
+        xtol=1e-14,
+        ftol=1e-14,
+        gtol=1e-14,
+    ).x
     alpha, psi = best[df["worker"]], best[250 + df["firm"]]
     assert res.converged
     np.testing.assert_allclose(res.fittedvalues, alpha + psi + beta * alpha * psi, atol=1e-7)
-    vc, rows = res.variance_components(), {name: df[name].map(effect) for name, effect in res.effects.items()}
+    vc, rows = (
+        res.variance_components(),
+        {name: df[name].map(effect) for name, effect in res.effects.items()},
+    )
     assert vc["var(interaction)"] == pytest.approx(np.var(beta * rows["worker"] * rows["firm"]))
     assert vc.shares["plugin"].drop("var(y)").sum() == pytest.approx(1)
     assert "not corrected for bias" in str(vc)
@@ -90,7 +125,9 @@ def test_controls_are_partialled_out_keeping_the_level(controls):
     formula = f"{WAGE} + {controls}"
     res, additive = nr.tukey(formula, df, instruments=INSTRUMENTS).fit(), nr.twfe(formula, df).fit()
     net = additive.resid + sum(df[name].map(additive.effects[name]) for name in ("worker", "firm"))
-    plain = nr.tukey(WAGE, df.assign(wage=net - net.mean() + df["wage"].mean()), instruments=INSTRUMENTS).fit()
+    plain = nr.tukey(
+        WAGE, df.assign(wage=net - net.mean() + df["wage"].mean()), instruments=INSTRUMENTS
+    ).fit()
     assert res.params.item() == pytest.approx(plain.params.item())
     np.testing.assert_allclose(res.predict(df[::9]), res.fittedvalues[::9], atol=1e-12)
 
@@ -99,8 +136,12 @@ def test_controls_are_partialled_out_keeping_the_level(controls):
 @given(seed=st.integers(0, 50), scale=st.sampled_from([0.1, 7.0]), shift=st.floats(-0.5, 0.5))
 def test_order_does_not_matter_and_level_and_units_act_as_stated(seed, scale, shift):
     df = simulate(n_workers=1200, n_firms=12, complementarity=0.5, seed=seed)
-    other = df.sample(frac=1, random_state=seed).assign(wage=scale * (df["wage"] + shift), firm=df["firm"] * 5)
-    beta, moved = (nr.tukey(WAGE, d, instruments=INSTRUMENTS).fit().params.item() for d in (df, other))
+    other = df.sample(frac=1, random_state=seed).assign(
+        wage=scale * (df["wage"] + shift), firm=df["firm"] * 5
+    )
+    beta, moved = (
+        nr.tukey(WAGE, d, instruments=INSTRUMENTS).fit().params.item() for d in (df, other)
+    )
     assert moved == pytest.approx(beta / (1 - beta * shift) / scale)
 
 
@@ -108,12 +149,16 @@ def test_order_does_not_matter_and_level_and_units_act_as_stated(seed, scale, sh
 @pytest.mark.parametrize("p", [1, 0.65, 0.5])
 def test_the_inversion_set_is_what_the_test_accepts(p):
     for seed in range(12):
-        res = nr.tukey(AKM, crippa.as_frame(60, 1, p, 1.0, seed), instruments={"worker": "zw", "firm": "zf"}).fit()
+        res = nr.tukey(
+            AKM, crippa.as_frame(60, 1, p, 1.0, seed), instruments={"worker": "zw", "firm": "zf"}
+        ).fit()
         grid = np.tan(np.linspace(-1.57, 1.57, 999))
         u = res.cycles["delta1"].to_numpy() + grid[:, None] * res.cycles["delta2"].to_numpy()
         pieces = res.conf_int(0.1, method="inversion").to_numpy()
         inside = ((pieces[:, :1] <= grid) & (grid <= pieces[:, 1:])).any(axis=0)
-        np.testing.assert_array_equal(inside, abs(u.sum(axis=1)) <= 1.6448536 * np.linalg.norm(u, axis=1))
+        np.testing.assert_array_equal(
+            inside, abs(u.sum(axis=1)) <= 1.6448536 * np.linalg.norm(u, axis=1)
+        )
 
 
 def test_inversion_covers_under_useless_labels_and_wald_under_good_ones():
@@ -127,16 +172,27 @@ def test_inversion_covers_under_useless_labels_and_wald_under_good_ones():
 def test_the_test_keeps_its_size_on_a_sparse_panel_whose_cycles_share_nodes(instruments):
     df, rng = simulate(noise=0, n_years=5, n_workers=1500, n_firms=60), np.random.default_rng(0)
     spread = 0.1 + 0.3 * rng.random(len(df))
-    fits = (nr.tukey(WAGE, df.assign(wage=4 + df["wage"] + spread * rng.normal(size=len(df))), instruments=instruments).fit() for _ in range(400))
+    fits = (
+        nr.tukey(
+            WAGE,
+            df.assign(wage=4 + df["wage"] + spread * rng.normal(size=len(df))),
+            instruments=instruments,
+        ).fit()
+        for _ in range(400)
+    )
     assert 0.065 < np.mean([fit.test_modularity().pvalue < 0.1 for fit in fits]) < 0.135
 
 
 def test_the_test_has_power_and_the_summary_shows_both_intervals():
-    res = nr.tukey(WAGE, simulate(complementarity=1.0, n_workers=8000), instruments=INSTRUMENTS).fit()
+    res = nr.tukey(
+        WAGE, simulate(complementarity=1.0, n_workers=8000), instruments=INSTRUMENTS
+    ).fit()
     assert max(res.test_modularity().pvalue, res.test_modularity("wald").pvalue) < 1e-4
     assert {"Wald", "inversion"} <= set(str(res.summary()).split())
     draws = res.random_labelings(4000)
-    assert draws["mu"].std() == pytest.approx(np.linalg.norm(res.cycles["delta2"]) / res.n_cycles, rel=0.05)
+    assert draws["mu"].std() == pytest.approx(
+        np.linalg.norm(res.cycles["delta2"]) / res.n_cycles, rel=0.05
+    )
     assert draws["mu"].abs().max() < -res.cycles["delta2"].mean()
 
 
@@ -147,21 +203,36 @@ def test_default_labels_ignore_the_outcomes_in_the_cycles():
     used = {(w, f) for row in cycles.to_numpy() for w in row[:2] for f in row[2:4]}
     inside = np.array([pair in used for pair in zip(df["worker"], df["firm"])])
     with pytest.warns(nr.NetregWarning):
-        again = nr.tukey(WAGE, df.assign(wage=np.where(inside, df["age"] ** 2, df["wage"] + 50))).fit().cycles
+        again = (
+            nr.tukey(WAGE, df.assign(wage=np.where(inside, df["age"] ** 2, df["wage"] + 50)))
+            .fit()
+            .cycles
+        )
     pd.testing.assert_frame_equal(cycles.iloc[:, :4], again.iloc[:, :4])
 
 
 def test_instruments_are_averaged_and_missing_ones_reported():
     df = simulate(complementarity=0.5)
     wobbly = df.assign(schooling=df["schooling"] + 9 * (df["year"] - 2001))
-    assert nr.tukey(WAGE, wobbly, instruments=INSTRUMENTS).fit().params.equals(nr.tukey(WAGE, df, instruments=INSTRUMENTS).fit().params)
+    assert (
+        nr.tukey(WAGE, wobbly, instruments=INSTRUMENTS)
+        .fit()
+        .params.equals(nr.tukey(WAGE, df, instruments=INSTRUMENTS).fit().params)
+    )
     with pytest.warns(nr.NetregWarning, match="missing in 30 rows, and wholly for 10 levels"):
-        assert nr.tukey(WAGE, df.assign(schooling=df["schooling"].where(df["worker"] >= 10)), instruments=INSTRUMENTS).fit().nobs == len(df)
+        assert nr.tukey(
+            WAGE,
+            df.assign(schooling=df["schooling"].where(df["worker"] >= 10)),
+            instruments=INSTRUMENTS,
+        ).fit().nobs == len(df)
 
 
 @pytest.mark.parametrize("instrument", ["wage", "level", "average"])
 def test_the_outcome_is_refused_as_an_instrument(instrument):
-    df = simulate().assign(level=lambda d: np.exp(d["wage"]), average=lambda d: d.groupby("worker")["wage"].transform("mean"))
+    df = simulate().assign(
+        level=lambda d: np.exp(d["wage"]),
+        average=lambda d: d.groupby("worker")["wage"].transform("mean"),
+    )
     with pytest.raises(nr.InputError, match="Appendix E"):
         nr.tukey(WAGE, df, instruments={"worker": instrument})
 

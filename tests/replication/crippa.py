@@ -41,7 +41,15 @@ def as_frame(n_cycles, sigma, p, beta, seed):
     """One draw as a table, with instruments zw and zf that give its labels."""
     rng, row = np.random.default_rng(seed), np.arange(4 * n_cycles)
     y = mean_outcomes(n_cycles, p, beta, rng).ravel() + sigma * rng.normal(size=len(row))
-    return pd.DataFrame({"worker": row // 2, "firm": row // 4 * 2 + row % 2, "zw": -(row // 2 % 2), "zf": -(row % 2), "y": y})
+    return pd.DataFrame(
+        {
+            "worker": row // 2,
+            "firm": row // 4 * 2 + row % 2,
+            "zw": -(row // 2 % 2),
+            "zf": -(row % 2),
+            "y": y,
+        }
+    )
 
 
 def study(n_cycles, sigma, p, beta, draws):
@@ -52,14 +60,25 @@ def study(n_cycles, sigma, p, beta, draws):
         estimate, half = cycles.estimate, CRITICAL * cycles.error
         covers = any(low <= beta <= high for low, high in cycles.inverted(CRITICAL))
         rejects = abs(cycles.score(0)) > CRITICAL
-        rows.append([(estimate - beta) ** 2, 2 * half, abs(estimate) > half, abs(estimate - beta) <= half, covers, rejects])
+        rows.append(
+            [
+                (estimate - beta) ** 2,
+                2 * half,
+                abs(estimate) > half,
+                abs(estimate - beta) <= half,
+                covers,
+                rejects,
+            ]
+        )
     names = ["mse", "width", "wald_rejects", "wald_covers", "inversion_covers", "inversion_rejects"]
     return dict(zip(names, np.mean(rows, axis=0)))
 
 
 def main(draws=10_000):
     runs = {
-        (sigma, n, beta): [study(n, sigma, p, beta, int(draws)) for p in STRENGTHS] for sigma, n in PAPER for beta in (0, 1)
+        (sigma, n, beta): [study(n, sigma, p, beta, int(draws)) for p in STRENGTHS]
+        for sigma, n in PAPER
+        for beta in (0, 1)
     }
     header = ["σ", "L", *(f"p = {p}" for p in STRENGTHS)]
     tables = [
@@ -70,13 +89,28 @@ def main(draws=10_000):
     ]
     for at, (title, beta, name, digits) in enumerate(tables):
         rows = [
-            [str(sigma), n, *(beside(run[name], figure, digits * (run[name] < 10)) for run, figure in zip(runs[sigma, n, beta], paper.split(";")[at].split()))]
+            [
+                str(sigma),
+                n,
+                *(
+                    beside(run[name], figure, digits * (run[name] < 10))
+                    for run, figure in zip(runs[sigma, n, beta], paper.split(";")[at].split())
+                ),
+            ]
             for (sigma, n), paper in PAPER.items()
         ]
         print_table(title, header, rows)
-    for title, beta, name in (("size", 0, "inversion_rejects"), ("power", 1, "inversion_rejects"), ("coverage", 1, "inversion_covers")):
+    for title, beta, name in (
+        ("size", 0, "inversion_rejects"),
+        ("power", 1, "inversion_rejects"),
+        ("coverage", 1, "inversion_covers"),
+    ):
         figures = np.array([[run[name] for run in runs[sigma, n, beta]] for sigma, n in PAPER])
-        print_table(f"Inversion, over all twelve designs: {title}", header[2:], [[f"{c.min():.3f} to {c.max():.3f}" for c in figures.T]])
+        print_table(
+            f"Inversion, over all twelve designs: {title}",
+            header[2:],
+            [[f"{c.min():.3f} to {c.max():.3f}" for c in figures.T]],
+        )
 
 
 if __name__ == "__main__":
