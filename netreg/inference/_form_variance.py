@@ -89,7 +89,8 @@ class Spectrum:
 class Limit:
     """θ̂ ≈ Σ λ(b̂² − V[b̂]) + θ̂_q, with the covariance Σ_q of (b̂, θ̂_q) (KSS, section 6).
 
-    `shift` is θ̂ − θ̂_q. It is `conservative` if the usual estimate of Σ_q was not positive.
+    `shift` is θ̂ − θ̂_q. It is `conservative` if the usual estimate of Σ_q was not positive, and
+    one from squared residuals stands in, with its upward bias left in.
     """
 
     eigenvalues: Floats
@@ -114,7 +115,9 @@ class Limit:
         covariance = noise.covariance(columns)
         covariance[-1, -1] -= noise.excess(kernel)
         if conservative := not _is_positive(covariance):
-            covariance = ResidualNoise(system, left_out).covariance(columns)
+            covariance = ResidualNoise(system, system.standardize @ outcome.resid).covariance(
+                columns
+            )
         covariance[-1, -1] += mc_error**2
         b = outcome.values @ vectors
         own = (system.by_cluster(outcome.values - outcome.constant).T @ vectors) * (

@@ -124,19 +124,10 @@ class Sampling:
             )
         return splits if splits.n_pairs_bound <= _MAX_PAIRS else None
 
-    @cached_property
-    def within_variance(self) -> float | None:
-        """Of the rows around their match's mean, among movers."""
-        moving = self.unit < self.n_merged
-        if (df := int(moving.sum()) - self.n_merged) == 0:
-            return None
-        deviations = self.problem.resid - self._means(self.problem.resid)[self.unit]
-        return float(self.problem.layout.projector.weighted(deviations**2)[moving].sum() / df)
-
     def noise_of(self, outcome: Outcome) -> SplitNoise | ResidualNoise:
         if self.splits is None:
             return ResidualNoise(self.system, self.system.standardize @ outcome.resid)
-        return SplitNoise(self.system, self.splits, outcome, self.within_variance)
+        return SplitNoise(self.system, self.splits, outcome)
 
     @cached_property
     def noise(self) -> SplitNoise | ResidualNoise:

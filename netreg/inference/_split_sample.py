@@ -5,8 +5,8 @@ Two disjoint paths of other movers predict it, and play the part of the split sa
 mover has two matches, this is Lemma 5 in first differences for the variance of the firm effects.
 
 Other forms, and longer careers, need each match's own variance, which has no split. It is taken
-as a fixed share of the link's. The share allows for a match effect and for noise that averages
-out, and assumes that neither changes much between a worker's jobs.
+as a share of the link's, from a pooled model: a match effect, plus noise that averages out over
+the match's rows, each varying with the size of the firm.
 """
 
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ from netreg.graph._paths import disjoint_paths
 from netreg.graph._pruning import Mobility
 from netreg.inference._unit_system import Kernel, Outcome, UnitSystem
 from netreg.linalg._blocks import add_products_at
-from netreg.linalg._grouping import as_codes, group_count, offsets
+from netreg.linalg._grouping import as_codes, group_count, group_sum, offsets
 
 
 def _pattern(matrix: sparse.sparray) -> sparse.csr_array:
@@ -34,11 +34,13 @@ class Splits:
     """The first units are the movers' matches, and `owner` is the mover of each.
 
     `link`, and the two `predictions`, map the units' weighted outcomes to a value for each mover.
-    `crossed` marks the movers on each path. `inverse_weight` is 1/w for each of those units.
+    `crossed` marks the movers on each path. `inverse_weight` is 1/w for each of those units,
+    and `log_size` is that of its firm.
     """
 
     owner: Ints
     inverse_weight: Floats
+    log_size: Floats
     link: sparse.csr_array
     predictions: tuple[sparse.csr_array, ...]
     crossed: tuple[sparse.csr_array, ...]
@@ -52,6 +54,9 @@ class Splits:
         order = np.arange(2 * g) if is_edge_list else np.lexsort((-weight, graph.mover))
         start, stop = graph.firm[order[starts]], graph.firm[order[starts + 1]]
         paths = disjoint_paths(graph, np.arange(g), start, stop)
+        log_size = np.log(graph.stayer_rows + group_sum(graph.firm, graph.rows, graph.n_firms))[
+            graph.firm
+        ]
         keys = graph.mover.astype(np.int64) * graph.n_firms + graph.firm
 
         def difference(row: Ints, mover: Ints, origin: Ints, target: Ints) -> sparse.csr_array:
@@ -77,6 +82,7 @@ class Splits:
         return cls(
             np.arange(g) if is_edge_list else graph.mover,
             1 / weight,
+            log_size.reshape(len(weight), -1).mean(axis=1),
             difference(np.arange(g), np.arange(g), start, stop),
             tuple(difference(*step) for step in steps),
             tuple(
@@ -89,6 +95,27 @@ class Splits:
     @property
     def n_pairs_bound(self) -> float:
         return float((self.crossed[0].sum(axis=0).astype(float) ** 2).sum())
+
+    def model_variances(self, of_links: Floats) -> Floats:
+        """Each unit's variance in the pooled model that best explains those of the links."""
+        from scipy.optimize import nnls
+
+        knots = np.unique(np.quantile(self.log_size, [0.02, 0.3, 0.7, 0.98]))
+        by_size = np.column_stack(
+            [np.interp(self.log_size, knots, row) for row in np.eye(len(knots))]
+        )
+        both = np.hstack([by_size, by_size / self.inverse_weight[:, None]])
+        features = (self.link.power(2)[:, : len(both)] @ both)[self.has_split]
+        unit = np.abs(of_links).mean() or 1.0
+        if len(features) < 10 * both.shape[1]:  # too few links to say more than their mean
+            return np.full(len(both), unit / self.link.power(2).sum(axis=1).mean())
+        lengths = np.linalg.norm(features, axis=0) + 1e-300
+        ridge = np.linalg.cholesky(
+            features.T @ features / np.outer(lengths, lengths) + 1e-8 * np.eye(len(lengths))
+        )
+        target = np.linalg.solve(ridge, features.T @ of_links[self.has_split] / lengths / unit)
+        fitted = unit * both @ (nnls(ridge.T, target, maxiter=1000)[0] / lengths)
+        return np.maximum(fitted, 0.05 * fitted.mean() or unit)
 
     @cached_property
     def members(self) -> sparse.csr_array:
@@ -196,9 +223,7 @@ class SplitNoise:
     take their squared standardized residuals.
     """
 
-    def __init__(
-        self, system: UnitSystem, splits: Splits, outcome: Outcome, within_variance: float | None
-    ) -> None:
+    def __init__(self, system: UnitSystem, splits: Splits, outcome: Outcome) -> None:
         self.splits, n = splits, len(splits.owner)
         self.delta = splits.link @ outcome.values
         errors = [self.delta - prediction @ outcome.values for prediction in splits.predictions]
@@ -209,17 +234,10 @@ class SplitNoise:
         self.cross_fit = np.where(splits.has_split, errors[0] * errors[1], rough)
         self.one_path = np.array([self.delta * errors[0], self.delta * errors[1], self.delta**2])
 
-        link_scale = splits.link.power(2).sum(axis=1)  # the sum of 1/w over the link
-        per_weight, per_match = 1.0, 0.0
-        if within_variance is not None:
-            per_weight = within_variance
-            per_match = max(0.0, np.mean(self.cross_fit - per_weight * link_scale) / 2)
-        expected = 2 * per_match + per_weight * link_scale
-        if not expected.all():
-            per_weight, expected = 1.0, link_scale
+        modelled = splits.model_variances(self.cross_fit)
+        self.typical = splits.link.power(2)[:, :n] @ modelled
         self.share = np.zeros(system.n)
-        self.share[:n] = (per_match / splits.inverse_weight + per_weight) / expected[splits.owner]
-        self.typical = expected * max(0.0, np.mean(self.cross_fit / expected))
+        self.share[:n] = modelled / self.typical[splits.owner]
 
         self.variances = (system.standardize @ outcome.resid) ** 2
         self.common = self.variances.copy()

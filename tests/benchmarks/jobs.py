@@ -4,6 +4,8 @@ A decomposition gives var(worker), var(firm) and their covariance, divided by n.
 coefficient of x and its standard error, clustered by firm.
 """
 
+from functools import partial
+
 import pandas as pd
 
 
@@ -81,6 +83,34 @@ def pytwoway_decomposition(df, seed=0):
     return [estimator.res[f"{name}_he"] for name in ("var(alpha)", "var(psi)", "cov(psi, alpha)")]
 
 
+def _results(df):
+    import netreg as nr
+
+    return nr.twfe("y ~ fe(worker) + fe(firm)", df, time="year").fit()
+
+
+def diagnostics(df, seed):
+    network = _results(df).network
+    network.summary()
+    return [network.lambda2, network.mean_variance]
+
+
+def intervals(method, df, seed):
+    return [_results(df).conf_int(method=method, seed=seed).diff(axis=1)["upper"].median()]
+
+
+def standard_errors(df, seed):
+    vc = _results(df).variance_components(seed=seed)
+    return [*vc.bse, *vc.conf_int(q=1)["lower"]]
+
+
+def interaction(df, seed):
+    import netreg as nr
+
+    instruments = {"worker": "alpha", "firm": "psi"} if "alpha" in df else None
+    return [nr.tukey("y ~ fe(worker) + fe(firm)", df, instruments=instruments).fit().params.item()]
+
+
 # job -> package -> function(df, seed)
 JOBS = {
     "exact": {"netreg": lambda df, seed: netreg_decomposition(df, "exact")},
@@ -89,6 +119,13 @@ JOBS = {
         "xhdfe": xhdfe_decomposition,
         "pytwoway": pytwoway_decomposition,
     },
+    "diagnostics": {"netreg": diagnostics},
+    **{
+        method: {"netreg": partial(intervals, method)}
+        for method in ("homoskedastic", "leave_out", "residual_tau", "moments")
+    },
+    "standard_errors": {"netreg": standard_errors},
+    "tukey": {"netreg": interaction},
     "fit": {
         "netreg": lambda df, seed: netreg_fit(df),
         "pyfixest": lambda df, seed: pyfixest_fit(df),
