@@ -51,6 +51,9 @@ class Sampling:
         alone = np.flatnonzero(~merged[projector.cell])
         keys = [data.endog, *data.exog.T] + ([] if data.weights is None else [data.weights])
         alone = alone[np.lexsort([key[alone] for key in (*keys, projector.cell)])]
+        # Left in order of their outcomes, parallel edges would be paired with the closest errors.
+        shuffle = np.random.default_rng(0).random(len(alone))
+        alone = alone[np.lexsort([shuffle, projector.cell[alone]])]
         self.n_merged = int(merged.sum())
         self.unit: Ints = (np.cumsum(merged, dtype=np.int32) - np.int32(1))[projector.cell]
         self.unit[alone] = self.n_merged + np.arange(len(alone))
