@@ -15,6 +15,8 @@ from netreg.models._network import Network
 from netreg.models._network_robust import NetworkRobust, NetworkRobustResults
 from netreg.models._projection import ProjectionResults
 from netreg.models._results import Results
+from netreg.models._saved import SavedResults, load
+from netreg.models._summary_col import summary_col
 from netreg.models._tukey import Tukey, TukeyResults
 from netreg.models._twfe import TWFE, TWFEResults
 from netreg.models._variance_components import VarianceComponents
@@ -46,6 +48,7 @@ __all__ = [
     "ProjectionResults",
     "Results",
     "Sample",
+    "SavedResults",
     "Seriation",
     "SeriationResults",
     "TWFEResults",
@@ -56,7 +59,9 @@ __all__ = [
     "__version__",
     "compare_effects",
     "datasets",
+    "load",
     "network_robust",
+    "summary_col",
     "tukey",
     "twfe",
 ]

@@ -28,6 +28,10 @@ class ConvergenceError(NetregError, RuntimeError):
     """An iterative solver did not reach its tolerance."""
 
 
+class Absent(NetregError, AttributeError):
+    """An object lacks a quantity. As an AttributeError, it lets `hasattr` answer."""
+
+
 class NetregWarning(UserWarning):
     """Base class of every warning that netreg gives."""
 

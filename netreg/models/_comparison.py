@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from netreg._errors import InputError, count, warn
+from netreg._errors import InputError, check_integer, count, warn
 from netreg._progress import showing
 from netreg.design._data import Data
 from netreg.inference._comparison import Comparison, compare
@@ -14,9 +14,12 @@ from netreg.inference._leave_out import net_of_controls
 from netreg.linalg._projection import Algorithm
 from netreg.models._hypothesis import HypothesisTest
 from netreg.models._twfe import TWFEResults, leave_out_level
+from netreg.report import _plots
 from netreg.report._content import Block, Content, summarize
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from netreg.report._summary import Summary
 
 
@@ -75,8 +78,17 @@ class EffectComparison:
             )
         )
 
+    def plot(self, bins: int = 20, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot b's effects against a's, in bins of equal weight, with both slopes (Figure 1)."""
+        check_integer("bins", bins, 2)
+        slopes = self.table.loc["slope of b on a"]
+        return _plots.binned_comparison(ax, self.effects, slopes, bins, self.term)
+
     def __repr__(self) -> str:
         return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
 
 def _check_disjoint(first: Data, second: Data) -> None:

@@ -17,6 +17,7 @@ from netreg.design._data import Data
 from netreg.design._sample import Sample
 from netreg.design._selection import select
 from netreg.models._network import Network
+from netreg.models._reported import ParamNames
 from netreg.models._views import Design, EffectSolver, read_only
 
 if TYPE_CHECKING:
@@ -77,6 +78,7 @@ class Model:
     """
 
     default_sample: ClassVar[str] = "all"
+    data: Any = ParamNames()
 
     def __init__(
         self,

@@ -28,10 +28,13 @@ from netreg.inference._least_squares import least_squares
 from netreg.inference._match_means import MatchMeans
 from netreg.inference._shock_response import EdgeSystem
 from netreg.linalg._projection import Algorithm
-from netreg.report._content import summarize
+from netreg.report import _plots
+from netreg.report._content import Content, summarize
 from netreg.report._network import network_content
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from netreg.models._shock_methods import ShockModel
     from netreg.report._summary import Summary
 
@@ -358,8 +361,24 @@ class Network:
             )
         return roots
 
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the largest component, with its `bottleneck`. A large graph shows a sample of its links."""
+        graph, names = self._view.graph, self.levels[self._view.graph.main]
+        with showing():
+            side = names.isin(self.bottleneck.nodes)
+        adjacency = graph.adjacency[graph.main][:, graph.main]
+        return _plots.mobility_graph(ax, adjacency, self._view.fiedler[1], side, names)
+
+    def plot_variances(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot each node's exact variance against its first-order approximation."""
+        return _plots.exact_against_first_order(ax, self._view.graph.degree, self._variances[0])
+
     def summary(self) -> "Summary":
         """The global measures, the deciles of the local ones, and which inference they support."""
+        return summarize(self._content)
+
+    @cached_property
+    def _content(self) -> Content:
         facts: dict[str, Any] = {
             "Graph": self._view.description,
             "Nodes": self.n_nodes,
@@ -378,9 +397,7 @@ class Network:
         if self.directed:
             facts |= {"lambda_f": self.lambda_f, "eta": self.eta, "H_n": self.H_n}
         facts["Algorithm"] = self.algorithm
-        return summarize(
-            network_content(facts, self.nodes[self.nodes["component"] == 0], self._threshold)
-        )
+        return network_content(facts, self.nodes[self.nodes["component"] == 0], self._threshold)
 
     def __repr__(self) -> str:
         return f"<Network: {self._view.description}, {self.n_nodes:,} nodes>"

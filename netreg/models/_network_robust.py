@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -34,9 +34,15 @@ from netreg.models._linear import fit_linear, residual_df
 from netreg.models._methods import warn_about
 from netreg.models._model import Model
 from netreg.models._network import Network
+from netreg.models._reported import recorded
 from netreg.models._shock_methods import SHOCK_DRAWS, ShockModel
 from netreg.models._variance_components import VarianceComponents, check_term_names
 from netreg.models._views import ByTerm
+from netreg.report import _plots
+from netreg.report._columns import Profile
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class NetworkRobust(Model):
@@ -184,7 +190,7 @@ def _dyadic(data: Data, fit: LeastSquares, df_resid: int) -> _cov_types.Covarian
             )
     factor = n / (n - 1) * data.nobs / df_resid
     return _cov_types.Covariance(
-        factor * matrix, n - 1, True, "dyadic (edges that share a node)", tuple(notes)
+        factor * matrix, n - 1, True, "dyadic", tuple(notes)
     )
 
 
@@ -313,6 +319,38 @@ class NetworkRobustResults(EffectInference):
         effects = np.concatenate([self._worker_effects(self._panel), self._effects])
         return self._predict(self._panel, effects, newdata)
 
+    def plot_tau(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot the distribution of `tau`, from which ``"residual_tau"`` takes its quantiles."""
+        counted = f"levels of {self._name} with balance over {self.threshold:g}"
+        return _plots.distribution(ax, self.tau.to_numpy(), "estimated shock τ", counted)
+
+    def plot_balance(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot the distribution of the balance cᵢ, with the threshold."""
+        with showing():
+            balance, mark = self._shocks.balance[0], (self.threshold, "threshold")
+        return _plots.distribution(ax, balance, "balance", f"levels of {self._name}", mark)
+
+    def _effect_bounds(
+        self, alpha: float, method: str | None, term: str, options: dict[str, Any]
+    ) -> tuple[pd.DataFrame | None, str]:
+        if term != self._name and method is None and not options:
+            return None, ""
+        return super()._effect_bounds(alpha, method, term, options)
+
+    def _levels(self) -> dict[str, int]:
+        return {term.name: term.size for term in (self._panel or self._data).terms}
+
+    def _profile(self) -> Profile:
+        profile = super()._profile()
+        facts = {"Edges": self.nobs, **profile.facts}
+        if self.model._moves is None:
+            return replace(profile, facts=facts)
+        # A panel's R² is that of its changes, which does not belong in a row with that of levels.
+        facts["R-squared of edges"] = profile.rsquared
+        return replace(
+            profile, levels=self._levels(), facts=facts, rsquared=np.nan, rsquared_adj=np.nan
+        )
+
     def _facts(self) -> dict[str, Any]:
         facts = {
             "Edges" if name == "Observations" else name: value
@@ -320,6 +358,7 @@ class NetworkRobustResults(EffectInference):
         }
         return facts | {"Threshold on balance": self.threshold}
 
+    @recorded
     def variance_components(
         self,
         *,
@@ -378,7 +417,7 @@ class NetworkRobustResults(EffectInference):
                 model.shock_ratio,
             )
             scales = dict(zip(moments.sources, moments.solve(system.resid)))
-        facts: dict[str, Any] = {f"Levels of {term.name}": term.size for term in data.terms}
+        facts: dict[str, Any] = {f"Levels of {name}": n for name, n in self._levels().items()}
         facts |= {"Edges": self.nobs, "Variance of tau (residual)": model.shocks.variance}
         facts |= {f"Variance of {name} errors (moments)": value for name, value in scales.items()}
         notes = [

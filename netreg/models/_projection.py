@@ -26,6 +26,7 @@ from netreg.linalg._projection import Algorithm
 from netreg.models._linear import collinear_names
 from netreg.models._model import Model
 from netreg.models._results import Results
+from netreg.report._columns import Profile
 
 
 class ProjectionResults(Results):
@@ -50,6 +51,11 @@ class ProjectionResults(Results):
             model, params, covariance, cov_type="leave_out", info={"Formula": formula}, **kwargs
         )
         self.naive_bse = pd.Series(np.sqrt(naive.diagonal()), params.index)
+
+    def _profile(self) -> Profile:
+        outcome = f"{self.model.endog_names} effects"
+        described = {"estimator": "projection", "formula": self._info["Formula"], "levels": {}}
+        return replace(super()._profile(), outcome=outcome, **described)
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         table = super()._coefficient_table(alpha)

@@ -7,18 +7,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from netreg._errors import InputError, NetregError
+from netreg._errors import Absent, InputError
 from netreg._progress import showing
 from netreg._types import Floats
 from netreg.design._sample import Sample
+from netreg.inference._event_study import event_study
 from netreg.inference._least_squares import mean, sum_of_squares
-from netreg.models._estimates import Estimates
 from netreg.models._model import Model
-from netreg.report._content import Block, Content, dropped_note, summarize
+from netreg.models._reported import ParamNames, Reported
+from netreg.report import _plots
+from netreg.report._columns import Profile
+from netreg.report._content import Block, Content, dropped_note
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from netreg.models._network import Network
-    from netreg.report._summary import Summary
 
 
 def _as_params(params: Any, model: Model) -> pd.Series:
@@ -31,7 +35,7 @@ def _as_params(params: Any, model: Model) -> pd.Series:
     return pd.Series(values, pd.Index(names, dtype=object))
 
 
-class Results(Estimates):
+class Results(Reported):
     """What `Model.fit` returns. A new model passes what it has, and gets the rest.
 
     Parameters
@@ -80,12 +84,14 @@ class Results(Estimates):
         if fittedvalues is not None and np.shape(fittedvalues) != (model.nobs,):
             raise InputError(f"fittedvalues must have one value for each of {model.nobs:,} rows.")
         self.model = model
-        self.df_resid: float = np.nan if df_resid is None else df_resid
+        self.df_resid = np.nan if df_resid is None else df_resid
         super().__init__(named, covariance.reshape(k, k), cov_type, use_t, self.df_resid)
         self._has_errors = cov_params is not None
         self._given_effects, self._given_fit = dict(effects or {}), fittedvalues
         self._info, self._notes = dict(info or {}), list(notes)
-        self._decompositions: dict[str, Any] = {}
+        self._decompositions = []
+        if isinstance(model.data, ParamNames):
+            model.data = ParamNames(list(named.index))
 
     @property
     def nobs(self) -> int:
@@ -119,7 +125,7 @@ class Results(Estimates):
 
     def _residuals(self) -> Floats:
         if self._given_fit is None:
-            raise _Absent(f"{type(self.model).__name__} gives no fitted values.")
+            raise Absent(f"{type(self.model).__name__} gives no fitted values.")
         return self.model.endog - np.asarray(self._given_fit, float)
 
     @property
@@ -204,6 +210,53 @@ class Results(Estimates):
         with showing(options.pop("progress", None)):
             return methods[method](alpha, term, levels, **options)
 
+    def _effect_bounds(
+        self, alpha: float, method: str | None, term: str, options: dict[str, Any]
+    ) -> tuple[pd.DataFrame | None, str]:
+        method = method or next(reversed(self._interval_methods()), None)
+        if method is None:
+            return super()._effect_bounds(alpha, method, term, options)
+        return self.conf_int(alpha, method=method, term=term, **options), method
+
+    def event_study(self, window: int | None = None) -> pd.DataFrame:
+        """The mean outcome around moves, as in Card, Heining and Kline (2013).
+
+        Rows are the quartiles of the `origin` and the `destination`, by the mean outcome of the
+        mover's coworkers. Columns are the periods since the move, and the number of `moves`. The
+        outcome is not adjusted for covariates. The model needs `time`.
+
+        Parameters
+        ----------
+        window : int, optional
+            The consecutive periods that a mover must have at each firm: 2 if any mover has them.
+        """
+        return event_study(self.model.network._two_way(), window)
+
+    def plot_event_study(self, window: int | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot `event_study` for the movers who leave the bottom and the top quartile."""
+        means = self.event_study(window).drop(columns="moves")
+        return _plots.event_study(ax, means, self.model.endog_names)
+
+    def _focal_name(self) -> str | None:
+        return self.model.design.focal
+
+    def _network_content(self) -> Content | None:
+        network = vars(self).get("network") or vars(self.model).get("network")
+        return None if network is None else vars(network).get("_content")
+
+    def _profile(self) -> Profile:
+        model, shown = self.model, len(self.params) and self._has_errors
+        return Profile(
+            type(model).__name__,
+            model.endog_names,
+            model.formula,
+            self.sample.nobs,
+            {name: len(levels) for name, levels in model.design.levels.items()},
+            *((self.rsquared, self.rsquared_adj) if self._has_fit else (np.nan, np.nan)),
+            covariance=self._info.get("Covariance", self.cov_type) if shown else "",
+            facts={} if model._data.weights is None else {"Weighted": True},
+        )
+
     def _facts(self) -> dict[str, Any]:
         facts: dict[str, Any] = {"Formula": self.model.formula, "Observations": self.nobs}
         if self.model._data.weights is not None:
@@ -240,13 +293,5 @@ class Results(Estimates):
         title = f"{type(self.model).__name__} results"
         return Content(title, blocks, self._all_notes(), main=min(1, len(blocks) - 1))
 
-    def summary(self, alpha: float = 0.05) -> "Summary":
-        """The fit as tables, for text, HTML, LaTeX, Markdown, CSV or a DataFrame."""
-        return summarize(self._content(alpha))
-
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.model.formula}, {self.nobs:,} rows>"
-
-
-class _Absent(NetregError, AttributeError):
-    """These results lack a quantity. As an AttributeError, it lets `hasattr` answer."""

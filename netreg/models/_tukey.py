@@ -1,8 +1,9 @@
 """The Tukey model: α + ψ + βαψ (Crippa, 2025)."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,10 +23,16 @@ from netreg.inference._productivities import MAX_ROUNDS, TukeyProblem
 from netreg.models._estimates import critical_value, two_sided
 from netreg.models._hypothesis import HypothesisTest
 from netreg.models._match_model import MatchModel
+from netreg.models._reported import recorded
 from netreg.models._results import Results
 from netreg.models._variance_components import VarianceComponents, check_term_names
+from netreg.report import _plots
+from netreg.report._columns import Profile
 from netreg.report._content import Block
 from netreg.report._format import number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 INTERACTION = "interaction"
 WEAK_BELOW = 10.0
@@ -222,6 +229,29 @@ class TukeyResults(Results):
             dict(zip((INTERACTION, "mu"), self._statistics.relabelled(draws, seed)))
         )
 
+    def plot_labelings(
+        self,
+        what: str = INTERACTION,
+        *,
+        draws: int = 10_000,
+        seed: int = 0,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Plot a column of `random_labelings`, with its value under this fit's labels."""
+        check_choice("what", what, (INTERACTION, "mu"))
+        own = self._statistics.estimate if what == INTERACTION else -self._statistics.delta2.mean()
+        values = self.random_labelings(draws, seed)[what].to_numpy()
+        trim = 0.025 if what == INTERACTION else 0.0  # a ratio has tails like a Cauchy's
+        mark = (own, "with the fitted labels")
+        return _plots.distribution(ax, values, what, "random labelings", mark, trim)
+
+    def _profile(self) -> Profile:
+        profile = super()._profile()
+        facts = {"Cycles": self.n_cycles, "Label strength": self.label_strength}
+        if len(controls := self.model.control_params):
+            facts["Covariates partialled out"] = len(controls)
+        return replace(profile, facts={**profile.facts, **facts})
+
     @property
     def _problem(self) -> TukeyProblem:
         if np.isnan(beta := self._statistics.estimate):
@@ -285,6 +315,7 @@ class TukeyResults(Results):
             name="predicted",
         )
 
+    @recorded
     def variance_components(self) -> VarianceComponents:
         """The plug-in decomposition on the largest connected set, with the interaction βαψ as a
         part of its own. It is not corrected for bias."""

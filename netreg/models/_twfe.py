@@ -27,6 +27,7 @@ from netreg.models._linear import (
 )
 from netreg.models._model import Model
 from netreg.models._projection import ProjectionResults, project
+from netreg.models._reported import recorded
 from netreg.models._shock_methods import SHOCK_DRAWS, ShockModel
 from netreg.models._variance_components import VarianceComponents, check_term_names
 
@@ -181,6 +182,7 @@ class TWFEResults(EffectInference):
     def _new_shock_model(self, algorithm: Algorithm) -> ShockModel:
         return ShockModel(*self._mover_network, algorithm)
 
+    @recorded
     def variance_components(
         self,
         *,

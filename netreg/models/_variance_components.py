@@ -1,8 +1,8 @@
 """The result of a variance decomposition."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,19 +10,23 @@ import pandas as pd
 
 from netreg._errors import InputError, check_fraction, check_integer, warn
 from netreg._progress import showing
-from netreg.design._sample import Sample
+from netreg.design._sample import Sample, SampleCounts
 from netreg.inference._component_inference import FormInference
 from netreg.inference._decomposition import Table
 from netreg.inference._form_variance import Limit
 from netreg.inference._parts import RESERVED
 from netreg.models._views import UnknownKey
+from netreg.report import _plots
 from netreg.report._content import Block, Content, dropped_note, summarize
 from netreg.report._format import number
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from netreg.report._summary import Summary
 
 
+_STORED = ("facts", "notes", "no_inference", "options", "defaults", "computed")
 _DIAGNOSTICS = {
     "q": "Suggested q",
     **{f"eigenvalue_share_{k}": f"Eigenvalue share {k}" for k in (1, 2, 3)},
@@ -69,6 +73,43 @@ class VarianceComponents:
         self.algorithm = "projection" if table.draws else "exact"
         self._facts, self._notes = dict(facts), list(notes)
         self._inference: FormInference | None = None
+        self._no_inference = "Standard errors and intervals exist for TWFE's leave-out column only."
+        # The call that made it, and what has been computed since, which its copies share.
+        self._options: dict[str, Any] = {}
+        self._defaults: dict[str, Any] = {}
+        self._computed: dict[Any, Any] = {}
+
+    def _detached(self) -> "VarianceComponents":
+        """A copy that keeps nothing of the size of the data alive."""
+        light = copy(self)
+        light.table, light.mc_error = self.table.copy(), self.mc_error.copy()
+        light.sample, light._inference = SampleCounts(self.nobs, self.sample.dropped), None
+        if self._inference is not None:
+            light._no_inference = "This was not computed before the results were saved."
+        return light
+
+    def _state(self) -> dict[str, Any]:
+        """What a file holds."""
+        return {
+            "table": self.table,
+            "mc_error": self.mc_error,
+            "draws": self.draws,
+            "sample": {"nobs": self.nobs, "dropped": self.sample.dropped},
+        } | {name: getattr(self, f"_{name}") for name in _STORED}
+
+    @classmethod
+    def _restored(cls, state: dict[str, Any]) -> "VarianceComponents":
+        frame, errors = state["table"], state["mc_error"].to_numpy()[:, None]
+        table = Table(list(frame.index), frame.columns, frame.to_numpy(), errors, state["draws"])
+        components = cls(table, SampleCounts(**state["sample"]), {})
+        vars(components).update({f"_{name}": state[name] for name in _STORED})
+        return components
+
+    def _once(self, key: Any, compute: Callable[[FormInference], Any]) -> Any:
+        if key not in self._computed:
+            with showing():
+                self._computed[key] = compute(self._required())
+        return copy(self._computed[key])
 
     def __getitem__(self, component: str) -> float:
         if component not in self.table.index:
@@ -89,9 +130,6 @@ class VarianceComponents:
         """One less ``var(resid)`` over ``var(y)``, in each column: the corrected R²."""
         return (1 - self.shares.loc["var(resid)"]).rename("rsquared")
 
-    def _no_inference(self) -> str:
-        return "Standard errors and intervals exist for the leave-out column of TWFE only."
-
     def _limits(self, orders: dict[str, int]) -> dict[str, Limit]:
         """With a warning for each figure that is not the usual one."""
         assert self._inference is not None
@@ -109,7 +147,7 @@ class VarianceComponents:
             )
         return limits
 
-    @cached_property
+    @property
     def bse(self) -> pd.Series:
         """Standard errors of the leave-out variances, covariances and correlations.
 
@@ -117,10 +155,13 @@ class VarianceComponents:
         computed when first asked for. ``var(resid)`` and ``var(y)`` are not functions of the
         effects, and have none.
         """
-        if self._inference is None:
-            warn(self._no_inference() + " These are NaN.")
+        if "leave_out" not in self.table:
+            warn(self._no_inference + " These are NaN.")
             return pd.Series(np.nan, self.table.index, name="bse")
-        limits = self._limits(dict.fromkeys(self._inference.rows, 0))
+        return self._once("bse", self._errors)
+
+    def _errors(self, inference: FormInference) -> pd.Series:
+        limits = self._limits(dict.fromkeys(inference.rows, 0))
         return pd.Series(
             {row: np.nan if limit.is_degenerate else limit.error for row, limit in limits.items()},
             name="bse",
@@ -128,7 +169,7 @@ class VarianceComponents:
 
     def _required(self) -> FormInference:
         if self._inference is None:
-            raise InputError(self._no_inference())
+            raise InputError(self._no_inference)
         return self._inference
 
     def conf_int(self, alpha: float = 0.05, q: int | str = "auto") -> pd.DataFrame:
@@ -142,16 +183,17 @@ class VarianceComponents:
             counts, for each row, the squared eigenvalues that are at least a tenth of their sum.
             Correlations, and controls taken as known, always get the normal interval.
         """
-        inference = self._required()
         check_fraction("alpha", alpha)
         if q != "auto":
             check_integer("q, unless it is 'auto',", q, 0)
-        with showing():
-            orders = dict.fromkeys(inference.rows, 0)
-            orders |= {
-                row: inference.spectrum(row).weak_directions() if q == "auto" else int(q)
-                for row in inference.forms
-            }
+        return self._once(("conf_int", alpha, q), lambda found: self._bounds(found, alpha, q))
+
+    def _bounds(self, inference: FormInference, alpha: float, q: int | str) -> pd.DataFrame:
+        orders = dict.fromkeys(inference.rows, 0)
+        orders |= {
+            row: inference.spectrum(row).weak_directions() if q == "auto" else int(q)
+            for row in inference.forms
+        }
         bounds = {
             row: limit.interval(self[row], alpha) for row, limit in self._limits(orders).items()
         }
@@ -161,10 +203,9 @@ class VarianceComponents:
     def no_split_share(self) -> float:
         """The share of movers (or edges) with no split-sample prediction, for which the standard
         errors are conservative. It is one for designs whose errors come from residuals instead."""
-        with showing():
-            return self._required().sampling.no_split_share
+        return self._once("no_split_share", lambda found: found.sampling.no_split_share)
 
-    @cached_property
+    @property
     def diagnostics(self) -> pd.DataFrame:
         """What the intervals rest on, for each variance and covariance, as in Table IV.
 
@@ -172,41 +213,40 @@ class VarianceComponents:
         the `lindeberg` statistic and the `curvature` for q = 1 and 2; `max_leverage`; and
         `no_split_share`. Those for directions beyond the rank of a form are NaN.
         """
-        inference, rows = self._required(), {}
-        with showing():
-            system = inference.sampling.system
-            leverage = system.hat[system.clusters.left == system.clusters.right].max()
-            for row in inference.forms:
-                spectrum = inference.spectrum(row)
-                found = {
-                    "q": spectrum.weak_directions(),
-                    "sum_squared_eigenvalues": spectrum.sum_of_squares,
-                }
+        return self._once("diagnostics", self._diagnostics)
+
+    def _diagnostics(self, inference: FormInference) -> pd.DataFrame:
+        rows = {}
+        system = inference.sampling.system
+        leverage = system.hat[system.clusters.left == system.clusters.right].max()
+        for row in inference.forms:
+            spectrum = inference.spectrum(row)
+            found = {
+                "q": spectrum.weak_directions(),
+                "sum_squared_eigenvalues": spectrum.sum_of_squares,
+            }
+            found |= {
+                f"eigenvalue_share_{k}": share for k, share in enumerate(spectrum.shares(3), 1)
+            }
+            for k, vector in enumerate(spectrum.leading(2)[1].T, 1):
                 found |= {
-                    f"eigenvalue_share_{k}": share for k, share in enumerate(spectrum.shares(3), 1)
+                    f"lindeberg_{k}": np.max(vector**2),
+                    f"curvature_{k}": inference.limit(row, k).curvature,
                 }
-                for k, vector in enumerate(spectrum.leading(2)[1].T, 1):
-                    found |= {
-                        f"lindeberg_{k}": np.max(vector**2),
-                        f"curvature_{k}": inference.limit(row, k).curvature,
-                    }
-                rows[row] = found | {
-                    "max_leverage": leverage,
-                    "no_split_share": self.no_split_share,
-                }
+            rows[row] = found | {
+                "max_leverage": leverage,
+                "no_split_share": self.no_split_share,
+            }
         return pd.DataFrame.from_dict(rows, "index").reindex(columns=list(_DIAGNOSTICS))
 
-    @cached_property
+    @property
     def jackknife(self) -> pd.Series:
         """The jackknife of the plug-in figures (section 1.2), for comparison. It overcorrects."""
-        inference = self._required()
-        with showing():
-            return pd.Series(
-                {row: inference.jackknife(row) for row in inference.forms}, name="jackknife"
-            )
+        figures = self._once("jackknife", lambda it: {row: it.jackknife(row) for row in it.forms})
+        return pd.Series(figures, name="jackknife")
 
     def _inference_block(self, alpha: float) -> Block:
-        rows = self._required().forms
+        rows = self.diagnostics.index
         table = {"Leave-out estimate": self.table["leave_out"], "Standard error": self.bse}
         for q in range(3):
             bounds = self.conf_int(alpha, q)
@@ -245,7 +285,7 @@ class VarianceComponents:
 
     def _content(self) -> Content:
         shown = self.table.copy()
-        if "bse" in vars(self) and self._inference is not None:
+        if "bse" in self._computed:
             shown["std err"] = self.bse.astype(object).reindex(shown.index, fill_value="")
         if self.draws:
             shown["mc error"] = self.mc_error
@@ -263,6 +303,23 @@ class VarianceComponents:
         more = [self._inference_block(alpha)] if inference else []
         content = self._content()
         return summarize(replace(content, blocks=[*content.blocks, *more]))
+
+    def _column(self) -> tuple[dict[str, Any], dict[str, float], dict[str, Any]]:
+        """The figures, their errors and their method, for a column of `summary_col`."""
+        last, options = self.table.iloc[:, -1], self._defaults | self._options
+        method = {"Decomposition": last.name, "Left out": self._facts.get("Left out")}
+        method |= {"Weighting": options.get("weighting", "observation")}
+        method |= {"Observations decomposed": self.nobs}
+        return last.to_dict(), dict(self._computed.get("bse", {})), method
+
+    def plot(self, shares: bool = False, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot the variances and covariances by estimator: as they are, or as `shares`."""
+        table = self.shares if shares else self.table
+        table = table[~table.index.str.startswith("corr(") & (table.index != "var(y)")]
+        if not shares:
+            return _plots.decomposition(ax, table, "variance or covariance")
+        table = table.rename(lambda row: f"2 {row}" if row.startswith("cov(") else row)
+        return _plots.decomposition(ax, table, "share of var(y)")
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -24,6 +24,7 @@ class Block:
     rows: Sequence[Sequence[str]]
     title: str = ""
     rules: Sequence[int] = ()
+    centred: bool = False
 
     @classmethod
     def of(cls, frame: pd.DataFrame, title: str = "", digits: int = 4) -> "Block":

@@ -67,5 +67,7 @@ def markdown(text: str) -> str:
 
 def csv(text: str) -> str:
     """A leading apostrophe keeps a spreadsheet from running a label as a formula."""
+    if text[:1] + text[-1:] == "()" and _NUMBER.fullmatch(text[1:-1]):
+        return f"[{text[1:-1]}]"  # a spreadsheet would read (0.1) as −0.1
     risky = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
     return "'" + text if risky else text

@@ -37,6 +37,8 @@ def as_text(content: Content) -> str:
         for at, (name, *cells) in enumerate(_all_rows(block), start=-bool(block.header)):
             if at in block.rules or (at == 0 and block.header):
                 lines.append("-" * width)
+            if block.centred:
+                cells = [cell + " " * ((w - _width(cell)) // 2) for cell, w in zip(cells, others)]
             right = "".join(" " * (gap + w - _width(cell)) + cell for cell, w in zip(cells, others))
             if not block.header:
                 right = cells[0]
@@ -51,13 +53,14 @@ def as_html(content: Content) -> str:
     def row(cells: list[str], tag: str, ruled: bool) -> str:
         name, *rest = map(html.escape, cells)
         style = ' style="border-top:1px solid"' if ruled else ""
-        others = "".join(f'<{tag} style="text-align:right">{cell}</{tag}>' for cell in rest)
+        others = "".join(f'<{tag} style="text-align:{align}">{cell}</{tag}>' for cell in rest)
         return f'<tr{style}><th style="text-align:left">{name}</th>{others}</tr>'
 
     # These classes keep MathJax from reading a label's dollar signs as mathematics.
     parts = ['<div class="tex2jax_ignore mathjax_ignore">']
     parts += [f"<p><strong>{html.escape(content.title)}</strong></p>"] * bool(content.title)
     for block in content.blocks:
+        align = "center" if block.centred else "right"
         parts.append("<table>")
         parts += [f"<caption>{html.escape(block.title)}</caption>"] * bool(block.title)
         if block.header:
@@ -72,7 +75,8 @@ def as_latex(content: Content) -> str:
     tables = []
     for block in content.blocks:
         rows = _all_rows(block)
-        lines = [f"\\begin{{tabular}}{{l{'r' * (len(rows[0]) - 1)}}}", r"\toprule"]
+        align = ("c" if block.centred else "r") * (len(rows[0]) - 1)
+        lines = [f"\\begin{{tabular}}{{l{align}}}", r"\toprule"]
         if block.title:
             lines.append(
                 f"\\multicolumn{{{len(rows[0])}}}{{l}}{{{_format.latex(block.title)}}} \\\\"
@@ -96,7 +100,7 @@ def as_markdown(content: Content) -> str:
     for block in content.blocks:
         parts += [_format.markdown(block.title)] * bool(block.title)
         header = list(block.header) or ["", ""]
-        rule = "|:--|" + "--:|" * (len(header) - 1)
+        rule = "|:--|" + (":-:|" if block.centred else "--:|") * (len(header) - 1)
         parts.append("\n".join([row(header), rule, *(row(list(cells)) for cells in block.rows)]))
     return "\n\n".join(parts + [_format.markdown(note) for note in content.notes]) + "\n"
 

@@ -104,6 +104,7 @@ def test_every_design_has_a_kernel_that_gives_its_estimate_and_a_positive_error(
 def test_errors_match_the_spread_in_other_designs(formula, options):
     df, rng = ragged(2, workers=220, firms=8, longest=8), np.random.default_rng(0)
     df = df.assign(worker=df["worker"] % 20) if "edge" in formula else df
+    df = df.assign(x=df["year"]) if ":x" in formula else df  # slopes that the data pin down
     first = nr.twfe(formula, df).fit().variance_components(**options)
     df = df[first.sample.mask]
     mean, spread = nr.twfe(formula, df).fit().fittedvalues, 0.5 + 0.3 * np.sin(df["worker"])

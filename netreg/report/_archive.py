@@ -1,0 +1,82 @@
+"""The file of saved results: a zip of one JSON manifest and of .npy arrays, with no pickle."""
+
+import io
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from netreg._errors import InputError
+from netreg._version import __version__
+from netreg.report._codec import Encoder, decode
+
+T = TypeVar("T")
+
+FORMAT, VERSION = "netreg-results", 1
+_MANIFEST = "manifest.json"
+_DAMAGE = (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError)
+_NONSENSE = (LookupError, ValueError, TypeError, AttributeError, ArithmeticError)
+
+
+def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
+    """Write beside `path` and then rename, so that a failure leaves any old file whole."""
+    encode = Encoder()
+    manifest = {"format": FORMAT, "version": VERSION, "netreg": __version__}
+    text = json.dumps(manifest | {"content": encode(content)}, allow_nan=False)
+    target = Path(path).expanduser().resolve()
+    if target.is_dir() or not target.parent.is_dir():
+        fault = "it is a folder" if target.is_dir() else "its folder does not exist"
+        raise InputError(f"Cannot save to {str(path)!r}: {fault}.")
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            if target.exists():
+                draft.chmod(target.stat().st_mode)
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+                archive.writestr(_MANIFEST, text)
+                for number, array in enumerate(encode.arrays):
+                    with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
+                        np.save(member, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _content(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
+    manifest = json.loads(archive.read(_MANIFEST))
+    if manifest["format"] != FORMAT:
+        raise ValueError(f"its format is {manifest['format']!r}")
+    if manifest["version"] > VERSION:
+        raise InputError(
+            f"{name!r} has format version {manifest['version']}, from netreg "
+            f"{manifest.get('netreg')}. This is netreg {__version__}, which reads up to version "
+            f"{VERSION}: upgrade it."
+        )
+
+    def array(number: int) -> np.ndarray:
+        return np.load(io.BytesIO(archive.read(f"arrays/{number}.npy")), allow_pickle=False)
+
+    return decode(manifest["content"], array)
+
+
+def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any]], T]) -> T:
+    """What `build` makes of the content. Any failure but a missing file is an `InputError`."""
+    with open(Path(path).expanduser(), "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return build(_content(archive, str(path)))
+        except InputError:
+            raise
+        except (*_DAMAGE, *_NONSENSE) as error:
+            raise InputError(
+                f"{str(path)!r} is damaged, or was not written by save() "
+                f"({type(error).__name__}: {error}). Restore it from a copy, or save again."
+            ) from error
