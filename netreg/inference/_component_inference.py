@@ -1,6 +1,7 @@
 """Standard errors, intervals and diagnostics for the rows of a decomposition (KSS, sections 5 to 7)."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -133,7 +134,8 @@ class ComponentInference(FormInference):
             sampling.problem, sampling.system.solver.gram, self._parts.names, self._request.joint
         ).form(part)
         assert form is not None
-        return sampling.kernel(form)
+        focal = sampling.data.focal.name
+        return replace(sampling.kernel(form), strict=part.first == part.second == focal)
 
     def kernel(self, row: str) -> Kernel:
         if row in self._by_label:

@@ -37,6 +37,9 @@ class ResidualNoise:
             for r in self._system.probes(scores.shape[1])
         )
 
+    def floor(self, kernel: Kernel) -> float:
+        return 0.0
+
 
 @dataclass
 class Spectrum:
@@ -114,6 +117,11 @@ class Limit:
         columns = np.column_stack([vectors, 2 * kernel.gradient(outcome)])
         covariance = noise.covariance(columns)
         covariance[-1, -1] -= noise.excess(kernel)
+        if (floor := noise.floor(kernel)) > 0 and _is_positive(covariance[:-1, :-1]):
+            explained = covariance[-1, :-1] @ np.linalg.solve(
+                covariance[:-1, :-1], covariance[:-1, -1]
+            )
+            covariance[-1, -1] = max(covariance[-1, -1], explained + floor)
         if conservative := not _is_positive(covariance):
             covariance = ResidualNoise(system, system.standardize @ outcome.resid).covariance(
                 columns
@@ -154,7 +162,7 @@ class Limit:
 
 def _is_positive(covariance: Floats) -> bool:
     variances = covariance.diagonal()
-    return bool(
+    return len(variances) == 0 or bool(
         (variances > 0).all()
         and np.linalg.eigvalsh(covariance / np.sqrt(np.outer(variances, variances)))[0] > 1e-10
     )

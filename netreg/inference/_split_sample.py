@@ -22,6 +22,8 @@ from netreg.inference._unit_system import Kernel, Outcome, UnitSystem
 from netreg.linalg._blocks import add_products_at
 from netreg.linalg._grouping import as_codes, group_count, group_sum, offsets
 
+_FLOOR_BATCHES = 2
+
 
 def _pattern(matrix: sparse.sparray) -> sparse.csr_array:
     matrix = sparse.csr_array(matrix, dtype=bool)
@@ -241,14 +243,19 @@ class SplitNoise:
 
         self.variances = (system.standardize @ outcome.resid) ** 2
         self.common = self.variances.copy()
+        self.pooled = np.concatenate([modelled, self.variances[n:]])
         self.variances[:n] = self.share[:n] * self.cross_fit[splits.owner]
         self.common[:n] = self.share[:n] * self.one_path[0, splits.owner]
 
     def covariance(self, columns: Floats) -> Floats:
         return columns.T @ (columns * self.variances[:, None])
 
-    def _products(self, negative: Bools) -> Floats:
-        """The estimates of σ²_g σ²_h in the four cases of section 5.2, averaged over the two orders."""
+    def _products(self, negative: Bools, strict: bool) -> Floats:
+        """Estimates of σ²_g σ²_h in the four cases of section 5.2, averaged over the two orders.
+
+        The last case has no unbiased one. The paper's bound is used if `strict`, and otherwise
+        the pooled model: the bound would swamp a form whose linear part is small.
+        """
         pairs, total = self.splits.pairs, 0.0
         for order, (a, b) in enumerate(((pairs.g, pairs.h), (pairs.h, pairs.g))):
             own, other, case = (
@@ -260,14 +267,28 @@ class SplitNoise:
             other = np.select(
                 [case == 2, case == 3], [self.cross_fit[b], self.delta[b] ** 2 * negative], other
             )
-            total = total + own * other / 2
+            product = own * other
+            if not strict:
+                product = np.where(case == 3, self.typical[a] * self.typical[b], product)
+            total = total + product / 2
         return np.where(pairs.g == pairs.h, self.typical[pairs.g] ** 2, total)
 
     def excess(self, kernel: Kernel) -> float:
         """2 Σ C̃ᵢₗ σ²ᵢσ²ₗ: by how much 4 Σ (Cy)ᵢ² σ̃²ᵢ exceeds the variance."""
-        return self.excess_from(*self.splits.entries(kernel, self.common))
+        return self.excess_from(*self.splits.entries(kernel, self.common), kernel.strict)
 
-    def excess_from(self, entries: list[Floats], common_sum: float) -> float:
+    def floor(self, kernel: Kernel) -> float:
+        """The variance of the quadratic part alone, 2 tr(CΣCΣ), in the pooled model.
+
+        No variance is smaller, but a noisy estimate can be. Lemma 5 itself has no floor.
+        """
+        if kernel.strict:
+            return 0.0
+        system, root = kernel.system, np.sqrt(self.pooled)[:, None]
+        probes = system.probes(system.n, _FLOOR_BATCHES)
+        return 2 * sum(float(np.sum((root * (kernel @ (root * r))) ** 2)) for r in probes)
+
+    def excess_from(self, entries: list[Floats], common_sum: float, strict: bool) -> float:
         splits, pairs, share = self.splits, self.splits.pairs, self.share
         products = entries[0] * entries[1]
         for units in pairs.units:
@@ -283,7 +304,7 @@ class SplitNoise:
         through = first.T @ (second * share[:, None])
         kernel = squares + 2 * sparse.csr_array(through + through.T)[pairs.g, pairs.h]
         terms = (
-            kernel * self._products(kernel < 0)
+            kernel * self._products(kernel < 0, strict)
             - squares * self.one_path[0, pairs.g] * self.one_path[0, pairs.h]
         )
         return 2 * (common_sum + float(np.where(pairs.g == pairs.h, 1, 2) @ terms))

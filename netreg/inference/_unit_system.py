@@ -131,12 +131,14 @@ Parts = Callable[[Floats, Floats], tuple[Floats, Floats | float]]
 class Kernel:
     """C = B − sym(DM), where y'By is the plug-in estimate and D is B(I − P)⁻¹ by cluster.
 
-    `blocks` holds B for the pairs of units within clusters.
+    `blocks` holds B for the pairs of units within clusters. `strict` marks the variance of the
+    focal effects, whose standard error follows Lemma 5 to the letter.
     """
 
     system: UnitSystem
     parts: Parts
     blocks: Floats
+    strict: bool = False
 
     @cached_property
     def correction(self) -> sparse.csr_array:

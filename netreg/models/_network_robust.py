@@ -189,9 +189,7 @@ def _dyadic(data: Data, fit: LeastSquares, df_resid: int) -> _cov_types.Covarian
                 "The dyadic covariance was not positive definite, so each pair of nodes counts twice."
             )
     factor = n / (n - 1) * data.nobs / df_resid
-    return _cov_types.Covariance(
-        factor * matrix, n - 1, True, "dyadic", tuple(notes)
-    )
+    return _cov_types.Covariance(factor * matrix, n - 1, True, "dyadic", tuple(notes))
 
 
 class NetworkRobustResults(EffectInference):

@@ -59,7 +59,8 @@ class Remembering:
     """Split-sample noise that reuses the entries of each kernel, and rotates among its probes."""
 
     def __init__(self, noise, memory, draw):
-        self.noise, self.memory, self.draw, self.covariance = noise, memory, draw, noise.covariance
+        self.noise, self.memory, self.draw = noise, memory, draw
+        self.covariance, self.floor = noise.covariance, noise.floor
 
     def excess(self, kernel):
         if id(kernel) not in self.memory:
@@ -73,7 +74,7 @@ class Remembering:
         )
         scale = self.noise.common[:, None]
         total = sum(np.sum(scale * image * (kernel @ (scale * r))) for r, image in used)
-        return self.noise.excess_from(entries, total * len(probes) / len(used))
+        return self.noise.excess_from(entries, total * len(probes) / len(used), kernel.strict)
 
 
 def study(make, sample, match_sd, draws):
