@@ -5,11 +5,14 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_collected: ContextVar[list[str] | None] = ContextVar("netreg_warnings", default=None)
 
 
 class NetregError(Exception):
@@ -49,7 +52,21 @@ def calling_frame() -> tuple[FrameType, int]:
 
 def warn(message: str) -> None:
     """Warn, pointing at the user's own line."""
-    warnings.warn(message, NetregWarning, stacklevel=calling_frame()[1] + 1)
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+    else:
+        warnings.warn(message, NetregWarning, stacklevel=calling_frame()[1] + 1)
+
+
+@contextmanager
+def collecting() -> Iterator[list[str]]:
+    """Hold back our warnings in a list. Unlike `warnings.catch_warnings`, threads may use it."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
 
 
 def count(n: int, noun: str) -> str:

@@ -19,6 +19,19 @@ from netreg.design._values import check_finite, check_positive, first_label, to_
 from netreg.linalg._grouping import compact
 
 _Coded = tuple[Ints, pd.Index]
+NO_ROWS = "The data has no rows. Check the filter or the merge that made it."
+
+
+class NoRowsLeft(InputError):
+    def __init__(self, dropped: dict[str, int]) -> None:
+        super().__init__(dropped)
+        self.dropped = dropped
+
+    def __str__(self) -> str:
+        return (
+            f"No rows are left of {sum(self.dropped.values()):,}: {self.dropped}. Check those "
+            "columns, or leave them out of the formula."
+        )
 
 
 def from_formula(
@@ -134,25 +147,29 @@ def _select(present: dict[str, Bools], loops: Bools | None, table: Table, missin
     sample = Sample(np.ones(len(table), bool), {})
     sample = narrow(sample, steps) if steps else sample
     if sample.nobs == 0:
-        raise InputError(
-            f"No rows are left of {len(table):,}: {sample.dropped}. Check those columns, or leave "
-            "them out of the formula."
-        )
+        raise NoRowsLeft(sample.dropped)
     return sample
 
 
 def build(
-    formula: Formula, table: Table, weights: Any, time: Any, missing: str, engine: str
+    formula: Formula,
+    table: Table,
+    weights: Any,
+    time: Any,
+    missing: str,
+    engine: str,
+    specs: dict[str, Any] | None = None,
 ) -> Data:
+    """`specs` are the engine's records, if known: of the outcome under "~", and of the covariates."""
     check_choice("missing", missing, ("drop", "raise"))
     check_choice("engine", engine, ("formulaic", "patsy"))
     if len(table) == 0:
-        raise InputError("The data has no rows. Check the filter or the merge that made it.")
-    source = Source(table, formula, engine, {})
+        raise InputError(NO_ROWS)
+    source = Source(table, formula, engine, dict(specs or {}))
     ids = _encode_ids(formula, table)
     outcome = Evaluated(np.zeros((len(table), 1)), ("",))
     if formula.outcome is not None:
-        outcome = evaluate_one(table, formula.outcome, engine, "The outcome")
+        outcome = evaluate_one(table, formula.outcome, engine, "The outcome", source.specs.get("~"))
     exog, slopes = evaluate_right_side(source, table)
     numbers = {part.names[0]: part.values[:, 0] for part in (outcome, *slopes.values())}
     weight_values = time_values = None

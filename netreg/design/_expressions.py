@@ -1,6 +1,7 @@
 """Evaluate the outcome, slopes and covariates of a formula, through formulaic or patsy."""
 
 import re
+import threading
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,7 @@ from netreg.design._values import is_numeric, looks_numeric, text_error, to_floa
 
 # Text with more distinct numbers than this is a misread number, not a category.
 _MAX_NUMERIC_CATEGORIES = 50
+_FILTERS = threading.RLock()  # the warning filters are shared by all threads
 _UNKNOWN_NAME = re.compile(r"NameError: (?:name '([^']+)'|`([^`]+)`|no data named '([^']+)')")
 
 
@@ -52,7 +54,7 @@ def _is_wrapped(name: str, text: str) -> bool:
     )
 
 
-def _check_dummies(frame: pd.DataFrame, text: str) -> None:
+def check_dummies(frame: pd.DataFrame, text: str) -> None:
     """Catch misread numbers, and dummies that would exhaust memory, before any is built."""
     total, widest, most = 0, "", 0
     for sign, term in split(text, "+-"):
@@ -99,7 +101,7 @@ def _materialize(
         return matrix, matrix.design_info
     import formulaic
 
-    with warnings.catch_warnings():
+    with _FILTERS, warnings.catch_warnings():
         warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
         matrix = formulaic.model_matrix(text if spec is None else spec, frame, context=scope)
     if not hasattr(matrix, "columns"):
@@ -107,7 +109,7 @@ def _materialize(
     return matrix, matrix.model_spec
 
 
-def _explain(error: Exception, table: Table, frame: pd.DataFrame, text: str) -> InputError:
+def explain(error: Exception, table: Table, frame: pd.DataFrame, text: str) -> InputError:
     if unknown := _UNKNOWN_NAME.search(str(error)):
         return table.unknown(next(filter(None, unknown.groups())))
     for name, series in frame.items():
@@ -119,7 +121,8 @@ def _explain(error: Exception, table: Table, frame: pd.DataFrame, text: str) -> 
     return InputError(f"Cannot evaluate {text.removeprefix('0 + ')!r} in the formula: {reason}")
 
 
-def _with_engine(table: Table, text: str, engine: str, spec: Any) -> Evaluated:
+def engine_frame(table: Table, text: str) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The columns that `text` names, on a positional index, and the other variables."""
     names = [name for name in names_in(text) if table.has(name)]
     columns = {name: _plain_column(table.column(name)) for name in names}
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)), copy=False)
@@ -127,8 +130,13 @@ def _with_engine(table: Table, text: str, engine: str, spec: Any) -> Evaluated:
     for name, value in scope.items():  # the frame's index is positional, so theirs must be too
         if isinstance(value, pd.DataFrame) and len(value) == len(table):
             scope[name] = table.reorder(value, name).reset_index(drop=True)
+    return frame, scope
+
+
+def _with_engine(table: Table, text: str, engine: str, spec: Any) -> Evaluated:
+    frame, scope = engine_frame(table, text)
     if spec is None:
-        _check_dummies(frame, text)
+        check_dummies(frame, text)
     try:
         with np.errstate(all="ignore"):
             matrix, spec = _materialize(frame, text, scope, engine, spec)
@@ -140,7 +148,7 @@ def _with_engine(table: Table, text: str, engine: str, spec: Any) -> Evaluated:
     except (NetregError, MemoryError):
         raise
     except Exception as error:  # a formula runs the user's code, which can raise anything
-        raise _explain(error, table, frame, text) from error
+        raise explain(error, table, frame, text) from error
     return Evaluated(values, tuple(map(str, matrix.columns)), spec)
 
 
@@ -158,20 +166,32 @@ def evaluate_one(table: Table, text: str, engine: str, role: str, spec: Any = No
     return result
 
 
+def _names(text: str) -> list[str]:
+    return list(dict.fromkeys(unquote(term) for _, term in list(split(text, "+-"))[1:]))
+
+
+def is_plain(table: Table, text: str, drop_intercept: bool) -> bool:
+    """Whether the covariates are numeric columns as they stand, which need no engine."""
+    start, *terms = split(text, "+-")
+    if not (drop_intercept or start[1] == "0"):
+        return False
+    if not all(sign == "+" and is_name(term) for sign, term in terms):
+        return False
+    columns = [table.column(name) for name in _names(text)]
+    known = all(len(column) or column.dtype != object for column in columns)
+    return known and all(is_numeric(c) and not types.is_bool_dtype(c) for c in columns)
+
+
 def evaluate_covariates(
     table: Table, text: str, engine: str, drop_intercept: bool, spec: Any = None
 ) -> Evaluated:
     """The covariates. `text` starts with its intercept, 0 or 1."""
-    start, *terms = split(text, "+-")
-    names = list(dict.fromkeys(unquote(term) for _, term in terms))
-    plain = spec is None and all(sign == "+" and is_name(term) for sign, term in terms)
-    if plain and (drop_intercept or start[1] == "0"):
-        columns = [table.column(name) for name in names]
-        if all(is_numeric(column) and not types.is_bool_dtype(column) for column in columns):
-            values = np.empty((len(table), len(names)), order="F")  # an engine would copy thrice
-            for j, column in enumerate(columns):
-                values[:, j] = to_floats(column, "The covariate")
-            return Evaluated(values, tuple(names))
+    if spec is None and is_plain(table, text, drop_intercept):
+        names = _names(text)
+        values = np.empty((len(table), len(names)), order="F")  # an engine would copy thrice
+        for j, name in enumerate(names):
+            values[:, j] = to_floats(table.column(name), "The covariate")
+        return Evaluated(values, tuple(names))
     result = _with_engine(table, text, engine, spec)
     if drop_intercept and result.names[:1] == ("Intercept",):
         return Evaluated(result.values[:, 1:], result.names[1:], result.spec)

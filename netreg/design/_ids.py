@@ -141,3 +141,17 @@ def cross(parts: list[tuple[Ints, pd.Index]]) -> tuple[Ints, pd.Index]:
         names=[labels.name for _, labels in parts],
     )
     return codes, levels
+
+
+def merge_levels(parts: list[pd.Index]) -> tuple[Ints, pd.Index]:
+    """Code the labels of several parts, end to end, over their sorted union."""
+    parts = [part for part in parts if len(part)] or parts[:1]
+    if len(parts[0]) == 0:
+        return np.empty(0, np.int32), parts[0]
+    coded = []
+    for depth in range(parts[0].nlevels):
+        labels = [part.get_level_values(depth) for part in parts]
+        if len({own.dtype for own in labels}) > 1:  # a common dtype could be a float
+            labels = [own.astype(object) for own in labels]
+        coded.append(encode(pd.Series(labels[0].append(labels[1:]))))
+    return cross(coded)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netreg._errors import InputError, suggestion
+from netreg._errors import InputError, count, suggestion
 from netreg._types import Floats
 from netreg.design._data import Data
 from netreg.design._terms import Term
-from netreg.design._values import to_floats
+from netreg.design._values import first_label, to_floats
 from netreg.linalg._grouping import group_mean
 
 _ROLES = ("worker", "firm")
@@ -40,30 +40,43 @@ def outcome_refused(name: str) -> InputError:
     )
 
 
-def _is_the_outcome(values: Floats, data: Data, term: Term) -> bool:
-    """Whether the values rise or fall with the outcome within nodes too, or are its node means."""
-    means = group_mean(term.codes, data.endog, None, term.size)[term.codes]
-    if np.allclose(values, means, rtol=1e-12, atol=0) and not np.allclose(data.endog, means):
-        return True
+def is_monotone(values: Floats, data: Data, term: Term) -> bool:
+    """Whether the values rise or fall with the outcome, within nodes too."""
     rows = np.flatnonzero(~np.isnan(values[:_CHECKED_ROWS]))
     steps = np.diff(values[rows][np.lexsort((values[rows], data.endog[rows]))])
     varies = len(np.unique(values[rows])) > len(np.unique(term.codes[rows]))
     return bool(varies and ((steps >= 0).all() or (steps <= 0).all()))
 
 
-def read_instrument(data: Data, term: Term, instrument: Any) -> Floats:
+def is_node_mean(values: Floats, data: Data, term: Term) -> bool:
+    means = group_mean(term.codes, data.endog, None, term.size)[term.codes]
+    return np.allclose(values, means, rtol=1e-12, atol=0) and not np.allclose(data.endog, means)
+
+
+def _name(term: Term, instrument: Any) -> str:
+    return repr(instrument) if isinstance(instrument, str) else f"of {term.name!r}"
+
+
+def instrument_values(data: Data, term: Term, instrument: Any) -> Floats:
     """One value for each row, NaN where it is missing."""
-    name = repr(instrument) if isinstance(instrument, str) else f"of {term.name!r}"
     if isinstance(instrument, str) and instrument == data.endog_name:
-        raise outcome_refused(name)
+        raise outcome_refused(_name(term, instrument))
     series = data.column(instrument, f"instrument of {term.name}")
     if isinstance(series.dtype, pd.CategoricalDtype) and series.cat.ordered:
         series = series.cat.codes.where(series.notna())
     values = to_floats(series, "The instrument")
-    if np.isinf(values).any():
+    if (infinite := np.isinf(values)).any():
         raise InputError(
-            f"The instrument {name} is infinite in {np.isinf(values).sum():,} rows. Set them to NaN."
+            f"The instrument {_name(term, instrument)} is infinite in "
+            f"{count(int(infinite.sum()), 'row')}, such as row {first_label(infinite, data.index)}. "
+            "Set them to NaN."
         )
-    if _is_the_outcome(values, data, term):
-        raise outcome_refused(name)
+    return values
+
+
+def read_instrument(data: Data, term: Term, instrument: Any) -> Floats:
+    """`instrument_values`, unless they are the outcome in disguise."""
+    values = instrument_values(data, term, instrument)
+    if is_node_mean(values, data, term) or is_monotone(values, data, term):
+        raise outcome_refused(_name(term, instrument))
     return values

@@ -90,22 +90,26 @@ class Moves:
         return sparse.csr_array((loadings.ravel(), (rows, spells)), shape=(len(ends), len(used)))
 
 
-def find_moves(panel: Data) -> Moves:
-    """A spell is a run of rows at one firm, across any gaps. An edge's outcome is the change in
-    the spell's mean, and its weight the harmonic mean of the two spells' mean weights."""
-    workers, firms = panel.sides
+def find_spells(panel: Data) -> tuple[Ints, Ints]:
+    """Each row's spell, and the first row of each. A spell is a run of a worker's rows at one firm,
+    across any gaps. They are numbered by worker, then time."""
     order = career_order(panel)
-    worker, firm = workers.codes[order], firms.codes[order]
-    continues = np.append(False, worker[1:] == worker[:-1])
-    moved = continues & np.append(False, firm[1:] != firm[:-1])
-    if not moved.any():
-        raise no_movers(workers.group, firms.group)
+    worker, firm = (term.codes[order] for term in panel.sides)
+    starts = np.append(True, (worker[1:] != worker[:-1]) | (firm[1:] != firm[:-1]))
     spell = np.empty(panel.nobs, np.int32)
-    spell[order] = np.cumsum(moved | ~continues, dtype=np.int32) - 1
-    n_spells = int(spell.max()) + 1
-    spell_firm = firm[moved | ~continues]
-    starts = np.zeros(panel.nobs, bool)
-    starts[order[moved]] = True
+    spell[order] = np.cumsum(starts, dtype=np.int32) - 1
+    return spell, order[starts]
+
+
+def find_moves(panel: Data) -> Moves:
+    """An edge's outcome is the change in the spell's mean, and its weight the harmonic mean of the
+    two spells' mean weights."""
+    workers, firms = panel.sides
+    spell, first = find_spells(panel)
+    n_spells, spell_firm, starts = len(first), firms.codes[first], np.zeros(panel.nobs, bool)
+    starts[first[1:][np.diff(workers.codes[first]) == 0]] = True
+    if not starts.any():
+        raise no_movers(workers.group, firms.group)
     ends = spell[starts]
 
     def change(values: Floats) -> Floats:

@@ -54,12 +54,17 @@ def no_movers(worker: str, firm: str) -> InputError:
     )
 
 
-def nothing_left(link: str, node: str, n_links: int, sample: str) -> InputError:
-    return InputError(
-        f"The {sample} sample is empty: of {count(n_links, link)}, none lies in a set of {node} levels "
-        f"that stays connected when {'two are' if 'two' in sample else 'one is'} left out. Use more "
-        f"periods or coarser {node} groups, which add links."
-    )
+def prune(graph: Mobility, sample: str, link: str, node: str) -> tuple[Mobility, str]:
+    """The leave-one-out or leave-two-out set, and the reason to give for the rest."""
+    one = sample == "leave_out"
+    pruned = leave_one_out(graph) if one else leave_two_out(graph)
+    if len(pruned.mover) == 0:
+        raise InputError(
+            f"The {sample} sample is empty: of {count(int(graph.movers().sum()), link)}, none lies "
+            f"in a set of {node} levels that stays connected when {'one is' if one else 'two are'} "
+            f"left out. Use more periods or coarser {node} groups, which add links."
+        )
+    return pruned, f"not leave-{'one' if one else 'two'}-out connected"
 
 
 def select(data: Data, sample: str) -> Data:
@@ -83,11 +88,7 @@ def select(data: Data, sample: str) -> Data:
     steps = {} if connected.all() else {"not connected": connected[focal.codes]}
     if sample == "connected":
         return data.narrowed(steps)
-    pruned = leave_one_out(graph) if sample == "leave_out" else leave_two_out(graph)
-    if len(pruned.mover) == 0:
-        link = "edge" if focal.origin is not None else "mover"
-        raise nothing_left(link, focal.group, graph.n_movers, sample)
-    reason = f"not leave-{'one' if sample == 'leave_out' else 'two'}-out connected"
+    pruned, reason = prune(graph, sample, "mover" if focal.origin is None else "edge", focal.group)
     if focal.origin is not None:
         return data.narrowed(steps | {reason: pruned.movers()})
     workers = np.ones(first.size, bool)

@@ -87,7 +87,8 @@ def random_bias(
             z, sandwich = inverse.sandwich(meat.values, batches[k])
             return traces.homoskedastic(z), traces.general(meat, sandwich)
 
-        homoskedastic, leave_out = zip(*parallel_map(one_batch, range(n), "Traces"))
+        found = parallel_map(one_batch, range(n), "Traces", algorithm.cluster.threads)
+        homoskedastic, leave_out = zip(*found)
         return Bias(np.array(homoskedastic), np.array(leave_out), max_leverage)
 
     return run

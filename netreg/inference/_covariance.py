@@ -6,7 +6,7 @@ import numpy as np
 
 from netreg._types import Bools, Floats, Ints
 from netreg.design._terms import Term
-from netreg.inference._least_squares import LeastSquares, cross_product, mean
+from netreg.inference._least_squares import LeastSquares, cross_product
 from netreg.linalg._grouping import combine, group_sum
 from netreg.linalg._leverage import SATURATED, unit_leverages
 from netreg.linalg._projection import Algorithm
@@ -26,31 +26,40 @@ def leverages(projector: Projector, fit: LeastSquares | None, algorithm: Algorit
         heaviest[:] = 0
         np.maximum.at(heaviest, projector.cell, projector.weights)
     unit = unit_leverages(projector.solver, algorithm, heaviest)[projector.cell]
+    return row_leverages(unit, fit, projector.weights)
+
+
+def row_leverages(unit: Floats, fit: LeastSquares | None, weights: Floats | None) -> Floats:
+    """From each row's leverage on the effects, per unit of weight."""
     if fit is not None and len(fit.kept):
         basis = fit.within @ fit.root
         unit += np.einsum("ij,ij->i", basis, basis)
-    return projector.weighted(unit)
+    return unit if weights is None else unit * weights
 
 
 def leverage_adjusted(
-    kind: str, y: Floats, fit: LeastSquares, weights: Floats | None, leverage: Floats
+    kind: str, centred: Floats, resid: Floats, weights: Floats | None, leverage: Floats
 ) -> tuple[Floats, Bools]:
-    """Variances of wᵢεᵢ by HC2, HC3 or leave-out (KSS, Remarks 1 and 2).
+    """Variances of wᵢεᵢ by HC2, HC3 or leave-out (KSS, Remarks 1 and 2), for a `centred` outcome.
 
     Also marks the rows of leverage one, whose variance nothing reveals. It is set to zero.
     """
     saturated = leverage >= 1 - SATURATED
-    inflation = np.divide(1, 1 - leverage, out=np.zeros(len(y)), where=~saturated)
-    other = y - mean(y, weights) if kind == "leave_out" else fit.resid
-    variances = other * fit.resid * (inflation**2 if kind == "HC3" else inflation)
+    inflation = np.divide(1, 1 - leverage, out=np.zeros(len(resid)), where=~saturated)
+    other = centred if kind == "leave_out" else resid
+    variances = other * resid * (inflation**2 if kind == "HC3" else inflation)
     return (variances if weights is None else variances * weights**2), saturated
 
 
-def depends_on(fit: LeastSquares, rows: Bools, weights: Floats | None) -> Bools:
-    """Which coefficients move with the outcomes of these rows."""
-    basis = fit.within[rows] @ fit.root
-    through_rows = fit.root @ cross_product(basis, None if weights is None else weights[rows])
-    return (through_rows * fit.root).sum(axis=1) > SATURATED * (fit.root**2).sum(axis=1)
+def adjusted(
+    kind: str, centred: Floats, fit: LeastSquares, weights: Floats | None, leverage: Floats
+) -> Floats:
+    """Two sums over rows: the covariance, and the part of the bread from rows of leverage one."""
+    variances, saturated = leverage_adjusted(kind, centred, fit.resid, weights, leverage)
+    covariance = row_sandwich(fit, variances)
+    basis = fit.within[saturated] @ fit.root
+    hidden = cross_product(basis, None if weights is None else weights[saturated])
+    return np.array([covariance, fit.root @ hidden @ fit.root.T])
 
 
 def cluster_scores(fit: LeastSquares, weighted_resid: Floats, codes: Ints, size: int) -> Floats:
@@ -73,7 +82,7 @@ def clustered(fit: LeastSquares, weighted_resid: Floats, clusters: Sequence[Ints
     return fit.root @ meat @ fit.root.T
 
 
-def _is_nested(term: Term, clusters: Ints) -> bool:
+def is_nested(term: Term, clusters: Ints) -> bool:
     if term.origin is not None:
         return False
     if term.codes is clusters:
@@ -94,7 +103,7 @@ def unnested_parameters(terms: Sequence[Term], clusters: Sequence[Ints]) -> int:
     A term nested in the clusters counts for nothing, any other for its levels less one (all of
     them for slopes), and the constant for one.
     """
-    counted = [t for t in terms if not any(_is_nested(t, codes) for codes in clusters)]
+    counted = [t for t in terms if not any(is_nested(t, codes) for codes in clusters)]
     constant = any(term.is_intercept for term in terms)
     return sum(term.size - (term.slope is None) for term in counted) + constant
 

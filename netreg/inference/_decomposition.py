@@ -1,7 +1,7 @@
 """The plug-in, homoskedastic and leave-out variance decomposition (KSS, sections 1 to 3)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from netreg.design._selection import matches_of, select
 from netreg.inference._bias import Bias, Noise, Saturated, exact_bias, random_bias
 from netreg.inference._forms import Border, QuadraticForm
 from netreg.inference._least_squares import LeastSquares, least_squares, variance
-from netreg.inference._leave_out import Units, set_up, units_of
+from netreg.inference._leave_out import Problem, Units, set_up, units_of
 from netreg.inference._normalization import null_direction
 from netreg.inference._parts import FormBuilder, Part, Parts
 from netreg.inference._rank import effects_rank
@@ -70,7 +70,10 @@ def deviations(batches: Floats) -> list[Floats]:
 
 @dataclass(frozen=True)
 class Statistics:
-    """All that the table needs of the data, once rows have been reduced to cells."""
+    """All that the table needs of the data, once rows have been reduced to cells.
+
+    `more_bias` has Σ Bᵢᵢ and Σ Bᵢᵢσ̂²ᵢ over any rows that the solver does not see.
+    """
 
     parts: Parts
     plugin: dict[Part, float]
@@ -79,6 +82,7 @@ class Statistics:
     total_variance: float
     error_variance: float
     estimable: tuple[str, ...] | None = None
+    more_bias: dict[Part, tuple[float, float]] = field(default_factory=dict)
 
     def table(self, bias: Bias) -> Table:
         def column(amounts: dict[Part, float]) -> dict[str, float]:
@@ -90,9 +94,9 @@ class Statistics:
                 known |= {p: np.nan for p in self.plugin if not {p.first, p.second} <= set(only)}
             return column(known)
 
-        points = zip(
-            deviations(bias.homoskedastic * self.error_variance), deviations(bias.leave_out)
-        )
+        more = np.array([self.more_bias.get(part, (0.0, 0.0)) for part in self.forms]).T
+        homoskedastic = (bias.homoskedastic + more[0]) * self.error_variance
+        points = zip(deviations(homoskedastic), deviations(bias.leave_out + more[1]))
         batches = [
             (column({}), corrected(a, None), corrected(b, self.estimable)) for a, b in points
         ]
@@ -202,18 +206,15 @@ class Refits:
         return data, fit
 
 
-def reduce_rows(
-    data: Data, fit: LeastSquares, request: Request
-) -> tuple[Statistics, Units, Border | None]:
-    problem = set_up(data, fit, request.joint)
-    units = units_of(problem, data, request.level)
-    df_resid = data.nobs - effects_rank(data.terms, data.layout.projector.solver)[0] - len(fit.kept)
+def statistics_of(
+    problem: Problem, data: Data, fit: LeastSquares, solver: Solver, request: Request, df_resid: int
+) -> Statistics:
     variances = variance(fit.resid, data.weights), variance(data.endog, data.weights)
     parts = Parts.of(data.main_terms, request.by_level, problem.controls is not None)
-    builder = FormBuilder(problem, units.solver.gram, parts.names, request.joint)
+    builder = FormBuilder(problem, solver.gram, parts.names, request.joint)
     forms = {part: builder.form(part) for part in parts.needed}
     focal = tuple(term.name for term in data.main_terms if term.group == data.focal.group)
-    statistics = Statistics(
+    return Statistics(
         parts,
         {part: builder.plugin(part, form) for part, form in forms.items()},
         {part: form for part, form in forms.items() if form is not None},
@@ -221,7 +222,15 @@ def reduce_rows(
         error_variance=fit.rss / df_resid if df_resid > 0 else np.nan,
         estimable=focal if request.level == "worker" else None,
     )
-    return statistics, units, problem.border
+
+
+def reduce_rows(
+    data: Data, fit: LeastSquares, request: Request
+) -> tuple[Statistics, Units, Border | None]:
+    problem = set_up(data, fit, request.joint)
+    units = units_of(problem, data, request.level)
+    df_resid = data.nobs - effects_rank(data.terms, data.layout.projector.solver)[0] - len(fit.kept)
+    return statistics_of(problem, data, fit, units.solver, request, df_resid), units, problem.border
 
 
 def decompose(refits: Refits, request: Request, sample: str = "leave_out") -> Decomposition:

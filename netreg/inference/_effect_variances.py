@@ -119,11 +119,11 @@ class RowVariances:
     def of(cls, data: Data, fit: LeastSquares, algorithm: Algorithm) -> "RowVariances":
         projector = data.layout.projector
         leverage = leverages(projector, fit, algorithm)
-        unbiased, saturated = leverage_adjusted(
-            "leave_out", data.endog, fit, data.weights, leverage
-        )
-        hc3, _ = leverage_adjusted("HC3", data.endog, fit, data.weights, leverage)
-        fallback = saturated * projector.weighted(data.endog - mean(data.endog, data.weights)) ** 2
+        centred = data.endog - mean(data.endog, data.weights)
+        rows = centred, fit.resid, data.weights, leverage
+        unbiased, saturated = leverage_adjusted("leave_out", *rows)
+        hc3, _ = leverage_adjusted("HC3", *rows)
+        fallback = saturated * projector.weighted(centred) ** 2
         return cls(unbiased + fallback, hc3 + fallback, saturated)
 
 

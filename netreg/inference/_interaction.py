@@ -25,7 +25,7 @@ def leftover_means(matches: MatchMeans, cycles: Ints, side: int) -> Floats:
     """Each node's mean outcome over the matches in no cycle, whose errors the cycles do not share."""
     outcome = matches.outcome.copy()
     outcome[cycles.ravel()] = np.nan
-    return node_means(matches.sides[side], outcome, None, matches.sizes[side])
+    return node_means(matches.sides[side], outcome, matches.copies, matches.sizes[side])
 
 
 def label(

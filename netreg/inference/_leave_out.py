@@ -111,7 +111,7 @@ def stayer_variances(projector: Projector, outcome: Floats, resid: Floats, total
 
 
 def match_noise(
-    solver: Solver, moving: Bools, outcome: Floats, resid: Floats, known: Floats
+    solver: Solver, moving: Bools, outcome: Floats, resid: Floats, known: Floats | float
 ) -> RowNoise:
     """Matches as single rows, from their weighted sums of the outcome and of the residual."""
     cells = as_codes(np.flatnonzero(moving))

@@ -24,13 +24,17 @@ def check_two_way(data: Data, who: str) -> None:
 
 @dataclass(frozen=True)
 class MatchMeans:
-    """One entry for each match, sorted by worker and firm. `weight` sums its rows' weights."""
+    """One entry for each match, sorted by worker and firm. `weight` sums its rows' weights.
+
+    An entry with `copies` stands for that many stayers of one firm, and has their mean outcome.
+    """
 
     worker: Ints
     firm: Ints
     outcome: Floats
     rows: Floats
     weight: Floats
+    copies: Floats | None = None
 
     @classmethod
     def of(cls, data: Data, outcome: Floats) -> "MatchMeans":
@@ -45,6 +49,9 @@ class MatchMeans:
             rows,
             weight,
         )
+
+    def __len__(self) -> int:
+        return len(self.worker) if self.copies is None else int(self.copies.sum())
 
     @property
     def sides(self) -> tuple[Ints, Ints]:

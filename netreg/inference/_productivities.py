@@ -56,16 +56,19 @@ class TukeyProblem:
     def loss(self, effects: list[Floats]) -> float:
         return float(np.sum(self.weights * (self.matches.outcome - self.fitted(effects)) ** 2))
 
+    def best(self, side: int, effects: list[Floats]) -> Floats:
+        """One side given the other, by y − ψ = α(1 + βψ), which unlike the paper's form is stable
+        at β = 0."""
+        matches = self.matches
+        codes, other = matches.sides[side], effects[1 - side][matches.sides[1 - side]]
+        slope = 1 + self.beta * other
+        mass = group_sum(codes, self.weights * slope**2, len(effects[side]))
+        sums = group_sum(codes, self.weights * slope * (matches.outcome - other), len(mass))
+        return np.divide(sums, mass, out=effects[side].copy(), where=mass > 0)
+
     def alternate(self, effects: list[Floats]) -> list[Floats]:
-        """One sweep on y − ψ = α(1 + βψ), which unlike the paper's form is stable at β = 0."""
-        effects, matches = list(effects), self.matches
-        for side in (1, 0):
-            codes, other = matches.sides[side], effects[1 - side][matches.sides[1 - side]]
-            slope = 1 + self.beta * other
-            mass = group_sum(codes, self.weights * slope**2, len(effects[side]))
-            sums = group_sum(codes, self.weights * slope * (matches.outcome - other), len(mass))
-            effects[side] = np.divide(sums, mass, out=effects[side].copy(), where=mass > 0)
-        return effects
+        psi = self.best(1, effects)
+        return [self.best(0, [effects[0], psi]), psi]
 
     def leap(self, effects: list[Floats]) -> list[Floats]:
         """A Gauss-Newton step, if one helps. Sweeps alone cross a sparse graph a link at a time."""

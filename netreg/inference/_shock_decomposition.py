@@ -91,8 +91,11 @@ def worker_effects(panel: Data, controls: Floats, firm_effects: Floats) -> Float
     return group_mean(workers.codes, net, panel.weights, workers.size)
 
 
-def panel_target(system: EdgeSystem, panel: Data, by_level: bool) -> Target:
-    """`panel` holds every row at the system's firms, of stayers too."""
+def panel_target(
+    system: EdgeSystem, panel: Data, by_level: bool, copies: Floats | None = None
+) -> Target:
+    """`panel` holds every row at the system's firms, of stayers too. Each of its workers may
+    stand for several `copies`."""
     workers, firms = panel.sides
     controls = panel.exog[:, system.fit.kept] @ system.fit.params
     effects = {
@@ -111,7 +114,9 @@ def panel_target(system: EdgeSystem, panel: Data, by_level: bool) -> Target:
     forms = {
         Part(a, a): _covariance_form(careers, careers, worker_mass),
         Part(b, b): _covariance_form(nodes, nodes, firm_mass),
-        Part(a, a, True): _covariance_form(careers, careers, np.ones(workers.size)),
+        Part(a, a, True): _covariance_form(
+            careers, careers, np.ones(workers.size) if copies is None else copies
+        ),
         Part(b, b, True): _covariance_form(nodes, nodes, np.ones(firms.size)),
     }
     forms[Part(a, b)] = lambda x: -forms[Part(a, a)](x)

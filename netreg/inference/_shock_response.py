@@ -6,8 +6,9 @@ over the columns of Gₖ: exactly, a block of columns at a time, or as a mean ov
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +21,7 @@ from netreg.linalg._functionals import Functionals, mean_and_error, variances
 from netreg.linalg._grouping import combine, group_sum
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._projection import LOOSE, Algorithm, random_signs
-from netreg.linalg._threads import parallel_map, spans
+from netreg.linalg._threads import spans
 
 Source = sparse.csr_array | None
 NodeForm = Callable[[Floats], Floats]
@@ -134,21 +135,31 @@ class EdgeSystem:
             ]
             return np.where(one_way, 0.0, np.concatenate(parts)), np.zeros(n)
 
-        def one_batch(batch: int) -> Floats:
-            errors = random_signs(algorithm.rng(2, batch), self.data.nobs)[self._canonical]
-            left = self.local_sums.T @ self._project(errors, False)[1]
-            return np.array(
-                [_squares(left, 1), _squares(self.local_sums.T @ errors - left, 1)], np.float32
-            )
-
+        draw = partial(self._without_rows()._balance_batch, algorithm)
         # The two parts have mean c and 1 − c. Their ratio stays in [0, 1], and is the more precise.
         left, explained = np.moveaxis(
-            np.array(parallel_map(one_batch, algorithm.batches, "Balance")), 1, 0
+            np.array(algorithm.cluster.map(draw, algorithm.batches, "Balance")), 1, 0
         )
         total = (left + explained).mean(axis=0, dtype=float)
         share = left.mean(axis=0, dtype=float) / total
         error = mean_and_error(left - share * (left + explained))[1] / total
         return np.where(one_way, 0.0, share), np.where(one_way, 0.0, error)
+
+    def _without_rows(self) -> "EdgeSystem":
+        """What a block of draws needs, which leaves the user's table behind."""
+        lean = copy(self)
+        vars(lean).update(_canonical=self._canonical, local_sums=self.local_sums)
+        del lean.data, lean.fit, lean.term
+        return lean
+
+    def _edge_signs(self, rng: np.random.Generator) -> Floats:
+        return random_signs(rng, len(self.root))[self._canonical]
+
+    def _balance_batch(self, algorithm: Algorithm, batch: int) -> Floats:
+        errors = self._edge_signs(algorithm.rng(2, batch))
+        left = self.local_sums.T @ self._project(errors, False)[1]
+        explained = self.local_sums.T @ errors - left
+        return np.array([_squares(left, 1), _squares(explained, 1)], np.float32)
 
     @cached_property
     def _canonical(self) -> Ints:
@@ -165,8 +176,10 @@ class EdgeSystem:
         exact: bool,
         stream: int,
     ) -> Response:
+        system = self if exact else self._without_rows()
+
         def measure(errors: Floats) -> tuple[Floats, Floats, Floats]:
-            effects, resid = self.respond(errors, exact)
+            effects, resid = system.respond(errors, exact)
             moments = [_squares(resid if h is None else h.T @ resid) for h in filters]
             traces = [np.einsum("ij,ij->", effects, form(effects)) for form in forms]
             return _squares(effects, 1), np.array(moments), np.array(traces)
@@ -182,11 +195,11 @@ class EdgeSystem:
         def one_batch(batch: int) -> tuple[Floats, Floats, Floats]:
             rng = algorithm.rng(3 + stream, batch)
             if source is None:
-                return measure(random_signs(rng, self.data.nobs)[self._canonical] / np.sqrt(WIDTH))
+                return measure(system._edge_signs(rng) / np.sqrt(WIDTH))
             return measure(source @ random_signs(rng, source.shape[1]) / np.sqrt(WIDTH))
 
         by_node, moments, traces = map(
-            np.array, zip(*parallel_map(one_batch, algorithm.batches, "Shocks"))
+            np.array, zip(*algorithm.cluster.map(one_batch, algorithm.batches, "Shocks"))
         )
         return Response(*mean_and_error(by_node), moments, traces)
 

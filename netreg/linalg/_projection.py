@@ -11,7 +11,7 @@ v = Nu and u = Zb for a random b of covariance S.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._pattern import dot
 from netreg.linalg._solver import Solver
-from netreg.linalg._threads import parallel_map
+from netreg.linalg._tasks import Cluster, Shared
 
 # Far below the error of any practical number of draws.
 LOOSE = 1e-5
@@ -38,6 +38,7 @@ class Algorithm:
     name: str = "auto"
     draws: int = 200
     seed: int = 0
+    cluster: Cluster = field(default_factory=Cluster, compare=False)
 
     def __post_init__(self) -> None:
         check_choice("algorithm", self.name, ("auto", "exact", "projection"))
@@ -45,12 +46,13 @@ class Algorithm:
         check_integer("seed", self.seed, 0)
 
     def updated(self, options: Mapping[str, Any]) -> "Algorithm":
-        """With the user's `algorithm`, `draws` and `seed` in place of ours."""
+        """With the user's `algorithm`, `draws`, `seed` and `client` in place of ours."""
         for key in options:
-            check_choice("An option", key, ("algorithm", "draws", "seed"))
-        return replace(
-            self, **{"name" if key == "algorithm" else key: v for key, v in options.items()}
-        )
+            check_choice("An option", key, ("algorithm", "draws", "seed", "client"))
+        changes = {"name" if key == "algorithm" else key: v for key, v in options.items()}
+        if (client := changes.pop("client", None)) is not None:
+            changes["cluster"] = Cluster(client)
+        return replace(self, **changes)
 
     def is_exact(self, solver: Solver) -> bool:
         return self.name == "exact" or (self.name == "auto" and solver.exact_is_quick)
@@ -93,21 +95,73 @@ class CoreEstimate:
         return self.mean - self.deviations[batch] / (len(self.deviations) - 1)
 
 
-class RandomInverse:
-    """Unbiased estimates of Z and of ZGZ on the pattern of the Gram matrix, a batch at a time."""
+class CoreDraws:
+    """The random work, which needs only the core unless the system is not a Laplacian."""
 
     def __init__(self, solver: Solver, algorithm: Algorithm) -> None:
-        self.solver, self.algorithm = solver, algorithm
         self._core = core = solver.iterative
+        self._algorithm, self._solver = algorithm, solver if solver.signs is None else None
         pattern, scaling, null = core.system.pattern, core.scaling, core.null_basis
         entries = core.system.values[pattern.size :]
-        self._known = np.concatenate(
+        self.known = np.concatenate(
             [
                 scaling - 2 * (null * null).sum(axis=1),
                 -entries * scaling[pattern.rows] * scaling[pattern.cols]
                 - 2 * (null[pattern.rows] * null[pattern.cols]).sum(axis=1),
             ]
         )
+
+    def _draw(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Vectors u of covariance Z, and the estimate of Z that they give."""
+        solver, system = self._solver, self._core.system
+        pattern = system.pattern
+        if solver is None:
+            rhs = np.zeros((pattern.size, WIDTH))
+            bits = rng.integers(0, 2**WIDTH, len(pattern.rows), np.int32)
+            _add_edge_draws(pattern.rows, pattern.cols, system.values[pattern.size :], bits, rhs)
+        else:
+            noise = random_signs(rng, len(solver.rows)) * np.sqrt(solver.weights)[:, None]
+            rhs = self._core.consistent(solver.fringe.reduce(solver.rows.tocsr().T @ noise))
+        u = self._core.solve(rhs, LOOSE)
+        rhs *= self._core.scaling[:, None]
+        v = np.subtract(u, rhs, out=rhs)
+        v /= np.sqrt(WIDTH)
+        estimate = self.known.copy()
+        add_outer(pattern, v, v, estimate)
+        return u, estimate
+
+    def inverse(self, batch: int) -> Floats:
+        return self._draw(self._algorithm.rng(0, batch))[1]
+
+    def random_part(self, batch: int) -> Floats:
+        """What `inverse` adds to `known`, in single precision."""
+        return (self.inverse(batch) - self.known).astype(np.float32)
+
+    def sandwich(self, meat: Floats, batch: int) -> tuple[Floats, Floats]:
+        """Estimates of Z and ZGZ, independent of that of `inverse`."""
+        core, pattern = self._core, self._core.system.pattern
+        u, inverse = self._draw(self._algorithm.rng(1, batch))
+        # ZGZ = cZ + Z(G − cS)Z, and the estimate of Z is the more precise of the two.
+        c = dot(meat[: pattern.size], core.scaling) / max(pattern.size, 1)
+        rest = BlockMatrix.of(core.matrix.adjacency, meat - c * core.system.values)
+        rhs = core.consistent(rest @ u)
+        del rest
+        size = abs(c) * np.sqrt(pattern.size)
+        t = core.solve(rhs, LOOSE, negligible=(1e-10 * size) ** 2)
+        t /= 2 * WIDTH
+        result = c * inverse
+        add_outer(pattern, u, t, result)
+        add_outer(pattern, t, u, result)
+        return inverse, result
+
+
+class RandomInverse:
+    """Unbiased estimates of Z and of ZGZ on the pattern of the Gram matrix, a batch at a time."""
+
+    def __init__(self, solver: Solver, algorithm: Algorithm) -> None:
+        self.solver, self.algorithm = solver, algorithm
+        draws = CoreDraws(solver, algorithm)
+        self._known, self._draws = draws.known, Shared(algorithm.cluster, draws)
 
     def solve(self, rhs: Floats, tolerance: float = TIGHT) -> Floats:
         """Z @ rhs, with no random error, for the same Z that the draws estimate."""
@@ -119,44 +173,21 @@ class RandomInverse:
             return self.solver.exact().solve
         return lambda rhs: self.solve(rhs, 1e-7)
 
-    def _draw(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Vectors u of covariance Z, and the estimate of Z that they give."""
-        solver, system = self.solver, self._core.system
-        pattern = system.pattern
-        if system.signs is not None:
-            rhs = np.zeros((pattern.size, WIDTH))
-            bits = rng.integers(0, 2**WIDTH, len(pattern.rows), np.int32)
-            _add_edge_draws(pattern.rows, pattern.cols, system.values[pattern.size :], bits, rhs)
-        else:
-            noise = random_signs(rng, len(solver.rows)) * np.sqrt(solver.weights)[:, None]
-            rhs = self._core.consistent(solver.fringe.reduce(solver.rows.tocsr().T @ noise))
-        u = self._core.solve(rhs, LOOSE)
-        rhs *= self._core.scaling[:, None]
-        v = np.subtract(u, rhs, out=rhs)
-        v /= np.sqrt(WIDTH)
-        estimate = self._known.copy()
-        add_outer(pattern, v, v, estimate)
-        return u, estimate
-
-    def core_batch(self, batch: int) -> Floats:
-        """One batch's estimate of the random part of the core's inverse, in single precision."""
-        return (self._draw(self.algorithm.rng(0, batch))[1] - self._known).astype(np.float32)
-
-    def pool(self, parts: list[Floats]) -> CoreEstimate:
-        """Combine the results of `core_batch`, which become their own deviations."""
-        mean = sum(parts, np.zeros(len(self._known))) / len(parts)
-        deviations = [np.subtract(part, mean, out=part, casting="same_kind") for part in parts]
-        return CoreEstimate(self._known + mean, deviations)
-
     def estimate(self, batches: range) -> CoreEstimate:
-        return self.pool(parallel_map(self.core_batch, batches, "Leverages"))
+        parts = self._draws.map(CoreDraws.random_part, batches, "Leverages")
+        mean = sum(parts, np.zeros(len(self._known))) / len(parts)
+        for k, part in enumerate(parts):
+            parts[k] = np.subtract(
+                part, mean, out=np.require(part, requirements="W"), casting="same_kind"
+            )
+        return CoreEstimate(self._known + mean, parts)
 
     def selected(self, core_inverse: Floats) -> Floats:
         return self.solver.fringe.inverse(core_inverse)
 
     def inverse(self, batch: int) -> Floats:
         """One batch's estimate of Z."""
-        return self.selected(self._draw(self.algorithm.rng(0, batch))[1])
+        return self.selected(self._draws.call(CoreDraws.inverse, batch))
 
     def pessimistic(self, estimate: CoreEstimate) -> Floats:
         """Z with ten standard errors added to every leverage.
@@ -167,22 +198,7 @@ class RandomInverse:
         return self.selected(estimate.mean + 10 * relative_error * (estimate.mean - self._known))
 
     def sandwich(self, meat: Floats, batch: int) -> tuple[Floats, Floats]:
-        """One batch's estimates of Z and ZGZ, independent of those of `core_batch`."""
-        core, pattern = self._core, self._core.system.pattern
-
-        def on_core(reduced: Floats) -> tuple[Floats, Floats]:
-            u, inverse = self._draw(self.algorithm.rng(1, batch))
-            # ZGZ = cZ + Z(G − cS)Z, and the estimate of Z is the more precise of the two.
-            c = dot(reduced[: pattern.size], core.scaling) / max(pattern.size, 1)
-            rest = BlockMatrix.of(core.matrix.adjacency, reduced - c * core.system.values)
-            rhs = core.consistent(rest @ u)
-            del rest
-            size = abs(c) * np.sqrt(pattern.size)
-            t = core.solve(rhs, LOOSE, negligible=(1e-10 * size) ** 2)
-            t /= 2 * WIDTH
-            result = c * inverse
-            add_outer(pattern, u, t, result)
-            add_outer(pattern, t, u, result)
-            return inverse, result
-
-        return self.solver.fringe.sandwich(meat, on_core)
+        """One batch's estimates of Z and ZGZ, independent of those of `estimate`."""
+        return self.solver.fringe.sandwich(
+            meat, lambda reduced: self._draws.call(CoreDraws.sandwich, reduced, batch)
+        )

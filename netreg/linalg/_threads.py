@@ -39,9 +39,11 @@ def checkpoint() -> None:
         raise CancelledError
 
 
-def parallel_map(task: Callable[[T], R], items: Sequence[T], label: str | None = None) -> list[R]:
+def parallel_map(
+    task: Callable[[T], R], items: Sequence[T], label: str | None = None, threads: int | None = None
+) -> list[R]:
     """Apply `task` to each item, in order. Tasks should not call threaded BLAS."""
-    threads = thread_count() if len(items) > 1 else 1
+    threads = (threads or thread_count()) if len(items) > 1 else 1
     if threads == 1 or getattr(_worker, "stop", None) is not None:
         return [task(item) for item in (track(items, label) if label else items)]
     stop = threading.Event()

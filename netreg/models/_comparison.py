@@ -12,8 +12,9 @@ from netreg.design._data import Data
 from netreg.inference._comparison import Comparison, compare
 from netreg.inference._leave_out import net_of_controls
 from netreg.linalg._projection import Algorithm
+from netreg.models._decomposable import leave_out_level
 from netreg.models._hypothesis import HypothesisTest
-from netreg.models._twfe import TWFEResults, leave_out_level
+from netreg.models._twfe import TWFEResults
 from netreg.report import _plots
 from netreg.report._content import Block, Content, summarize
 
@@ -122,7 +123,7 @@ def compare_effects(
     except that workers cannot be left out.
     """
     if not (isinstance(res_a, TWFEResults) and isinstance(res_b, TWFEResults)):
-        raise InputError("compare_effects takes two results of TWFE.fit().")
+        raise InputError("compare_effects takes two results of TWFE.fit(), on tables in memory.")
     shapes = [[(t.name, t.is_intercept) for t in res._data.main_terms] for res in (res_a, res_b)]
     name, names = res_a._data.term(term).name, [name for name, _ in shapes[0]]
     if (

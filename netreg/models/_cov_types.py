@@ -13,10 +13,11 @@ from netreg.design._data import Data
 from netreg.design._ids import encode
 from netreg.design._values import first_label
 from netreg.inference import _covariance
-from netreg.inference._least_squares import LeastSquares
+from netreg.inference._least_squares import LeastSquares, mean
+from netreg.linalg._leverage import SATURATED
 from netreg.linalg._projection import Algorithm
 
-_RANDOM = ("algorithm", "draws", "seed")
+_RANDOM = ("algorithm", "draws", "seed", "client")
 OPTIONS: dict[str, tuple[str, ...]] = {
     "nonrobust": (),
     "HC0": (),
@@ -71,24 +72,56 @@ def split_groups(groups: Any) -> list[Any]:
     return ways
 
 
-def _cluster_codes(data: Data, groups: Any) -> tuple[str, Ints]:
+def cluster_codes(data: Data, groups: Any) -> tuple[str, Ints, pd.Index]:
     name = groups if isinstance(groups, str) else str(getattr(groups, "name", None) or "groups")
-    own = [
-        t.codes
-        for t in data.terms
-        if isinstance(groups, str) and t.group == groups and t.origin is None
-    ]
-    codes = own[0] if own else encode(data.column(groups, "groups"))[0]
+    for term in data.terms:
+        if isinstance(groups, str) and term.group == groups and term.origin is None:
+            return name, term.codes, term.levels
+    codes, levels = encode(data.column(groups, "groups"))
     if (missing := codes < 0).any():
         raise InputError(
             f"The clusters {name!r} are missing in {count(int(missing.sum()), 'row')}, such as row "
             f"{first_label(missing, data.index)}. Fill them in, or drop those rows."
         )
-    if codes.max() == 0:
-        raise InputError(
-            f"The clusters {name!r} have one level in the sample; at least two are needed."
-        )
-    return name, codes
+    return name, codes, levels
+
+
+@dataclass(frozen=True)
+class Clustered:
+    """The covariance with no small-sample factor, the ways and their numbers of clusters, and the
+    number of effects that count in that factor."""
+
+    matrix: Floats
+    names: tuple[str, ...]
+    sizes: list[int]
+    counted: int
+
+
+class RowSums:
+    """The sums over rows behind each covariance."""
+
+    def __init__(self, data: Data, fit: LeastSquares) -> None:
+        self.data, self.fit, self.nobs = data, fit, data.nobs
+
+    def _weighted_resid(self) -> Floats:
+        return self.fit.resid if self.data.weights is None else self.fit.resid * self.data.weights
+
+    def white(self) -> Floats:
+        return _covariance.row_sandwich(self.fit, self._weighted_resid() ** 2)
+
+    def by_leverage(self, kind: str, algorithm: Algorithm) -> Floats:
+        data, fit = self.data, self.fit
+        leverage = _covariance.leverages(data.layout.projector, fit, algorithm)
+        centred = data.endog - mean(data.endog, data.weights)
+        return _covariance.adjusted(kind, centred, fit, data.weights, leverage)
+
+    def clustered(self, ways: list[Any]) -> Clustered:
+        names, clusters, levels = zip(*(cluster_codes(self.data, way) for way in ways))
+        matrix = np.empty((0, 0))
+        if len(self.fit.kept):
+            matrix = _covariance.clustered(self.fit, self._weighted_resid(), clusters)
+        counted = _covariance.unnested_parameters(self.data.terms, clusters)
+        return Clustered(matrix, names, list(map(len, levels)), counted)
 
 
 def cluster_factor(
@@ -103,21 +136,16 @@ def cluster_factor(
     return n_clusters / (n_clusters - 1) * (n - 1) / (n - k) if k < n else np.nan
 
 
-def describe_clusters(names: tuple[str, ...], sizes: list[int]) -> str:
-    return "clustered by " + " and ".join(f"{name} ({size:,})" for name, size in zip(names, sizes))
-
-
-def _clustered(data: Data, fit: LeastSquares, df_resid: int, options: dict[str, Any]) -> Covariance:
-    names, clusters = zip(*(_cluster_codes(data, way) for way in split_groups(options["groups"])))
-    sizes = [int(codes.max()) + 1 for codes in clusters]
-    counted = len(fit.kept) + _covariance.unnested_parameters(data.terms, clusters)
-    factor = cluster_factor(data.nobs, data.nobs - df_resid, counted, min(sizes), options)
-    matrix = np.empty((0, 0))
-    if len(fit.kept):
-        matrix = factor * _covariance.clustered(
-            fit, data.layout.projector.weighted(fit.resid), clusters
+def _clustered(sums: RowSums, df_resid: int, options: dict[str, Any]) -> Covariance:
+    found = sums.clustered(split_groups(options["groups"]))
+    for name in (name for name, size in zip(found.names, found.sizes) if size == 1):
+        raise InputError(
+            f"The clusters {name!r} have one level in the sample; at least two are needed."
         )
-    return Covariance(matrix, min(sizes) - 1, True, describe_clusters(names, sizes))
+    fewest, counted = min(found.sizes), len(sums.fit.kept) + found.counted
+    factor = cluster_factor(sums.nobs, sums.nobs - df_resid, counted, fewest, options)
+    ways = " and ".join(f"{name} ({size:,})" for name, size in zip(found.names, found.sizes))
+    return Covariance(factor * found.matrix, fewest - 1, True, f"clustered by {ways}")
 
 
 def blank(matrix: Floats, flagged: Bools, names: list[str], why: str) -> Floats:
@@ -127,34 +155,24 @@ def blank(matrix: Floats, flagged: Bools, names: list[str], why: str) -> Floats:
     return np.where(flagged | flagged[:, None], np.nan, matrix)
 
 
-def _by_leverage(
-    data: Data, fit: LeastSquares, df_resid: int, kind: str, options: dict[str, Any]
-) -> Covariance:
-    algorithm = Algorithm().updated(options)
+def _by_leverage(sums: RowSums, df_resid: int, kind: str, options: dict[str, Any]) -> Covariance:
+    algorithm, data, fit = Algorithm().updated(options), sums.data, sums.fit
     if len(fit.kept) == 0:
         return Covariance(np.empty((0, 0)), df_resid, False, kind)
-    projector = data.layout.projector
-    leverage = _covariance.leverages(projector, fit, algorithm)
-    variances, saturated = _covariance.leverage_adjusted(
-        kind, data.endog, fit, data.weights, leverage
-    )
+    matrix, hidden = sums.by_leverage(kind, algorithm)
     matrix = blank(
-        _covariance.row_sandwich(fit, variances),
-        _covariance.depends_on(fit, saturated, data.weights),
+        matrix,
+        hidden.diagonal() > SATURATED * (fit.root**2).sum(axis=1),
         [data.exog_names[j] for j in fit.kept],
         "they rest on rows of leverage one, whose variance cannot be estimated",
     )
-    exact = algorithm.is_exact(projector.solver)
-    notes = (
-        () if exact else (f"Leverages are estimated by random projection, seed {algorithm.seed}.",)
-    )
-    return Covariance(matrix, df_resid, False, kind, notes)
+    note = f"Leverages are estimated by random projection, seed {algorithm.seed}."
+    exact = algorithm.is_exact(data.layout.projector.solver)
+    return Covariance(matrix, df_resid, False, kind, () if exact else (note,))
 
 
-def covariance(
-    data: Data, fit: LeastSquares, df_resid: int, cov_type: str, options: dict[str, Any]
-) -> Covariance:
-    k = len(fit.kept)
+def covariance(sums: RowSums, df_resid: int, cov_type: str, options: dict[str, Any]) -> Covariance:
+    fit, k = sums.fit, len(sums.fit.kept)
     if df_resid <= 0:
         warn(
             "The model has no residual degrees of freedom: it fits exactly, and has no standard errors."
@@ -163,9 +181,8 @@ def covariance(
     if cov_type == "nonrobust":
         return Covariance(fit.rss / df_resid * fit.root @ fit.root.T, df_resid, True, cov_type)
     if cov_type == "cluster":
-        return _clustered(data, fit, df_resid, options)
+        return _clustered(sums, df_resid, options)
     if cov_type in ("HC0", "HC1"):
-        matrix = _covariance.row_sandwich(fit, data.layout.projector.weighted(fit.resid) ** 2)
-        factor = data.nobs / df_resid if cov_type == "HC1" else 1.0
-        return Covariance(factor * matrix, df_resid, False, cov_type)
-    return _by_leverage(data, fit, df_resid, cov_type, options)
+        factor = sums.nobs / df_resid if cov_type == "HC1" else 1.0
+        return Covariance(factor * sums.white(), df_resid, False, cov_type)
+    return _by_leverage(sums, df_resid, cov_type, options)

@@ -38,11 +38,11 @@ def fit_linear(data: Data) -> LeastSquares:
     return fit
 
 
-def residual_df(data: Data, fit: LeastSquares) -> tuple[int, list[str]]:
-    """The residual degrees of freedom, and a note if they are only a bound."""
+def residual_df(data: Data, fit: LeastSquares, nobs: int | None = None) -> tuple[int, list[str]]:
+    """The residual degrees of freedom of `nobs` rows, and a note if they are only a bound."""
     rank, exact = effects_rank(data.terms, data.layout.projector.solver)
     note = "The residual degrees of freedom are a lower bound: the effects may overlap further."
-    return max(data.nobs - rank - len(fit.kept), 0), [] if exact else [note]
+    return max((nobs or data.nobs) - rank - len(fit.kept), 0), [] if exact else [note]
 
 
 def predict_rows(
@@ -168,6 +168,12 @@ class LinearResults(Results):
         nobs = chosen.totals(None).astype(np.int64)
         return pd.DataFrame({"effect": effect, "component": component, "nobs": nobs})
 
+    def _comparable(self, term: str) -> Any:
+        if term not in self.model._levels:
+            return super()._comparable(term)
+        component = self._normalization.components(self._data.term(term))
+        return component == np.bincount(component).argmax()
+
     def predict(self, newdata: Any = None) -> pd.Series:
         """Predict for a table with the columns of the formula, or for the sample itself.
 
@@ -189,7 +195,8 @@ class LinearResults(Results):
             weights = normalization.weights(term)
             values = self._effects[self._data.layout.columns[term.name]]
             spread = np.sqrt(variance(values, weights)) if weights.any() else np.nan
-            rows[term.name] = (term.size, int(normalization.components(term).max()) + 1, spread)
+            components = int(normalization.components(term).max()) + 1
+            rows[term.name] = (self.model._levels[term.name], components, spread)
         frame = pd.DataFrame.from_dict(rows, "index", columns=["levels", "components", "std dev"])
         return [Block.of(frame, "Fixed effects")]
 

@@ -14,6 +14,7 @@ from netreg._progress import showing
 from netreg._types import Floats
 from netreg.design import _build
 from netreg.design._data import Data
+from netreg.design._graphs import is_dask
 from netreg.design._sample import Sample
 from netreg.design._selection import select
 from netreg.models._network import Network
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 M = TypeVar("M", bound="Model")
 
 
-class _Compiled(Mapping[str, Any]):
+class Compiled(Mapping[str, Any]):
     """The `effects` argument that `from_formula` passes, which carries the whole checked data."""
 
     def __init__(self, data: Data) -> None:
@@ -91,7 +92,7 @@ class Model:
         sample: str | None = None,
         missing: str = "drop",
     ) -> None:
-        if isinstance(effects, _Compiled):
+        if isinstance(effects, Compiled):
             data = effects.with_arrays(endog, exog)
         else:
             data = _build.from_arrays(endog, exog, effects, weights, time, missing)
@@ -122,7 +123,8 @@ class Model:
             Such as ``"wage ~ age + fe(worker) + fe(firm)"``. It runs Python code, so it must
             come from someone you trust.
         data : DataFrame
-            A pandas, polars or pyarrow table. It is never changed.
+            A pandas, polars or pyarrow table, which is never changed. `TWFE`, `NetworkRobust` and
+            `Tukey` also take a Dask DataFrame.
         weights, time : str or array_like, optional
             A column, or one value a row.
         sample, missing
@@ -135,19 +137,22 @@ class Model:
         **kwargs
             Passed on to the class.
         """
+        reading: dict[str, Any] = {
+            "weights": weights,
+            "time": time,
+            "missing": missing,
+            "engine": engine,
+        }
+        reading |= {"eval_env": eval_env}
+        if sample is not None:
+            kwargs["sample"] = sample
         with showing():
-            built = _build.from_formula(
-                formula,
-                data,
-                weights=weights,
-                time=time,
-                missing=missing,
-                engine=engine,
-                eval_env=eval_env,
-            )
-            if sample is not None:
-                kwargs["sample"] = sample
-            return cls(built.endog, built.exog, effects=_Compiled(built), **kwargs)
+            if is_dask(data):
+                from netreg.models._dask import from_dask
+
+                return from_dask(cls, formula, data, reading, kwargs)
+            built = _build.from_formula(formula, data, **reading)
+            return cls(built.endog, built.exog, effects=Compiled(built), **kwargs)
 
     def fit(self, *args: Any, **kwargs: Any) -> "Results":
         """Estimate the model. A subclass must write this."""
@@ -207,7 +212,27 @@ class Model:
     @cached_property
     def network(self) -> Network:
         """The diagnostics of the graph."""
+        return self._new_network()
+
+    def _new_network(self) -> Network:
         return Network(self._data)
+
+    def _default_client(self) -> Any:
+        """Where random draws run if the user does not say."""
+        return None
+
+    @property
+    def _estimator(self) -> str:
+        """The name that summaries show."""
+        return vars(type(self)).get("_title", type(self).__name__)
+
+    @property
+    def _levels(self) -> dict[str, int]:
+        return {term.name: term.size for term in self._data.terms}
+
+    @property
+    def _is_weighted(self) -> bool:
+        return self._data.weights is not None
 
     def column(self, name: str) -> pd.Series:
         """Any column of the input table, for the rows of the sample."""

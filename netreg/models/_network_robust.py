@@ -21,6 +21,7 @@ from netreg.inference._least_squares import LeastSquares
 from netreg.inference._moments import Moments
 from netreg.inference._sakamoto import alternative_effects, check_two_way_flows
 from netreg.inference._shock_decomposition import (
+    Target,
     edge_target,
     panel_target,
     shock_table,
@@ -28,6 +29,7 @@ from netreg.inference._shock_decomposition import (
 )
 from netreg.inference._shock_response import EdgeSystem
 from netreg.linalg._projection import Algorithm
+from netreg.linalg._tasks import Cluster
 from netreg.models import _cov_types
 from netreg.models._effect_inference import EffectInference
 from netreg.models._linear import fit_linear, residual_df
@@ -62,6 +64,7 @@ class NetworkRobust(Model):
     """
 
     default_sample = "connected"
+    _results: "type[NetworkRobustResults] | None" = None
 
     def __init__(self, endog: Any, exog: Any = None, *, min_movers: int = 1, **kwargs: Any) -> None:
         check_integer("min_movers", min_movers, 0)
@@ -95,8 +98,7 @@ class NetworkRobust(Model):
         """The input rows behind the edges. For a panel, these outnumber `nobs`."""
         return self._data.sample if self._moves is None else self._moves.record(self._data)
 
-    @cached_property
-    def network(self) -> Network:
+    def _new_network(self) -> Network:
         return Network(self._data, None if self._moves is None else self._moves.panel)
 
     @property
@@ -123,6 +125,7 @@ class NetworkRobust(Model):
         algorithm: str = "auto",
         draws: int = SHOCK_DRAWS,
         seed: int = 0,
+        client: Any = None,
         progress: bool | None = None,
     ) -> "NetworkRobustResults":
         """Estimate the effects and the coefficients.
@@ -141,6 +144,8 @@ class NetworkRobust(Model):
             Whether ``"moments"`` also allows for a shock shared by the edges of each pair of nodes.
         algorithm, draws, seed
             How the balances and the responses to shocks are computed, when first needed.
+        client : distributed.Client, optional
+            Run the random draws as Dask tasks. The answer is the same.
         progress : bool, optional
         """
         if not isinstance(threshold, numbers.Real) or not 0 <= threshold < 1:
@@ -153,20 +158,22 @@ class NetworkRobust(Model):
                 f"the edges exactly as an effect does; got {shock_ratio!r}."
             )
         options = _cov_types.check_options(cov_type, cov_kwds, {"dyadic": ()})
-        data, chosen = self._data, Algorithm(algorithm, draws, seed)
+        cluster = Cluster(client or self._default_client())
+        data, chosen = self._data, Algorithm(algorithm, draws, seed, cluster)
         with showing(progress):
             fit = fit_linear(data)
             df_resid, notes = residual_df(data, fit)
             if cov_type == "dyadic" and df_resid > 0:
                 covariance = _dyadic(data, fit, df_resid)
             else:
-                covariance = _cov_types.covariance(data, fit, df_resid, cov_type, options)
+                sums = _cov_types.RowSums(data, fit)
+                covariance = _cov_types.covariance(sums, df_resid, cov_type, options)
         noise = None if self._moves is None else self._moves.shared_noise(data)
         ratio = None if shock_ratio == "estimate" else float(shock_ratio)
         shocks = ShockModel(
             EdgeSystem(data, fit), noise, chosen, max(threshold, 1e-9), ratio, pair_shocks
         )
-        return NetworkRobustResults(
+        return (self._results or NetworkRobustResults)(
             self,
             fit,
             covariance,
@@ -356,6 +363,11 @@ class NetworkRobustResults(EffectInference):
         }
         return facts | {"Threshold on balance": self.threshold}
 
+    def _target(self, system: EdgeSystem, by_level: bool) -> Target:
+        if self._panel is None:
+            return edge_target(system, by_level)
+        return panel_target(system, self._panel, by_level)
+
     @recorded
     def variance_components(
         self,
@@ -392,11 +404,7 @@ class NetworkRobustResults(EffectInference):
                 "compared. Fit with sample='connected'."
             )
         with showing(progress):
-            target = (
-                edge_target(system, by_level)
-                if data is self._data
-                else panel_target(system, data, by_level)
-            )
+            target = self._target(system, by_level)
             forms = list(target.forms.values())
             moments = Moments.of(
                 system, model.shock_ratio, model.noise, model.pair_shocks, model.algorithm, forms

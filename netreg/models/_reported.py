@@ -5,12 +5,14 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import wraps
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from netreg._errors import InputError
+from netreg.design._graphs import unsupported
 from netreg.design._sample import Sample
 from netreg.models._estimates import Estimates
 from netreg.models._variance_components import VarianceComponents
@@ -95,6 +97,10 @@ class Reported(Estimates):
             raise InputError("These results have no intervals for effects.")
         return None, ""
 
+    def _comparable(self, term: str) -> Any:
+        """Which of a term's effects can be ranked against each other."""
+        return True
+
     def summary(self, alpha: float = 0.05) -> "Summary":
         """The fit as tables, for text, HTML, LaTeX, Markdown, CSV or a DataFrame."""
         return summarize(self._content(alpha))
@@ -112,8 +118,12 @@ class Reported(Estimates):
         name = self._focal_name() if term is None else term
         if name is None or name not in self.effects:
             raise UnknownKey(name, self.effects)
-        bounds, method = self._effect_bounds(alpha, method, name, options)
         effects = self.effects[name].rename(name)
+        if not isinstance(effects, pd.Series):
+            raise unsupported(f"Plotting the effects of {name}")
+        bounds, method = self._effect_bounds(alpha, method, name, options)
+        if not np.all(shown := self._comparable(name)):
+            effects = effects.where(shown).rename(f"{name} in the largest component")
         return _plots.ranked_effects(
             ax, effects, bounds, f"{100 * (1 - alpha):g}% interval ({method})"
         )
@@ -164,7 +174,7 @@ class Reported(Estimates):
         columns = {"b": self.params, "se": self.bse, "t": self.tvalues, "p": self.pvalues}
         table = pd.DataFrame(columns | {"ci95l": bounds["lower"], "ci95u": bounds["upper"]})
         # maketables adds text to each column that it has formatted, which fails on no floats.
-        return table if len(table) else table.astype(str)
+        return table if len(table) else table.astype(object)
 
     def __maketables_stat__(self, key: str) -> Any:
         profile = self._profile()
@@ -188,3 +198,12 @@ class Reported(Estimates):
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
         return {"vcov_type": self.cov_type, "se_type": self._profile().covariance}
+
+    def for_maketables(self) -> Any:
+        """These results with only maketables' plug-in attributes showing.
+
+        maketables reads anything that has `params`, `bse` and `pvalues` as a statsmodels result,
+        and then leaves out the rows of fixed effects.
+        """
+        names = [name for name in dir(Reported) if name.startswith("__maketables_")]
+        return SimpleNamespace(**{name: getattr(self, name) for name in names})

@@ -238,7 +238,7 @@ class Results(Reported):
         return _plots.event_study(ax, means, self.model.endog_names)
 
     def _focal_name(self) -> str | None:
-        return self.model.design.focal
+        return self.model._data.focal.name
 
     def _network_content(self) -> Content | None:
         network = vars(self).get("network") or vars(self.model).get("network")
@@ -247,19 +247,19 @@ class Results(Reported):
     def _profile(self) -> Profile:
         model, shown = self.model, len(self.params) and self._has_errors
         return Profile(
-            type(model).__name__,
+            model._estimator,
             model.endog_names,
             model.formula,
             self.sample.nobs,
-            {name: len(levels) for name, levels in model.design.levels.items()},
+            model._levels,
             *((self.rsquared, self.rsquared_adj) if self._has_fit else (np.nan, np.nan)),
             covariance=self._info.get("Covariance", self.cov_type) if shown else "",
-            facts={} if model._data.weights is None else {"Weighted": True},
+            facts={"Weighted": True} if model._is_weighted else {},
         )
 
     def _facts(self) -> dict[str, Any]:
         facts: dict[str, Any] = {"Formula": self.model.formula, "Observations": self.nobs}
-        if self.model._data.weights is not None:
+        if self.model._is_weighted:
             facts["Weighted"] = True
         if self.df_resid == self.df_resid:
             facts["Residual degrees of freedom"] = self.df_resid
@@ -290,7 +290,7 @@ class Results(Reported):
             table = self._coefficient_table(alpha)
             blocks.append(Block.of(table if self._has_errors else table[["coef"]]))
         blocks += self._effect_blocks(alpha)
-        title = f"{type(self.model).__name__} results"
+        title = f"{self.model._estimator} results"
         return Content(title, blocks, self._all_notes(), main=min(1, len(blocks) - 1))
 
     def __repr__(self) -> str:

@@ -61,6 +61,8 @@ class Tukey(MatchModel):
     Crippa (2025), sections 4.2 and 4.3.
     """
 
+    _results: "type[TukeyResults] | None" = None
+
     def __init__(
         self,
         endog: Any,
@@ -71,6 +73,9 @@ class Tukey(MatchModel):
         **kwargs: Any,
     ) -> None:
         super().__init__(endog, exog, **kwargs)
+        self._take(instruments, seed)
+
+    def _take(self, instruments: Mapping[str, Any] | None, seed: int) -> None:
         check_integer("seed", seed, 0)
         self.seed = seed
         self._instruments = sides_named(instruments, [term.name for term in self._data.sides])
@@ -78,16 +83,17 @@ class Tukey(MatchModel):
 
     @cached_property
     def _scores(self) -> dict[int, tuple[Floats, int]]:
-        """For each side with an instrument, its mean at each node, and the rows that lack it."""
-        data, scores = self._data, {}
-        for side, instrument in self._instruments.items():
-            term = data.sides[side]
-            values = read_instrument(data, term, instrument)
-            scores[side] = (
-                node_means(term.codes, values, data.weights, term.size),
-                int(np.isnan(values).sum()),
-            )
-        return scores
+        return {side: self._score(side, given) for side, given in self._instruments.items()}
+
+    def _score(self, side: int, instrument: Any) -> tuple[Floats, int]:
+        """An instrument's mean at each node, and the number of rows that lack it."""
+        data, term = self._data, self._data.sides[side]
+        values = read_instrument(data, term, instrument)
+        return node_means(term.codes, values, data.weights, term.size), int(np.isnan(values).sum())
+
+    @property
+    def _labels(self) -> list[pd.Index]:
+        return [term.levels for term in self._data.sides]
 
     def fit(self, *, seed: int | None = None, progress: bool | None = None) -> "TukeyResults":
         """Pack edge-disjoint four-cycles, label them, and estimate β. `seed` overrides the model's."""
@@ -103,18 +109,19 @@ class Tukey(MatchModel):
             score, absent = self._scores.get(side) or (leftover_means(matches, cycles, side), 0)
             scores.append(score)
             if absent:
-                nodes = count(int(np.isnan(score).sum()), "level")
+                linked = np.unique(matches.sides[side][cycles])
+                nodes = count(int(np.isnan(score[linked]).sum()), "level") + " on cycles"
                 notes.append(
                     f"The instrument of {term.name} is missing in {count(absent, 'row')}, and wholly for {nodes}."
                 )
                 warn(notes[-1] + " Their cycles are labelled at random.")
         cycles, tosses = label(matches, cycles, scores, seed)
-        info: dict[str, Any] = {"Matches": len(matches.worker), "Cycles": len(cycles)}
+        info: dict[str, Any] = {"Matches": len(matches), "Cycles": len(cycles)}
         for side, term in enumerate(self._data.sides):
             source = self._instruments.get(side, "outcomes outside the cycles")
             by = source if isinstance(source, str) else "instrument"
             info[f"Labels of {term.name}"] = f"{by} ({tosses[side]:,} at random)"
-        return TukeyResults(self, matches, cycles, info, notes)
+        return (self._results or TukeyResults)(self, matches, cycles, info, notes)
 
 
 def no_four_cycle(matches: MatchMeans, names: list[str]) -> InputError:
@@ -177,9 +184,11 @@ class TukeyResults(Results):
     def cycles(self) -> pd.DataFrame:
         """Each cycle's two workers and two firms, the higher label first, with `delta1` and `delta2`."""
         columns = {}
-        for term, codes in zip(self.model._data.sides, self._matches.sides):
+        for term, labels, codes in zip(
+            self.model._data.sides, self.model._labels, self._matches.sides
+        ):
             for suffix, corner in (("high", 0), ("low", 3)):
-                columns[f"{term.name}_{suffix}"] = term.levels[
+                columns[f"{term.name}_{suffix}"] = labels[
                     codes[self._cycles[:, corner]]
                 ].to_flat_index()
         return pd.DataFrame(

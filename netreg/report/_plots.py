@@ -139,7 +139,7 @@ def mobility_graph(
     for chosen, colour, name in ((~crossing, "0.6", "other links"), (crossing, "C3", "links cut")):
         total, most = int(chosen.sum()), _MAX_EDGES // (10 if colour == "C3" else 1)
         shown = rng.permutation(ends[chosen])[:most]
-        name = f"{total:,} {name}" + f" ({most:,} drawn)" * (total > most)
+        name += f" ({most:,} of {total:,})" if total > most else f" ({total:,})"
         alpha = float(np.clip(8 / np.sqrt(len(shown) + 1), 0.15, 0.9))
         lines = collections.LineCollection(
             points[shown], colors=colour, linewidths=0.6, alpha=alpha, label=name
@@ -184,5 +184,5 @@ def binned_comparison(
     for colour, (name, slope) in zip(("C0", "C3"), slopes.dropna().items()):
         ax.plot(ends, slope * ends, color=colour, linewidth=1, label=f"{name} slope {slope:.2f}")
     ax.plot(ends, ends, label="equality", **_GUIDE)
-    _legend(ax, 4)
+    _legend(ax, 2)
     return ax
