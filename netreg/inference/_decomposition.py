@@ -56,6 +56,7 @@ class Table:
         """The first item is the estimate. Any others are `deviations` from it."""
         values, *others = (np.array([list(c.values()) for c in batch]).T for batch in batches)
         errors = np.sqrt(sum(((other - values) ** 2 for other in others), 0 * values))
+        errors[errors < 1e-13 * np.abs(values)] = 0  # rounding, in a row that no draw touches
         return cls(list(batches[0][0]), columns, values, errors, draws)
 
 

@@ -37,7 +37,7 @@ class ResidualNoise:
             for r in self._system.probes(scores.shape[1])
         )
 
-    def floor(self, kernel: Kernel) -> float:
+    def floor(self, gradient: Floats) -> float:
         return 0.0
 
 
@@ -117,11 +117,8 @@ class Limit:
         columns = np.column_stack([vectors, 2 * kernel.gradient(outcome)])
         covariance = noise.covariance(columns)
         covariance[-1, -1] -= noise.excess(kernel)
-        if (floor := noise.floor(kernel)) > 0 and _is_positive(covariance[:-1, :-1]):
-            explained = covariance[-1, :-1] @ np.linalg.solve(
-                covariance[:-1, :-1], covariance[:-1, -1]
-            )
-            covariance[-1, -1] = max(covariance[-1, -1], explained + floor)
+        if not kernel.strict and (floor := noise.floor(columns[:, -1])):
+            covariance[-1, -1] = max(covariance[-1, -1], floor)
         if conservative := not _is_positive(covariance):
             covariance = ResidualNoise(system, system.standardize @ outcome.resid).covariance(
                 columns
@@ -162,7 +159,7 @@ class Limit:
 
 def _is_positive(covariance: Floats) -> bool:
     variances = covariance.diagonal()
-    return len(variances) == 0 or bool(
+    return bool(
         (variances > 0).all()
         and np.linalg.eigvalsh(covariance / np.sqrt(np.outer(variances, variances)))[0] > 1e-10
     )

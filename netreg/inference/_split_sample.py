@@ -22,8 +22,6 @@ from netreg.inference._unit_system import Kernel, Outcome, UnitSystem
 from netreg.linalg._blocks import add_products_at
 from netreg.linalg._grouping import as_codes, group_count, group_sum, offsets
 
-_FLOOR_BATCHES = 2
-
 
 def _pattern(matrix: sparse.sparray) -> sparse.csr_array:
     matrix = sparse.csr_array(matrix, dtype=bool)
@@ -277,16 +275,12 @@ class SplitNoise:
         """2 Σ C̃ᵢₗ σ²ᵢσ²ₗ: by how much 4 Σ (Cy)ᵢ² σ̃²ᵢ exceeds the variance."""
         return self.excess_from(*self.splits.entries(kernel, self.common), kernel.strict)
 
-    def floor(self, kernel: Kernel) -> float:
-        """The variance of the quadratic part alone, 2 tr(CΣCΣ), in the pooled model.
+    def floor(self, gradient: Floats) -> float:
+        """In expectation, the variance of the quadratic part and half that of the linear part.
 
-        No variance is smaller, but a noisy estimate can be. Lemma 5 itself has no floor.
+        It comes from the pooled model, and keeps a noisy estimate from falling far too low.
         """
-        if kernel.strict:
-            return 0.0
-        system, root = kernel.system, np.sqrt(self.pooled)[:, None]
-        probes = system.probes(system.n, _FLOOR_BATCHES)
-        return 2 * sum(float(np.sum((root * (kernel @ (root * r))) ** 2)) for r in probes)
+        return float(gradient**2 @ self.pooled) / 2
 
     def excess_from(self, entries: list[Floats], common_sum: float, strict: bool) -> float:
         splits, pairs, share = self.splits, self.splits.pairs, self.share
@@ -302,7 +296,8 @@ class SplitNoise:
             for c, values in zip(splits.contrasts, entries[2:])
         )
         through = first.T @ (second * share[:, None])
-        kernel = squares + 2 * sparse.csr_array(through + through.T)[pairs.g, pairs.h]
+        # Copies, because scipy cannot index by arrays that a pickle has restored.
+        kernel = squares + 2 * sparse.csr_array(through + through.T)[pairs.g.copy(), pairs.h.copy()]
         terms = (
             kernel * self._products(kernel < 0, strict)
             - squares * self.one_path[0, pairs.g] * self.one_path[0, pairs.h]

@@ -83,7 +83,9 @@ class Estimates:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals for `params`, in columns `lower` and `upper`."""
-        return interval(self.params, self.bse, critical_value(alpha, self._df))
+        bounds = interval(self.params, self.bse, critical_value(alpha, self._df))
+        # statsmodels' summary_col adds text to its columns, which fails on an empty one of floats.
+        return bounds if len(bounds) else bounds.astype(object)
 
     def _restriction(self, hypothesis: Any) -> tuple[Floats, Floats, Floats]:
         """Rβ̂, the value that the hypothesis gives it, and its covariance."""

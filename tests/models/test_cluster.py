@@ -62,7 +62,7 @@ def check(found, expected):
 def test_twfe_from_parquet_equals_the_fit_in_memory(parquet, in_memory):
     found = analyse(parquet)
     check(found, in_memory)
-    agree(found[0].resid.compute().to_numpy(), in_memory[0].resid.to_numpy())
+    agree(found[0].resid.compute().reset_index(drop=True), in_memory[0].resid)
 
 
 def test_network_robust_and_tukey_equal_those_in_memory(parquet, df):
