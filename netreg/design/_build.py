@@ -139,8 +139,9 @@ def _select(present: dict[str, Bools], loops: Bools | None, table: Table, missin
     if steps and missing == "raise":
         reason, flags = next(iter(steps.items()))
         raise InputError(
-            f"{reason.removeprefix('missing ')!r} is missing in {count(int((~flags).sum()), 'row')}, "
-            f"such as row {first_label(~flags, table.index)}. Fill them in, or pass missing='drop'."
+            f"{reason.removeprefix('missing ')!r} is missing in "
+            f"{count(int((~flags).sum()), 'row')}, such as row {first_label(~flags, table.index)}. "
+            "Fill them in, or pass missing='drop'."
         )
     if loops is not None:
         steps["self-loop"] = ~loops
@@ -160,7 +161,8 @@ def build(
     engine: str,
     specs: dict[str, Any] | None = None,
 ) -> Data:
-    """`specs` are the engine's records, if known: of the outcome under "~", and of the covariates."""
+    """`specs` are the engine's records, if known: of the outcome under "~", and of the
+    covariates."""
     check_choice("missing", missing, ("drop", "raise"))
     check_choice("engine", engine, ("formulaic", "patsy"))
     if len(table) == 0:
@@ -190,7 +192,7 @@ def build(
         name = "covariate" if exog.spec is not None and name not in numbers else name
         present[name] = present.get(name, np.True_) & ~np.isnan(values)
     edge = next((spec for spec in formula.effects if spec.is_edge), None)
-    loops = edge and ids[edge.columns[0], True][0] == ids[edge.columns[1], True][0]
+    loops = None if edge is None else ids[edge.columns[0], True][0] == ids[edge.columns[1], True][0]
     sample = _select(present, loops, table, missing)
     for name, values in suspects:
         check_finite(values, name, sample.mask, table.index)

@@ -63,7 +63,8 @@ class Data:
 
     @property
     def sides(self) -> tuple[Term, ...]:
-        """The terms that make the graph: an edge, or else one for each of the first two groupings."""
+        """The terms that make the graph: an edge, or else one for each of the first two
+        groupings."""
         if self.edge is not None:
             return (self.edge,)
         ranked = sorted(self.terms, key=lambda term: term.is_intercept)

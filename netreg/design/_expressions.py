@@ -72,8 +72,8 @@ def check_dummies(frame: pd.DataFrame, text: str) -> None:
                 raise text_error(
                     series,
                     "The covariate",
-                    f"; as it stands it would become {len(levels) - 1:,} dummies. If you mean that, "
-                    f"write fe({name}) or C({name})",
+                    f"; as it stands it would become {len(levels) - 1:,} dummies. If you mean "
+                    f"that, write fe({name}) or C({name})",
                 )
             width *= len(levels)
             if len(levels) > most:

@@ -103,7 +103,8 @@ def _effect(term: str) -> EffectSpec:
     if len(found) != 1 or not plain or not all(others):
         raise InputError(
             f"Cannot read the term {term!r}. Write fe(a) + fe(b) for two sets of effects, fe(a:b) "
-            "for one effect a combination, and fe(a) + fe(a):x for an intercept and a slope a level."
+            "for one effect a combination, and fe(a) + fe(a):x for an intercept and a slope a "
+            "level."
         )
     kind, arguments = found[0].groups()
     if kind == "fe":
@@ -118,7 +119,8 @@ def _effect(term: str) -> EffectSpec:
 
 
 def _after_bar(term: str) -> list[EffectSpec]:
-    """fixest's notation: ``firm^year``, ``school[ses]`` and, without intercepts, ``school[[ses]]``."""
+    """fixest's notation: ``firm^year``, ``school[ses]`` and, without intercepts,
+    ``school[[ses]]``."""
     if _EFFECT_CALL.search(_blank_quotes(term)):
         return [_effect(term)]
     match = re.fullmatch(rf"((?:{_NAME}|[\s:^])+)\[(\[?)(.*?)(?(2)\])?\]", term, re.DOTALL)

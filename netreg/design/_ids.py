@@ -49,9 +49,9 @@ def _check_text(levels: pd.Index, codes: Ints, name: object) -> tuple[pd.Index, 
         if len(twins):
             first, second = levels[spellings == spellings[twins[0]]].tolist()[:2]
             warn(
-                f"{count(len(twins), 'id')} in {name!r} differ from another only by case, spaces or "
-                f"type, such as {first!r} and {second!r}. They count as different levels. If they "
-                "are the same, clean them, as with .astype(str).str.strip().str.lower()."
+                f"{count(len(twins), 'id')} in {name!r} differ from another only by case, spaces "
+                f"or type, such as {first!r} and {second!r}. They count as different levels. If "
+                "they are the same, clean them, as with .astype(str).str.strip().str.lower()."
             )
     if blank.any():
         codes = np.append(np.where(blank, -1, np.cumsum(~blank) - 1), -1)[codes]

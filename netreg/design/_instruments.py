@@ -34,9 +34,9 @@ def sides_named(instruments: Mapping[str, Any] | None, names: list[str]) -> dict
 
 def outcome_refused(name: str) -> InputError:
     return InputError(
-        f"The instrument {name} is the outcome, or is made from it. Labels would then depend on the "
-        "cycles' own errors, which biases β however large the sample (Crippa, 2025, Appendix E). Use "
-        "another characteristic, or no instrument."
+        f"The instrument {name} is the outcome, or is made from it. Labels would then depend on "
+        "the cycles' own errors, which biases β however large the sample (Crippa, 2025, Appendix "
+        "E). Use another characteristic, or no instrument."
     )
 
 
@@ -68,8 +68,8 @@ def instrument_values(data: Data, term: Term, instrument: Any) -> Floats:
     if (infinite := np.isinf(values)).any():
         raise InputError(
             f"The instrument {_name(term, instrument)} is infinite in "
-            f"{count(int(infinite.sum()), 'row')}, such as row {first_label(infinite, data.index)}. "
-            "Set them to NaN."
+            f"{count(int(infinite.sum()), 'row')}, such as row "
+            f"{first_label(infinite, data.index)}. Set them to NaN."
         )
     return values
 

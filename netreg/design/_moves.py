@@ -35,10 +35,10 @@ def career_order(panel: Data) -> Ints:
         )
         cases = len(combine(worker[1:][clash], period[1:][clash])[1])
         raise InputError(
-            f"A {workers.group} has more than one {firms.group} at one time in {count(cases, 'case')}, "
-            f"such as {workers.group} {who!r}, at {where[0]!r} and {where[1]!r}, in row "
-            f"{panel.index[[order[at]]].tolist()[0]!r}. The order of the moves is then unknown: keep the "
-            "main job in each period, or give a finer time."
+            f"A {workers.group} has more than one {firms.group} at one time in "
+            f"{count(cases, 'case')}, such as {workers.group} {who!r}, at {where[0]!r} and "
+            f"{where[1]!r}, in row {panel.index[[order[at]]].tolist()[0]!r}. The order of the "
+            "moves is then unknown: keep the main job in each period, or give a finer time."
         )
     return order
 
@@ -150,7 +150,7 @@ def with_enough_movers(edges: Data, mover: Ints, minimum: int) -> Bools:
     keep = (movers[origin] >= minimum) & (movers[destination] >= minimum)
     if not keep.any():
         raise InputError(
-            f"No edge joins two nodes with min_movers={minimum} or more; the most that any node has "
-            f"is {movers.max():,}. Lower min_movers."
+            f"No edge joins two nodes with min_movers={minimum} or more; the most that any node "
+            f"has is {movers.max():,}. Lower min_movers."
         )
     return keep

@@ -18,13 +18,14 @@ from netreg.design._census import Choice, Rows
 from netreg.design._data import Data, Source
 from netreg.design._table import Table
 from netreg.design._terms import Term
+from netreg.linalg._dense import qr_triangle
 from netreg.linalg._grouping import as_codes, compact, group_mean, group_sum
 
 
 def _triangle(*blocks: Floats) -> Floats:
     """A square R whose R'R is the blocks' summed cross product."""
     width = blocks[0].shape[1]
-    return np.linalg.qr(np.vstack([np.zeros((width, width)), *blocks]), mode="r")
+    return qr_triangle(np.vstack([np.zeros((width, width)), *blocks]))
 
 
 @dataclass(frozen=True)

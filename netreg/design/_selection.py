@@ -103,7 +103,7 @@ def _repeated(data: Data, steps: dict[str, Bools], minimum: int) -> Data:
     repeated = group_count(first.codes, first.size) >= minimum
     if not repeated.any():
         raise InputError(
-            f"The sample is empty: every {first.group} is {reason}, so its rows cannot be left out. Use "
-            "more periods or coarser groups."
+            f"The sample is empty: every {first.group} is {reason}, so its rows cannot be left "
+            "out. Use more periods or coarser groups."
         )
     return data.narrowed(steps if repeated.all() else steps | {reason: repeated[first.codes]})

@@ -84,6 +84,7 @@ def positions_of(levels: pd.Index, name: str, ids: Any) -> Ints:
     if (absent := positions < 0).any():
         raise InputError(
             f"{count(int(absent.sum()), 'id')} not among the levels of {name!r} in the sample, "
-            f"such as {wanted[int(np.argmax(absent))]!r}. Its levels look like {levels[:3].tolist()}."
+            f"such as {wanted[int(np.argmax(absent))]!r}. Its levels look like "
+            f"{levels[:3].tolist()}."
         )
     return positions

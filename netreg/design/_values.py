@@ -34,12 +34,13 @@ def text_error(series: pd.Series, role: str, alternative: str = "") -> InputErro
     present = series.dropna()
     if types.is_datetime64_any_dtype(series) or types.is_timedelta64_dtype(series):
         return InputError(
-            f"{role} {series.name!r} holds dates or durations ({count(len(present), 'row')}, such as "
-            f"{present.iloc[0]}). Convert it to a number, in the unit that you mean."
+            f"{role} {series.name!r} holds dates or durations ({count(len(present), 'row')}, such "
+            f"as {present.iloc[0]}). Convert it to a number, in the unit that you mean."
         )
     unreadable = present[pd.to_numeric(present.astype(str), errors="coerce").isna()]
     detail = (
-        f"{count(len(unreadable), 'row')} cannot be read as a number, such as {unreadable.iloc[0]!r}"
+        f"{count(len(unreadable), 'row')} cannot be read as a number, such as "
+        f"{unreadable.iloc[0]!r}"
         if len(unreadable)
         else f"{count(len(present), 'row')}, such as {present.iloc[0]!r}"
     )
@@ -76,8 +77,8 @@ def check_finite(values: Floats, name: str, keep: Bools, index: pd.Index) -> Non
     if infinite.any():
         raise InputError(
             f"{name!r} is infinite in {count(int(infinite.sum()), 'row')}, such as row "
-            f"{first_label(infinite, index)}, where it is {values[infinite][0]}. The usual causes are "
-            "log(0) and division by zero. Drop those rows, or set them to NaN."
+            f"{first_label(infinite, index)}, where it is {values[infinite][0]}. The usual causes "
+            "are log(0) and division by zero. Drop those rows, or set them to NaN."
         )
 
 
@@ -85,9 +86,9 @@ def check_positive(weights: Floats, name: str, keep: Bools, index: pd.Index) -> 
     bad = (weights <= 0) & keep
     if bad.any():
         raise InputError(
-            f"The weights {name!r} are zero or negative in {count(int(bad.sum()), 'row')}, such as row "
-            f"{first_label(bad, index)}, with {weights[bad][0]:g}. Weights must be positive: drop "
-            "those rows."
+            f"The weights {name!r} are zero or negative in {count(int(bad.sum()), 'row')}, such as "
+            f"row {first_label(bad, index)}, with {weights[bad][0]:g}. Weights must be positive: "
+            "drop those rows."
         )
 
 

@@ -1,10 +1,11 @@
-"""Two paths between a mover's firms that share no mover and avoid that one; the leave-two-out set."""
+"""Two paths between a mover's firms that share no mover and avoid that one; the leave-two-out
+set."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from netreg._types import Bools, Ints
+from netreg._types import Bools, Int, Ints
 from netreg.graph._pruning import Mobility, leave_one_out, peel
 from netreg.linalg._grouping import as_codes
 from netreg.linalg._jit import kernel
@@ -17,12 +18,12 @@ _LINKS_PER_TASK, _LINKS_PER_CALL = 16_384, 512
 def _augment(
     indptr: Ints,
     indices: Ints,
-    mover: int,
+    mover: Int,
     ends: Ints,
     stamp: int,
     work: Ints,
     carried: Ints,
-    n_carried: int,
+    n_carried: Int,
 ) -> int:
     """Send one more unit between two firms, by a breadth-first search from both.
 
@@ -136,7 +137,8 @@ def _split(
 
 @dataclass(frozen=True)
 class Paths:
-    """Steps, in order: path `number` (0 or 1) of a `link` crosses a `mover` from `start` to `stop`."""
+    """Steps, in order: path `number` (0 or 1) of a `link` crosses a `mover` from `start` to
+    `stop`."""
 
     link: Ints
     number: Ints

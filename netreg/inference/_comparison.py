@@ -14,6 +14,7 @@ from netreg.inference._least_squares import least_squares, mean
 from netreg.inference._restriction_tests import many_restrictions, nested_kernel
 from netreg.inference._restrictions import merge_levels
 from netreg.inference._sampling import Sampling
+from netreg.linalg._grouping import group_sum
 from netreg.linalg._projection import Algorithm
 
 
@@ -79,7 +80,7 @@ def compare(
     plugin = effects * share @ effects.T
     corrected = plugin.copy()  # the samples are independent, so their covariance has no bias
     for k, own in enumerate(columns):
-        diagonal = np.bincount(own, share, sampling.system.solver.pattern.n_values)
+        diagonal = group_sum(own, share, sampling.system.solver.pattern.n_values)
         centring = Stretch.of(diagonal[: projector.cells.size])
         corrected[k, k] = sampling.kernel(
             QuadraticForm(Stretch.of(diagonal), centring, centring)

@@ -1,4 +1,5 @@
-"""Standard errors, intervals and diagnostics for the rows of a decomposition (KSS, sections 5 to 7)."""
+"""Standard errors, intervals and diagnostics for the rows of a decomposition (KSS, sections 5 to
+7)."""
 
 from collections.abc import Callable
 from dataclasses import replace

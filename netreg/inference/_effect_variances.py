@@ -129,13 +129,15 @@ class RowVariances:
 
 @dataclass(frozen=True)
 class FirstOrder:
-    """α̂ᵢ − αᵢ ≈ bᵢ'ε/dᵢ (Jochmans and Weidner, 2019, Theorem 5): a sum over independent `scores`."""
+    """α̂ᵢ − αᵢ ≈ bᵢ'ε/dᵢ (Jochmans and Weidner, 2019, Theorem 5): a sum over independent
+    `scores`."""
 
     scores: sparse.csr_array
 
     @classmethod
     def of(cls, data: Data, resid: Floats, term: Term) -> "FirstOrder":
-        """The focal term of a two-way model lives on the projected graph, whose edges are movers."""
+        """The focal term of a two-way model lives on the projected graph, whose edges are
+        movers."""
         weights = np.ones(data.nobs) if data.weights is None else data.weights
         if term is data.focal and len(data.sides) == 2:
             matches = matches_of(data)

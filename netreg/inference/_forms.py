@@ -63,7 +63,8 @@ class Stretch:
 
 @dataclass(frozen=True)
 class QuadraticForm:
-    """θ = β'Aβ. For the effects, A is `values` on their pattern, less (left right' + right left')/2.
+    """θ = β'Aβ. For the effects, A is `values` on their pattern, less (left right' + right
+    left')/2.
 
     `cross` and `corner` are its dense blocks for any covariates.
     """
@@ -149,7 +150,7 @@ class Traces:
                 loadings, cross, corner = border.loadings, form.cross, form.corner
                 moved = -form.operator(pattern)(loadings)
                 inner = -loadings.T @ moved
-                if cross is not None:
+                if cross is not None and corner is not None:
                     moved += cross
                     inner += corner - cross.T @ loadings - loadings.T @ cross
                 self.borders.append((solve(moved), inner))
@@ -167,5 +168,6 @@ class Traces:
         out = np.array([form.uncentred_trace(pattern, sandwich) for form in self._forms])
         out -= [pattern.bilinear(meat.values, left, right) for left, right in self.centres]
         for position, (solved, inner) in enumerate(self.borders):
+            assert meat.cross is not None and meat.corner is not None
             out[position] += 2 * np.sum(solved * meat.cross) + np.sum(inner * meat.corner)
         return out

@@ -22,7 +22,8 @@ def node_means(codes: Ints, values: Floats, weights: Floats | None, size: int) -
 
 
 def leftover_means(matches: MatchMeans, cycles: Ints, side: int) -> Floats:
-    """Each node's mean outcome over the matches in no cycle, whose errors the cycles do not share."""
+    """Each node's mean outcome over the matches in no cycle, whose errors the cycles do not
+    share."""
     outcome = matches.outcome.copy()
     outcome[cycles.ravel()] = np.nan
     return node_means(matches.sides[side], outcome, matches.copies, matches.sizes[side])

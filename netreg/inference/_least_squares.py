@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from netreg._types import Floats, Ints
+from netreg.linalg._dense import qr_triangle
 from netreg.linalg._projector import Projector
 from netreg.linalg._threads import parallel_map, spans
 
@@ -73,10 +74,10 @@ def _triangle(x: Floats, weights: Floats | None) -> Floats:
     size = np.sqrt(gram.diagonal())
     if size.min() > 0 and np.linalg.eigvalsh(gram / size / size[:, None])[0] > 1e-5:
         return linalg.cholesky(gram)
-    triangle = np.zeros(gram.shape)
+    triangle: Floats = np.zeros(gram.shape)
     for rows in spans(len(x), _CHUNK):
         block = x[rows] if weights is None else x[rows] * np.sqrt(weights[rows, None])
-        triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+        triangle = qr_triangle(np.vstack([triangle, block]))
     return triangle
 
 

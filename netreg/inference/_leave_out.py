@@ -62,7 +62,8 @@ def set_up(data: Data, fit: LeastSquares, joint: bool) -> Problem:
 
 
 def net_of_controls(data: Data, fit: LeastSquares) -> Data:
-    """The main terms alone, with the fitted covariates and further effects taken off the outcome."""
+    """The main terms alone, with the fitted covariates and further effects taken off the
+    outcome."""
     outcome = set_up(data, fit, joint=False).outcome + mean(data.endog, data.weights)
     return replace(data, endog=outcome, exog=data.exog[:, :0], exog_names=(), terms=data.main_terms)
 

@@ -72,6 +72,6 @@ class MatchMeans:
             if (found >= 0).all() and len(np.unique(found)) == len(found):
                 return found
         raise InputError(
-            f"{cycle} is not a cycle: list a {terms[0].name}, one of its {terms[1].name} levels, another "
-            f"{terms[0].name} there, and so on, ending next to the first."
+            f"{cycle} is not a cycle: list a {terms[0].name}, one of its {terms[1].name} levels, "
+            f"another {terms[0].name} there, and so on, ending next to the first."
         )

@@ -65,8 +65,8 @@ class Moments:
         size = np.sqrt(np.abs(expected.diagonal()))
         if size.min() <= 1e-5 or np.linalg.cond(expected / size / size[:, None]) > 1e7:
             raise InputError(
-                "This graph has too few cycles to tell node shocks from edge noise. Use more edges, "
-                "or a method that assumes independent errors, such as 'homoskedastic'."
+                "This graph has too few cycles to tell node shocks from edge noise. Use more "
+                "edges, or a method that assumes independent errors, such as 'homoskedastic'."
             )
         observed = [np.sum((resid if h is None else h.T @ resid) ** 2) for h in self.filters]
         scales = np.linalg.solve(expected, observed)

@@ -133,7 +133,7 @@ class Normalization:
 
     def groups(self, term: Term) -> Ints:
         """Codes that levels share when the normalization moves them by the same amount."""
-        labels = [np.zeros(term.size, np.int32)]
+        labels: list[Ints] = [np.zeros(term.size, np.int32)]
         labels += [shift.component for shift in self.shifts if shift.term is term]
         labels += [
             s.anchor_component
@@ -149,7 +149,8 @@ class Normalization:
         if free.any():
             warn(
                 f"{count(int(free.sum()), 'effect')} of {term.name!r}, such as that of "
-                f"{first_label(free, term.levels)}, cannot be told apart from other terms, and are NaN."
+                f"{first_label(free, term.levels)}, cannot be told apart from other terms, and are "
+                "NaN."
             )
         return pd.Series(np.where(free, np.nan, effects[own]), term.levels, name=term.name)
 

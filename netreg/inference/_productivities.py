@@ -28,8 +28,9 @@ def additive_fit(matches: MatchMeans, outcome: Floats, weights: Floats) -> list[
     )
 
 
-def normalize(matches: MatchMeans, alpha: Floats, psi: Floats, beta: float) -> list[Floats]:
+def normalize(matches: MatchMeans, effects: list[Floats], beta: float) -> list[Floats]:
     """The productivities with the same fit whose ψ has row-weighted mean zero in each component."""
+    alpha, psi = effects
     found, label = connected_components(
         matches.worker, matches.firm + len(alpha), len(alpha) + len(psi)
     )
@@ -96,16 +97,16 @@ class TukeyProblem:
     def solve(self) -> tuple[list[Floats], bool]:
         """From the additive fit. Returns the normalized effects, and whether they settled."""
         outcome = self.matches.outcome
-        effects = normalize(self.matches, *additive_fit(self.matches, outcome, self.weights), 0.0)
+        effects = normalize(self.matches, additive_fit(self.matches, outcome, self.weights), 0.0)
         converged, fitted = False, self.fitted(effects)
         for _ in track(range(MAX_ROUNDS), "Productivities"):
             effects = self.alternate(self.leap(self.alternate(effects)))
             previous, fitted = fitted, self.fitted(effects)
             if converged := bool(np.abs(fitted - previous).max() <= _TOLERANCE * outcome.std()):
                 break
-        return normalize(self.matches, *effects, self.beta), converged
+        return normalize(self.matches, effects, self.beta), converged
 
     def additive_bias(self, effects: list[Floats]) -> list[Floats]:
         """Proposition 7: the additive fit of the interaction term."""
         interaction = self.beta * effects[0][self.matches.worker] * effects[1][self.matches.firm]
-        return normalize(self.matches, *additive_fit(self.matches, interaction, self.weights), 0.0)
+        return normalize(self.matches, additive_fit(self.matches, interaction, self.weights), 0.0)

@@ -68,12 +68,11 @@ class Sampling:
         solver = projector.solver
         if extra is not None or len(clusters.left) > len(rows):
             wanted = [clusters.entries(rows)] + ([] if extra is None else [extra])
-            solver = Solver(
-                solver.rows, solver.weights, solver.signs, tuple(map(np.concatenate, zip(*wanted)))
-            )  # type: ignore[arg-type]
+            first, second = map(np.concatenate, zip(*wanted))
+            solver = Solver(solver.rows, solver.weights, solver.signs, (first, second))
         basis = None if border is None else border.basis[alone]
         within = level == "worker" and not self._splittable
-        means = [self._means(self.problem.outcome), self._means(fit.resid)]
+        means = self._means(self.problem.outcome), self._means(fit.resid)
         noise = ClusterNoise.of(solver.pattern, clusters, rows, self.weight, *means, basis, within)
         self.cluster_noise = noise
         self.system = UnitSystem(solver, noise, algorithm)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -23,7 +24,7 @@ from netreg.linalg._lanes import WIDTH
 from netreg.linalg._projection import LOOSE, Algorithm, random_signs
 from netreg.linalg._threads import spans
 
-Source = sparse.csr_array | None
+Source: TypeAlias = sparse.csr_array | None
 NodeForm = Callable[[Floats], Floats]
 
 # "auto" is exact while columns × (edges + nodes) stays below this.

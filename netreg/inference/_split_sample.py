@@ -48,7 +48,8 @@ class Splits:
 
     @classmethod
     def of(cls, graph: Mobility, weight: Floats, is_edge_list: bool, n_units: int) -> "Splits":
-        """`weight` is that of each match, or each edge. A link joins a mover's two heaviest matches."""
+        """`weight` is that of each match, or each edge. A link joins a mover's two heaviest
+        matches."""
         g, unit = graph.n_movers, 1 / np.sqrt(weight)
         starts = offsets(group_count(graph.mover, g))[:-1]
         order = np.arange(2 * g) if is_edge_list else np.lexsort((-weight, graph.mover))

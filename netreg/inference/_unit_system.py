@@ -24,7 +24,8 @@ _TOLERANCE = 1e-8
 
 @dataclass(frozen=True)
 class Outcome:
-    """An outcome by unit, the `constant` that the leave-out variances take off it, and its residuals."""
+    """An outcome by unit, the `constant` that the leave-out variances take off it, and its
+    residuals."""
 
     values: Floats
     constant: Floats
@@ -32,7 +33,8 @@ class Outcome:
 
 
 class UnitSystem:
-    """The design X (with any covariates), its hat matrix P, and the blocks of P that are left out."""
+    """The design X (with any covariates), its hat matrix P, and the blocks of P that are left
+    out."""
 
     def __init__(self, solver: Solver, noise: ClusterNoise, algorithm: Algorithm) -> None:
         self.solver, self.algorithm, self.clusters = solver, algorithm, noise.clusters
@@ -162,7 +164,8 @@ class Kernel:
         return np.negative(out, out=out)
 
     def gradient(self, outcome: Outcome) -> Floats:
-        """Half the derivative of the estimate in the outcome: Cy, where no constant is taken off."""
+        """Half the derivative of the estimate in the outcome: Cy, where no constant is taken
+        off."""
         out = self @ outcome.values[:, None]
         if outcome.constant.any():
             out += self.system.residuals(self.correction.T @ outcome.constant[:, None]) / 2

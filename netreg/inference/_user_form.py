@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from netreg._types import Floats
 from netreg.design._data import Data
 from netreg.inference._bias import exact_bias, random_bias
 from netreg.inference._component_inference import FormInference
@@ -16,6 +15,7 @@ from netreg.inference._normalization import Normalization
 from netreg.inference._rank import effects_rank
 from netreg.inference._sampling import Sampling
 from netreg.inference._unit_system import Kernel, Outcome
+from netreg.linalg._grouping import group_sum
 from netreg.linalg._lanes import WIDTH
 
 
@@ -74,9 +74,7 @@ class UserForm(FormInference):
     @cached_property
     def _form(self) -> QuadraticForm:
         pattern, entries = self.sampling.system.solver.pattern, self._entries
-        values: Floats = np.bincount(
-            pattern.find(entries.row, entries.col), entries.data, pattern.n_values
-        )
+        values = group_sum(pattern.find(entries.row, entries.col), entries.data, pattern.n_values)
         return QuadraticForm(Stretch.of(values), *self._centring)
 
     def kernel(self, row: str) -> Kernel:

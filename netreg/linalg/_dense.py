@@ -124,3 +124,8 @@ class DenseCore:
         parallel_map(multiply, tasks, "Exact traces, 1 of 2")
         parts = parallel_map(accumulate, tasks, "Exact traces, 2 of 2")
         return self.inverse(), sum(parts, np.zeros(pattern.n_values))
+
+
+def qr_triangle(rows: Floats) -> Floats:
+    """An upper triangular R whose R'R is the cross product of the rows."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))

@@ -1,4 +1,5 @@
-"""c'Zc, or c'ZΩZc, for as many linear functionals c as there are levels, without a solve for each."""
+"""c'Zc, or c'ZΩZc, for as many linear functionals c as there are levels, without a solve for
+each."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -4,6 +4,7 @@ numba does not keep a short row in vector registers by itself. Spelling the vect
 two inner loops of the solver about three times faster, and LLVM lowers them on any processor.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -38,7 +39,12 @@ def _shuffle(builder: Any, vector: Any, lanes: Any) -> Any:
     return builder.shuffle_vector(vector, vector, mask)
 
 
-@intrinsic
+def _intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """Kernels call it without its first argument, which numba's own annotation does not know."""
+    return intrinsic(definition)
+
+
+@_intrinsic
 def load(_: Any, block: Any, row: Any) -> Any:
     """``block[row]``, of a C-contiguous block with `WIDTH` columns."""
 
@@ -48,7 +54,7 @@ def load(_: Any, block: Any, row: Any) -> Any:
     return _Lanes()(block, row), generate
 
 
-@intrinsic
+@_intrinsic
 def store(_: Any, block: Any, row: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _row(context, builder, signature, args), align=8)
@@ -57,7 +63,7 @@ def store(_: Any, block: Any, row: Any, lanes: Any) -> Any:
     return types.void(block, row, lanes), generate
 
 
-@intrinsic
+@_intrinsic
 def spread(_: Any, value: Any) -> Any:
     """The same double in every lane."""
 
@@ -68,7 +74,7 @@ def spread(_: Any, value: Any) -> Any:
     return _Lanes()(types.float64), generate
 
 
-@intrinsic
+@_intrinsic
 def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.fadd(builder.fmul(args[0], args[1], flags=_FUSE), args[2], flags=_FUSE)
@@ -76,7 +82,7 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     return _Lanes()(a, b, c), generate
 
 
-@intrinsic
+@_intrinsic
 def inner(_: Any, a: Any, b: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         total, width = builder.fmul(args[0], args[1], flags=_FUSE), WIDTH

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from netreg._types import Ints
+from netreg._types import Int, Ints
 from netreg.linalg._grouping import as_codes, group_count, group_order, offsets
 from netreg.linalg._jit import inlined, kernel
 from netreg.linalg._pattern import Pattern
@@ -57,7 +57,7 @@ def _copy_rows(indptr: Ints, indices: Ints, rows: Ints, names: Ints, out: Ints) 
 
 
 @inlined
-def find_in_row(indices: Ints, start: int, stop: int, column: int) -> int:
+def find_in_row(indices: Ints, start: int, stop: int, column: Int) -> int:
     """Position of `column` in the sorted ``indices[start:stop]``, which must hold it."""
     if indices[start] == column:
         return start
@@ -104,7 +104,7 @@ class _Remaining:
     indices: Ints
 
     def choose(self, degree: Ints, limit: int) -> Ints:
-        candidates = np.flatnonzero(degree <= limit)
+        candidates: Ints = np.flatnonzero(degree <= limit)
         candidates = as_codes(candidates[group_order(degree[candidates], limit + 1)[0]])
         state = np.zeros(len(self.names), np.int8)
         _choose(self.indptr, self.indices, candidates, state)
@@ -143,7 +143,8 @@ def plan_elimination(
     whole = pattern.adjacency()
     graph = _Remaining(np.arange(pattern.size, dtype=np.int32), whole.indptr, whole.indices)
     del whole
-    eliminated, lengths, neighbours = [], [], []
+    lengths: list[Ints] = []
+    eliminated, neighbours = [], []
     # Leaves go first, by themselves: the rest of the plan is then the same however many
     # stayers a firm has.
     leaves = True

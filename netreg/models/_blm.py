@@ -100,8 +100,9 @@ class BLM(nr.MatchModel):
         snowball = self.network.snowball()
         if len(snowball) < 2:
             raise nr.InputError(
-                f"No two {firm} levels share two {worker} levels, so no snowball grows beyond its seed. The "
-                "graph supports TWFE, and Seriation as a partial order; see network.identification()."
+                f"No two {firm} levels share two {worker} levels, so no snowball grows beyond its "
+                "seed. The graph supports TWFE, and Seriation as a partial order; see "
+                "network.identification()."
             )
         model = self.subset(
             self.design.levels[firm].isin(snowball.index)[self.design.codes[firm]],
@@ -117,7 +118,8 @@ class BLM(nr.MatchModel):
         everyone, moving = _Problem(matches), matches.duplicated("worker", keep=False)
         if not moving.any():
             raise nr.InputError(
-                f"The {worker} levels that link firms have equal outcomes, so no slope is identified."
+                f"The {worker} levels that link firms have equal outcomes, so no slope is "
+                "identified."
             )
 
         # A stayer is fitted exactly whatever the firm's line, so only movers enter the search.
@@ -174,15 +176,18 @@ class BLMResults(nr.Results):
         design = model.design
         worker, firm = design.terms[:2]
         notes = [
-            "Least squares on match means. The effects include estimation noise, and have no standard errors."
+            "Least squares on match means. The effects include estimation noise, and have no "
+            "standard errors."
         ]
         if not converged:
             notes.append(
-                "The BLM fit did not converge: with few movers a firm, noise can drive slopes to zero or infinity."
+                "The BLM fit did not converge: with few movers a firm, noise can drive slopes to "
+                "zero or infinity."
             )
         if np.isnan(alpha).any():
             notes.append(
-                f"{np.isnan(alpha).sum():,} effects of {worker} are NaN: their firms have a slope of zero."
+                f"{np.isnan(alpha).sum():,} effects of {worker} are NaN: their firms have a slope "
+                "of zero."
             )
         for note in notes[1:]:
             warnings.warn(note, nr.NetregWarning, stacklevel=3)

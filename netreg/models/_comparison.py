@@ -116,11 +116,12 @@ def compare_effects(
     seed: int = 0,
     progress: bool | None = None,
 ) -> EffectComparison:
-    """Compare the effects of a term in two fits on disjoint groups, such as younger and older workers.
+    """Compare the effects of a term in two fits on disjoint groups, such as younger and older
+    workers.
 
     Each fit is pruned to its leave-out sample, and the levels that remain in both are compared, as
-    in Figure 1 of Kline, Saggio and Sølvsten (2020). The options are those of `variance_components`,
-    except that workers cannot be left out.
+    in Figure 1 of Kline, Saggio and Sølvsten (2020). The options are those of
+    `variance_components`, except that workers cannot be left out.
     """
     if not (isinstance(res_a, TWFEResults) and isinstance(res_b, TWFEResults)):
         raise InputError("compare_effects takes two results of TWFE.fit(), on tables in memory.")
@@ -132,7 +133,8 @@ def compare_effects(
         or any(t.slope is not None for t in res_a._data.main_terms)
     ):
         raise InputError(
-            f"Both fits need the same first two terms, without slopes, and {name!r} must be one of them."
+            f"Both fits need the same first two terms, without slopes, and {name!r} must be one of "
+            "them."
         )
     _check_disjoint(res_a._data, res_b._data)
     level = leave_out_level(res_a._data, leave_out, workers=False)
@@ -144,7 +146,8 @@ def compare_effects(
         common = own[own.isin(other)]
         if len(common) < 3:
             raise InputError(
-                f"Only {count(len(common), 'level')} of {name!r} lie in both leave-out samples; 3 are needed."
+                f"Only {count(len(common), 'level')} of {name!r} lie in both leave-out samples; 3 "
+                "are needed."
             )
         positions = [levels.get_indexer(common) for levels in (own, other)]
         found = compare(

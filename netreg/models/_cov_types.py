@@ -51,7 +51,8 @@ def check_options(
         if key not in allowed[cov_type]:
             hint = " Did you mean cov_type='cluster'?" if key == "groups" else ""
             raise InputError(
-                f"cov_type={cov_type!r} takes the cov_kwds {list(allowed[cov_type])}, not {key!r}.{hint}"
+                f"cov_type={cov_type!r} takes the cov_kwds {list(allowed[cov_type])}, not "
+                f"{key!r}.{hint}"
             )
     if cov_type == "cluster" and "groups" not in (cov_kwds or {}):
         raise InputError("cov_type='cluster' needs cov_kwds={'groups': ...}: one column, or two.")
@@ -175,7 +176,8 @@ def covariance(sums: RowSums, df_resid: int, cov_type: str, options: dict[str, A
     fit, k = sums.fit, len(sums.fit.kept)
     if df_resid <= 0:
         warn(
-            "The model has no residual degrees of freedom: it fits exactly, and has no standard errors."
+            "The model has no residual degrees of freedom: it fits exactly, and has no standard "
+            "errors."
         )
         return Covariance(np.full((k, k), np.nan), np.nan, True, cov_type)
     if cov_type == "nonrobust":

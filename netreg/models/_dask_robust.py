@@ -1,4 +1,5 @@
-"""`NetworkRobust` on a Dask DataFrame. Its edges are of the size of the movers, and are in memory."""
+"""`NetworkRobust` on a Dask DataFrame. Its edges are of the size of the movers, and are in
+memory."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -42,7 +43,7 @@ class DaskNetworkRobustResults(NetworkRobustResults):
         return Reduced.of(self._choice)
 
     @property
-    def _panel(self) -> Data:  # type: ignore[override]
+    def _panel(self) -> Data:
         return self._reduced.data
 
     def _levels(self) -> dict[str, int]:

@@ -27,7 +27,8 @@ def _white(rows: Rows, fit: LeastSquares) -> Floats:
 
 
 def _by_leverage(rows: Rows, fit: LeastSquares, kind: str, centre: float) -> Floats:
-    """`rows.given` is x'Zx for each mover's match in the part. A stayer's is one over its weight."""
+    """`rows.given` is x'Zx for each mover's match in the part. A stayer's is one over its
+    weight."""
     data, workers = rows.data, rows.data.sides[0]
     assert rows.part.data is not None
     match, heads = combine(*(term.codes for term in rows.part.data.sides))

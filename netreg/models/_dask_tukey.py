@@ -178,8 +178,9 @@ class DaskTukey(ReducedModel, Tukey):
             score = pd.concat([part for part in found if part is not None]).reindex(self._labels[0])
             score, is_mean = score.to_numpy(), False
         else:
-            score = np.divide(*found[:2], out=np.full(found.shape[1], np.nan), where=found[1] > 0)
-            is_mean = np.allclose(score, found[2] / found[3], 1e-12, 0)
+            sums, mass, outcomes, rows = found
+            score = np.divide(sums, mass, out=np.full(len(mass), np.nan), where=mass > 0)
+            is_mean = np.allclose(score, outcomes / rows, 1e-12, 0)
         if is_mean or suspect > choice.nobs / 2:
             raise outcome_refused(repr(instrument))
         return score, int(absent)

@@ -26,7 +26,8 @@ def leave_out_level(data: Data, leave_out: str, workers: bool = True) -> str:
         t.slope is not None and t.group == first.group for t in data.terms
     ):
         raise InputError(
-            f"leave_out='worker' cannot be used with slopes by {first.group}. Use leave_out='match'."
+            f"leave_out='worker' cannot be used with slopes by {first.group}. Use "
+            "leave_out='match'."
         )
     return leave_out
 
@@ -42,8 +43,8 @@ def _method_notes(
         )
     if level == "worker":
         notes.append(
-            f"A {worker}'s effect leaves with it, so only var({firm}) has a leave-out estimate, and "
-            "the other rows are NaN."
+            f"A {worker}'s effect leaves with it, so only var({firm}) has a leave-out estimate, "
+            "and the other rows are NaN."
         )
     if by_level:
         notes.append(
@@ -144,8 +145,8 @@ class Decomposable(LinearResults):
         notes += _method_notes(request.level, request.by_level, first.name, focal.name, has_stayers)
         if not all(term.is_intercept for term in data.main_terms):
             notes.append(
-                "Variances are those of the slopes or node effects themselves. The remainder is the "
-                "difference between these and their contribution to the outcome."
+                "Variances are those of the slopes or node effects themselves. The remainder is "
+                "the difference between these and their contribution to the outcome."
             )
         if "var(xb)" in found.table.rows:
             facts["Controls"] = "joint" if request.joint else "partialled out, and taken as known"

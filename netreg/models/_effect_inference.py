@@ -47,8 +47,8 @@ def _weight_matrix(term: Term, weights: Any) -> tuple[sparse.csr_array, pd.Index
         or not len(names)
     ):
         raise InputError(
-            f"Each contrast needs finite weights, not all zero: as a mapping from ids, or one for each "
-            f"of the {term.size:,} levels of {term.name!r}. Got shape {matrix.shape}."
+            "Each contrast needs finite weights, not all zero: as a mapping from ids, or one for "
+            f"each of the {term.size:,} levels of {term.name!r}. Got shape {matrix.shape}."
         )
     return matrix, names
 
@@ -145,7 +145,8 @@ class EffectInference(LinearResults):
         levels: Any = None,
         **options: Any,
     ) -> pd.DataFrame:
-        """Each `effect` with its `std err`, its interval, and the `mc_error` of that standard error."""
+        """Each `effect` with its `std err`, its interval, and the `mc_error` of that standard
+        error."""
         chosen = self._data.term(term)
         wanted = chosen.positions(levels)
         known = np.unique(self._identified(chosen, wanted))
@@ -178,8 +179,8 @@ class EffectInference(LinearResults):
             & (abs(matrix @ members).sum(axis=1) > 1e-9 * size.sum(axis=1))
         ).any():
             raise InputError(
-                f"A contrast compares levels of {term.name!r} in different components, which the data "
-                "cannot do. get_effects() gives each level's component."
+                f"A contrast compares levels of {term.name!r} in different components, which the "
+                "data cannot do. get_effects() gives each level's component."
             )
         return matrix, names
 
@@ -275,7 +276,8 @@ class EffectInference(LinearResults):
         term: str | None = None,
         **options: Any,
     ) -> pd.Series:
-        """The mean over levels of a smooth function φ of the effects: `plugin`, `bias`, `corrected`.
+        """The mean over levels of a smooth function φ of the effects: `plugin`, `bias`,
+        `corrected`.
 
         The bias is the mean of φ''(α̂ᵢ) var(α̂ᵢ)/2 (Jochmans and Weidner, 2019, section 3.3, who
         use ``method="first_order"``). φ takes arrays, and is differentiated numerically unless

@@ -36,8 +36,8 @@ def wald_statistic(gap: Floats, covariance: Floats) -> tuple[float, int]:
     values, vectors = np.linalg.eigh(covariance * unit * unit[:, None])
     if values[0] < -1e-9:
         raise InputError(
-            "The estimated covariance of these restrictions is not positive definite, so they have no "
-            "joint test. Use another cov_type or method."
+            "The estimated covariance of these restrictions is not positive definite, so they "
+            "have no joint test. Use another cov_type or method."
         )
     kept = values > 1e-10
     return float(((vectors.T @ (gap * unit))[kept] ** 2 / values[kept]).sum()), int(kept.sum())

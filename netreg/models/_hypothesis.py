@@ -29,6 +29,6 @@ class HypothesisTest:
             f", {name}={df:,}" for name in ("df_num", "df_denom") if (df := getattr(self, name))
         )
         return (
-            f"<Test that {self.null}: statistic={self.statistic:.4g} ({self.distribution}{degrees}), "
-            f"p={self.pvalue:.4g}>"
+            f"<Test that {self.null}: statistic={self.statistic:.4g} "
+            f"({self.distribution}{degrees}), p={self.pvalue:.4g}>"
         )

@@ -53,7 +53,8 @@ class LeaveOutTests(LeaveOut):
         """The leave-out sample, and the levels' positions in it: −1 for those that it lacks."""
         if term not in self.model.data.main_terms:
             raise InputError(
-                f"A test of many restrictions is for the first two terms; {term.name!r} is a control."
+                f"A test of many restrictions is for the first two terms; {term.name!r} is a "
+                "control."
             )
         data, fit = self._refits.pruned(self.model.data.sample, "leave_out")
         if len(fit.kept) or len(data.terms) > len(data.main_terms):
@@ -77,7 +78,8 @@ class LeaveOutTests(LeaveOut):
         statistic, conservative = many_restrictions(sampling, kernel, outcome)
         if conservative:
             warn(
-                "The estimated variance of the statistic was not positive, so a conservative one stands in."
+                "The estimated variance of the statistic was not positive, so a conservative one "
+                "stands in."
             )
         return HypothesisTest(null, statistic, float(special.ndtr(-statistic)), "normal", rank)
 
@@ -95,7 +97,8 @@ class LeaveOutTests(LeaveOut):
         model, sampling, own, at = self._pruned(term, weights.indices)
         if (at < 0).any():
             raise InputError(
-                f"Some of these levels of {term.name!r} are not in the leave-out sample. Fit with sample='leave_out'."
+                f"Some of these levels of {term.name!r} are not in the leave-out sample. Fit with "
+                "sample='leave_out'."
             )
         weights = sparse.csr_array((weights.data, at, weights.indptr), shape=(len(value), own.size))
         by_unit = sampling.by_unit(model.influence(model.contrasts(own, weights)))
@@ -119,7 +122,8 @@ class LeaveOutTests(LeaveOut):
             )
         if len(kept) < len(at):
             warn(
-                f"The test covers the {len(kept):,} of {len(at):,} levels of {term.name!r} that are in the leave-out sample."
+                f"The test covers the {len(kept):,} of {len(at):,} levels of {term.name!r} that "
+                "are in the leave-out sample."
             )
         kernel = nested_kernel(sampling, merge_levels(model.data, own, kept, kept[:1]))
         return self._normal(

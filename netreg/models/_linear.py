@@ -208,7 +208,8 @@ class LinearResults(Results):
         )
         if any(shift.component.any() for shift in self._normalization.shifts):
             notes.append(
-                "Effects can be compared only within a component. sample='connected' keeps the largest."
+                "Effects can be compared only within a component. sample='connected' keeps the "
+                "largest."
             )
         if free := int(self._normalization.free.sum()):
             notes.append(f"Not identified, and reported as NaN: {count(free, 'effect')}.")

@@ -21,7 +21,8 @@ from netreg.models._hypothesis import HypothesisTest
 
 @dataclass(frozen=True)
 class Spread:
-    """Standard errors, their own random errors, and what to add to the estimates for an interval."""
+    """Standard errors, their own random errors, and what to add to the estimates for an
+    interval."""
 
     error: Floats
     mc_error: Floats
@@ -54,7 +55,8 @@ def differences(term: Term, levels: Ints, component: Ints) -> sparse.csr_array:
 
 
 class Method:
-    """Normal or Student inference from a variance for each effect and a covariance for contrasts."""
+    """Normal or Student inference from a variance for each effect and a covariance for
+    contrasts."""
 
     df: float | None = None
 
@@ -85,7 +87,8 @@ class Method:
         variance = self.covariance(term, weights).diagonal()
         if (empty := ~(variance > 0)).any():
             warn(
-                f"{count(int(empty.sum()), 'contrast')} cannot vary with these residuals, and get NaN errors."
+                f"{count(int(empty.sum()), 'contrast')} cannot vary with these residuals, and get "
+                "NaN errors."
             )
         spread = self._spread(
             np.where(empty, np.nan, variance), 0 * variance, critical_value(alpha, self.df)
@@ -187,8 +190,8 @@ class LeaveOut(Independent):
     def _warn_of_saturated(self) -> None:
         if n := int(self.rows.saturated.sum()):
             warn(
-                f"{count(n, 'row')} cannot be left out, and count with their whole squared deviation "
-                "from the mean, which widens the intervals that rest on them. Fit with "
+                f"{count(n, 'row')} cannot be left out, and count with their whole squared "
+                "deviation from the mean, which widens the intervals that rest on them. Fit with "
                 "sample='leave_out' to drop them."
             )
 
@@ -206,7 +209,7 @@ class LeaveOut(Independent):
                 functionals, self.rows.conservative, self.algorithm
             )
             variance[negative], error[negative] = fallback
-            what = "the leave-out variance is not positive, and the conservative HC3 variance stands in."
+            what = "the leave-out variance is not positive, and the conservative HC3 stands in."
             warn_about(term, levels, negative, what)
         return self._spread(variance, error, critical)
 
@@ -217,7 +220,8 @@ class LeaveOut(Independent):
         covariance = cross_product(influence, self.rows.leave_out)
         if (covariance.diagonal() <= 0).any():
             warn(
-                "A leave-out variance is not positive, so the conservative HC3 covariance stands in."
+                "A leave-out variance is not positive, so the conservative HC3 covariance stands "
+                "in."
             )
             return cross_product(influence, self.rows.conservative)
         return covariance

@@ -243,7 +243,8 @@ class Model:
         keep = np.asarray(keep)
         if keep.dtype != bool or keep.shape != (self.nobs,) or not keep.any():
             raise InputError(
-                f"keep must be True or False for each of {count(self.nobs, 'row')}, and True for some."
+                f"keep must be True or False for each of {count(self.nobs, 'row')}, and True for "
+                "some."
             )
         smaller = copy(self)
         for name in list(vars(smaller)):

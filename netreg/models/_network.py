@@ -218,7 +218,8 @@ class Network:
     def _balance(self) -> tuple[Floats, Floats]:
         if not self.directed:
             raise InputError(
-                "This needs a directed graph: an edge() term, or a panel with time= in NetworkRobust."
+                "This needs a directed graph: an edge() term, or a panel with time= in "
+                "NetworkRobust."
             )
         if self._shocks is not None:
             return self._shocks.balance
@@ -233,7 +234,8 @@ class Network:
 
     @property
     def eta(self) -> float:
-        """The mean of 1/dᵢ over nodes whose balance exceeds the threshold. NaN if there are none."""
+        """The mean of 1/dᵢ over nodes whose balance exceeds the threshold. NaN if there are
+        none."""
         graph = self._view.graph
         informative = (self._balance[0] > self._threshold) & (graph.component == 0)
         return float(np.mean(1 / graph.degree[informative])) if informative.any() else np.nan
@@ -362,7 +364,8 @@ class Network:
         return roots
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw the largest component, with its `bottleneck`. A large graph shows a sample of its links."""
+        """Draw the largest component, with its `bottleneck`. A large graph shows a sample of its
+        links."""
         graph, names = self._view.graph, self.levels[self._view.graph.main]
         with showing():
             side = names.isin(self.bottleneck.nodes)
@@ -385,9 +388,8 @@ class Network:
             "Components": self.n_components,
         }
         facts |= {"Nodes in the largest": len(self._view.graph.main), "lambda2": self.lambda2}
-        facts["Cheeger constant"] = "{:.4g} to {:.4g}".format(
-            self.cheeger_bounds[0], self.bottleneck.conductance
-        )
+        low, high = self.cheeger_bounds[0], self.bottleneck.conductance
+        facts["Cheeger constant"] = f"{low:.4g} to {high:.4g}"
         facts["Bottleneck"] = (
             f"{len(self.bottleneck.nodes):,} nodes, tied by weight {self.bottleneck.weight:,.4g}"
         )

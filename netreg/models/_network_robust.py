@@ -28,6 +28,7 @@ from netreg.inference._shock_decomposition import (
     worker_effects,
 )
 from netreg.inference._shock_response import EdgeSystem
+from netreg.linalg._grouping import group_sum
 from netreg.linalg._projection import Algorithm
 from netreg.linalg._tasks import Cluster
 from netreg.models import _cov_types
@@ -76,8 +77,8 @@ class NetworkRobust(Model):
         is_panel = len(data.terms) == 2 and all(term.is_intercept for term in data.terms)
         if not is_panel and not (len(data.terms) == 1 and data.edge is not None):
             raise InputError(
-                "NetworkRobust takes one edge() term, or fe(worker) + fe(firm), and covariates. Write "
-                "any further effects as covariates, such as C(year)."
+                "NetworkRobust takes one edge() term, or fe(worker) + fe(firm), and covariates. "
+                "Write any further effects as covariates, such as C(year)."
             )
         if is_panel:
             self._moves = find_moves(data)
@@ -88,9 +89,7 @@ class NetworkRobust(Model):
                 {"too few movers": with_enough_movers(data, mover, self.min_movers)}
             )
         data = select(data, sample)
-        check_two_way_flows(
-            *(np.bincount(end, minlength=data.focal.size) for end in data.focal.ends)
-        )
+        check_two_way_flows(*(group_sum(end, None, data.focal.size) for end in data.focal.ends))
         return data
 
     @cached_property
@@ -193,14 +192,16 @@ def _dyadic(data: Data, fit: LeastSquares, df_resid: int) -> _cov_types.Covarian
         if np.linalg.eigvalsh(matrix)[0] <= 0:
             matrix = conservative
             notes.append(
-                "The dyadic covariance was not positive definite, so each pair of nodes counts twice."
+                "The dyadic covariance was not positive definite, so each pair of nodes counts "
+                "twice."
             )
     factor = n / (n - 1) * data.nobs / df_resid
     return _cov_types.Covariance(factor * matrix, n - 1, True, "dyadic", tuple(notes))
 
 
 class NetworkRobustResults(EffectInference):
-    """The results of `NetworkRobust.fit`. `nobs`, `resid` and `fittedvalues` are those of the edges."""
+    """The results of `NetworkRobust.fit`. `nobs`, `resid` and `fittedvalues` are those of the
+    edges."""
 
     model: NetworkRobust
     _soundest = "moments"
@@ -273,7 +274,8 @@ class NetworkRobustResults(EffectInference):
 
     @cached_property
     def alternative_effects(self) -> pd.Series:
-        """The estimator of Appendix B, which partials out the shocks of nodes with flows both ways."""
+        """The estimator of Appendix B, which partials out the shocks of nodes with flows both
+        ways."""
         with showing():
             values = alternative_effects(self._shocks.system)
         return self._explained(
@@ -400,8 +402,8 @@ class NetworkRobustResults(EffectInference):
         check_term_names([term.name for term in data.terms])
         if system.component.any():
             raise InputError(
-                f"The network has {system.component.max() + 1:,} components, whose effects cannot be "
-                "compared. Fit with sample='connected'."
+                f"The network has {system.component.max() + 1:,} components, whose effects cannot "
+                "be compared. Fit with sample='connected'."
             )
         with showing(progress):
             target = self._target(system, by_level)
@@ -427,15 +429,15 @@ class NetworkRobustResults(EffectInference):
         facts |= {"Edges": self.nobs, "Variance of tau (residual)": model.shocks.variance}
         facts |= {f"Variance of {name} errors (moments)": value for name, value in scales.items()}
         notes = [
-            "The remainder closes the sum: effects are estimated from the edges, and their variances "
-            f"count {'each level once' if by_level else 'rows'}.",
+            "The remainder closes the sum: effects are estimated from the edges, and their "
+            f"variances count {'each level once' if by_level else 'rows'}.",
             "Every correction here assumes that edge noise is no larger at small nodes. If it is, "
             "compare the leave-out column of TWFE.",
         ]
         if data is not self._data:
             notes.append(
-                f"var({data.sides[0].name}) is corrected for errors in the effects of {self._name} only. It "
-                "keeps each one's own average noise, and is an upper bound."
+                f"var({data.sides[0].name}) is corrected for errors in the effects of {self._name} "
+                "only. It keeps each one's own average noise, and is an upper bound."
             )
         if doubt := _doubt(
             model.shocks.variance,
@@ -450,11 +452,13 @@ class NetworkRobustResults(EffectInference):
 
 
 def _doubt(residual: float, by_moments: float, row: Floats) -> str | None:
-    """Whether edge noise in τ̂ moves the corrected variance by more than a tenth of the plug-in one."""
+    """Whether edge noise in τ̂ moves the corrected variance by more than a tenth of the plug-in
+    one."""
     plugin, _, node_shock, *_ = row
     if residual > 0 and (plugin - node_shock) * (1 - by_moments / residual) > 0.1 * plugin:
         return (
-            f"The node_shock columns cannot be trusted on this graph: their variance of tau, {residual:.3g}, "
-            f"is largely edge noise (moments finds {by_moments:.3g}). Use the moments column."
+            "The node_shock columns cannot be trusted on this graph: their variance of tau, "
+            f"{residual:.3g}, is largely edge noise (moments finds {by_moments:.3g}). Use the "
+            "moments column."
         )
     return None

@@ -21,6 +21,7 @@ from netreg.inference._form_variance import ResidualNoise
 from netreg.inference._least_squares import LeastSquares, cross_product, independent_columns
 from netreg.inference._normalization import Normalization
 from netreg.inference._sampling import Sampling
+from netreg.linalg._dense import qr_triangle
 from netreg.linalg._grouping import group_sum
 from netreg.linalg._projection import Algorithm
 from netreg.models._linear import collinear_names
@@ -69,7 +70,8 @@ def _observables(
     right = [piece for _, piece in split(formula, "~")][-1] if isinstance(formula, str) else ""
     if not right:
         raise InputError(
-            "project takes a term and the right side of a formula, as in project('firm', 'np.log(size)')."
+            "project takes a term and the right side of a formula, as in project('firm', "
+            "'np.log(size)')."
         )
     table = data.source.table
     table = replace(
@@ -99,14 +101,15 @@ def project(
     """`data` and `fit` are those of the leave-out sample."""
     term, normalization = data.term(name), Normalization(data)
     x, names = _observables(data, formula, eval_env)
-    present = ~np.isnan(x).any(axis=1)
+    present = np.asarray(~np.isnan(x).any(axis=1))
     if present.sum() <= x.shape[1]:
         raise InputError(
-            f"Only {count(int(present.sum()), 'row')} of the leave-out sample have every observable."
+            f"Only {count(int(present.sum()), 'row')} of the leave-out sample have every "
+            "observable."
         )
     x, codes = x[present], term.codes[present]
     weights = np.ones(len(x)) if data.weights is None else data.weights[present]
-    triangle = np.linalg.qr(x * np.sqrt(weights)[:, None], mode="r")
+    triangle = qr_triangle(x * np.sqrt(weights)[:, None])
     kept, root = independent_columns(triangle, 1e-9 * np.linalg.norm(triangle, axis=0))
     if dropped := collinear_names(names, kept):
         warn(f"Dropped as collinear with earlier observables: {', '.join(dropped)}.")
@@ -133,7 +136,8 @@ def project(
         influence / np.sqrt(weights)[:, None], axis=0
     )
     notes = [
-        f"Errors leave out each {level}, and hold the observables fixed. The naive errors ignore that effects are estimated."
+        f"Errors leave out each {level}, and hold the observables fixed. The naive errors ignore "
+        "that effects are estimated."
     ]
     if (covariance.diagonal()[~exact] <= 0).any():
         covariance = ResidualNoise(system, left_out).covariance(by_unit)

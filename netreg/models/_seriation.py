@@ -34,8 +34,8 @@ class _Order:
         self.graph = _arrows(self.label[low[across]], self.label[high[across]], n)
         if n * float(self.graph.nnz) > _MAX_WORK:
             raise nr.TooLargeError(
-                f"Ordering {n:,} levels of {score.name!r} means comparing every pair, which would take too "
-                "long. Seriation suits small, dense tables: take a subset, or use Tukey."
+                f"Ordering {n:,} levels of {score.name!r} means comparing every pair, which would "
+                "take too long. Seriation suits small, dense tables: take a subset, or use Tukey."
             )
         size, above, below = np.bincount(self.label), np.zeros(n), np.zeros(n)
         for sources in np.array_split(np.arange(n), 1 + n * n // _ENTRIES_AT_ONCE):
@@ -109,7 +109,8 @@ class SeriationResults(nr.Results):
 
     def rankings(self, term: str | None = None) -> pd.DataFrame:
         """Each level's `rank`, the `lowest` and `highest` that the comparisons allow, and whether
-        it is in a `conflict`. The bounds take outcomes as free of noise: they are not an interval."""
+        it is in a `conflict`. The bounds take outcomes as free of noise: they are not an
+        interval."""
         return self._order(term).table.copy()
 
     def is_total(self, term: str | None = None) -> bool:
@@ -117,7 +118,8 @@ class SeriationResults(nr.Results):
         return self._order(term).is_total
 
     def compare(self, first: Any, second: Any, term: str | None = None) -> float:
-        """1 if `first` ranks above `second`, −1 if below, 0 if tied, and NaN if the data do not say."""
+        """1 if `first` ranks above `second`, −1 if below, 0 if tied, and NaN if the data do not
+        say."""
         order = self._order(term)
         at = order.table.index.get_indexer([first, second])
         if (at < 0).any():

@@ -91,8 +91,8 @@ class ShockMethod(Method):
     def _nodes(self, term: Term, levels: Ints) -> Ints:
         if term is not self._term:
             raise InputError(
-                f"Node shocks are modelled for {self._term.name!r} only, not for {term.name!r}. Use "
-                "method='leave_out' or 'homoskedastic'."
+                f"Node shocks are modelled for {self._term.name!r} only, not for {term.name!r}. "
+                "Use method='leave_out' or 'homoskedastic'."
             )
         return self._node[levels]
 
@@ -145,8 +145,8 @@ class ResidualTau(ShockMethod):
             levels,
             self._by_level(trusted, term, levels) == 0,
             f"out of {len(levels):,}, method='residual_tau' cannot be trusted: inflow and outflow "
-            "nearly balance, or other noise outweighs the node's own shock. The table `reliability` "
-            "says which. Use method='moments' for those.",
+            "nearly balance, or other noise outweighs the node's own shock. The table "
+            "`reliability` says which. Use method='moments' for those.",
         )
 
     def variances(self, term: Term, levels: Ints) -> tuple[Floats, Floats]:

@@ -96,7 +96,8 @@ class Tukey(MatchModel):
         return [term.levels for term in self._data.sides]
 
     def fit(self, *, seed: int | None = None, progress: bool | None = None) -> "TukeyResults":
-        """Pack edge-disjoint four-cycles, label them, and estimate β. `seed` overrides the model's."""
+        """Pack edge-disjoint four-cycles, label them, and estimate β. `seed` overrides the
+        model's."""
         seed = self.seed if seed is None else seed
         check_integer("seed", seed, 0)
         with showing(progress):
@@ -112,7 +113,8 @@ class Tukey(MatchModel):
                 linked = np.unique(matches.sides[side][cycles])
                 nodes = count(int(np.isnan(score[linked]).sum()), "level") + " on cycles"
                 notes.append(
-                    f"The instrument of {term.name} is missing in {count(absent, 'row')}, and wholly for {nodes}."
+                    f"The instrument of {term.name} is missing in {count(absent, 'row')}, and "
+                    f"wholly for {nodes}."
                 )
                 warn(notes[-1] + " Their cycles are labelled at random.")
         cycles, tosses = label(matches, cycles, scores, seed)
@@ -127,9 +129,9 @@ class Tukey(MatchModel):
 def no_four_cycle(matches: MatchMeans, names: list[str]) -> InputError:
     longer = find_cycle(matches.worker, matches.firm) is not None
     return InputError(
-        f"The graph has no four-cycle: no two {names[0]} levels share two {names[1]} levels, so the "
-        "interaction cannot be estimated. It supports the additive model, TWFE, within each component, "
-        "and Seriation as a partial order; see network.identification()."
+        f"The graph has no four-cycle: no two {names[0]} levels share two {names[1]} levels, so "
+        "the interaction cannot be estimated. It supports the additive model, TWFE, within each "
+        "component, and Seriation as a partial order; see network.identification()."
         + " It has longer cycles, from which network.identified_set() gives the possible values."
         * longer
     )
@@ -160,14 +162,16 @@ class TukeyResults(Results):
         self.n_cycles, self.label_strength = len(cycles), statistics.strength
         doubt = None
         if np.isnan(statistics.estimate):
-            doubt = "The interaction is NaN: the cycles' contrasts cancel, or their nodes do not differ."
+            doubt = (
+                "The interaction is NaN: the cycles' contrasts cancel, or their nodes are equal."
+            )
         elif self.n_cycles == 1:
             doubt = "With one cycle the interaction has no standard error."
         elif self.label_strength < WEAK_BELOW:
             doubt = (
-                f"The labels are weak: their strength is {self.label_strength:.2f}, below {WEAK_BELOW:g}. The "
-                "estimate and its Wald interval are unreliable. Use conf_int(method='inversion'), and find "
-                "instruments that rank both sides better."
+                f"The labels are weak: their strength is {self.label_strength:.2f}, below "
+                f"{WEAK_BELOW:g}. The estimate and its Wald interval are unreliable. Use "
+                "conf_int(method='inversion'), and find instruments that rank both sides better."
             )
         if doubt:
             warn(doubt)
@@ -182,7 +186,8 @@ class TukeyResults(Results):
 
     @property
     def cycles(self) -> pd.DataFrame:
-        """Each cycle's two workers and two firms, the higher label first, with `delta1` and `delta2`."""
+        """Each cycle's two workers and two firms, the higher label first, with `delta1` and
+        `delta2`."""
         columns = {}
         for term, labels, codes in zip(
             self.model._data.sides, self.model._labels, self._matches.sides
@@ -273,8 +278,8 @@ class TukeyResults(Results):
             effects, converged = self._problem.solve()
         if not converged:
             warn(
-                f"The productivities had not converged after {MAX_ROUNDS} rounds, and should not be used. "
-                "This happens when 1 + βy is near zero, as it often is under weak labels."
+                f"The productivities had not converged after {MAX_ROUNDS} rounds, and should not "
+                "be used. This happens when 1 + βy is near zero, as it often is under weak labels."
             )
         return effects, converged
 
@@ -363,9 +368,10 @@ class TukeyResults(Results):
             "var(y)": total,
         }
         notes = [
-            "These are plug-in figures, not corrected for bias: estimation noise inflates the variances.",
-            f"The parts depend on the normalization, which gives {names[1]} mean zero. The remainder is twice "
-            "the covariance of the fit with its residuals.",
+            "These are plug-in figures, not corrected for bias: estimation noise inflates the "
+            "variances.",
+            f"The parts depend on the normalization, which gives {names[1]} mean zero. The "
+            "remainder is twice the covariance of the fit with its residuals.",
         ] + ["The productivities did not converge."] * (not self.converged)
         facts = {"Share of var(interaction)": rows[f"var({INTERACTION})"] / total}
         return VarianceComponents(Table.of_batches([[rows]], ["plugin"], 0), sample, facts, notes)

@@ -131,7 +131,8 @@ class TWFEResults(Decomposable, EffectInference):
         progress: bool | None = None,
     ) -> VarianceComponents:
         """Estimate α'Aα for your own matrix A, with the estimators and the inference of
-        `variance_components`. α is `effects`, on the leave-out sample, and controls are taken as known.
+        `variance_components`. α is `effects`, on the leave-out sample, and controls are taken as
+        known.
 
         Parameters
         ----------
@@ -183,7 +184,8 @@ class TWFEResults(Decomposable, EffectInference):
         chosen = self._data.term(term)
         if chosen.origin is not None or chosen not in self._data.main_terms:
             raise InputError(
-                f"project is for the first two fe() terms and their slopes; {chosen.name!r} is not one."
+                f"project is for the first two fe() terms and their slopes; {chosen.name!r} is not "
+                "one."
             )
         level = leave_out_level(self._data, leave_out, workers=False)
         with showing(progress):

@@ -137,13 +137,15 @@ class VarianceComponents:
             limits = {row: self._inference.limit(row, q) for row, q in orders.items()}
         if rows := [row for row, limit in limits.items() if limit.is_degenerate]:
             warn(
-                f"{', '.join(rows)}: the error is NaN, because the estimate is, or because the fit has no residuals."
+                f"{', '.join(rows)}: the error is NaN, because the estimate is, or because the fit "
+                "has no residuals."
             )
         if rows := [
             row for row, limit in limits.items() if limit.conservative and not limit.is_degenerate
         ]:
             warn(
-                f"{', '.join(rows)}: the estimated variance was not positive, so a conservative one stands in."
+                f"{', '.join(rows)}: the estimated variance was not positive, so a conservative "
+                "one stands in."
             )
         return limits
 
@@ -173,7 +175,8 @@ class VarianceComponents:
         return self._inference
 
     def conf_int(self, alpha: float = 0.05, q: int | str = "auto") -> pd.DataFrame:
-        """Intervals, in columns `lower` and `upper`, that allow for weak identification (section 7).
+        """Intervals, in columns `lower` and `upper`, that allow for weak identification (section
+        7).
 
         Parameters
         ----------
@@ -269,8 +272,8 @@ class VarianceComponents:
             if (v < 0).any()
         ]:
             notes.append(
-                f"Negative, as an unbiased estimate of a small variance can be: {'; '.join(negative)}. "
-                "It is not clipped, and a correlation that needs it is NaN."
+                "Negative, as an unbiased estimate of a small variance can be: "
+                f"{'; '.join(negative)}. It is not clipped, and a correlation that needs it is NaN."
             )
         if (table[table.index.str.startswith("corr(")].abs() > 1 + 1e-9).any(axis=None):
             notes.append("A corrected correlation lies outside [-1, 1]: its parts are imprecise.")

@@ -22,25 +22,28 @@ def _verdict(nodes: pd.DataFrame, threshold: float) -> list[str]:
     off, few = (nodes["ratio"] > _TOLERABLE_RATIO).mean(), (nodes["degree"] < 10).mean()
     ratio, bias = nodes["ratio"].median(), nodes["variance"].mean()
     lines = [
-        "Verdict. With independent errors of one variance, method='homoskedastic' is exact on any graph.",
-        f"First-order intervals are {'supported' if max(off, few) <= 0.1 else 'not supported'}: the exact variance "
-        f"is {ratio:.2f} times 1/degree at the median node and over {_TOLERABLE_RATIO} times at {off:.0%} of "
-        f"nodes, and {few:.0%} have a degree below 10.",
+        "Verdict. With independent errors of one variance, method='homoskedastic' is exact on "
+        "any graph.",
+        f"First-order intervals are {'supported' if max(off, few) <= 0.1 else 'not supported'}: "
+        f"the exact variance is {ratio:.2f} times 1/degree at the median node and over "
+        f"{_TOLERABLE_RATIO} times at {off:.0%} of nodes, and {few:.0%} have a degree below 10.",
     ]
     if few > 0.1:
         lines.append(
             "Leave-out intervals for single effects are noisy at those nodes of low degree."
         )
     lines.append(
-        f"The plug-in variance of the effects is too large by about {bias:.3g} times the error variance"
+        f"The plug-in variance of the effects is too large by about {bias:.3g} times the error "
+        "variance"
         + (": correct it with variance_components()." if bias > 0.02 else ", which is little.")
     )
     if "balance" in nodes:
         informative = (nodes["balance"] > threshold).mean()
         fit = ((nodes["convergence"] < 5) & (nodes["imbalance"].abs() > 0.2)).mean()
         lines.append(
-            f"Under node shocks, method='residual_tau' suits the {fit:.0%} of nodes that are both unbalanced and "
-            f"well connected, and {informative:.0%} of nodes reveal their shock. method='moments' needs neither."
+            f"Under node shocks, method='residual_tau' suits the {fit:.0%} of nodes that are both "
+            f"unbalanced and well connected, and {informative:.0%} of nodes reveal their shock. "
+            "method='moments' needs neither."
         )
     if (error := (nodes["mc_error"] / nodes["variance"]).mean()) > 0:
         lines.append(

@@ -105,7 +105,7 @@ def distribution(
         ax.axvline(mark[0], color="C3", label=mark[1])
         _legend(ax)
     bins = int(np.clip(2 * np.sqrt(len(finite)), 5, 60))
-    ax.hist(finite, bins, (low, high), edgecolor="white", linewidth=0.4)
+    ax.hist(finite, bins, range=(low, high), edgecolor="white", linewidth=0.4)
     ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     if hidden := len(values) - np.count_nonzero((finite >= low) & (finite <= high)):
         ax.set_xlabel(f"{_text(name)} ({hidden / len(values):.1%} lie beyond this range)")
@@ -147,7 +147,9 @@ def mobility_graph(
         ax.add_collection(lines)
     for chosen, colour, name in ((side, "C1", "behind the bottleneck"), (~side, "C0", "the rest")):
         size = int(chosen.sum())
-        _points(ax, *points[chosen].T, size, color=colour, label=f"{name} ({size:,})")
+        _points(
+            ax, points[chosen, 0], points[chosen, 1], size, color=colour, label=f"{name} ({size:,})"
+        )
     for name, (x, y) in zip(names, points) if n <= _MAX_NAMED else ():
         ax.annotate(_text(name), (x, y), (3, 3), textcoords="offset points", fontsize="x-small")
     ax.set_yscale("log")
@@ -161,7 +163,10 @@ def event_study(ax: MaybeAxes, means: pd.DataFrame, outcome: str) -> "Axes":
     ax = _axes(ax, "periods since the move", f"mean of {outcome}")
     for (origin, destination), path in means.iterrows():
         if origin in (1, 4):
-            style = {"color": f"C{destination - 1}", "linestyle": "-" if origin == 4 else "--"}
+            style: dict[str, Any] = {
+                "color": f"C{destination - 1}",
+                "linestyle": "-" if origin == 4 else "--",
+            }
             name = f"quartile {origin} to {destination}"
             ax.plot(path.index, path.to_numpy(), marker="o", markersize=4, label=name, **style)
     ax.axvline(-0.5, **_GUIDE)

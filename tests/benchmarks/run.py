@@ -152,7 +152,8 @@ def main():
     }
     print(f"{os.cpu_count()} cores; packages: {', '.join(pythons)}\n")
     print(
-        "| design | job | package | seconds | × netreg | peak GB | error |\n|---|---|---|--:|--:|--:|--:|"
+        "| design | job | package | seconds | × netreg | peak GB | error "
+        "|\n|---|---|---|--:|--:|--:|--:|"
     )
     exact = {}
     for case in options.cases:
