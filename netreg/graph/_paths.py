@@ -24,7 +24,7 @@ def _augment(
     work: Ints,
     carried: Ints,
     n_carried: Int,
-) -> int:
+) -> Int:
     """Send one more unit between two firms, by a breadth-first search from both.
 
     A mover carries at most one unit, from its `tail` firm to its `head`, and a later unit may
@@ -119,7 +119,7 @@ def _split(
             if one
             else one
         )
-        for path in range((one > 0) + (both > one)):
+        for path in range(int(one > 0) + int(both > one)):
             firm = ends[link, 0]
             while firm != ends[link, 1]:
                 k = indptr[firm]

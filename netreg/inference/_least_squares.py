@@ -124,7 +124,7 @@ def least_squares(projector: Projector, y: Floats, x: Floats, centred: bool) -> 
     params = np.zeros(len(kept))
     for _ in range(2 if len(kept) else 0):  # a step of refinement makes this as accurate as QR
         step = root @ (root.T @ (within.T @ projector.weighted(resid)))
-        resid -= within @ step
+        resid -= within @ step if len(step) > 1 else within[:, 0] * step  # BLAS is slow on one
         params += step
     coefs -= params @ loadings
 

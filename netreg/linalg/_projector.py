@@ -60,7 +60,7 @@ class Projector:
         for block in spans(len(vectors), WIDTH):
             members = range(block.start, block.stop)
             rhs = np.column_stack(parallel_map(right_hand_side, members))
-            coefs[block] = self.solver.solve(rhs).T
+            coefs[block] = self.solver.solve_for_fit(rhs).T
             parallel_map(subtract, members)
         return coefs
 

@@ -1,6 +1,7 @@
 """The one solver: eliminate the fringe once, then treat the core directly or iteratively."""
 
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,7 +16,9 @@ from netreg.linalg._gram import Gram, SparseRows
 from netreg.linalg._iterative import TIGHT, IterativeCore
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._ordering import Plan, plan_elimination
-from netreg.linalg._threads import spans
+from netreg.linalg._pattern import Pattern
+from netreg.linalg._sweeps import sweep
+from netreg.linalg._threads import parallel_map, spans
 
 # Eliminating up to this degree makes conjugate gradients cheaper; going on to the second makes
 # the dense step cheaper.
@@ -70,14 +73,28 @@ class Solver:
         extra: tuple[Ints, Ints] | None = None,
     ) -> None:
         self.rows, self.weights, self.signs = rows, weights, signs
-        self.gram = Gram.of(rows, extra)
-        self.pattern = self.gram.pattern
-        values = self.gram.assemble(weights)
-        self.diagonal = values[: rows.size].copy()
+        self._extra = extra
+        self._exact: ExactInverse | None = None
+
+    @cached_property
+    def gram(self) -> Gram:
+        return Gram.of(self.rows, self._extra)
+
+    @property
+    def pattern(self) -> Pattern:
+        return self.gram.pattern
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        return replace(self.rows, values=self.rows.values**2).transposed_dot(self.weights)
+
+    @cached_property
+    def fringe(self) -> Elimination:
+        values = self.gram.assemble(self.weights)
+        diagonal = vars(self).setdefault("diagonal", values[: self.size].copy())
         plan = plan_elimination(self.pattern, SPARSE_DEGREE, min_yield=0.02, small=SMALL_CORE)
         assert plan is not None
-        self.fringe = Elimination(System(self.pattern, values, self.diagonal, signs), plan)
-        self._exact: ExactInverse | None = None
+        return Elimination(System(self.pattern, values, diagonal, self.signs), plan)
 
     @property
     def size(self) -> int:
@@ -130,6 +147,16 @@ class Solver:
             out[:, block] = self.solve_iteratively(rhs[:, block], tolerance)
         return out
 
+    def solve_for_fit(self, rhs: Floats) -> Floats:
+        """As `solve`, but a table with a quarter of its cells filled is first tried by sweeps."""
+        is_two_way = self.signs is not None and self.signs[-1] < 0
+        if is_two_way and self.size > SMALL_CORE and len(self.rows) >= self.size**2 / 16:
+            table = self.rows.columns, self.weights, self.diagonal
+            found = parallel_map(partial(sweep, *table), list(rhs.T))
+            if all(column is not None for column in found):
+                return np.array(found).T
+        return self.solve(rhs)
+
     def solve_iteratively(self, rhs: Floats, tolerance: float, project: bool = False) -> Floats:
         """Apply the iterative core's inverse; `project` allows any `rhs`."""
         core, rhs = self.iterative, np.ascontiguousarray(rhs)
@@ -147,6 +174,8 @@ class Solver:
         return self.fringe.solve(rhs, solve_core)
 
     def components(self) -> tuple[int, Ints]:
+        if self.signs is not None and self._extra is None:  # which needs no pattern
+            return connected_components(self.rows.columns[:, 0], self.rows.columns[:, 1], self.size)
         return connected_components(self.pattern.rows, self.pattern.cols, self.size)
 
     @cached_property

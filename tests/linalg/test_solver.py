@@ -108,3 +108,17 @@ def test_exact_is_refused_when_its_core_cannot_fit(monkeypatch):
     monkeypatch.setattr(_solver, "memory_limit", lambda: 1e4)
     with pytest.raises(nr.TooLargeError, match="algorithm='projection'"):
         system("laplacian")[0].exact()
+
+
+@pytest.mark.parametrize("link, by_sweeps", [(1.0, True), (1e-4, False)])
+def test_a_dense_table_is_solved_by_sweeps_unless_they_are_slow(link, by_sweeps, monkeypatch):
+    monkeypatch.setattr("netreg.linalg._solver.SMALL_CORE", 0)
+    rng = np.random.default_rng(0)
+    i, j = np.nonzero(rng.random((60, 60)) < 0.9)
+    weights = rng.uniform(1, 2, len(i)) * np.where(i // 30 == j // 30, 1, link)
+    rows = SparseRows(np.column_stack([i, j + 60]).astype(np.int32), np.ones((1, 2)), 120)
+    solver, x = Solver(rows, weights, np.repeat([1.0, -1.0], 60)), rows.tocsr().toarray()
+    rhs = x.T @ (weights[:, None] * rng.normal(size=(len(i), 2)))
+    expected = np.linalg.pinv(x.T * weights @ x, 1e-12) @ rhs
+    np.testing.assert_allclose(x @ solver.solve_for_fit(rhs), x @ expected, atol=1e-7)
+    assert ("fringe" not in vars(solver)) == by_sweeps
