@@ -62,13 +62,15 @@ def _of_movers(rows: Rows, values: Floats) -> pd.Series:
 
 
 def _instrument(rows: Rows, side: int, name: str) -> tuple[Any, Floats]:
-    """The movers' means or the firms' sums; then the number of rows that lack it, and the number
-    in which it looks like the outcome in disguise."""
+    """The movers' means or the firms' sums. Then the numbers of rows and of levels that lack it,
+    and of rows in which it looks like the outcome in disguise."""
     data = rows.data
     values, term = instrument_values(data, data.sides[side], name), data.sides[side]
     known = ~np.isnan(values)
     is_mean = side == 0 and is_node_mean(values, data, term)
-    counts = np.array([(~known).sum(), data.nobs * (is_mean or is_monotone(values, data, term))])
+    suspect = is_mean or is_monotone(values, data, term)
+    wholly = term.size - len(np.unique(term.codes[known]))
+    counts = np.array([(~known).sum(), wholly, data.nobs * suspect])
     if side == 0:
         return _of_movers(rows, values), counts
     mass = known * (1.0 if data.weights is None else data.weights)
@@ -165,13 +167,13 @@ class DaskTukey(ReducedModel, Tukey):
         moving = np.unique(choice.census.movers.worker[choice.matches])
         return [choice.census.workers[moving], self._data.focal.levels]
 
-    def _score(self, side: int, instrument: Any) -> tuple[Floats, int]:
+    def _score(self, side: int, instrument: Any) -> tuple[Floats, int, int]:
         if not isinstance(instrument, str):
             raise unsupported("An array as an instrument", "Make it a column, and pass its name.")
         choice = self._reduced.choice
         parts = choice.each(_instrument, side, instrument, columns=[instrument])
         values, counts = (_graphs.each(_item, parts, position) for position in (0, 1))
-        found, (absent, suspect) = _graphs.compute(
+        found, (absent, wholly, suspect) = _graphs.compute(
             _graphs.total(values) if side else values, _graphs.total(counts)
         )
         if side == 0:
@@ -183,4 +185,4 @@ class DaskTukey(ReducedModel, Tukey):
             is_mean = np.allclose(score, outcomes / rows, 1e-12, 0)
         if is_mean or suspect > choice.nobs / 2:
             raise outcome_refused(repr(instrument))
-        return score, int(absent)
+        return score, int(absent), int(np.isnan(score).sum() if side else wholly)

@@ -209,8 +209,8 @@ class LeaveOut(Independent):
                 functionals, self.rows.conservative, self.algorithm
             )
             variance[negative], error[negative] = fallback
-            what = "the leave-out variance is not positive, and the conservative HC3 stands in."
-            warn_about(term, levels, negative, what)
+            what = "the leave-out variance is not positive, and the conservative HC3 variance"
+            warn_about(term, levels, negative, f"{what} stands in.")
         return self._spread(variance, error, critical)
 
     def covariance(self, term: Term, weights: sparse.csr_array) -> Floats:

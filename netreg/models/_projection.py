@@ -28,6 +28,7 @@ from netreg.models._linear import collinear_names
 from netreg.models._model import Model
 from netreg.models._results import Results
 from netreg.report._columns import Profile
+from netreg.report._content import Content
 
 
 class ProjectionResults(Results):
@@ -57,6 +58,9 @@ class ProjectionResults(Results):
         outcome = f"{self.model.endog_names} effects"
         described = {"estimator": "projection", "formula": self._info["Formula"], "levels": {}}
         return replace(super()._profile(), outcome=outcome, **described)
+
+    def _content(self, alpha: float) -> Content:
+        return replace(super()._content(alpha), title="Projection of estimated effects")
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         table = super()._coefficient_table(alpha)

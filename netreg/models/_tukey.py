@@ -82,14 +82,15 @@ class Tukey(MatchModel):
         self._scores  # noqa: B018 - so that a bad instrument is refused at once
 
     @cached_property
-    def _scores(self) -> dict[int, tuple[Floats, int]]:
+    def _scores(self) -> dict[int, tuple[Floats, int, int]]:
         return {side: self._score(side, given) for side, given in self._instruments.items()}
 
-    def _score(self, side: int, instrument: Any) -> tuple[Floats, int]:
-        """An instrument's mean at each node, and the number of rows that lack it."""
+    def _score(self, side: int, instrument: Any) -> tuple[Floats, int, int]:
+        """An instrument's mean at each node, and the numbers of rows and of nodes that lack it."""
         data, term = self._data, self._data.sides[side]
         values = read_instrument(data, term, instrument)
-        return node_means(term.codes, values, data.weights, term.size), int(np.isnan(values).sum())
+        means = node_means(term.codes, values, data.weights, term.size)
+        return means, int(np.isnan(values).sum()), int(np.isnan(means).sum())
 
     @property
     def _labels(self) -> list[pd.Index]:
@@ -107,11 +108,11 @@ class Tukey(MatchModel):
             raise no_four_cycle(matches, [term.name for term in self._data.sides])
         scores, notes = [], []
         for side, term in enumerate(self._data.sides):
-            score, absent = self._scores.get(side) or (leftover_means(matches, cycles, side), 0)
+            given = self._scores.get(side)
+            score, absent, wholly = given or (leftover_means(matches, cycles, side), 0, 0)
             scores.append(score)
             if absent:
-                linked = np.unique(matches.sides[side][cycles])
-                nodes = count(int(np.isnan(score[linked]).sum()), "level") + " on cycles"
+                nodes = count(wholly, "level")
                 notes.append(
                     f"The instrument of {term.name} is missing in {count(absent, 'row')}, and "
                     f"wholly for {nodes}."

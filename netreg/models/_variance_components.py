@@ -73,7 +73,9 @@ class VarianceComponents:
         self.algorithm = "projection" if table.draws else "exact"
         self._facts, self._notes = dict(facts), list(notes)
         self._inference: FormInference | None = None
-        self._no_inference = "Standard errors and intervals exist for TWFE's leave-out column only."
+        self._no_inference = (
+            "Standard errors and intervals exist for the leave-out column of TWFE only."
+        )
         # The call that made it, and what has been computed since, which its copies share.
         self._options: dict[str, Any] = {}
         self._defaults: dict[str, Any] = {}

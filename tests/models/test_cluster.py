@@ -12,16 +12,14 @@ import netreg as nr
 from netreg.linalg import _projection
 from tests.support.partitions import agree
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore::netreg.NetregWarning"),
-    pytest.mark.xdist_group("cluster"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::netreg.NetregWarning")
 FORMULA = "wage ~ I(age ** 2) + C(year) + fe(worker) + fe(firm)"
 RANDOM = {"algorithm": "projection", "draws": 96, "seed": 4}
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def client():
+    """A new cluster for each test, since Dask does not always restart a killed worker."""
     options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
     with distributed.LocalCluster(2, **options) as cluster, distributed.Client(cluster) as client:
         yield client
@@ -35,7 +33,7 @@ def df():
 
 
 @pytest.fixture(scope="module")
-def parquet(df, client, tmp_path_factory):
+def parquet(df, tmp_path_factory):
     folder = tmp_path_factory.mktemp("panel")
     dd.from_pandas(df, 5).to_parquet(folder, write_index=False)
     return dd.read_parquet(folder)
@@ -59,13 +57,13 @@ def check(found, expected):
     assert found[1].mc_error["var(firm)"] > 1e-6
 
 
-def test_twfe_from_parquet_equals_the_fit_in_memory(parquet, in_memory):
+def test_twfe_from_parquet_equals_the_fit_in_memory(client, parquet, in_memory):
     found = analyse(parquet)
     check(found, in_memory)
     agree(found[0].resid.compute().reset_index(drop=True), in_memory[0].resid)
 
 
-def test_network_robust_and_tukey_equal_those_in_memory(parquet, df):
+def test_network_robust_and_tukey_equal_those_in_memory(client, parquet, df):
     robust = [nr.network_robust(FORMULA, d, time="year").fit(**RANDOM) for d in (parquet, df)]
     agree(*(res.conf_int(method="moments") for res in robust))
     agree(*(res.variance_components().table for res in robust))
@@ -89,8 +87,6 @@ def test_a_pandas_user_can_send_the_draws_to_the_cluster(client, df, in_memory, 
 class Killer(distributed.WorkerPlugin):
     """Ends the first worker that starts a task of this name, and leaves a mark."""
 
-    name = "killer"
-
     def __init__(self, task, mark):
         self.task, self.mark = task, mark
 
@@ -105,10 +101,6 @@ class Killer(distributed.WorkerPlugin):
 
 @pytest.mark.parametrize("task", ["_part", "_finish", "random_part", "sandwich"])
 def test_killing_a_worker_changes_nothing(client, parquet, in_memory, task, tmp_path):
-    client.wait_for_workers(2)
     client.register_plugin(Killer(task, tmp_path / "killed"))
-    try:
-        check(analyse(parquet), in_memory)
-    finally:
-        client.unregister_worker_plugin("killer")
+    check(analyse(parquet), in_memory)
     assert (tmp_path / "killed").exists()

@@ -1,0 +1,70 @@
+"""The examples in the docs and the notebooks run, and the reference is complete."""
+
+import inspect
+import re
+import sys
+from pathlib import Path
+
+import matplotlib
+import nbclient
+import nbformat
+import pytest
+
+import netreg as nr
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+EXAMPLE = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+def read(path):
+    return path.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if EXAMPLE.search(read(p))], ids=lambda p: p.name
+)
+def test_the_examples_of_a_page_run_without_warnings(page, tmp_path, monkeypatch):
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(compile("\n".join(EXAMPLE.findall(read(page))), page.name, "exec"), names)
+    assert names["nr"] is nr
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
+
+
+def test_links_lead_somewhere():
+    links = [
+        (page, link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)]+)\)", read(page))
+    ]
+    assert {(page.parent / link).resolve() for page, link in links} >= set(PAGES[1:])
+    for page, link in links:
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists(), (page.name, link)
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", read(target), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_reference_names_everything_public():
+    documented = set(
+        re.findall(r"\w+", " ".join(re.findall(r"`[^`]+`", read(ROOT / "docs/api.md"))))
+    )
+    classes = [c for c in (getattr(nr, name) for name in nr.__all__) if inspect.isclass(c)]
+    members = {m for c in classes if not issubclass(c, Exception) for m in dir(c) if m[0] != "_"}
+    assert {*nr.__all__, *nr.datasets.__all__, *members} - documented == set()
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_has_its_outputs_and_runs(path, monkeypatch):
+    notebook = nbformat.read(path, as_version=4)
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert all(cell.execution_count for cell in code)
+    stored = [sum("data" in output for output in cell.outputs) for cell in code]
+    monkeypatch.setenv("PYTHONPATH", str(Path(nr.__file__).parents[1]))
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    nbclient.NotebookClient(notebook, timeout=200).execute()
+    assert [sum("data" in output for output in cell.outputs) for cell in code] == stored
