@@ -4,7 +4,7 @@
 
 Each case is DESIGN:JOB, from designs.py and jobs.py; "hard" and "held_back" stand for groups of
 designs. Every measurement has a fresh process, which warms up on a small panel, makes the data
-and then starts the clock. Peak memory is that process's, data included, and is read on Linux.
+and then starts the clock. Peak memory is that process's, data included. It needs Linux.
 The error is the largest distance of a figure from netreg's exact one, where that was run too.
 """
 
@@ -14,6 +14,7 @@ import os
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from contextlib import suppress
@@ -48,12 +49,12 @@ def measure(design, job, package, seed, limit):
         ),
         0,
     )
-    if package == "netreg" and job in ("fit", "projection"):
-        function(designs.grid(100), 0)  # compiles the second preconditioner
+    if package == "netreg" and job in ("fit", "projection", "exact"):
+        for other in (designs.grid(100), designs.table(420)):  # these compile the other solvers
+            function(other, 0)
     df = designs.DESIGNS[design]()
     reset_peak()
-    if hasattr(signal, "alarm"):
-        signal.alarm(int(limit))
+    signal.alarm(int(limit))
     start = time.perf_counter()
     figures = function(df, int(seed))
     seconds = time.perf_counter() - start
@@ -76,12 +77,21 @@ def launch(python, design, job, package, seed, limit):
         str(seed),
         str(limit),
     ]
-    done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
-    if done.returncode == 0:
-        return json.loads(done.stdout.splitlines()[-1])
-    if done.returncode == -getattr(signal, "SIGALRM", 0):
-        return {"failure": f"stopped at {limit} s"}
-    return {"failure": (done.stderr.strip().splitlines() or [f"exit {done.returncode}"])[-1][:100]}
+    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
+        # In a folder of its own, because pytwoway writes logs where it runs.
+        with tempfile.TemporaryDirectory() as folder:
+            environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
+            process = subprocess.Popen(
+                command, stdout=out, stderr=errors, cwd=folder, env=environment
+            )
+            _, status, usage = os.wait4(process.pid, 0)
+            process.returncode = code = os.waitstatus_to_exitcode(status)
+        out.seek(0), errors.seek(0)
+        if code == 0:
+            return json.loads(out.readlines()[-1])
+        if code == -signal.SIGALRM:
+            return {"failure": f"over {limit}", "peak": f"{usage.ru_maxrss * 1024 / 1e9:.2f}"}
+        return {"failure": (errors.read().strip().splitlines() or [f"exit {code}"])[-1][:100]}
 
 
 def is_installed(python, package):
@@ -96,8 +106,9 @@ def run_case(design, job, pythons, options, exact):
             launch(pythons[package], design, job, package, s, options.limit)
             for s in range(options.seeds)
         ]
-        if failed := [run["failure"] for run in runs if "failure" in run]:
-            print(f"| {design} | {job} | {package} | {failed[0]} | | | |", flush=True)
+        if failed := [run for run in runs if "failure" in run]:
+            cells = [design, job, package, failed[0]["failure"], "", failed[0].get("peak", ""), ""]
+            print(f"| {' | '.join(cells)} |", flush=True)
             continue
         seconds, figures = (
             np.median([run["seconds"] for run in runs]),

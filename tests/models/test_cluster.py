@@ -20,7 +20,7 @@ RANDOM = {"algorithm": "projection", "draws": 96, "seed": 4}
 @pytest.fixture
 def client():
     """A new cluster for each test, since Dask does not always restart a killed worker."""
-    options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    options = {"threads_per_worker": 1, "dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
     with distributed.LocalCluster(2, **options) as cluster, distributed.Client(cluster) as client:
         yield client
 
