@@ -29,7 +29,7 @@ class ResidualNoise:
         sums = self._scores.T @ columns
         return sums.T @ sums
 
-    def excess(self, kernel: Kernel) -> float:
+    def excess(self, kernel: Kernel, first: float) -> float:
         """2 tr(CΣCΣ)."""
         scores = self._scores
         return 2 * sum(
@@ -116,7 +116,7 @@ class Limit:
         kernel, left_out = spectrum.deflated(q), system.leave_out @ outcome.resid
         columns = np.column_stack([vectors, 2 * kernel.gradient(outcome)])
         covariance = noise.covariance(columns)
-        covariance[-1, -1] -= noise.excess(kernel)
+        covariance[-1, -1] -= noise.excess(kernel, covariance[-1, -1])
         if not kernel.strict and (floor := noise.floor(columns[:, -1])):
             covariance[-1, -1] = max(covariance[-1, -1], floor)
         if conservative := not _is_positive(covariance):

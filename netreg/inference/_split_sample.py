@@ -18,9 +18,12 @@ from scipy import sparse
 from netreg._types import Bools, Floats, Ints
 from netreg.graph._paths import disjoint_paths
 from netreg.graph._pruning import Mobility
-from netreg.inference._unit_system import Kernel, Outcome, UnitSystem
+from netreg.inference._unit_system import PROBE_BATCHES, Kernel, Outcome, UnitSystem
 from netreg.linalg._blocks import add_products_at
 from netreg.linalg._grouping import as_codes, group_count, group_sum, offsets
+
+# Above this many units, probes are taken until they add this share of error to a variance.
+_STOP_EARLY_ABOVE, _PROBE_ERROR = 200_000, 0.02
 
 
 def _pattern(matrix: sparse.sparray) -> sparse.csr_array:
@@ -139,11 +142,14 @@ class Splits:
     def pairs(self) -> "Pairs":
         return Pairs.of(self)
 
-    def entries(self, kernel: Kernel, scale: Floats | None) -> tuple[list[Floats], float]:
+    def entries(
+        self, kernel: Kernel, scale: Floats | None, enough: float = 0.0
+    ) -> tuple[list[Floats], float]:
         """The entries of C that Lemma 5 needs, and Σᵢₗ Cᵢₗ² sᵢsₗ for s = `scale`.
 
         The entries come in two pairs whose members will be multiplied. When they are random, the
-        members of a pair use different probes, so that their product is unbiased.
+        members of a pair use different probes, so that their product is unbiased. On a large sample,
+        probing stops once the random error of the sum is below `enough`.
         """
         system, (left, right) = kernel.system, self.pairs.units
         wanted = [
@@ -151,17 +157,23 @@ class Splits:
             (right, left),
             *((as_codes(c.row), as_codes(c.col)) for c in self.contrasts),
         ]
-        found, total = [np.zeros(len(rows)) for rows, _ in wanted], 0.0
+        found, terms = [np.zeros(len(rows)) for rows, _ in wanted], np.empty(0)
+        share = 1.0
         for batch, probe in enumerate(system.probes(system.n)):
             image = kernel @ probe
             for k in range(4) if system.sums_exactly else range(batch % 2, 4, 2):
                 add_products_at(*wanted[k], image, probe, found[k])
             if scale is not None:
                 probe *= scale[:, None]
-                total += np.einsum("ij,ij,i->", image, kernel @ probe, scale)
+                terms = np.append(terms, np.einsum("ij,ij,i->j", image, kernel @ probe, scale))
+                done = (batch + 1) / PROBE_BATCHES
+                may_stop = system.n > _STOP_EARLY_ABOVE and batch % 2 == 1
+                if may_stop and terms.std() * np.sqrt(len(terms)) / done < enough:
+                    share = done
+                    break
         for values in found:
-            values *= 1 if system.sums_exactly else 2
-        return found, total
+            values *= 1 if system.sums_exactly else 2 / share
+        return found, float(terms.sum()) / share
 
 
 @dataclass(frozen=True)
@@ -272,9 +284,10 @@ class SplitNoise:
             total = total + product / 2
         return np.where(pairs.g == pairs.h, self.typical[pairs.g] ** 2, total)
 
-    def excess(self, kernel: Kernel) -> float:
-        """2 Σ C̃ᵢₗ σ²ᵢσ²ₗ: by how much 4 Σ (Cy)ᵢ² σ̃²ᵢ exceeds the variance."""
-        return self.excess_from(*self.splits.entries(kernel, self.common), kernel.strict)
+    def excess(self, kernel: Kernel, first: float) -> float:
+        """2 Σ C̃ᵢₗ σ²ᵢσ²ₗ: by how much `first`, 4 Σ (Cy)ᵢ² σ̃²ᵢ, exceeds the variance."""
+        found = self.splits.entries(kernel, self.common, _PROBE_ERROR * first / 2)
+        return self.excess_from(*found, kernel.strict)
 
     def floor(self, gradient: Floats) -> float:
         """In expectation, the variance of the quadratic part and half that of the linear part.

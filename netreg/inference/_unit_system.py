@@ -155,12 +155,17 @@ class Kernel:
     def __matmul__(self, x: Floats) -> Floats:
         system, half = self.system, self.correction / 2
         solved = system.solve(system.design.T @ x)
-        rhs, rest = self.parts(x, solved)
         out = half @ system.residuals(x, solved)
+        rhs, rest = self.parts(x, solved)
         out -= rest
         del solved, rest
         corrected = half.T @ x
-        out += system.residuals(corrected, system.solve(rhs + system.design.T @ corrected))
+        rhs += system.design.T @ corrected
+        out += corrected
+        if system.basis.shape[1]:
+            out -= system.basis @ (system.basis.T @ corrected)
+        del corrected
+        out -= system.design @ system.solve(rhs)
         return np.negative(out, out=out)
 
     def gradient(self, outcome: Outcome) -> Floats:
@@ -183,7 +188,9 @@ class Kernel:
 
         def parts(x: Floats, solved: Floats) -> tuple[Floats, Floats]:
             rhs, rest = self.parts(x, solved)
-            return rhs, rest - scaled @ (vectors.T @ x)
+            less = scaled @ -(vectors.T @ x)
+            less += rest
+            return rhs, less
 
         within = np.einsum("ij,ij->i", scaled[clusters.left], vectors[clusters.right])
         return replace(self, parts=parts, blocks=self.blocks - within)
@@ -196,6 +203,7 @@ def combination(kernels: list[Kernel], weights: list[float]) -> Kernel:
             more = kernel.parts(x, solved)
             rhs += weight * more[0]
             rest = rest + weight * more[1]  # type: ignore[assignment]
+            del more
         return rhs, rest
 
     blocks = np.array(weights) @ np.array([kernel.blocks for kernel in kernels])

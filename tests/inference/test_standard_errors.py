@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import netreg as nr
-from netreg.inference import _unit_system, _weak_identification
+from netreg.inference import _split_sample, _unit_system, _weak_identification
 from tests.replication import kss
 from tests.support import dense
 from tests.support.panels import AKM, edges, from_moves, ragged
@@ -133,6 +133,9 @@ def test_random_probes_and_random_projection_give_nearly_the_exact_errors(monkey
     monkeypatch.setattr(_unit_system, "EXACT_UNITS", 0)
     rough = res.variance_components(algorithm="projection")
     assert 0 < (rough.bse / exact - 1).abs().max() < 0.02
+    monkeypatch.setattr(_split_sample, "_STOP_EARLY_ABOVE", 0)
+    early = res.variance_components(algorithm="projection", draws=201).bse
+    assert not early.equals(rough.bse) and (early / exact - 1).abs().max() < 0.02
 
 
 def test_the_error_of_the_draws_is_included():

@@ -62,7 +62,7 @@ class Remembering:
         self.noise, self.memory, self.draw = noise, memory, draw
         self.covariance, self.floor = noise.covariance, noise.floor
 
-    def excess(self, kernel):
+    def excess(self, kernel, first):
         if id(kernel) not in self.memory:
             probes = [(r, kernel @ r) for r in kernel.system.probes(kernel.system.n)]
             self.memory[id(kernel)] = self.noise.splits.entries(kernel, None)[0], probes
