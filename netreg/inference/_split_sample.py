@@ -148,8 +148,8 @@ class Splits:
         """The entries of C that Lemma 5 needs, and Σᵢₗ Cᵢₗ² sᵢsₗ for s = `scale`.
 
         The entries come in two pairs whose members will be multiplied. When they are random, the
-        members of a pair use different probes, so that their product is unbiased. On a large sample,
-        probing stops once the random error of the sum is below `enough`.
+        members of a pair use different probes, so that their product is unbiased. On a large
+        sample, probing stops once the random error of the sum is below `enough`.
         """
         system, (left, right) = kernel.system, self.pairs.units
         wanted = [
