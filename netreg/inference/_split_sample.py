@@ -9,6 +9,7 @@ as a share of the link's, from a pooled model: a match effect, plus noise that a
 the match's rows, each varying with the size of the firm.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -143,13 +144,13 @@ class Splits:
         return Pairs.of(self)
 
     def entries(
-        self, kernel: Kernel, scale: Floats | None, enough: float = 0.0
-    ) -> tuple[list[Floats], float]:
-        """The entries of C that Lemma 5 needs, and Σᵢₗ Cᵢₗ² sᵢsₗ for s = `scale`.
+        self, kernel: Kernel, scale: Floats | None, every: int | None = None
+    ) -> Iterator[tuple[list[Floats], float, float]]:
+        """The entries of C that Lemma 5 needs, Σᵢₗ Cᵢₗ² sᵢsₗ for s = `scale`, and its random error.
 
         The entries come in two pairs whose members will be multiplied. When they are random, the
-        members of a pair use different probes, so that their product is unbiased. On a large
-        sample, probing stops once the random error of the sum is below `enough`.
+        members of a pair use different probes, so that their product is unbiased. The estimates
+        come at the end, and on the way after `every` so many batches of probes, an even number.
         """
         system, (left, right) = kernel.system, self.pairs.units
         wanted = [
@@ -158,22 +159,27 @@ class Splits:
             *((as_codes(c.row), as_codes(c.col)) for c in self.contrasts),
         ]
         found, terms = [np.zeros(len(rows)) for rows, _ in wanted], np.empty(0)
-        share = 1.0
-        for batch, probe in enumerate(system.probes(system.n)):
+        for done, probe in enumerate(system.probes(system.n), 1):
             image = kernel @ probe
-            for k in range(4) if system.sums_exactly else range(batch % 2, 4, 2):
+            for k in range(4) if system.sums_exactly else range(1 - done % 2, 4, 2):
                 add_products_at(*wanted[k], image, probe, found[k])
             if scale is not None:
                 probe *= scale[:, None]
                 terms = np.append(terms, np.einsum("ij,ij,i->j", image, kernel @ probe, scale))
-                done = (batch + 1) / PROBE_BATCHES
-                may_stop = system.n > _STOP_EARLY_ABOVE and batch % 2 == 1
-                if may_stop and terms.std() * np.sqrt(len(terms)) / done < enough:
-                    share = done
-                    break
-        for values in found:
-            values *= 1 if system.sums_exactly else 2 / share
-        return found, float(terms.sum()) / share
+            del image, probe
+            if every and not system.sums_exactly and done % every == 0 and done < PROBE_BATCHES:
+                yield _rescaled(found, terms, PROBE_BATCHES / done)
+        yield (
+            (found, float(terms.sum()), 0.0) if system.sums_exactly else _rescaled(found, terms, 1)
+        )
+
+
+def _rescaled(
+    found: list[Floats], terms: Floats, factor: float
+) -> tuple[list[Floats], float, float]:
+    """Estimates from one in `factor` of the probes, of which each entry has seen half."""
+    error = terms.std() * np.sqrt(len(terms)) if len(terms) else 0.0
+    return [2 * factor * values for values in found], factor * float(terms.sum()), factor * error
 
 
 @dataclass(frozen=True)
@@ -286,8 +292,15 @@ class SplitNoise:
 
     def excess(self, kernel: Kernel, first: float) -> float:
         """2 Σ C̃ᵢₗ σ²ᵢσ²ₗ: by how much `first`, 4 Σ (Cy)ᵢ² σ̃²ᵢ, exceeds the variance."""
-        found = self.splits.entries(kernel, self.common, _PROBE_ERROR * first / 2)
-        return self.excess_from(*found, kernel.strict)
+        every = 2 if kernel.system.n > _STOP_EARLY_ABOVE else None
+        for entries, total, error in self.splits.entries(kernel, self.common, every):
+            terms = self.pair_terms(entries, kernel.strict)
+            excess = 2 * (total + float(terms.sum()))
+            # With few probes the terms are mostly noise, so that their norm gauges its size.
+            if 2 * np.hypot(error, np.linalg.norm(terms)) < _PROBE_ERROR * (first - excess):
+                break
+            del entries, terms
+        return excess
 
     def floor(self, gradient: Floats) -> float:
         """In expectation, the variance of the quadratic part and half that of the linear part.
@@ -296,7 +309,8 @@ class SplitNoise:
         """
         return float(gradient**2 @ self.pooled) / 2
 
-    def excess_from(self, entries: list[Floats], common_sum: float, strict: bool) -> float:
+    def pair_terms(self, entries: list[Floats], strict: bool) -> Floats:
+        """What each pair of movers that share a path adds to Σᵢₗ Cᵢₗ² sᵢsₗ."""
         splits, pairs, share = self.splits, self.splits.pairs, self.share
         products = entries[0] * entries[1]
         for units in pairs.units:
@@ -316,4 +330,4 @@ class SplitNoise:
             kernel * self._products(kernel < 0, strict)
             - squares * self.one_path[0, pairs.g] * self.one_path[0, pairs.h]
         )
-        return 2 * (common_sum + float(np.where(pairs.g == pairs.h, 1, 2) @ terms))
+        return np.where(pairs.g == pairs.h, 1, 2) * terms

@@ -65,7 +65,7 @@ class Remembering:
     def excess(self, kernel, first):
         if id(kernel) not in self.memory:
             probes = [(r, kernel @ r) for r in kernel.system.probes(kernel.system.n)]
-            self.memory[id(kernel)] = self.noise.splits.entries(kernel, None)[0], probes
+            self.memory[id(kernel)] = next(self.noise.splits.entries(kernel, None))[0], probes
         entries, probes = self.memory[id(kernel)]
         used = (
             probes
@@ -74,7 +74,8 @@ class Remembering:
         )
         scale = self.noise.common[:, None]
         total = sum(np.sum(scale * image * (kernel @ (scale * r))) for r, image in used)
-        return self.noise.excess_from(entries, total * len(probes) / len(used), kernel.strict)
+        total *= len(probes) / len(used)
+        return 2 * (total + self.noise.pair_terms(entries, kernel.strict).sum())
 
 
 def study(make, sample, match_sd, draws):
