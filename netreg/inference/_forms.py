@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from netreg._types import Floats
+from netreg.linalg._blocks import product
 from netreg.linalg._gram import Gram
 from netreg.linalg._pattern import Pattern, dot
 
@@ -91,7 +92,7 @@ class QuadraticForm:
         )
 
         def multiply(x: Floats) -> Floats:
-            out = matrix @ x
+            out = product(matrix, x)
             out -= ends @ (ends.T @ x / 2)[::-1]
             return out
 

@@ -24,7 +24,7 @@ from netreg.linalg._blocks import add_products_at
 from netreg.linalg._grouping import as_codes, group_count, group_sum, offsets
 
 # Above this many units, probes are taken until they add this share of error to a variance.
-_STOP_EARLY_ABOVE, _PROBE_ERROR = 200_000, 0.02
+_STOP_EARLY_ABOVE, _PROBE_ERROR = 200_000, 0.04
 
 
 def _pattern(matrix: sparse.sparray) -> sparse.csr_array:

@@ -10,6 +10,7 @@ from scipy import sparse
 from netreg._progress import track
 from netreg._types import Floats
 from netreg.inference._cluster_noise import ClusterNoise
+from netreg.linalg._blocks import product
 from netreg.linalg._functionals import mean_and_error
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._projection import Algorithm, RandomInverse, random_signs
@@ -57,6 +58,14 @@ class UnitSystem:
             else self._random.solve(rhs, _TOLERANCE)
         )
 
+    @cached_property
+    def _transposed(self) -> sparse.csr_array:
+        return self.design.T.tocsr()
+
+    def sums(self, x: Floats) -> Floats:
+        """X'x."""
+        return product(self._transposed, x)
+
     def sandwich(self, meat: Floats) -> Floats:
         """xᵢ'ZGZxⱼ for each pair of units in a cluster."""
         if (random := self._random) is None:
@@ -101,7 +110,7 @@ class UnitSystem:
 
     def residuals(self, x: Floats, solved: Floats | None = None) -> Floats:
         """(I − P)x, for columns x. `solved` is ZX'x, if that is at hand."""
-        out = self.design @ (self.solve(self.design.T @ x) if solved is None else solved)
+        out = product(self.design, self.solve(self.sums(x)) if solved is None else solved)
         if self.basis.shape[1]:
             out += self.basis @ (self.basis.T @ x)
         return np.subtract(x, out, out=out)
@@ -149,23 +158,23 @@ class Kernel:
     def plugin(self, x: Floats) -> Floats:
         """Bx."""
         system = self.system
-        rhs, rest = self.parts(x, system.solve(system.design.T @ x))
-        return system.design @ system.solve(rhs) + rest
+        rhs, rest = self.parts(x, system.solve(system.sums(x)))
+        return product(system.design, system.solve(rhs)) + rest
 
     def __matmul__(self, x: Floats) -> Floats:
         system, half = self.system, self.correction / 2
-        solved = system.solve(system.design.T @ x)
-        out = half @ system.residuals(x, solved)
+        solved = system.solve(system.sums(x))
+        out = product(half, system.residuals(x, solved))
         rhs, rest = self.parts(x, solved)
         out -= rest
         del solved, rest
-        corrected = half.T @ x
-        rhs += system.design.T @ corrected
+        corrected = product(half.T.tocsr(), x)
+        rhs += system.sums(corrected)
         out += corrected
         if system.basis.shape[1]:
             out -= system.basis @ (system.basis.T @ corrected)
         del corrected
-        out -= system.design @ system.solve(rhs)
+        out -= product(system.design, system.solve(rhs))
         return np.negative(out, out=out)
 
     def gradient(self, outcome: Outcome) -> Floats:

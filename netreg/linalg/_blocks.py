@@ -1,18 +1,19 @@
-"""Products of a sparse symmetric matrix with a block of vectors whose rows are contiguous."""
+"""Products of a sparse matrix with a block of vectors whose rows are contiguous."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from netreg._types import Floats, Ints
-from netreg.linalg._grouping import as_floats, take
+from netreg.linalg._grouping import as_codes, as_floats, take
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import WIDTH, inner, load, multiply_add, spread, store
 from netreg.linalg._pattern import Adjacency, Pattern
 from netreg.linalg._threads import parallel_map, spans
 
-_WORK_PER_CHUNK = 4_000_000
+_WORK_PER_CHUNK, _ROWS_PER_CHUNK = 4_000_000, 50_000
 
 
 @kernel
@@ -41,6 +42,15 @@ def _multiply(
 
 
 @kernel
+def _multiply_rows(indptr: Ints, indices: Ints, entries: Floats, x: Floats, out: Floats) -> None:
+    for i in range(len(out)):
+        lanes = spread(0.0)
+        for j in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            lanes = multiply_add(spread(entries[j]), load(x, indices[j]), lanes)
+        store(out, i, lanes)
+
+
+@kernel
 def _add_products(rows: Ints, cols: Ints, left: Floats, right: Floats, out: Floats) -> None:
     for e in range(len(rows)):
         out[e] += inner(load(left, rows[e]), load(right, cols[e]))
@@ -58,6 +68,22 @@ def zero_block(shape: tuple[int, ...]) -> Floats:
     block = empty_block(shape)
     block.fill(0)
     return block
+
+
+def product(matrix: sparse.csr_array, x: Floats) -> Floats:
+    """matrix @ x, on all cores if x is a long block of `WIDTH` columns."""
+    n = matrix.shape[0]
+    if x.shape[1:] != (WIDTH,) or n <= _ROWS_PER_CHUNK:
+        return np.asarray(matrix @ x)
+    assert matrix.shape[1] == len(x)
+    x, out, indices = as_floats(x), empty_block((n, WIDTH)), as_codes(matrix.indices)
+
+    def multiply(rows: slice) -> None:
+        indptr = matrix.indptr[rows.start : rows.stop + 1]
+        _multiply_rows(indptr, indices, matrix.data, x, out[rows])
+
+    parallel_map(multiply, spans(n, _ROWS_PER_CHUNK))
+    return out
 
 
 def add_products_at(rows: Ints, cols: Ints, left: Floats, right: Floats, out: Floats) -> None:

@@ -36,14 +36,15 @@ def extreme_eigenpairs(
 
         operator = sparse_linalg.LinearOperator((size, size), matvec, dtype=float)
         start = np.random.default_rng(0).uniform(0.5, 1.5, size)
+        basis = 30 if tolerance < 1e-3 or k > 1 else 10  # none converges before it is full
         try:
             values, vectors = sparse_linalg.eigsh(
                 operator,
                 k,
                 v0=start,
                 tol=tolerance,
-                maxiter=30 if crowded else 300,
-                ncv=max(30, 2 * k + 1),
+                maxiter=(900 if crowded else 9000) // basis,
+                ncv=max(basis, 2 * k + 1),
             )
         except sparse_linalg.ArpackNoConvergence:
             if crowded and tolerance < 1e-4:
