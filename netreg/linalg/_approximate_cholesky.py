@@ -5,11 +5,16 @@ expectation (Gao, Kyng and Spielman, 2023). The factor has the layout of an exac
 the same kernels apply it to a whole block of vectors; libraries of this method take one vector.
 """
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy import sparse
 
 from netreg._types import Floats, Ints
 from netreg.linalg import _recurrences
+from netreg.linalg._blocks import empty_block, take_rows
 from netreg.linalg._elimination import System
+from netreg.linalg._grouping import as_codes
 from netreg.linalg._jit import kernel
 
 
@@ -94,22 +99,54 @@ def _eliminate(
     return indptr, indices[:filled], multipliers[:filled]
 
 
+@kernel
+def _depth_first(indptr: Ints, indices: Ints, order: Ints) -> None:
+    """Order the rows of a triangle so that each precedes its columns, and neighbours stay near."""
+    n = left = len(order)
+    cursor, stack, seen = indptr[:n].copy(), np.full(n, 0), np.full(n, 0)
+    for start in range(n):
+        top, stack[0] = -seen[start], start
+        seen[start] = 1
+        while top >= 0:
+            p = stack[top]
+            if cursor[p] == indptr[p + 1]:
+                left, top = left - 1, top - 1
+                order[left] = p
+                continue
+            a = indices[cursor[p]]
+            cursor[p] += 1
+            if not seen[a]:
+                top += 1
+                stack[top], seen[a] = a, 1
+
+
 class ApproximateCholesky:
     def __init__(self, system: System, signs: Floats) -> None:
         pattern, n = system.pattern, system.pattern.size
         uniform = np.random.default_rng(0).random(100_003)
-        self._order, inverse = np.empty(n, np.int32), np.empty(n)
+        order, inverse = np.empty(n, np.int32), np.empty(n)
         weights = np.abs(system.values[n:])
         indptr, indices, multipliers = _eliminate(
-            pattern.rows, pattern.cols, weights, uniform, self._order, inverse
+            pattern.rows, pattern.cols, weights, uniform, order, inverse
         )
-        self._rank = np.empty(n, np.int32)
-        self._rank[self._order] = np.arange(n, dtype=np.int32)
-        multipliers *= signs[indices] * np.repeat(signs[self._order], np.diff(indptr))
-        self._factor = (indptr, self._rank[indices], n, np.concatenate([inverse, multipliers]))
+        multipliers *= signs[indices] * np.repeat(signs[order], np.diff(indptr))
+        # Pivots of equal degree lie all over the graph. In this order they share the cache.
+        near = np.empty(n, np.int32)
+        _depth_first(indptr, as_codes(np.argsort(order))[indices], near)
+        rows = sparse.csr_array((multipliers, indices, indptr), shape=(n, n))[near]
+        self._order = order[near]
+        self._rank = as_codes(np.argsort(self._order))
+        values = np.concatenate([inverse[near], rows.data])
+        self._factor = (rows.indptr.astype(np.int64), self._rank[rows.indices], n, values)
 
-    def __call__(self, residual: Floats) -> Floats:
-        x = np.take(residual, self._order, axis=0)
-        _recurrences.forward(*self._factor, x)
-        _recurrences.backward(*self._factor, x)
-        return np.take(x, self._rank, axis=0)
+    def solver(self, shape: tuple[int, ...]) -> Callable[[Floats], Floats]:
+        """A function for blocks of this shape, each call of which overwrites its last result."""
+        x, out = empty_block(shape), empty_block(shape)
+
+        def solve(residual: Floats) -> Floats:
+            take_rows(residual, self._order, x)
+            _recurrences.forward(*self._factor, x)
+            _recurrences.backward(*self._factor, x)
+            return take_rows(x, self._rank, out)
+
+        return solve

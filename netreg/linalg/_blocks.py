@@ -70,6 +70,13 @@ def zero_block(shape: tuple[int, ...]) -> Floats:
     return block
 
 
+def take_rows(x: Floats, rows: Ints, out: Floats | None = None) -> Floats:
+    """x[rows], as a block. The rows must be in range."""
+    if out is None:
+        out = empty_block((len(rows), *x.shape[1:]))
+    return np.take(x, rows, axis=0, out=out, mode="clip")  # the default mode would copy twice
+
+
 def product(matrix: sparse.csr_array, x: Floats) -> Floats:
     """matrix @ x, on all cores if x is a long block of `WIDTH` columns."""
     n = matrix.shape[0]

@@ -7,6 +7,7 @@ import numpy as np
 
 from netreg._types import Floats
 from netreg.linalg import _recurrences
+from netreg.linalg._blocks import take_rows
 from netreg.linalg._grouping import group_sum, take
 from netreg.linalg._ordering import Plan
 from netreg.linalg._pattern import Pattern
@@ -70,7 +71,7 @@ class Elimination:
         return filled
 
     def _forward(self, rhs: Floats) -> Floats:
-        x = np.ascontiguousarray(np.take(np.asarray(rhs, float), self.plan.order, axis=0))
+        x = take_rows(np.asarray(rhs, float), self.plan.order)
         _recurrences.forward(*self._triangle, self._ldl, x)
         return x
 
@@ -82,7 +83,7 @@ class Elimination:
         x, k = self._forward(rhs), self.plan.n_pivots
         x[k:] = solve_core(x[k:])
         _recurrences.backward(*self._triangle, self._ldl, x)
-        return np.take(x, self.plan.place[: len(x)], axis=0)
+        return take_rows(x, self.plan.place[: len(x)])
 
     def inverse(self, core_inverse: Floats) -> Floats:
         """Z on the system's pattern, from Z on the core's."""

@@ -10,7 +10,7 @@ from netreg._errors import ConvergenceError, InputError
 from netreg._progress import track
 from netreg._types import Floats
 from netreg.linalg._approximate_cholesky import ApproximateCholesky
-from netreg.linalg._blocks import BlockMatrix, zero_block
+from netreg.linalg._blocks import BlockMatrix, empty_block, zero_block
 from netreg.linalg._components import connected_components
 from netreg.linalg._conjugate_gradients import column_products, iterate
 from netreg.linalg._elimination import DEPENDENT, System
@@ -75,7 +75,8 @@ class IterativeCore:
     def consistent(self, rhs: Floats) -> Floats:
         """Remove from `rhs` the part outside the range of S."""
         basis = self.null_basis
-        return rhs - self.system.diagonal[:, None] * (basis @ (basis.T @ rhs))
+        outside = self.system.diagonal[:, None] * (basis @ (basis.T @ rhs))
+        return np.subtract(rhs, outside, out=empty_block(rhs.shape))
 
     def solve(
         self, rhs: Floats, tolerance: float = TIGHT, negligible: Floats | float = 0.0
@@ -98,7 +99,8 @@ class IterativeCore:
         initial = column_products(residual, residual, self.scaling)
         target = np.maximum(tolerance**2 * initial, negligible)
         x = zero_block(residual.shape)
-        steps = iterate(self.matrix, residual, x, self.scaling, self._precondition, target)
+        precondition = None if self._precondition is None else self._precondition.solver(x.shape)
+        steps = iterate(self.matrix, residual, x, self.scaling, precondition, target)
         for done, size in enumerate(track(steps, "Solving"), start=1):
             if done >= MAX_ITERATIONS or not np.isfinite(size).all():
                 worst = np.sqrt(np.max(size / np.where(initial > 0, initial, 1)))

@@ -18,7 +18,7 @@ import numpy as np
 
 from netreg._errors import check_choice, check_integer
 from netreg._types import Floats, Ints
-from netreg.linalg._blocks import BlockMatrix, add_outer
+from netreg.linalg._blocks import BlockMatrix, add_outer, zero_block
 from netreg.linalg._iterative import TIGHT
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import WIDTH
@@ -116,7 +116,7 @@ class CoreDraws:
         solver, system = self._solver, self._core.system
         pattern = system.pattern
         if solver is None:
-            rhs = np.zeros((pattern.size, WIDTH))
+            rhs = zero_block((pattern.size, WIDTH))
             bits = rng.integers(0, 2**WIDTH, len(pattern.rows), np.int32)
             _add_edge_draws(pattern.rows, pattern.cols, system.values[pattern.size :], bits, rhs)
         else:

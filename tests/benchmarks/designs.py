@@ -139,6 +139,21 @@ def coastline(n=40_000, m=500_000):
     return df.sample(frac=1, random_state=0).reset_index(drop=True)
 
 
+def towns(side=200, m=400_000):
+    """Firms on a map, with moves of a few places, and ids in no order."""
+    rng = np.random.default_rng(7)
+    origin, name = rng.integers(side, size=(2, m)), rng.permutation(side**2).reshape(side, side)
+    destination = (origin + np.rint(rng.normal(0, 3, (2, m))).astype(int)) % side
+    return _movers(name[tuple(origin)], name[tuple(destination)])
+
+
+def schools(n=1_500, teachers=20, pupils=200_000):
+    """Each pupil has five teachers, and 3% of lessons are in the next school."""
+    rng, pupil = np.random.default_rng(8), np.arange(5 * pupils) // 5
+    school = (pupil % n + (rng.random(len(pupil)) < 0.03)) % n
+    return _with_outcome(pupil, school * teachers + rng.integers(teachers, size=len(pupil)))
+
+
 HARD = {
     "ring": ring,
     "grid": grid,
@@ -150,7 +165,8 @@ HARD = {
     "four_terms": partial(more_terms, 4),
     "covariates": covariates,
     "text_ids": text_ids,
+    "coastline": coastline,
 }
 # Not to be used for tuning: these check that the tuning carries over.
-HELD_BACK = {"cube": cube, "power_law": power_law, "coastline": coastline}
+HELD_BACK = {"cube": cube, "power_law": power_law, "towns": towns, "schools": schools}
 DESIGNS = {name: partial(economy, *spec) for name, spec in ECONOMIES.items()} | HARD | HELD_BACK
