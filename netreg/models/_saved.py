@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 
 
 def _content(state: dict[str, Any]) -> Content:
-    return Content(**state | {"blocks": [Block(**block) for block in state["blocks"]]})
+    fields: dict[str, Any] = state | {"blocks": [Block(**block) for block in state["blocks"]]}
+    return Content(**fields)
 
 
 @dataclass(frozen=True)
