@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from netreg._types import Floats
+from netreg._types import Floats, Ints
 from netreg.linalg import _recurrences
 from netreg.linalg._blocks import take_rows
 from netreg.linalg._grouping import group_sum, take
@@ -14,6 +15,8 @@ from netreg.linalg._pattern import Pattern
 
 # A pivot this small, against its column's original diagonal, marks a dependent column.
 DEPENDENT = 1e-10
+# The pairs of the pivots' neighbours are listed if there are at most this many for each entry.
+_PAIRS_PER_ENTRY = 6
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,17 @@ class Elimination:
             values[: core.size] += group_sum(core.cols, weight, core.size)
         self.core = System(core, values, scale[k:].copy(), signs)
 
+    @cached_property
+    def _pairs(self) -> Ints:
+        """Without a search, one cache miss does not wait for another."""
+        width = np.diff(self.plan.indptr[: self.plan.n_pivots + 1])
+        count = int(np.sum(width * (width - 1))) // 2
+        if count > _PAIRS_PER_ENTRY * len(self.plan.indices):
+            return np.empty(0, np.int32)
+        pairs = np.empty(count, np.int32)
+        _recurrences.find_pairs(*self._triangle, pairs)
+        return pairs
+
     def _blank(self) -> Floats:
         return np.zeros(len(self.plan.order) + len(self.plan.indices))
 
@@ -88,7 +102,7 @@ class Elimination:
     def inverse(self, core_inverse: Floats) -> Floats:
         """Z on the system's pattern, from Z on the core's."""
         z, none = self._from_core(core_inverse), np.empty(0)
-        _recurrences.takahashi(*self._triangle, self._ldl, none, z, none)
+        _recurrences.takahashi(*self._triangle, self._pairs, self._ldl, none, z, none)
         return take(z, self.plan.place)
 
     def sandwich(
@@ -96,11 +110,11 @@ class Elimination:
     ) -> tuple[Floats, Floats]:
         """Z and ZGZ on the system's pattern, given a way to get both on the core's."""
         change = self._spread(meat)
-        _recurrences.differentiate(*self._triangle, self._ldl, change)
+        _recurrences.differentiate(*self._triangle, self._pairs, self._ldl, change)
         z, y = on_core(self._core_part(change))
         z = self._from_core(z)
         y = self._from_core(y)
-        _recurrences.takahashi(*self._triangle, self._ldl, change, z, y)
+        _recurrences.takahashi(*self._triangle, self._pairs, self._ldl, change, z, y)
         del change
         z = take(z, self.plan.place)
         return z, take(y, self.plan.place)

@@ -1,7 +1,8 @@
 """Kernels over a filled triangle: LDL', its derivative, and the Takahashi recurrences.
 
 A matrix is a vector of values: the diagonal, then the rows of the upper triangle. Row p of the
-factor holds the multipliers l of pivot p, and its diagonal holds 1/d.
+factor holds the multipliers l of pivot p, and its diagonal holds 1/d. Kernels that take `pairs`
+search for each entry if it is empty.
 """
 
 import numpy as np
@@ -43,9 +44,23 @@ def factor(
 
 
 @kernel
-def differentiate(indptr: Ints, indices: Ints, n_pivots: int, ldl: Floats, change: Floats) -> None:
+def find_pairs(indptr: Ints, indices: Ints, n_pivots: int, pairs: Ints) -> None:
+    """For each pivot in turn, the position of the entry between each two of its neighbours."""
+    k = 0
+    for p in range(n_pivots):
+        for i in range(indptr[p], indptr[p + 1]):
+            at, end = indptr[indices[i]], indptr[indices[i] + 1]
+            for j in range(i + 1, indptr[p + 1]):
+                at = pairs[k] = find_in_row(indices, at, end, np.int64(indices[j]))
+                at, k = at + 1, k + 1
+
+
+@kernel
+def differentiate(
+    indptr: Ints, indices: Ints, n_pivots: int, pairs: Ints, ldl: Floats, change: Floats
+) -> None:
     """Turn a change G of the matrix into the changes of l, of −1/d and of the Schur complement."""
-    n = len(indptr) - 1
+    n, known, k = len(indptr) - 1, len(pairs) > 0, 0
     for p in range(n_pivots):
         start, stop = indptr[p], indptr[p + 1]
         inverse, corner = ldl[p], change[p]
@@ -54,25 +69,36 @@ def differentiate(indptr: Ints, indices: Ints, n_pivots: int, ldl: Floats, chang
             a, multiplier = indices[i], ldl[n + i]
             net = change[n + i] - multiplier * corner
             change[a] -= multiplier * (change[n + i] + net)
-            at = indptr[a]
+            at = 0 if known else indptr[a]
             for j in range(i + 1, stop):
-                at = find_in_row(indices, at, indptr[a + 1], np.int64(indices[j]))
+                if known:
+                    at = pairs[k]
+                else:
+                    at = find_in_row(indices, at, indptr[a + 1], np.int64(indices[j]))
                 change[n + at] -= multiplier * change[n + j] + ldl[n + j] * net
-                at += 1
+                at, k = at + 1, k + 1
             change[n + i] = net * inverse
 
 
 @kernel
 def takahashi(
-    indptr: Ints, indices: Ints, n_pivots: int, ldl: Floats, change: Floats, z: Floats, y: Floats
+    indptr: Ints,
+    indices: Ints,
+    n_pivots: int,
+    pairs: Ints,
+    ldl: Floats,
+    change: Floats,
+    z: Floats,
+    y: Floats,
 ) -> None:
     """Extend Z = S⁻¹ from the core to the pivots; and Y = ZGZ = −dZ too, unless `y` is empty.
 
     The pivots' rows of `z` and `y` must be zero on entry.
     """
-    n, both = len(indptr) - 1, len(y) > 0
+    n, both, known, first = len(indptr) - 1, len(y) > 0, len(pairs) > 0, len(pairs)
     for p in range(n_pivots - 1, -1, -1):
         start, stop = n + indptr[p], n + indptr[p + 1]
+        k = first = first - (stop - start) * (stop - start - 1) // 2
         z[p] = ldl[p]
         if both:
             y[p] = change[p]
@@ -81,16 +107,19 @@ def takahashi(
             z[i] -= ldl[i] * z[a]
             if both:
                 y[i] += change[i] * z[a] - ldl[i] * y[a]
-            at = indptr[a]
+            at = 0 if known else indptr[a]
             for j in range(i + 1, stop):
-                at = find_in_row(indices, at, indptr[a + 1], np.int64(indices[j - n]))
+                if known:
+                    at = pairs[k]
+                else:
+                    at = find_in_row(indices, at, indptr[a + 1], np.int64(indices[j - n]))
                 z_ab = z[n + at]
                 z[i] -= ldl[j] * z_ab
                 z[j] -= ldl[i] * z_ab
                 if both:
                     y[i] += change[j] * z_ab - ldl[j] * y[n + at]
                     y[j] += change[i] * z_ab - ldl[i] * y[n + at]
-                at += 1
+                at, k = at + 1, k + 1
             z[p] -= ldl[i] * z[i]
             if both:
                 y[p] += change[i] * z[i] - ldl[i] * y[i]
