@@ -20,8 +20,9 @@ from netreg.design._data import Data
 from netreg.inference._least_squares import LeastSquares
 from netreg.linalg._functionals import Functionals, mean_and_error, variances
 from netreg.linalg._grouping import combine, group_sum
+from netreg.linalg._iterative import LOOSE
 from netreg.linalg._lanes import WIDTH
-from netreg.linalg._projection import LOOSE, Algorithm, random_signs
+from netreg.linalg._projection import Algorithm, random_signs
 from netreg.linalg._threads import spans
 
 Source: TypeAlias = sparse.csr_array | None

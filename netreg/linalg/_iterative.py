@@ -18,6 +18,8 @@ from netreg.linalg._grouping import group_sum
 from netreg.linalg._lanes import WIDTH
 
 TIGHT = 1e-11
+# Far below the error of any practical number of draws.
+LOOSE = 1e-5
 MAX_ITERATIONS = 10_000
 # Diagonal scaling is kept if this many steps shrink a random residual by this factor.
 _TRIAL_STEPS, _TRIAL_GAIN = 25, 2e-3

@@ -19,15 +19,13 @@ import numpy as np
 from netreg._errors import check_choice, check_integer
 from netreg._types import Floats, Ints
 from netreg.linalg._blocks import BlockMatrix, add_outer, zero_block
-from netreg.linalg._iterative import TIGHT
+from netreg.linalg._iterative import LOOSE, TIGHT
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._pattern import dot
 from netreg.linalg._solver import Solver
 from netreg.linalg._tasks import Cluster, Shared
 
-# Far below the error of any practical number of draws.
-LOOSE = 1e-5
 MIN_BATCHES = 4
 
 
@@ -101,6 +99,7 @@ class CoreDraws:
     def __init__(self, solver: Solver, algorithm: Algorithm) -> None:
         self._core = core = solver.iterative
         self._algorithm, self._solver = algorithm, solver if solver.signs is None else None
+        self._slow = solver.slow_modes
         pattern, scaling, null = core.system.pattern, core.scaling, core.null_basis
         entries = core.system.values[pattern.size :]
         self.known = np.concatenate(
@@ -112,7 +111,7 @@ class CoreDraws:
         )
 
     def _draw(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Vectors u of covariance Z, and the estimate of Z that they give."""
+        """Vectors u whose mean covariance is Z, and the estimate of Z that they give."""
         solver, system = self._solver, self._core.system
         pattern = system.pattern
         if solver is None:
@@ -122,6 +121,8 @@ class CoreDraws:
         else:
             noise = random_signs(rng, len(solver.rows)) * np.sqrt(solver.weights)[:, None]
             rhs = self._core.consistent(solver.fringe.reduce(solver.rows.tocsr().T @ noise))
+        if self._slow is not None:
+            self._slow.fix(rhs)
         u = self._core.solve(rhs, LOOSE)
         rhs *= self._core.scaling[:, None]
         v = np.subtract(u, rhs, out=rhs)
@@ -145,11 +146,13 @@ class CoreDraws:
         c = dot(meat[: pattern.size], core.scaling) / max(pattern.size, 1)
         rest = BlockMatrix.of(core.matrix.adjacency, meat - c * core.system.values)
         rhs = core.consistent(rest @ u)
+        result = c * inverse
+        if self._slow is not None:
+            self._slow.remove_noise(rest, u, result)
         del rest
         size = abs(c) * np.sqrt(pattern.size)
         t = core.solve(rhs, LOOSE, negligible=(1e-10 * size) ** 2)
         t /= 2 * WIDTH
-        result = c * inverse
         add_outer(pattern, u, t, result)
         add_outer(pattern, t, u, result)
         return inverse, result

@@ -17,6 +17,7 @@ from netreg.linalg._iterative import TIGHT, IterativeCore
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._ordering import Plan, plan_elimination
 from netreg.linalg._pattern import Pattern
+from netreg.linalg._slow_modes import SlowModes
 from netreg.linalg._sweeps import sweep
 from netreg.linalg._threads import parallel_map, spans
 
@@ -103,6 +104,10 @@ class Solver:
     @cached_property
     def iterative(self) -> IterativeCore:
         return IterativeCore(self.fringe.core)
+
+    @cached_property
+    def slow_modes(self) -> SlowModes | None:
+        return SlowModes.of(self.iterative)
 
     def _dense_plan(self, max_core: int) -> Plan | None:
         core = self.fringe.core.pattern

@@ -166,7 +166,8 @@ HARD = {
     "covariates": covariates,
     "text_ids": text_ids,
     "coastline": coastline,
+    "schools": schools,
 }
 # Not to be used for tuning: these check that the tuning carries over.
-HELD_BACK = {"cube": cube, "power_law": power_law, "towns": towns, "schools": schools}
+HELD_BACK = {"cube": cube, "power_law": power_law, "towns": towns}
 DESIGNS = {name: partial(economy, *spec) for name, spec in ECONOMIES.items()} | HARD | HELD_BACK

@@ -5,7 +5,8 @@ import pytest
 
 import netreg as nr
 from netreg.inference import _decomposition
-from netreg.linalg import _solver
+from netreg.linalg import _slow_modes, _solver
+from tests.benchmarks import designs
 from tests.support.panels import AKM, from_moves
 
 WAGE = "wage ~ fe(worker) + fe(firm)"
@@ -54,11 +55,30 @@ def test_leverages_near_one_inside_the_core_stay_right():
     assert_honest(nr.twfe(AKM, from_moves(*ends.T, noise=0.02)).fit(), seeds=30, draws=64)
 
 
-def test_draws_depend_on_the_seed_but_not_on_row_order_or_threads(panel, monkeypatch):
+@pytest.fixture(scope="module")
+def schools():
+    """A ring of thirty schools, with weak links between neighbours."""
+    return designs.schools(30, 20, 4_000).rename(columns={"y": "wage"})
+
+
+def test_bottlenecks_add_little_error(schools, monkeypatch):
+    def error():
+        res = nr.twfe(WAGE, schools).fit()
+        return res.variance_components(algorithm="projection").mc_error["var(firm)"]
+
+    assert_honest(nr.twfe(WAGE, schools).fit(), draws=64)
+    ours = error()
+    monkeypatch.setattr(_slow_modes, "_SLOW", 0)
+    assert ours < error() / 3
+
+
+@pytest.mark.parametrize("data", ["panel", "schools"])
+def test_draws_depend_on_the_seed_but_not_on_row_order_or_threads(data, request, monkeypatch):
     def run(df, seed, threads):
         monkeypatch.setenv("NUMBA_NUM_THREADS", str(threads))
         return nr.twfe(WAGE, df).fit().variance_components(algorithm="projection", seed=seed).table
 
+    panel = request.getfixturevalue(data)
     first = run(panel, 1, 1)
     np.testing.assert_array_equal(run(panel, 1, 3), first)
     np.testing.assert_allclose(run(panel.sample(frac=1, random_state=0), 1, 2), first, rtol=1e-9)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import netreg as nr
-from netreg.linalg import _dense, _iterative, _solver
+from netreg.linalg import _dense, _iterative, _slow_modes, _solver
 from netreg.linalg._gram import SparseRows
 from netreg.linalg._projection import Algorithm, RandomInverse
 from netreg.linalg._solver import Solver
@@ -54,9 +54,12 @@ def test_solves_inverse_and_sandwich_equal_the_pseudoinverse(kind, depth):
     np.testing.assert_allclose(solver.gram.quadratic(sandwich), hat**2 @ variances, atol=1e-11)
 
 
+@pytest.mark.parametrize("slow", [0, 2])
 @pytest.mark.parametrize("kind", KINDS)
-def test_random_inverse_is_unbiased_for_the_inverse_that_it_solves_with(kind):
+def test_random_inverse_is_unbiased_for_the_inverse_that_it_solves_with(kind, slow, monkeypatch):
+    monkeypatch.setattr(_slow_modes, "_SLOW", slow)
     solver, x, _ = system(kind)
+    assert (solver.slow_modes is None) == (slow == 0)
     random = RandomInverse(solver, Algorithm("projection"))
     inverse, pattern = random.solve(np.eye(solver.size)), solver.pattern
     variances = np.random.default_rng(2).uniform(size=len(x))

@@ -1,0 +1,88 @@
+"""Take the randomness out of the few directions that a bottleneck leaves weakly determined.
+
+They hold most of the draws' variance. Let W span them, with W'SW = I. In a batch b of covariance
+S, W'b is replaced by a fixed H with HH' = `WIDTH` × I. The batch's mean of bb' still has
+expectation S, for any W, and is now exact along W.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from netreg._types import Floats
+from netreg.linalg._blocks import BlockMatrix, add_outer, empty_block, zero_block
+from netreg.linalg._iterative import LOOSE, IterativeCore
+from netreg.linalg._jit import kernel
+from netreg.linalg._lanes import WIDTH, load, multiply_add, spread, store
+
+# Eigenvalues of D⁻¹S between these are slow. Below the first they are rounding error.
+_NULL, _SLOW = 1e-12, 0.02
+
+
+@kernel
+def _add_cross(left: Floats, right: Floats, out: Floats) -> None:
+    for i in range(len(left)):
+        for k in range(WIDTH):
+            store(out, k, multiply_add(spread(left[i, k]), load(right, i), load(out, k)))
+
+
+@kernel
+def _multiply(block: Floats, square: Floats, out: Floats) -> None:
+    for i in range(len(block)):
+        lanes = spread(0.0)
+        for k in range(WIDTH):
+            lanes = multiply_add(spread(block[i, k]), load(square, k), lanes)
+        store(out, i, lanes)
+
+
+@dataclass(frozen=True)
+class SlowModes:
+    """W and H, filled up with zeros to `WIDTH` modes. Its products use no BLAS, for tasks."""
+
+    core: IterativeCore
+    modes: Floats
+    loadings: Floats
+
+    @classmethod
+    def of(cls, core: IterativeCore) -> "SlowModes | None":
+        """By two steps of inverse iteration on one batch. None if no direction is slow."""
+        root = np.sqrt(core.system.diagonal.clip(0))[:, None]
+        start = basis = np.random.default_rng(0).standard_normal((len(root), WIDTH))
+        for _ in range(2):
+            basis = np.linalg.qr(root * core.solve(core.consistent(root * basis), LOOSE))[0]
+        vectors = basis * np.sqrt(core.scaling)[:, None]
+        values, turn = np.linalg.eigh(vectors.T @ (core.matrix @ vectors))
+        slow = np.flatnonzero((values > _NULL) & (values < _SLOW))
+        if len(slow) == 0:
+            return None
+        modes, loadings = zero_block(start.shape), np.zeros((WIDTH, WIDTH))
+        modes[:, slow] = vectors @ (turn[:, slow] / np.sqrt(values[slow]))
+        # A polar factor turns with the eigenvectors, so their arbitrary signs change no draw.
+        left, _, right = np.linalg.svd(turn[:, slow].T @ (basis.T @ start), full_matrices=False)
+        loadings[slow] = np.sqrt(WIDTH) * left @ right
+        return cls(core, modes, loadings)
+
+    def _along(self, block: Floats) -> Floats:
+        out = np.zeros((WIDTH, WIDTH))
+        _add_cross(self.modes, block, out)
+        return out
+
+    def _times(self, square: Floats) -> Floats:
+        out = empty_block(self.modes.shape)
+        _multiply(self.modes, square, out)
+        return out
+
+    def fix(self, batch: Floats) -> None:
+        """Add SW(H − W'b) to the batch b."""
+        batch += self.core.matrix @ self._times(self.loadings - self._along(batch))
+
+    def remove_noise(self, middle: BlockMatrix, u: Floats, sandwich: Floats) -> None:
+        """Make the estimate of ZRZ from ZRuu' exact along W, for R = `middle` and u = Zb.
+
+        With u = WH + r, that takes out WW'Rr(WH)', whose mean is zero.
+        """
+        noise = np.einsum(
+            "ik,jk", self._along(middle @ (u - self._times(self.loadings))), self.loadings
+        )
+        left = self._times((noise + noise.T) / (-2 * WIDTH))
+        add_outer(self.core.system.pattern, left, self.modes, sandwich)
