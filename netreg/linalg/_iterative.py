@@ -38,6 +38,10 @@ class IterativeCore:
         if system.signs is not None and self._scaling_is_slow():
             self._precondition = ApproximateCholesky(system, system.signs)
 
+    @property
+    def is_preconditioned(self) -> bool:
+        return self._precondition is not None
+
     def _scaling_is_slow(self) -> bool:
         noise = np.random.default_rng(0).standard_normal((len(self.scaling), 1))
         rhs = self.consistent(noise * np.sqrt(self.system.diagonal)[:, None])
@@ -92,7 +96,7 @@ class IterativeCore:
         # Rounding in the projection is relative to rhs, however little of rhs it leaves.
         negligible = negligible + 1e-28 * column_products(rhs, rhs, self.scaling)
         x = self._iterate(self.consistent(rhs), tolerance, negligible)
-        if self._precondition is not None:
+        if self.is_preconditioned:
             basis = self.null_basis
             x -= basis @ (basis.T @ (self.system.diagonal[:, None] * x))
         return x

@@ -22,14 +22,11 @@ def _mirror(rows: Ints, cols: Ints, cursor: Ints, indices: Ints, source: Ints) -
 
 
 @kernel
-def _bilinear(rows: Ints, cols: Ints, values: Floats, left: Floats, right: Floats) -> float:
-    n, total = len(left), 0.0
-    for i in range(n):
-        total += values[i] * left[i] * right[i]
+def _add_off_diagonal(rows: Ints, cols: Ints, entries: Floats, x: Floats, out: Floats) -> None:
     for e in range(len(rows)):
-        a, b = rows[e], cols[e]
-        total += values[n + e] * (left[a] * right[b] + left[b] * right[a])
-    return total
+        a, b = np.uint32(rows[e]), np.uint32(cols[e])
+        out[a] += entries[e] * x[b]
+        out[b] += entries[e] * x[a]
 
 
 def dot(a: Floats, b: Floats) -> float:
@@ -73,7 +70,11 @@ class Pattern:
         return sparse.csr_array(upper + upper.T + sparse.diags_array(values[: self.size]))
 
     def bilinear(self, values: Floats, left: Floats, right: Floats) -> float:
-        return _bilinear(self.rows, self.cols, values, left, right)
+        # The product comes first: a Laplacian's terms cancel within each row, and summed in any
+        # other order they would lose every digit on a long ring.
+        image = values[: self.size] * right
+        _add_off_diagonal(self.rows, self.cols, values[self.size :], right, image)
+        return dot(left, image)
 
     @cached_property
     def _keys(self) -> Ints:

@@ -23,6 +23,7 @@ from netreg.linalg._iterative import LOOSE, TIGHT
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._pattern import dot
+from netreg.linalg._rounding import check_sandwich
 from netreg.linalg._solver import Solver
 from netreg.linalg._tasks import Cluster, Shared
 
@@ -123,7 +124,7 @@ class CoreDraws:
             rhs = self._core.consistent(solver.fringe.reduce(solver.rows.tocsr().T @ noise))
         if self._slow is not None:
             self._slow.fix(rhs)
-        u = self._core.solve(rhs, LOOSE)
+        u = (self._slow or self._core).solve(rhs, LOOSE)
         rhs *= self._core.scaling[:, None]
         v = np.subtract(u, rhs, out=rhs)
         v /= np.sqrt(WIDTH)
@@ -151,7 +152,7 @@ class CoreDraws:
             self._slow.remove_noise(rest, u, result)
         del rest
         size = abs(c) * np.sqrt(pattern.size)
-        t = core.solve(rhs, LOOSE, negligible=(1e-10 * size) ** 2)
+        t = (self._slow or core).solve(rhs, LOOSE, negligible=(1e-10 * size) ** 2)
         t /= 2 * WIDTH
         add_outer(pattern, u, t, result)
         add_outer(pattern, t, u, result)
@@ -202,6 +203,9 @@ class RandomInverse:
 
     def sandwich(self, meat: Floats, batch: int) -> tuple[Floats, Floats]:
         """One batch's estimates of Z and ZGZ, independent of those of `estimate`."""
-        return self.solver.fringe.sandwich(
+        found = self.solver.fringe.sandwich(
             meat, lambda reduced: self._draws.call(CoreDraws.sandwich, reduced, batch)
         )
+        if batch == 0:
+            check_sandwich(self.solver.diagonal, meat, *found)
+        return found

@@ -3,6 +3,9 @@
 They hold most of the draws' variance. Let W span them, with W'SW = I. In a batch b of covariance
 S, W'b is replaced by a fixed H with HH' = `WIDTH` × I. The batch's mean of bb' still has
 expectation S, for any W, and is now exact along W.
+
+These directions also leave so small a residual that a loose solve would stop without them. So
+they are solved for apart.
 """
 
 from dataclasses import dataclass
@@ -11,6 +14,8 @@ import numpy as np
 
 from netreg._types import Floats
 from netreg.linalg._blocks import BlockMatrix, add_outer, empty_block, zero_block
+from netreg.linalg._conjugate_gradients import column_products
+from netreg.linalg._grouping import as_floats
 from netreg.linalg._iterative import LOOSE, IterativeCore
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import WIDTH, load, multiply_add, spread, store
@@ -42,6 +47,7 @@ class SlowModes:
     core: IterativeCore
     modes: Floats
     loadings: Floats
+    tolerance: float
 
     @classmethod
     def of(cls, core: IterativeCore) -> "SlowModes | None":
@@ -60,17 +66,32 @@ class SlowModes:
         # A polar factor turns with the eigenvectors, so their arbitrary signs change no draw.
         left, _, right = np.linalg.svd(turn[:, slow].T @ (basis.T @ start), full_matrices=False)
         loadings[slow] = np.sqrt(WIDTH) * left @ right
-        return cls(core, modes, loadings)
+        # A mode of eigenvalue λ holds about √(λ/n) of a residual, and those beyond W must show too.
+        may_hide = len(slow) == WIDTH and not core.is_preconditioned
+        return cls(core, modes, loadings, 0.01 * np.sqrt(values[-1] / len(root)) if may_hide else 1)
 
     def _along(self, block: Floats) -> Floats:
+        if block.shape[1] != WIDTH:
+            return np.asarray(np.einsum("ik,ij->kj", self.modes, block))
         out = np.zeros((WIDTH, WIDTH))
-        _add_cross(self.modes, block, out)
+        _add_cross(self.modes, as_floats(block), out)
         return out
 
     def _times(self, square: Floats) -> Floats:
+        if square.shape[1] != WIDTH:
+            return np.asarray(np.einsum("ik,kj->ij", self.modes, square))
         out = empty_block(self.modes.shape)
         _multiply(self.modes, square, out)
         return out
+
+    def solve(self, rhs: Floats, tolerance: float, negligible: Floats | float = 0.0) -> Floats:
+        """As the core's `solve`, but with no error along W."""
+        matrix = self.core.matrix
+        rest = rhs - matrix @ self._times(self._along(rhs))
+        negligible = negligible + 1e-28 * column_products(rhs, rhs, self.core.scaling)
+        x = self.core.solve(rest, min(tolerance, self.tolerance), negligible)
+        x += self._times(self._along(rhs - matrix @ x))
+        return x
 
     def fix(self, batch: Floats) -> None:
         """Add SW(H − W'b) to the batch b."""

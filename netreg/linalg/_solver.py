@@ -17,6 +17,7 @@ from netreg.linalg._iterative import TIGHT, IterativeCore
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._ordering import Plan, plan_elimination
 from netreg.linalg._pattern import Pattern
+from netreg.linalg._rounding import check_sandwich
 from netreg.linalg._slow_modes import SlowModes
 from netreg.linalg._sweeps import sweep
 from netreg.linalg._threads import parallel_map, spans
@@ -33,8 +34,8 @@ QUICK_CORE = 10_000
 class ExactInverse:
     """A generalized inverse Z, applied to vectors or read on the pattern of the Gram matrix."""
 
-    def __init__(self, outer: Elimination, plan: Plan) -> None:
-        self._outer = outer
+    def __init__(self, outer: Elimination, plan: Plan, diagonal: Floats) -> None:
+        self._outer, self._diagonal = outer, diagonal
         self._inner = Elimination(outer.core, plan)
         self._dense = DenseCore(self._inner.core)
         self.rank = outer.rank + self._inner.rank + self._dense.rank
@@ -48,9 +49,11 @@ class ExactInverse:
 
     def sandwich(self, meat: Floats) -> Floats:
         """ZGZ on the pattern, for a matrix G on the pattern."""
-        return self._outer.sandwich(
+        inverse, sandwich = self._outer.sandwich(
             meat, lambda core: self._inner.sandwich(core, self._dense.sandwich)
-        )[1]
+        )
+        check_sandwich(self._diagonal, meat, inverse, sandwich)
+        return sandwich
 
 
 class Solver:
@@ -134,7 +137,7 @@ class Solver:
                     f"which needs more than {16 * limit**2 / 1e9:,.1f} GB, half of this machine's "
                     "memory. Use algorithm='projection'."
                 )
-            self._exact = ExactInverse(self.fringe, plan)
+            self._exact = ExactInverse(self.fringe, plan, self.diagonal)
         return self._exact
 
     @property
@@ -165,6 +168,7 @@ class Solver:
     def solve_iteratively(self, rhs: Floats, tolerance: float, project: bool = False) -> Floats:
         """Apply the iterative core's inverse; `project` allows any `rhs`."""
         core, rhs = self.iterative, np.ascontiguousarray(rhs)
+        solve = ((self.slow_modes or core) if tolerance > TIGHT else core).solve
         if project and self.signs is None:  # the null space is itself known only to TIGHT
             tolerance = max(tolerance, 1e3 * TIGHT)
         # What elimination leaves of a column that the fringe explains is rounding error.
@@ -172,9 +176,7 @@ class Solver:
         negligible = 1e-26 * column_products(rhs, rhs, unit)
 
         def solve_core(reduced: Floats) -> Floats:
-            return core.solve(
-                core.consistent(reduced) if project else reduced, tolerance, negligible
-            )
+            return solve(core.consistent(reduced) if project else reduced, tolerance, negligible)
 
         return self.fringe.solve(rhs, solve_core)
 
