@@ -9,6 +9,9 @@ from netreg._types import Floats
 from netreg.linalg._blocks import product
 from netreg.linalg._gram import Gram
 from netreg.linalg._pattern import Pattern, dot
+from netreg.linalg._threads import spans
+
+_ROWS_IN_CACHE = 4096
 
 
 @dataclass(frozen=True)
@@ -92,8 +95,9 @@ class QuadraticForm:
         )
 
         def multiply(x: Floats) -> Floats:
-            out = product(matrix, x)
-            out -= ends @ (ends.T @ x / 2)[::-1]
+            out, means = product(matrix, x), (ends.T @ x / 2)[::-1]
+            for rows in spans(len(out), _ROWS_IN_CACHE):
+                out[rows] -= ends[rows] @ means
             return out
 
         return multiply

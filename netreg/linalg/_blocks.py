@@ -74,7 +74,13 @@ def take_rows(x: Floats, rows: Ints, out: Floats | None = None) -> Floats:
     """x[rows], as a block. The rows must be in range."""
     if out is None:
         out = empty_block((len(rows), *x.shape[1:]))
-    return np.take(x, rows, axis=0, out=out, mode="clip")  # the default mode would copy twice
+
+    def copy(span: slice) -> None:
+        np.take(x, rows[span], axis=0, out=out[span], mode="clip")  # "raise" would copy twice
+
+    x = np.ascontiguousarray(x)
+    parallel_map(copy, spans(len(rows), 4 * _ROWS_PER_CHUNK))
+    return out
 
 
 def product(matrix: sparse.csr_array, x: Floats) -> Floats:

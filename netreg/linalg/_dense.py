@@ -84,6 +84,8 @@ class DenseCore:
         self._inverse = matrix
 
     def solve(self, rhs: Floats) -> Floats:
+        if len(rhs) and rhs.shape[1:] == (1,):  # reads half of the matrix
+            return np.asarray(blas.dsymv(1.0, self._inverse, rhs[:, 0]))[:, None]
         return self._inverse @ rhs
 
     def inverse(self) -> Floats:

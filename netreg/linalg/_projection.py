@@ -80,7 +80,7 @@ def _add_edge_draws(rows: Ints, cols: Ints, entries: Floats, bits: Ints, out: Fl
 def random_signs(rng: np.random.Generator, n: int) -> Floats:
     """One batch of Rademacher vectors."""
     bits = np.unpackbits(rng.integers(0, 256, (n, WIDTH // 8), np.uint8), axis=1)
-    return np.asarray(2.0 * bits - 1.0, np.float64)
+    return (2 * bits.view(np.int8) - 1).astype(np.float64)
 
 
 @dataclass(frozen=True)
