@@ -30,13 +30,20 @@ class IterativeCore:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self.matrix = BlockMatrix.of(system.pattern.adjacency(), system.values)
         diagonal = system.diagonal
         floor = DEPENDENT * system.scale if system.signs is None else 0.0
         self.scaling = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > floor)
         self._precondition = None
         if system.signs is not None and self._scaling_is_slow():
             self._precondition = ApproximateCholesky(system, system.signs)
+
+    def __getstate__(self) -> dict[str, object]:
+        # A cluster holds several copies of a pickle, and most of this one would be the matrix.
+        return {name: value for name, value in vars(self).items() if name != "matrix"}
+
+    @cached_property
+    def matrix(self) -> BlockMatrix:
+        return BlockMatrix.of(self.system.pattern.adjacency(), self.system.values)
 
     @property
     def is_preconditioned(self) -> bool:

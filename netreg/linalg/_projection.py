@@ -12,6 +12,7 @@ v = Nu and u = Zb for a random b of covariance S.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from netreg.linalg._pattern import dot
 from netreg.linalg._rounding import check_sandwich
 from netreg.linalg._solver import Solver
 from netreg.linalg._tasks import Cluster, Shared
+from netreg.linalg._threads import spans
 
 MIN_BATCHES = 4
 
@@ -98,18 +100,25 @@ class CoreDraws:
     """The random work, which needs only the core unless the system is not a Laplacian."""
 
     def __init__(self, solver: Solver, algorithm: Algorithm) -> None:
-        self._core = core = solver.iterative
+        self._core = solver.iterative
         self._algorithm, self._solver = algorithm, solver if solver.signs is None else None
         self._slow = solver.slow_modes
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "known"}
+
+    @cached_property
+    def known(self) -> Floats:
+        """The terms of Z that take no draws."""
+        core = self._core
         pattern, scaling, null = core.system.pattern, core.scaling, core.null_basis
         entries = core.system.values[pattern.size :]
-        self.known = np.concatenate(
-            [
-                scaling - 2 * (null * null).sum(axis=1),
-                -entries * scaling[pattern.rows] * scaling[pattern.cols]
-                - 2 * (null[pattern.rows] * null[pattern.cols]).sum(axis=1),
-            ]
-        )
+        parts = [scaling - 2 * (null * null).sum(axis=1)]
+        for span in spans(len(entries), 200_000):  # to keep the temporaries small
+            a, b = pattern.rows[span], pattern.cols[span]
+            overlap = (null[a] * null[b]).sum(axis=1)
+            parts.append(-entries[span] * scaling[a] * scaling[b] - 2 * overlap)
+        return np.concatenate(parts)
 
     def _draw(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Vectors u whose mean covariance is Z, and the estimate of Z that they give."""
