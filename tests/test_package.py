@@ -110,3 +110,16 @@ def test_ctrl_c_reaches_the_caller_and_stops_the_running_tasks():
     finally:
         signal.signal(signal.SIGINT, previous)
     assert stopped.acquire(timeout=60) and stopped.acquire(timeout=60)
+
+
+def test_a_dask_frame_is_fitted_in_a_process_that_has_not_imported_distributed():
+    code = """
+import dask.dataframe as dd, netreg as nr
+df, formula = nr.datasets.simulate_panel(500, 30), "wage ~ I(age**2) + fe(worker) + fe(firm)"
+for data in (dd.from_pandas(df, 2), df):
+    print(nr.twfe(formula, data).fit().params.item())
+"""
+    folder = Path(nr.__file__).parents[1]
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=folder)
+    on_dask, in_memory = map(float, printed.split())
+    assert on_dask == pytest.approx(in_memory, rel=1e-8)

@@ -6,7 +6,7 @@ Each block seeds its own generator, so where it runs, and how often, changes not
 import pickle
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
 
@@ -24,6 +24,10 @@ def large_graphs() -> AbstractContextManager[Any]:
     """Inputs travel in the task graph, from which a lost worker's copy can be rebuilt. Dask would
     advise scattering them, and then it could not."""
     import dask
+
+    # If it were first imported under this setting, undoing that would delete all its defaults.
+    with suppress(ImportError):
+        import distributed  # noqa: F401
 
     return dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"})
 
