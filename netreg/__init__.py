@@ -11,22 +11,26 @@ from netreg._version import __version__
 
 if _typing.TYPE_CHECKING:
     from netreg import datasets
+    from netreg.base._match_model import MatchModel
+    from netreg.base._model import Model
+    from netreg.base._results import Results
+    from netreg.descriptive._network import Network
     from netreg.design._sample import Sample
+    from netreg.inference.regression._cov_types import Covariance
+    from netreg.inference.regression._hypothesis import HypothesisTest
     from netreg.models._blm import BLM, BLMResults
-    from netreg.models._comparison import EffectComparison, compare_effects
-    from netreg.models._hypothesis import HypothesisTest
-    from netreg.models._match_model import MatchModel
-    from netreg.models._model import Model
-    from netreg.models._network import Network
-    from netreg.models._network_robust import NetworkRobust, NetworkRobustResults
-    from netreg.models._projection import ProjectionResults
-    from netreg.models._results import Results
-    from netreg.models._saved import SavedResults, load
     from netreg.models._seriation import Seriation, SeriationResults
-    from netreg.models._summary_col import summary_col
-    from netreg.models._tukey import Tukey, TukeyResults
-    from netreg.models._twfe import TWFE, TWFEResults
-    from netreg.models._variance_components import VarianceComponents
+    from netreg.models.network_robust._model import NetworkRobust
+    from netreg.models.network_robust._results import NetworkRobustResults
+    from netreg.models.tukey._model import Tukey
+    from netreg.models.tukey._results import TukeyResults
+    from netreg.models.twfe._comparison import EffectComparison, compare_effects
+    from netreg.models.twfe._model import TWFE
+    from netreg.models.twfe._results import TWFEResults
+    from netreg.models.twfe._second_stage import ProjectionResults
+    from netreg.results._saved import SavedResults, load
+    from netreg.results._summary_col import summary_col
+    from netreg.results._variance_components import VarianceComponents
 
     tukey = Tukey.from_formula
     twfe = TWFE.from_formula
@@ -34,22 +38,26 @@ if _typing.TYPE_CHECKING:
 
 # These load on first use, because they bring in pandas, scipy and numba.
 _HOMES = {
+    "base._match_model": ("MatchModel",),
+    "base._model": ("Model",),
+    "base._results": ("Results",),
+    "descriptive._network": ("Network",),
     "design._sample": ("Sample",),
-    "models._comparison": ("EffectComparison", "compare_effects"),
-    "models._hypothesis": ("HypothesisTest",),
-    "models._match_model": ("MatchModel",),
-    "models._model": ("Model",),
-    "models._network": ("Network",),
-    "models._network_robust": ("NetworkRobust", "NetworkRobustResults"),
-    "models._projection": ("ProjectionResults",),
-    "models._results": ("Results",),
-    "models._saved": ("SavedResults", "load"),
-    "models._summary_col": ("summary_col",),
-    "models._tukey": ("Tukey", "TukeyResults"),
-    "models._twfe": ("TWFE", "TWFEResults"),
-    "models._variance_components": ("VarianceComponents",),
+    "inference.regression._cov_types": ("Covariance",),
+    "inference.regression._hypothesis": ("HypothesisTest",),
     "models._blm": ("BLM", "BLMResults"),
     "models._seriation": ("Seriation", "SeriationResults"),
+    "models.network_robust._model": ("NetworkRobust",),
+    "models.network_robust._results": ("NetworkRobustResults",),
+    "models.tukey._model": ("Tukey",),
+    "models.tukey._results": ("TukeyResults",),
+    "models.twfe._comparison": ("EffectComparison", "compare_effects"),
+    "models.twfe._model": ("TWFE",),
+    "models.twfe._results": ("TWFEResults",),
+    "models.twfe._second_stage": ("ProjectionResults",),
+    "results._saved": ("SavedResults", "load"),
+    "results._summary_col": ("summary_col",),
+    "results._variance_components": ("VarianceComponents",),
 }
 _SHORTCUTS = {"twfe": "TWFE", "tukey": "Tukey", "network_robust": "NetworkRobust"}
 
@@ -58,6 +66,7 @@ __all__ = [
     "TWFE",
     "BLMResults",
     "ConvergenceError",
+    "Covariance",
     "EffectComparison",
     "HypothesisTest",
     "InputError",

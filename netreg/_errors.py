@@ -5,11 +5,11 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import Any
+from typing import Any, get_args
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _collected: ContextVar[list[str] | None] = ContextVar("netreg_warnings", default=None)
@@ -81,7 +81,9 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     return f" Did you mean {spellings[near[0]]!r}?" if near else ""
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+def check_choice(name: str, value: Any, choices: Any) -> None:
+    """`choices` is a collection, or a `Literal` type."""
+    choices = get_args(choices) or choices
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         listed = ", ".join(repr(choice) for choice in choices)
         raise InputError(
@@ -97,3 +99,14 @@ def check_integer(name: str, value: Any, minimum: int) -> None:
 def check_fraction(name: str, value: Any) -> None:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise InputError(f"{name} must lie strictly between 0 and 1; got {value!r}.")
+
+
+class Unsupported(InputError, AttributeError):
+    """This needs the rows in memory. As an AttributeError, it lets `hasattr` answer."""
+
+
+def unsupported(what: str, instead: str = "") -> Unsupported:
+    return Unsupported(
+        f"{what} is not supported on a Dask DataFrame, whose rows stay on the cluster. "
+        + (instead or "If the rows that you need fit in memory, pass them with .compute().")
+    )

@@ -23,6 +23,12 @@ def example():
     return panels.example()
 
 
+@pytest.fixture(scope="session", params=["example", "simulated"])
+def two_periods(request):
+    """The example data, and a twin of it for those who have only the repository."""
+    return request.getfixturevalue("example") if request.param == "example" else panels.twin()
+
+
 @pytest.fixture(scope="session")
 def panel():
     return nr.datasets.simulate_panel(1500, 60, 4, move_rate=0.3, age_effect=-0.1, seed=1)

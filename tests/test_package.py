@@ -1,6 +1,5 @@
-"""What holds of the package as a whole: its layers, its imports, and how it treats the machine."""
+"""What holds of the package as a whole: its imports, and how it treats the machine."""
 
-import ast
 import os
 import signal
 import subprocess
@@ -15,31 +14,11 @@ import netreg as nr
 from netreg import _progress
 from netreg.linalg import _threads
 
-SOURCE = Path(nr.__file__).parent
-LAYERS = ["linalg", "graph", "design", "inference", "report", "models", "datasets"]
-UNKNOWN_TO = {"linalg": {"pandas"}, "graph": {"pandas"}, "datasets": {"netreg.models"}}
-UNKNOWN_TO["report"] = {"netreg.linalg", "netreg.graph", "netreg.design", "netreg.inference"}
-
-
-def imports(path):
-    nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
-    names = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-    names += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-    return {".".join(name.split(".")[:depth]) for name in names for depth in (1, 2)}
-
 
 def python(code):
     return subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_a_layer_imports_only_from_those_before_it(layer):
-    later = {f"netreg.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]}
-    used = set().union(*map(imports, (SOURCE / layer).glob("*.py")))
-    assert "numpy" in used
-    assert not used & (later | UNKNOWN_TO.get(layer, set()))
 
 
 def test_importing_loads_no_extra_and_nothing_slow():

@@ -77,6 +77,12 @@ def simulate_panel(
         `worker`, `firm`, `year`, `age` and `wage`; the instruments `schooling` (of the worker) and
         `size` (of the firm), which are related to the effects but not to the errors; and the true
         effects `worker_effect` and `firm_effect`.
+
+    Examples
+    --------
+    >>> import netreg as nr
+    >>> nr.datasets.simulate_panel(100, 5, 3).shape[0]
+    300
     """
     for name, value, minimum in (
         ("n_workers", n_workers, 1),

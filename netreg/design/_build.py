@@ -1,6 +1,7 @@
-"""From a formula and a table, or from arrays, to checked `Data`."""
+"""From a formula and a table, or from arrays, to checked `CodedRows`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,12 @@ import pandas as pd
 
 from netreg._errors import InputError, check_choice, count
 from netreg._types import Bools, Floats, Ints
-from netreg.design._data import Data, Source
+from netreg.design._coded_rows import CodedRows, ModelInput
 from netreg.design._expressions import Evaluated, evaluate_covariates, evaluate_one
 from netreg.design._formula import EffectSpec, Formula, is_name, names_in, parse
 from netreg.design._ids import cross, encode, encode_ends
 from netreg.design._sample import Sample, narrow
-from netreg.design._table import Scope, Table, is_vector
+from netreg.design._table import Scope, UserTable, is_vector
 from netreg.design._terms import Term
 from netreg.design._values import check_finite, check_positive, first_label, to_floats, to_times
 from netreg.linalg._grouping import compact
@@ -44,9 +45,9 @@ def from_formula(
     engine: str = "formulaic",
     eval_env: int | Mapping[str, Any] = 0,
     needs_outcome: bool = True,
-) -> Data:
+) -> CodedRows:
     formula = parse(text, needs_outcome)
-    table = Table.of(data)
+    table = UserTable.of(data)
     outside = [name for name in names_in(text) if name not in table.columns]
     table.scope.update(Scope.capture(outside, eval_env))
     return build(formula, table, weights, time, missing, engine)
@@ -54,7 +55,7 @@ def from_formula(
 
 def from_arrays(
     endog: Any, exog: Any, effects: Mapping[str, Any], weights: Any, time: Any, missing: str
-) -> Data:
+) -> CodedRows:
     """Arrays become a table and a formula, so that both ways in share every check."""
     if not isinstance(effects, Mapping) or not effects:
         raise InputError("effects must map names to ids, as in {'worker': ids, 'firm': ids}.")
@@ -66,7 +67,7 @@ def from_arrays(
             "from_formula."
         )
     index = endog.index if isinstance(endog, pd.Series) else pd.RangeIndex(len(endog))
-    rows = Table(pd.DataFrame(index=index) if isinstance(endog, pd.Series) else None, index, ())
+    rows = UserTable(pd.DataFrame(index=index) if isinstance(endog, pd.Series) else None, index, ())
     if isinstance(exog, pd.Series):
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
     if isinstance(exog, pd.DataFrame):
@@ -83,7 +84,7 @@ def from_arrays(
     quoted = [name if is_name(name) else f"`{name}`" for name in names]
     cut = 1 + len(covariates)
     terms = quoted[1:cut] + [f"fe({name})" for name in quoted[cut:]]
-    table = Table.of(pd.DataFrame(columns, copy=False).set_axis(index))
+    table = UserTable.of(pd.DataFrame(columns, copy=False).set_axis(index))
     weights, time = (
         value if value is None else rows.align(value, role).array
         for role, value in (("weights", weights), ("time", time))
@@ -92,7 +93,9 @@ def from_arrays(
     return build(formula, table, weights, time, missing, "formulaic")
 
 
-def evaluate_right_side(source: Source, table: Table) -> tuple[Evaluated, dict[str, Evaluated]]:
+def evaluate_right_side(
+    source: ModelInput, table: UserTable
+) -> tuple[Evaluated, dict[str, Evaluated]]:
     """The covariates and each slope, with the categories and transforms that `source` records."""
     formula, engine, specs = source.formula, source.engine, source.specs
     slopes = {
@@ -108,7 +111,7 @@ def evaluate_right_side(source: Source, table: Table) -> tuple[Evaluated, dict[s
     return exog, slopes
 
 
-def _encode_ids(formula: Formula, table: Table) -> dict[tuple[str, bool], _Coded]:
+def _encode_ids(formula: Formula, table: UserTable) -> dict[tuple[str, bool], _Coded]:
     ids: dict[tuple[str, bool], _Coded] = {}
     for spec in formula.effects:
         if spec.is_edge:
@@ -134,15 +137,37 @@ def _term(
     return Term(spec.name, spec.group, *cross(parts), slope=slope)
 
 
-def _select(present: dict[str, Bools], loops: Bools | None, table: Table, missing: str) -> Sample:
+def _missing_steps(present: dict[str, Bools], index: pd.Index, missing: str) -> dict[str, Bools]:
     steps = {f"missing {name}": flags for name, flags in present.items() if not flags.all()}
     if steps and missing == "raise":
         reason, flags = next(iter(steps.items()))
         raise InputError(
             f"{reason.removeprefix('missing ')!r} is missing in "
-            f"{count(int((~flags).sum()), 'row')}, such as row {first_label(~flags, table.index)}. "
+            f"{count(int((~flags).sum()), 'row')}, such as row {first_label(~flags, index)}. "
             "Fill them in, or pass missing='drop'."
         )
+    return steps
+
+
+def with_columns(data: CodedRows, columns: Sequence[str] | Mapping[str, Any]) -> CodedRows:
+    """The rows in which these columns are present. A mapping adds them to the table."""
+    if isinstance(columns, Mapping):
+        table = data.source.table
+        added = {name: table.resolve(values, name).copy() for name, values in columns.items()}
+        table = replace(table, added={**table.added, **added})
+        data = replace(data, source=replace(data.source, table=table))
+    names = [columns] if isinstance(columns, str) else list(columns)
+    present = {name: data.column(name, name).notna().to_numpy() for name in names}
+    sample = narrow(data.sample, _missing_steps(present, data.index, data.source.missing))
+    if sample.nobs == 0:
+        raise NoRowsLeft(sample.dropped)
+    return data.restricted(sample)
+
+
+def _select(
+    present: dict[str, Bools], loops: Bools | None, table: UserTable, missing: str
+) -> Sample:
+    steps = _missing_steps(present, table.index, missing)
     if loops is not None:
         steps["self-loop"] = ~loops
     sample = Sample(np.ones(len(table), bool), {})
@@ -154,20 +179,20 @@ def _select(present: dict[str, Bools], loops: Bools | None, table: Table, missin
 
 def build(
     formula: Formula,
-    table: Table,
+    table: UserTable,
     weights: Any,
     time: Any,
     missing: str,
     engine: str,
     specs: dict[str, Any] | None = None,
-) -> Data:
+) -> CodedRows:
     """`specs` are the engine's records, if known: of the outcome under "~", and of the
     covariates."""
     check_choice("missing", missing, ("drop", "raise"))
     check_choice("engine", engine, ("formulaic", "patsy"))
     if len(table) == 0:
         raise InputError(NO_ROWS)
-    source = Source(table, formula, engine, dict(specs or {}))
+    source = ModelInput(table, formula, engine, dict(specs or {}), missing)
     ids = _encode_ids(formula, table)
     outcome = Evaluated(np.zeros((len(table), 1)), ("",))
     if formula.outcome is not None:
@@ -202,7 +227,7 @@ def build(
     keep = sample.mask if sample.dropped else None
     rows = slice(None) if keep is None else keep
     slope_values = {name: slope.values[:, 0] for name, slope in slopes.items()}
-    return Data(
+    return CodedRows(
         endog=outcome.values[rows, 0],
         endog_name=outcome.names[0],
         exog=np.asfortranarray(exog.values[rows]),

@@ -14,7 +14,7 @@ from netreg._errors import InputError, NetregError, count
 from netreg._memory import require_memory
 from netreg._types import Floats
 from netreg.design._formula import is_name, names_in, split, unquote
-from netreg.design._table import Table
+from netreg.design._table import UserTable
 from netreg.design._values import is_numeric, looks_numeric, text_error, to_floats
 
 # Text with more distinct numbers than this is a misread number, not a category.
@@ -109,7 +109,7 @@ def _materialize(
     return matrix, matrix.model_spec
 
 
-def explain(error: Exception, table: Table, frame: pd.DataFrame, text: str) -> InputError:
+def explain(error: Exception, table: UserTable, frame: pd.DataFrame, text: str) -> InputError:
     if unknown := _UNKNOWN_NAME.search(str(error)):
         return table.unknown(next(filter(None, unknown.groups())))
     for name, series in frame.items():
@@ -121,7 +121,7 @@ def explain(error: Exception, table: Table, frame: pd.DataFrame, text: str) -> I
     return InputError(f"Cannot evaluate {text.removeprefix('0 + ')!r} in the formula: {reason}")
 
 
-def engine_frame(table: Table, text: str) -> tuple[pd.DataFrame, dict[str, Any]]:
+def engine_frame(table: UserTable, text: str) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The columns that `text` names, on a positional index, and the other variables."""
     names = [name for name in names_in(text) if table.has(name)]
     columns = {name: _plain_column(table.column(name)) for name in names}
@@ -133,7 +133,7 @@ def engine_frame(table: Table, text: str) -> tuple[pd.DataFrame, dict[str, Any]]
     return frame, scope
 
 
-def _with_engine(table: Table, text: str, engine: str, spec: Any) -> Evaluated:
+def _with_engine(table: UserTable, text: str, engine: str, spec: Any) -> Evaluated:
     frame, scope = engine_frame(table, text)
     if spec is None:
         check_dummies(frame, text)
@@ -152,7 +152,9 @@ def _with_engine(table: Table, text: str, engine: str, spec: Any) -> Evaluated:
     return Evaluated(values, tuple(map(str, matrix.columns)), spec)
 
 
-def evaluate_one(table: Table, text: str, engine: str, role: str, spec: Any = None) -> Evaluated:
+def evaluate_one(
+    table: UserTable, text: str, engine: str, role: str, spec: Any = None
+) -> Evaluated:
     """A single numeric column, such as the outcome."""
     if is_name(text):
         values = to_floats(table.column(unquote(text)), role)
@@ -170,7 +172,7 @@ def _names(text: str) -> list[str]:
     return list(dict.fromkeys(unquote(term) for _, term in list(split(text, "+-"))[1:]))
 
 
-def is_plain(table: Table, text: str, drop_intercept: bool) -> bool:
+def is_plain(table: UserTable, text: str, drop_intercept: bool) -> bool:
     """Whether the covariates are numeric columns as they stand, which need no engine."""
     start, *terms = split(text, "+-")
     if not (drop_intercept or start[1] == "0"):
@@ -183,7 +185,7 @@ def is_plain(table: Table, text: str, drop_intercept: bool) -> bool:
 
 
 def evaluate_covariates(
-    table: Table, text: str, engine: str, drop_intercept: bool, spec: Any = None
+    table: UserTable, text: str, engine: str, drop_intercept: bool, spec: Any = None
 ) -> Evaluated:
     """The covariates. `text` starts with its intercept, 0 or 1."""
     if spec is None and is_plain(table, text, drop_intercept):

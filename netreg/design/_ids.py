@@ -143,7 +143,7 @@ def cross(parts: list[tuple[Ints, pd.Index]]) -> tuple[Ints, pd.Index]:
     return codes, levels
 
 
-def merge_levels(parts: list[pd.Index]) -> tuple[Ints, pd.Index]:
+def union_of_levels(parts: list[pd.Index]) -> tuple[Ints, pd.Index]:
     """Code the labels of several parts, end to end, over their sorted union."""
     parts = [part for part in parts if len(part)] or parts[:1]
     if len(parts[0]) == 0:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from netreg._errors import InputError, count, suggestion
 from netreg._types import Floats
-from netreg.design._data import Data
+from netreg.design._coded_rows import CodedRows
 from netreg.design._terms import Term
 from netreg.design._values import first_label, to_floats
 from netreg.linalg._grouping import group_mean
@@ -40,7 +40,7 @@ def outcome_refused(name: str) -> InputError:
     )
 
 
-def is_monotone(values: Floats, data: Data, term: Term) -> bool:
+def is_monotone(values: Floats, data: CodedRows, term: Term) -> bool:
     """Whether the values rise or fall with the outcome, within nodes too."""
     rows = np.flatnonzero(~np.isnan(values[:_CHECKED_ROWS]))
     steps = np.diff(values[rows][np.lexsort((values[rows], data.endog[rows]))])
@@ -48,7 +48,7 @@ def is_monotone(values: Floats, data: Data, term: Term) -> bool:
     return bool(varies and ((steps >= 0).all() or (steps <= 0).all()))
 
 
-def is_node_mean(values: Floats, data: Data, term: Term) -> bool:
+def is_node_mean(values: Floats, data: CodedRows, term: Term) -> bool:
     means = group_mean(term.codes, data.endog, None, term.size)[term.codes]
     return np.allclose(values, means, rtol=1e-12, atol=0) and not np.allclose(data.endog, means)
 
@@ -57,7 +57,7 @@ def _name(term: Term, instrument: Any) -> str:
     return repr(instrument) if isinstance(instrument, str) else f"of {term.name!r}"
 
 
-def instrument_values(data: Data, term: Term, instrument: Any) -> Floats:
+def instrument_values(data: CodedRows, term: Term, instrument: Any) -> Floats:
     """One value for each row, NaN where it is missing."""
     if isinstance(instrument, str) and instrument == data.endog_name:
         raise outcome_refused(_name(term, instrument))
@@ -74,7 +74,7 @@ def instrument_values(data: Data, term: Term, instrument: Any) -> Floats:
     return values
 
 
-def read_instrument(data: Data, term: Term, instrument: Any) -> Floats:
+def read_instrument(data: CodedRows, term: Term, instrument: Any) -> Floats:
     """`instrument_values`, unless they are the outcome in disguise."""
     values = instrument_values(data, term, instrument)
     if is_node_mean(values, data, term) or is_monotone(values, data, term):

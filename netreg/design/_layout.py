@@ -8,9 +8,9 @@ from scipy import sparse
 
 from netreg._types import Floats, Ints
 from netreg.design._terms import Term
+from netreg.linalg._absorber import Absorber
 from netreg.linalg._gram import SparseRows
 from netreg.linalg._grouping import as_floats, combine_all, group_mean
-from netreg.linalg._projector import Projector
 
 # A slope's deviation from its level's mean is rounding error below this share of that mean.
 _ROUNDING = 1e-12
@@ -24,7 +24,7 @@ class Layout:
     the solver. `basis` maps the solver's coefficients back to the user's effects.
     """
 
-    projector: Projector
+    absorber: Absorber
     columns: dict[str, slice]
     entries: dict[str, slice]
     basis: sparse.csr_array | None
@@ -34,7 +34,7 @@ class Layout:
 
     def readout(self, name: str) -> Floats:
         """Values, in place of the cells' own, that read off each cell's effect in this term."""
-        cells, entry = self.projector.cells, self.entries[name].start
+        cells, entry = self.absorber.cells, self.entries[name].start
         if self.basis is None:
             return np.eye(cells.columns.shape[1])[[entry]]
         width = cells.columns.shape[1]
@@ -86,4 +86,4 @@ def lay_out(terms: Sequence[Term], weights: Floats | None) -> Layout:
     stacked = as_floats(np.column_stack(np.broadcast_arrays(*values)))
     cells = SparseRows(np.column_stack(indices), stacked, size)
     basis = sparse.csr_array(sum(shifts, sparse.eye_array(size))) if shifts else None
-    return Layout(Projector(cell, cells, weights, _signs(terms)), columns, entries, basis)
+    return Layout(Absorber(cell, cells, weights, _signs(terms)), columns, entries, basis)

@@ -7,10 +7,12 @@ import pandas as pd
 from scipy import sparse
 
 from netreg._errors import InputError
-from netreg.design._data import Data
+from netreg.design._coded_rows import CodedRows
 
 
-def read_matrix(matrix: Any, term: str | None, fitted: Data, pruned: Data) -> sparse.csr_array:
+def read_matrix(
+    matrix: Any, term: str | None, fitted: CodedRows, pruned: CodedRows
+) -> sparse.csr_array:
     """From the levels of the fit to those of the pruned sample's main terms, side by side."""
     terms = [fitted.term(term)]
     if terms[0] not in fitted.main_terms:

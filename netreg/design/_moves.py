@@ -7,14 +7,14 @@ from scipy import sparse
 
 from netreg._errors import InputError, count, warn
 from netreg._types import Bools, Floats, Ints
-from netreg.design._data import Data
+from netreg.design._coded_rows import CodedRows
 from netreg.design._sample import Sample, narrow
 from netreg.design._selection import no_movers
 from netreg.design._terms import Term
 from netreg.linalg._grouping import combine, compact, group_count, group_mean, group_order
 
 
-def career_order(panel: Data) -> Ints:
+def career_order(panel: CodedRows) -> Ints:
     """The rows by worker, then time."""
     workers, firms = panel.sides
     if panel.time is None:
@@ -51,31 +51,31 @@ class Moves:
     is, for each input row, the spell that a move enters there, or −1.
     """
 
-    panel: Data
+    panel: CodedRows
     spell: Ints
     spell_weight: Floats
-    edges: Data
+    edges: CodedRows
     arrival: Ints
 
-    def destinations(self, edges: Data) -> Ints:
+    def destinations(self, edges: CodedRows) -> Ints:
         """The spell at which each of a subset of the edges ends. It starts at the one before."""
         return self.arrival[edges.sample.mask]
 
-    def workers(self, edges: Data) -> Ints:
+    def workers(self, edges: CodedRows) -> Ints:
         return self.panel.sides[0].codes[edges.sample.mask[self.panel.sample.mask]]
 
-    def rows_used(self, edges: Data) -> Bools:
+    def rows_used(self, edges: CodedRows) -> Bools:
         used, ends = np.zeros(len(self.spell_weight), bool), self.destinations(edges)
         used[ends] = used[ends - 1] = True
         return used[self.spell]
 
-    def record(self, edges: Data) -> Sample:
+    def record(self, edges: CodedRows) -> Sample:
         """The input rows behind a subset of the edges."""
         used, sample = self.rows_used(edges), self.panel.sample
         why = [reason for reason in edges.sample.dropped if reason not in self.edges.sample.dropped]
         return narrow(sample, {"stayer": self.rows_used(self.edges), " or ".join(why): used})
 
-    def shared_noise(self, edges: Data) -> sparse.csr_array | None:
+    def shared_noise(self, edges: CodedRows) -> sparse.csr_array | None:
         """T, with unit rows, such that TT' correlates two moves that share a spell's error.
 
         None if no two moves do.
@@ -90,7 +90,7 @@ class Moves:
         return sparse.csr_array((loadings.ravel(), (rows, spells)), shape=(len(ends), len(used)))
 
 
-def find_spells(panel: Data) -> tuple[Ints, Ints]:
+def find_spells(panel: CodedRows) -> tuple[Ints, Ints]:
     """Each row's spell, and the first row of each. A spell is a run of a worker's rows at one firm,
     across any gaps. They are numbered by worker, then time."""
     order = career_order(panel)
@@ -101,7 +101,7 @@ def find_spells(panel: Data) -> tuple[Ints, Ints]:
     return spell, order[starts]
 
 
-def find_moves(panel: Data) -> Moves:
+def find_moves(panel: CodedRows) -> Moves:
     """An edge's outcome is the change in the spell's mean, and its weight the harmonic mean of the
     two spells' mean weights."""
     workers, firms = panel.sides
@@ -142,7 +142,7 @@ def find_moves(panel: Data) -> Moves:
     return Moves(panel, spell, spell_weight, edges, arrival)
 
 
-def with_enough_movers(edges: Data, mover: Ints, minimum: int) -> Bools:
+def with_enough_movers(edges: CodedRows, mover: Ints, minimum: int) -> Bools:
     """The edges whose two ends each have at least `minimum` distinct movers, in one pass."""
     origin, destination = edges.focal.ends
     nodes = np.concatenate([origin, destination])

@@ -9,9 +9,9 @@ import pandas as pd
 from netreg._errors import count, warn
 from netreg._types import Bools, Floats, Ints
 from netreg.design._build import evaluate_right_side
-from netreg.design._data import Data
+from netreg.design._coded_rows import CodedRows
 from netreg.design._ids import encode
-from netreg.design._table import Scope, Table, is_vector
+from netreg.design._table import Scope, UserTable, is_vector
 from netreg.design._terms import Term
 from netreg.design._values import first_label
 
@@ -36,13 +36,13 @@ def _positions(levels: pd.Index, columns: list[pd.Series]) -> Ints:
     return pd.MultiIndex.from_arrays(levels.codes).get_indexer(pd.MultiIndex.from_arrays(codes))
 
 
-def code_new_rows(data: Data, newdata: Any) -> NewRows:
+def code_new_rows(data: CodedRows, newdata: Any) -> NewRows:
     source = data.source
     if not source.specs:
         evaluate_right_side(source, source.table)
     n = len(source.table)
     scope = {k: v for k, v in source.table.scope.items() if not (is_vector(v) and len(v) == n)}
-    table = Table.of(newdata, Scope(scope))
+    table = UserTable.of(newdata, Scope(scope))
     exog, slopes = evaluate_right_side(source, table)
     terms, known = [], np.ones(len(table), bool)
     for spec, term in zip(source.formula.effects, data.terms):

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from netreg._errors import InputError, check_choice, count
+from netreg._options import SampleRule
 from netreg._types import Bools, Ints
-from netreg.design._data import Data
+from netreg.design._coded_rows import CodedRows
 from netreg.graph._paths import leave_two_out
 from netreg.graph._pruning import Mobility, largest_component, leave_one_out
 from netreg.linalg._grouping import combine, group_count, group_sum
-
-SAMPLES = ("all", "connected", "leave_out", "leave_two_out")
 
 
 @dataclass(frozen=True)
@@ -24,11 +23,11 @@ class Matches:
     is_mover: Bools
 
 
-def matches_of(data: Data) -> Matches:
+def matches_of(data: CodedRows) -> Matches:
     workers, firms = data.sides
     if len(data.terms) == 2 and all(term.is_intercept for term in data.terms):
-        projector = data.layout.projector  # whose cells are the matches
-        of_row, (worker, firm) = projector.cell, projector.cells.columns.T
+        absorber = data.layout.absorber  # whose cells are the matches
+        of_row, (worker, firm) = absorber.cell, absorber.cells.columns.T
         worker, firm = worker.copy(), firm - np.int32(workers.size)
     else:
         of_row, heads = combine(workers.codes, firms.codes)
@@ -36,7 +35,7 @@ def matches_of(data: Data) -> Matches:
     return Matches(of_row, worker, firm, group_count(worker, workers.size) > 1)
 
 
-def mobility_of(data: Data, matches: Matches) -> Mobility:
+def mobility_of(data: CodedRows, matches: Matches) -> Mobility:
     """The graph of the movers, who are renumbered in order."""
     moving = matches.is_mover[matches.worker]
     rows = group_sum(matches.of_row, None, len(moving))
@@ -44,6 +43,12 @@ def mobility_of(data: Data, matches: Matches) -> Mobility:
     stayer_rows = group_sum(matches.firm[~moving], rows[~moving], data.focal.size)
     movers = number[matches.worker[moving]]
     return Mobility(movers, matches.firm[moving], rows[moving], int(number[-1]) + 1, stayer_rows)
+
+
+def two_way(data: CodedRows) -> CodedRows:
+    if len(data.sides) < 2:
+        raise InputError("This needs two-way data, as in fe(worker) + fe(firm), not an edge list.")
+    return data
 
 
 def no_movers(worker: str, firm: str) -> InputError:
@@ -67,8 +72,8 @@ def prune(graph: Mobility, sample: str, link: str, node: str) -> tuple[Mobility,
     return pruned, f"not leave-{'one' if one else 'two'}-out connected"
 
 
-def select(data: Data, sample: str) -> Data:
-    check_choice("sample", sample, SAMPLES)
+def select(data: CodedRows, sample: str) -> CodedRows:
+    check_choice("sample", sample, SampleRule)
     if sample == "all":
         return data
     first, focal = data.sides[0], data.focal
@@ -97,9 +102,9 @@ def select(data: Data, sample: str) -> Data:
     return _repeated(data, steps, 2)
 
 
-def _repeated(data: Data, steps: dict[str, Bools], minimum: int) -> Data:
+def _repeated(data: CodedRows, steps: dict[str, Bools], minimum: int) -> CodedRows:
     """After `steps`, keep the levels of the first term that have at least `minimum` rows."""
-    first, reason = data.sides[0], "seen once" + " or twice" * (minimum == 3)
+    first, reason = data.sides[0], "seen once or twice" if minimum == 3 else "seen once"
     repeated = group_count(first.codes, first.size) >= minimum
     if not repeated.any():
         raise InputError(

@@ -71,16 +71,17 @@ def is_vector(value: Any) -> bool:
 
 
 @dataclass(frozen=True)
-class Table:
+class UserTable:
     """A read-only view of a pandas, polars or pyarrow table. Index levels count as columns."""
 
     frame: Any
     index: pd.Index
     columns: tuple[Any, ...]
     scope: Scope = field(default_factory=Scope)
+    added: Mapping[str, pd.Series] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, data: Any, scope: Scope | None = None) -> "Table":
+    def of(cls, data: Any, scope: Scope | None = None) -> "UserTable":
         scope = Scope() if scope is None else scope
         if isinstance(data, Mapping):
             try:
@@ -109,11 +110,15 @@ class Table:
         return name in self.columns or (is_vector(value) and len(value) == len(self))  # type: ignore[arg-type]
 
     def unknown(self, name: Any) -> InputError:
-        listed = ", ".join(map(repr, self.columns[:12])) + (", ..." * (len(self.columns) > 12))
+        listed = ", ".join(map(repr, self.columns[:12])) + (
+            ", ..." if len(self.columns) > 12 else ""
+        )
         hint = suggestion(name, self.columns) or f" Its columns are {listed}."
         return InputError(f"The data has no column {name!r}.{hint}")
 
     def column(self, name: Any) -> pd.Series:
+        if name in self.added:
+            return self.added[name].rename(name)
         if not self.has(name):
             raise self.unknown(name)
         if name not in self.columns:

@@ -26,8 +26,8 @@ def flow_matrix(
     return sparse.csr_array((values, (origin, destination)), shape=shape)
 
 
-def project(matches: sparse.csr_array, name: str) -> sparse.csr_array:
-    """The adjacency matrix of the one-mode projection on the columns of `matches` (section 2.3)."""
+def one_mode_adjacency(matches: sparse.csr_array, name: str) -> sparse.csr_array:
+    """The adjacency matrix of the one-mode graph on the columns of `matches` (section 2.3)."""
     lengths = np.diff(matches.indptr).astype(float)
     require_memory(
         40 * min(float(lengths @ lengths), float(matches.shape[1]) ** 2),

@@ -100,7 +100,7 @@ class IterativeCore:
         """
         if self.system.signs is None:
             return self._iterate(rhs.copy(), tolerance, negligible)
-        # Rounding in the projection is relative to rhs, however little of rhs it leaves.
+        # Rounding in this subtraction is relative to rhs, however little of rhs it leaves.
         negligible = negligible + 1e-28 * column_products(rhs, rhs, self.scaling)
         x = self._iterate(self.consistent(rhs), tolerance, negligible)
         if self.is_preconditioned:

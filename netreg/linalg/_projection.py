@@ -10,10 +10,9 @@ where Q spans the null space, and only the last and smallest term is estimated: 
 v = Nu and u = Zb for a random b of covariance S.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -26,7 +25,7 @@ from netreg.linalg._lanes import WIDTH
 from netreg.linalg._pattern import dot
 from netreg.linalg._rounding import check_sandwich
 from netreg.linalg._solver import Solver
-from netreg.linalg._tasks import Cluster, Shared
+from netreg.linalg._tasks import Executor
 from netreg.linalg._threads import spans
 
 MIN_BATCHES = 4
@@ -39,21 +38,12 @@ class Algorithm:
     name: str = "auto"
     draws: int = 200
     seed: int = 0
-    cluster: Cluster = field(default_factory=Cluster, compare=False)
+    executor: Executor = field(default_factory=Executor, compare=False)
 
     def __post_init__(self) -> None:
         check_choice("algorithm", self.name, ("auto", "exact", "projection"))
         check_integer("draws", self.draws, 1)
         check_integer("seed", self.seed, 0)
-
-    def updated(self, options: Mapping[str, Any]) -> "Algorithm":
-        """With the user's `algorithm`, `draws`, `seed` and `client` in place of ours."""
-        for key in options:
-            check_choice("An option", key, ("algorithm", "draws", "seed", "client"))
-        changes = {"name" if key == "algorithm" else key: v for key, v in options.items()}
-        if (client := changes.pop("client", None)) is not None:
-            changes["cluster"] = Cluster(client)
-        return replace(self, **changes)
 
     def is_exact(self, solver: Solver) -> bool:
         return self.name == "exact" or (self.name == "auto" and solver.exact_is_quick)
@@ -174,11 +164,11 @@ class RandomInverse:
     def __init__(self, solver: Solver, algorithm: Algorithm) -> None:
         self.solver, self.algorithm = solver, algorithm
         draws = CoreDraws(solver, algorithm)
-        self._known, self._draws = draws.known, Shared(algorithm.cluster, draws)
+        self._known, self._draws = draws.known, algorithm.executor.share(draws)
 
     def solve(self, rhs: Floats, tolerance: float = TIGHT) -> Floats:
         """Z @ rhs, with no random error, for the same Z that the draws estimate."""
-        return self.solver.solve_iteratively(rhs, tolerance, project=True)
+        return self.solver.solve_iteratively(rhs, tolerance, any_rhs=True)
 
     def solver_for(self, n_vectors: int) -> Callable[[Floats], Floats]:
         """The cheaper way to get x'Zx for so many vectors. Its error is the square of a solve's."""

@@ -165,18 +165,18 @@ class Solver:
                 return np.array(found).T
         return self.solve(rhs)
 
-    def solve_iteratively(self, rhs: Floats, tolerance: float, project: bool = False) -> Floats:
-        """Apply the iterative core's inverse; `project` allows any `rhs`."""
+    def solve_iteratively(self, rhs: Floats, tolerance: float, any_rhs: bool = False) -> Floats:
+        """Apply the iterative core's inverse; `any_rhs` allows any `rhs`."""
         core, rhs = self.iterative, np.ascontiguousarray(rhs)
         solve = ((self.slow_modes or core) if tolerance > TIGHT else core).solve
-        if project and self.signs is None:  # the null space is itself known only to TIGHT
+        if any_rhs and self.signs is None:  # the null space is itself known only to TIGHT
             tolerance = max(tolerance, 1e3 * TIGHT)
         # What elimination leaves of a column that the fringe explains is rounding error.
         unit = np.divide(1, self.diagonal, out=np.zeros(self.size), where=self.diagonal > 0)
         negligible = 1e-26 * column_products(rhs, rhs, unit)
 
         def solve_core(reduced: Floats) -> Floats:
-            return solve(core.consistent(reduced) if project else reduced, tolerance, negligible)
+            return solve(core.consistent(reduced) if any_rhs else reduced, tolerance, negligible)
 
         return self.fringe.solve(rhs, solve_core)
 

@@ -1,1 +1,1 @@
-"""Model and Results classes, which wire the layers together. Import them from `netreg`."""
+"""The public models, which wire the layers together. Import them from `netreg`."""

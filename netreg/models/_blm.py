@@ -1,105 +1,54 @@
-"""The BLM model, aⱼ + bⱼαᵢ, with no grouping. It uses netreg's public names alone."""
-
-import warnings
-from typing import Any
+"""The BLM model, aⱼ + bⱼαᵢ, with no grouping. It uses the public members of its bases alone."""
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
-from scipy import sparse
 
-import netreg as nr
-
-Array = NDArray[np.float64]
-_MAX_EVALUATIONS = 200
-
-
-class _Problem:
-    """Least squares over matches. The parameters are α, then a, then b."""
-
-    def __init__(self, matches: pd.DataFrame) -> None:
-        self.worker, self.firm = matches["worker"].to_numpy(), matches["firm"].to_numpy()
-        self.y = matches["outcome"].to_numpy()
-        self.weight = (matches["weight"] / matches["nobs"]).to_numpy()
-        self.n_workers, self.n_firms = self.worker.max() + 1, self.firm.max() + 1
-
-    def split(self, theta: Array) -> list[Array]:
-        return np.split(theta, [self.n_workers, self.n_workers + self.n_firms])
-
-    def residuals(self, theta: Array) -> Array:
-        alpha, a, b = self.split(theta)
-        return np.sqrt(self.weight) * (a[self.firm] + b[self.firm] * alpha[self.worker] - self.y)
-
-    def jacobian(self, theta: Array) -> sparse.csr_matrix:
-        alpha, _, b = self.split(theta)
-        values = np.column_stack([b[self.firm], np.ones(len(self.y)), alpha[self.worker]])
-        columns = np.column_stack(
-            [self.worker, self.firm + self.n_workers, self.firm + self.n_workers + self.n_firms]
-        )
-        parts = (
-            (values * np.sqrt(self.weight)[:, None]).ravel(),
-            columns.ravel(),
-            3 * np.arange(len(self.y) + 1),
-        )
-        return sparse.csr_matrix(parts, shape=(len(self.y), len(theta)))
-
-    def fit_workers(self, a: Array, b: Array, use: Any = True) -> Array:
-        """Each worker's α given the firms, and NaN where the matches in `use` say nothing."""
-        slope = self.weight * use * b[self.firm]
-        sums = np.bincount(self.worker, slope * (self.y - a[self.firm]), self.n_workers)
-        mass = np.bincount(self.worker, slope * b[self.firm], self.n_workers)
-        return np.divide(sums, mass, out=np.full(self.n_workers, np.nan), where=mass > 1e-18)
-
-    def fit_firms(self, alpha: Array) -> tuple[Array, Array]:
-        """Each firm's line through its workers of known α, and NaN where they do not differ."""
-        x, weight = np.nan_to_num(alpha)[self.worker], self.weight * ~np.isnan(alpha)[self.worker]
-        mass = np.maximum(np.bincount(self.firm, weight, self.n_firms), 1e-300)
-
-        def mean(values: Array) -> Array:
-            return np.bincount(self.firm, weight * values, self.n_firms) / mass
-
-        deviation = x - mean(x)[self.firm]
-        spread = mean(deviation**2)
-        b = np.divide(
-            mean(deviation * self.y),
-            spread,
-            out=np.full(self.n_firms, np.nan),
-            where=spread > 1e-16 * mean(x**2),
-        )
-        return mean(self.y) - b * mean(x), b
-
-    def snowball(self, seed: int) -> Array:
-        """Spread from the seed as in the proof of Theorem 3. Exact if there is no noise, and NaN
-        at firms that only equal workers reach."""
-        a, b, known = np.zeros(self.n_firms), np.ones(self.n_firms), np.arange(self.n_firms) == seed
-        while True:
-            alpha = self.fit_workers(a, b, known[self.firm])
-            lines = self.fit_firms(alpha)
-            new = ~known & ~np.isnan(lines[1])
-            if not new.any():
-                return np.concatenate(
-                    [alpha, np.where(known, a, np.nan), np.where(known, b, np.nan)]
-                )
-            a[new], b[new], known[new] = lines[0][new], lines[1][new], True
+from netreg._errors import InputError, warn
+from netreg._options import TableLike
+from netreg.base._match_model import MatchModel
+from netreg.base._results import Results
+from netreg.inference.complementarity._blm import Lines, fit_lines, spread_from
 
 
-class BLM(nr.MatchModel):
+class BLM(MatchModel):
     """Outcomes aⱼ + bⱼαᵢ: each firm has its own intercept and its own return to ability.
 
     It is fitted on the largest snowball, where Crippa (2025, Theorem 3) shows that it is
     identified. The estimator, least squares on match means, is netreg's own. It is consistent
     only as workers and firms each gain many matches, and has no standard errors.
 
-    See `Model` for the parameters.
+    Parameters
+    ----------
+    endog, exog, effects, weights, time, sample, missing, columns
+        As in `Model`.
+
+    Examples
+    --------
+    >>> import netreg as nr
+    >>> df = {"y": [0, 1, 1, 4, 2, 7], "worker": [0, 0, 1, 1, 2, 2], "firm": ["a", "b"] * 3}
+    >>> res = nr.BLM.from_formula("y ~ fe(worker) + fe(firm)", df).fit()
+    >>> res.effects["firm[worker]"].round(6).tolist()
+    [0.5, 1.5]
     """
 
     def fit(self) -> "BLMResults":
-        from scipy.optimize import least_squares
+        """Fit each firm's line, and each worker's ability.
 
+        Returns
+        -------
+        BLMResults
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = {"y": [0, 1, 1, 4, 2, 7], "worker": [0, 0, 1, 1, 2, 2], "firm": ["a", "b"] * 3}
+        >>> nr.BLM.from_formula("y ~ fe(worker) + fe(firm)", df).fit().converged
+        True
+        """
         worker, firm = self.design.terms[:2]
         snowball = self.network.snowball()
         if len(snowball) < 2:
-            raise nr.InputError(
+            raise InputError(
                 f"No two {firm} levels share two {worker} levels, so no snowball grows beyond its "
                 "seed. The graph supports TWFE, and Seriation as a partial order; see "
                 "network.identification()."
@@ -109,56 +58,23 @@ class BLM(nr.MatchModel):
             "outside the snowball",
         )
         seed = snowball.idxmin()
-        reached = _spread_from(model, seed)[2]
+        reached = spread_from(model.matches(), model.design.levels[firm].get_loc(seed)).b
         if np.isnan(reached).any():
             model = model.subset(
                 ~np.isnan(reached)[model.design.codes[firm]], "reached only by equal workers"
             )
         matches = model.matches()
-        everyone, moving = _Problem(matches), matches.duplicated("worker", keep=False)
-        if not moving.any():
-            raise nr.InputError(
+        if not matches.duplicated("worker").any():
+            raise InputError(
                 f"The {worker} levels that link firms have equal outcomes, so no slope is "
                 "identified."
             )
-
-        # A stayer is fitted exactly whatever the firm's line, so only movers enter the search.
-        kept, codes = np.unique(matches["worker"][moving], return_inverse=True)
-        movers = _Problem(matches[moving].assign(worker=codes))
-        alpha, a, b = _spread_from(model, seed)
-        additive = model.solver.effects(model.net_endog)
-        starts = [
-            np.r_[np.nan_to_num(alpha[kept]), a, b],
-            np.r_[additive[worker].to_numpy()[kept], additive[firm], np.ones(len(b))],
-        ]
-        start = min(starts, key=lambda theta: np.sum(movers.residuals(theta) ** 2))
-        tolerances = {
-            "ftol": 1e-12,
-            "xtol": 1e-12,
-            "gtol": 1e-12,
-            "tr_options": {"atol": 1e-10, "btol": 1e-10, "maxiter": 300},
-        }
-        found = least_squares(
-            movers.residuals,
-            start,
-            movers.jacobian,
-            x_scale="jac",
-            max_nfev=_MAX_EVALUATIONS,
-            **tolerances,
-        )
-        _, a, b = movers.split(found.x)
-        size = np.bincount(everyone.firm, matches["weight"])
-        b = b / np.average(b, weights=size)
-        a = a - b * np.average(a, weights=size)
-        return BLMResults(model, everyone.fit_workers(a, b), a, b, converged=found.status > 0)
+        additive = [values.to_numpy() for values in model.solver.effects(model.net_endog).values()]
+        start = model.design.levels[firm].get_loc(seed)
+        return BLMResults(model, fit_lines(matches, start, *additive[:2]))
 
 
-def _spread_from(model: BLM, seed: Any) -> list[Array]:
-    problem = _Problem(model.matches())
-    return problem.split(problem.snowball(model.design.levels[model.design.focal].get_loc(seed)))
-
-
-class BLMResults(nr.Results):
+class BLMResults(Results):
     """The results of `BLM.fit`.
 
     `effects` has α under the first term, a under the second, and b under ``"firm[worker]"``.
@@ -171,8 +87,9 @@ class BLMResults(nr.Results):
 
     model: BLM
 
-    def __init__(self, model: BLM, alpha: Array, a: Array, b: Array, converged: bool) -> None:
-        self._lines, self.converged = (alpha, a, b), converged
+    def __init__(self, model: BLM, lines: Lines) -> None:
+        self._lines, self.converged = lines, lines.converged
+        alpha, a, b, converged = lines.alpha, lines.a, lines.b, lines.converged
         design = model.design
         worker, firm = design.terms[:2]
         notes = [
@@ -190,23 +107,32 @@ class BLMResults(nr.Results):
                 "of zero."
             )
         for note in notes[1:]:
-            warnings.warn(note, nr.NetregWarning, stacklevel=3)
+            warn(note)
         slopes = pd.Series(b, design.levels[firm], name=f"{firm}[{worker}]")
         fitted = (
-            self._value(design.codes[worker], design.codes[firm]) + model.endog - model.net_endog
+            lines.value(design.codes[worker], design.codes[firm]) + model.endog - model.net_endog
         )
         effects = {worker: alpha, firm: a, slopes.name: slopes}
         super().__init__(
             model, effects=effects, fittedvalues=fitted, info={"Converged": converged}, notes=notes
         )
 
-    def _value(self, worker: Any, firm: Any) -> Array:
-        alpha, a, b = self._lines
-        return a[firm] + np.where(np.abs(b[firm]) > 1e-8, b[firm] * alpha[worker], 0.0)
+    def predict(self, newdata: TableLike | None = None) -> pd.Series:
+        """Predict the outcome.
 
-    def predict(self, newdata: Any = None) -> pd.Series:
-        """Predict for new rows. NaN, with a warning, for ids outside the snowball."""
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            With the columns of the formula. By default, the sample itself.
+
+        Returns
+        -------
+        Series
+            NaN, with a warning, for ids outside the snowball.
+        """
         if newdata is None:
             return self.fittedvalues
         rows = self.model.match_rows(newdata)
-        return (rows["controls"] + self._value(rows["worker"], rows["firm"])).rename("predicted")
+        return (
+            rows["controls"] + self._lines.value(rows["worker"].to_numpy(), rows["firm"].to_numpy())
+        ).rename("predicted")

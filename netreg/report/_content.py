@@ -2,14 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from netreg.report._format import label, number
-
-if TYPE_CHECKING:
-    from netreg.report._summary import Summary
 
 
 @dataclass(frozen=True)
@@ -54,9 +51,3 @@ class Content:
 def dropped_note(dropped: Mapping[str, int]) -> list[str]:
     reasons = "; ".join(f"{n:,} {reason}" for reason, n in dropped.items())
     return [f"Rows dropped: {reasons}."] if dropped else []
-
-
-def summarize(content: Content) -> "Summary":
-    from netreg.report._summary import Summary  # which is slow to import
-
-    return Summary(content)

@@ -32,28 +32,71 @@ class Summary(summary.Summary):
         return type(self), (self._content,)
 
     def add_extra_txt(self, etext: list[str]) -> None:
-        """Add notes under the tables."""
+        """Add notes under the tables.
+
+        Parameters
+        ----------
+        etext : list of str
+
+        Returns
+        -------
+        None
+        """
         self._content = replace(self._content, notes=[*self._content.notes, *etext])
         self.extra_txt = "\n".join(self._content.notes) or None
 
     def as_text(self) -> str:
+        """Plain text.
+
+        Returns
+        -------
+        str
+        """
         return _render.as_text(self._content)
 
     def as_html(self) -> str:
+        """HTML tables.
+
+        Returns
+        -------
+        str
+        """
         return _render.as_html(self._content)
 
     def as_latex(self) -> str:
-        """`tabular` environments, which need ``\\usepackage{booktabs}``."""
+        """`tabular` environments, which need ``\\usepackage{booktabs}``.
+
+        Returns
+        -------
+        str
+        """
         return _render.as_latex(self._content)
 
     def as_markdown(self) -> str:
+        """Markdown tables.
+
+        Returns
+        -------
+        str
+        """
         return _render.as_markdown(self._content)
 
     def as_csv(self) -> str:
+        """Comma-separated values.
+
+        Returns
+        -------
+        str
+        """
         return _render.as_csv(self._content)
 
     def as_frame(self) -> pd.DataFrame:
-        """The main table."""
+        """The main table.
+
+        Returns
+        -------
+        DataFrame
+        """
         return self._content.blocks[self._content.main].frame.copy()
 
     def __repr__(self) -> str:

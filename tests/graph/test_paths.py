@@ -12,7 +12,7 @@ from tests.support.panels import AKM, from_moves, ragged
 
 @pytest.mark.parametrize("seed", range(12))
 def test_paths_are_disjoint_and_as_many_as_menger_allows(seed):
-    data = nr.twfe(AKM, ragged(seed, workers=90, firms=40), sample="connected")._data
+    data = nr.twfe(AKM, ragged(seed, workers=90, firms=40), sample="connected")._rows.data
     graph = mobility_of(data, matches_of(data))
     at = np.flatnonzero(graph.mover[1:] == graph.mover[:-1])
     paths, matches = (
@@ -42,7 +42,7 @@ def test_a_shortest_path_that_blocks_both_others_is_rerouted():
     ends = np.array(
         [(0, 3), (0, 1), (1, 2), (2, 3), (1, 4), (4, 5), (5, 3), (0, 6), (6, 7), (7, 2)]
     )
-    data = nr.twfe(AKM, from_moves(*ends.T))._data
+    data = nr.twfe(AKM, from_moves(*ends.T))._rows.data
     paths = disjoint_paths(
         mobility_of(data, matches_of(data)), np.array([0]), np.array([0]), np.array([3])
     )

@@ -330,8 +330,8 @@ def test_what_cannot_be_done_is_explained(call, message):
         call()
 
 
-def test_moments_cover_in_each_imbalance_group_on_the_example_data(example):
-    res = nr.network_robust(AKM, example, time="year").fit()
+def test_moments_cover_in_each_imbalance_group_on_a_thin_panel(two_periods):
+    res = nr.network_robust(AKM, two_periods, time="year").fit()
     for _, figures in moments.study(res, ["normal shocks", "no shocks"], 300):
         assert all(0.93 <= coverage <= 0.97 for coverage in figures[:3])
 

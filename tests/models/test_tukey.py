@@ -248,3 +248,28 @@ def test_a_longer_cycle_gives_a_set_but_no_estimate():
     np.testing.assert_allclose(model.network.identified_set([1, 2, 2, 0, 0, 1]), roots)
     with pytest.raises(nr.InputError, match="not a cycle"):
         model.network.identified_set([0, 2, 1, 0])
+
+
+def test_the_decomposition_weights_every_part():
+    df = nr.datasets.simulate_panel(800, 10, 4, move_rate=0.4, complementarity=0.4, noise=0.03)
+    df["w"] = np.exp(3 * df["worker_effect"] + df["age"] % 2)
+    instruments = {"worker": "schooling", "firm": "size"}
+    res = nr.tukey("wage ~ 1 | worker + firm", df, instruments=instruments, weights="w").fit()
+    parts = {name: df[name].map(res.effects[name]) for name in ("worker", "firm")}
+    parts["interaction"] = res.params.item() * parts["worker"] * parts["firm"]
+    parts |= {"resid": df["wage"] - sum(parts.values()), "y": df["wage"]}
+    share = df["w"] / df["w"].sum()
+
+    def cov(a, b):
+        return share @ (parts[a] * parts[b]) - (share @ parts[a]) * (share @ parts[b])
+
+    expected = {f"var({name})": cov(name, name) for name in parts}
+    pairs = [("worker", "firm"), ("worker", "interaction"), ("firm", "interaction")]
+    expected |= {f"cov({a}, {b})": cov(a, b) for a, b in pairs}
+    expected["corr(worker, firm)"] = cov(*pairs[0]) / np.sqrt(
+        expected["var(worker)"] * expected["var(firm)"]
+    )
+    expected["remainder"] = 2 * sum(
+        cov(name, "resid") for name in ("worker", "firm", "interaction")
+    )
+    assert res.variance_components().table["plugin"].to_dict() == pytest.approx(expected)

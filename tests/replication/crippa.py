@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pandas as pd
 
-from netreg.inference._interaction import CycleStatistics
+from netreg.inference.complementarity._interaction import CycleStatistics
 from tests.replication.tables import beside, print_table
 
 STRENGTHS = (1, 0.85, 0.65, 0.5)

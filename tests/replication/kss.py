@@ -4,7 +4,7 @@
 
 Errors are Student's t with 5 degrees of freedom, at the paper's level of variance. They are more
 heteroskedastic than the paper's: the variance falls with the fourth root of the firm's size. The
-graph is fixed, so the script keeps one fit's paths and kernels for all draws.
+graph is fixed, so the script keeps one fit's paths and matrices for all draws.
 """
 
 import sys
@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 import netreg as nr
-from netreg.inference._form_variance import Limit
+from netreg.inference.leave_out_se._form_variance import Limit
+from netreg.results._variance_components import figures_of
 from tests.replication.tables import print_table
 from tests.support.panels import AKM, example, from_moves
 
@@ -56,26 +57,26 @@ DESIGNS = {
 
 
 class Remembering:
-    """Split-sample noise that reuses the entries of each kernel, and rotates among its probes."""
+    """Split-sample noise that reuses the entries of each matrix, and rotates among its probes."""
 
     def __init__(self, noise, memory, draw):
         self.noise, self.memory, self.draw = noise, memory, draw
         self.covariance, self.floor = noise.covariance, noise.floor
 
-    def excess(self, kernel, first):
-        if id(kernel) not in self.memory:
-            probes = [(r, kernel @ r) for r in kernel.system.probes(kernel.system.n)]
-            self.memory[id(kernel)] = next(self.noise.splits.entries(kernel, None))[0], probes
-        entries, probes = self.memory[id(kernel)]
+    def excess(self, matrix, first):
+        if id(matrix) not in self.memory:
+            probes = [(r, matrix @ r) for r in matrix.system.probes(matrix.system.n)]
+            self.memory[id(matrix)] = next(self.noise.splits.entries(matrix, None))[0], probes
+        entries, probes = self.memory[id(matrix)]
         used = (
             probes
-            if kernel.system.sums_exactly
+            if matrix.system.sums_exactly
             else [probes[(self.draw + k) % len(probes)] for k in range(2)]
         )
         scale = self.noise.common[:, None]
-        total = sum(np.sum(scale * image * (kernel @ (scale * r))) for r, image in used)
+        total = sum(np.sum(scale * image * (matrix @ (scale * r))) for r, image in used)
         total *= len(probes) / len(used)
-        return 2 * (total + self.noise.pair_terms(entries, kernel.strict).sum())
+        return 2 * (total + self.noise.pair_terms(entries, matrix.strict).sum())
 
 
 def study(make, sample, match_sd, draws):
@@ -91,7 +92,7 @@ def study(make, sample, match_sd, draws):
         return (df["alpha"] + df["psi"]).to_numpy() + spread * t[0] + match_sd * moves * t[1][match]
 
     vc = nr.twfe(AKM, df.assign(y=outcome())).fit().variance_components()
-    inference, memory, found = vc._inference, {}, []
+    inference, memory, found = figures_of(vc).inference, {}, []
     sampling, covariance = inference.sampling, df[["psi", "alpha"]].cov(ddof=0).to_numpy()
     truths = dict(zip(ROWS, covariance.ravel()[[0, 1, 3]]))
     for draw in range(draws):
@@ -102,7 +103,7 @@ def study(make, sample, match_sd, draws):
         noise = Remembering(sampling.noise_of(drawn), memory, draw)
         for row, truth in truths.items():
             spectrum = inference.spectrum(row)
-            estimate = spectrum.kernel.estimate(drawn)
+            estimate = spectrum.matrix.estimate(drawn)
             limits = [Limit.of(spectrum, q, drawn, noise) for q in range(1 + (row == "var(firm)"))]
             covered = [
                 low <= truth <= high

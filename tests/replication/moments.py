@@ -8,8 +8,8 @@ import sys
 import numpy as np
 
 import netreg as nr
-from netreg.inference._moments import Moments
-from netreg.inference._shock_decomposition import edge_target
+from netreg.inference.node_shocks._moments import Moments
+from netreg.inference.node_shocks._shock_decomposition import edge_target
 from tests.replication.tables import print_table
 from tests.support.panels import AKM, example
 

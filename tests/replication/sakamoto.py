@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 import netreg as nr
-from netreg.inference._moments import Moments
-from netreg.inference._sakamoto import ResidualShocks
-from netreg.inference._shock_decomposition import edge_target
+from netreg.inference.node_shocks._moments import Moments
+from netreg.inference.node_shocks._sakamoto import ResidualShocks
+from netreg.inference.node_shocks._shock_decomposition import edge_target
 from tests.replication.tables import beside, print_table
 
 # (blocks, nodes): Table 1 (min, mean, max); Table 2; Tables 3 and 11; Table 4; Table 12

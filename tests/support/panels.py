@@ -5,6 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import netreg as nr
+
 EXAMPLE = Path(__file__).parents[3] / "shared" / "data" / "leave_out_example.csv"
 AKM = "y ~ fe(worker) + fe(firm)"
 
@@ -13,6 +15,12 @@ def example():
     return pd.read_csv(
         EXAMPLE, header=None, usecols=range(4), names=["worker", "firm", "year", "y"]
     )
+
+
+def twin(workers=12_000, firms=1_600):
+    """Like the example data: two periods, a fifth of workers move, and most firms are small."""
+    df = nr.datasets.simulate_panel(workers, firms, 2, move_rate=0.25, seed=3)
+    return df[["worker", "firm", "year"]].assign(y=df["wage"])
 
 
 def ragged(seed, workers=45, firms=6, islands=1, longest=6):

@@ -1,0 +1,71 @@
+"""The types of the public arguments."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Literal, Protocol, TypeAlias, TypedDict
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+AlgorithmName: TypeAlias = Literal["auto", "exact", "projection"]
+Controls: TypeAlias = Literal["partial", "joint"]
+CovType: TypeAlias = Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "leave_out"]
+EffectMethod: TypeAlias = Literal[
+    "leave_out", "homoskedastic", "first_order", "moments", "residual_tau"
+]
+Engine: TypeAlias = Literal["formulaic", "patsy"]
+LeaveOut: TypeAlias = Literal["observation", "match", "worker"]
+Missing: TypeAlias = Literal["drop", "raise"]
+Normalize: TypeAlias = Literal["weighted", "mean"]
+PrunedSample: TypeAlias = Literal["leave_out", "leave_two_out"]
+SampleRule: TypeAlias = Literal["all", "connected", PrunedSample]
+Weighting: TypeAlias = Literal["observation", "level"]
+
+
+class HasColumns(Protocol):
+    """A polars, pyarrow or Dask table, none of which netreg needs to have installed."""
+
+    @property
+    def columns(self) -> Any: ...
+
+
+class DaskClient(Protocol):
+    """A `distributed.Client`."""
+
+    def submit(self, *args: Any, **kwargs: Any) -> Any: ...
+
+    def nthreads(self) -> Any: ...
+
+
+ColumnOrValues: TypeAlias = str | ArrayLike
+EvalEnv: TypeAlias = int | Mapping[str, object]
+Ids: TypeAlias = Hashable | Sequence[Hashable] | pd.Index
+TableLike: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | HasColumns
+
+
+class CovKwds(TypedDict, total=False):
+    """The options of the covariance types."""
+
+    groups: ColumnOrValues | Sequence[ColumnOrValues]
+    k_fixef: Literal["nonnested", "full"]
+    use_correction: bool
+    algorithm: AlgorithmName
+    draws: int
+    seed: int
+    client: DaskClient
+
+
+class EffectOptions(TypedDict, total=False):
+    """The further options of intervals and tests for effects."""
+
+    algorithm: AlgorithmName
+    draws: int
+    seed: int
+    client: DaskClient
+    progress: bool | None
+    restrictions: Literal["auto", "few", "many"]
+
+
+ContrastWeights: TypeAlias = (
+    Mapping[Any, float] | Sequence[Mapping[Any, float]] | pd.Series | pd.DataFrame | ArrayLike
+)
+Hypothesis: TypeAlias = str | ArrayLike | tuple[ArrayLike, ArrayLike]

@@ -1,0 +1,1 @@
+"""The classes that every model builds on. Internal."""

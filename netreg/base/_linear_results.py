@@ -1,0 +1,377 @@
+"""What all least-squares results share: effects, and their intervals, contrasts and tests."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from typing_extensions import Unpack
+
+from netreg._errors import InputError, count
+from netreg._lookups import ByTerm
+from netreg._options import ContrastWeights, EffectMethod, EffectOptions, Ids
+from netreg._progress import showing
+from netreg._types import Floats
+from netreg.base._arguments import read_algorithm
+from netreg.base._model import Model, rows_of
+from netreg.base._results import Results
+from netreg.inference.effects._effect_variances import EffectModel
+from netreg.inference.effects._inference import EffectInference
+from netreg.inference.effects._leave_out_tests import LeaveOutTests
+from netreg.inference.effects._methods import FirstOrderMethod, Homoskedastic, Method
+from netreg.inference.effects._shock_methods import MomentsMethod, ResidualTau
+from netreg.inference.leave_out._decomposition import Refits
+from netreg.inference.node_shocks._shock_model import ShockModels
+from netreg.inference.regression._cov_types import Covariance
+from netreg.inference.regression._hypothesis import HypothesisTest
+from netreg.inference.regression._least_squares import LeastSquares, variance
+from netreg.inference.regression._linear_fit import collinear_names, collinear_note
+from netreg.inference.regression._prediction import AdditiveFit
+from netreg.linalg._projection import Algorithm
+from netreg.report._content import Block
+
+_INDEPENDENT = ("first_order", "homoskedastic", "leave_out")
+_SHOCKS = {"residual_tau": ResidualTau, "moments": MomentsMethod}
+_SINGLE_EFFECTS = "Inference on single effects of TWFE", "NetworkRobust has it."
+
+
+class LinearResults(Results):
+    """Results of least squares on effects and covariates.
+
+    Attributes
+    ----------
+    collinear : list of str
+        The covariates that were dropped.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        fit: LeastSquares,
+        covariance: Covariance,
+        shocks: ShockModels | None,
+        soundest: EffectMethod,
+    ) -> None:
+        """`shocks` is None if the model has no directed network."""
+        data = rows_of(model).data
+        names = pd.Index([data.exog_names[j] for j in fit.kept], dtype=object)
+        self.collinear = collinear_names(data.exog_names, fit.kept)
+        notes = [collinear_note(self.collinear)] if self.collinear else []
+        super().__init__(model, pd.Series(fit.params, names), covariance, notes=notes)
+        self._data, self._fit, self._refits = data, fit, Refits(data, fit)
+        self._shock_models, self._soundest = shocks, soundest
+
+    _has_fit = True
+
+    def _residuals(self) -> Floats:
+        return self._fit.resid
+
+    @property
+    def resid(self) -> pd.Series:
+        """Unweighted residuals, on the user's index."""
+        return self._rows.residuals(self._fit)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Fitted values, on the user's index."""
+        return self._rows.fitted_values(self._fit)
+
+    @property
+    def df_model(self) -> float:
+        """The rank of the design, less one for a constant."""
+        return self.nobs - self.df_resid - self._has_constant
+
+    @cached_property
+    def _effects(self) -> Floats:
+        return self._normalization.effects(self._fit)
+
+    def _additive_fit(self, what: str) -> AdditiveFit:
+        return AdditiveFit(self._data, self._fit.kept, self._fit.params, self._effects)
+
+    def _term_effects(self, name: str) -> pd.Series:
+        data = self._data
+        if self._rows.lists(data.term(name)):
+            return self._normalization.series(self._effects, data.term(name))
+        return self._rows.worker_effects(
+            self._fit, self._effects[data.layout.columns[data.focal.name]]
+        )
+
+    @property
+    def effects(self) -> Mapping[str, pd.Series]:
+        """The estimated effects of each term, indexed by the user's ids.
+
+        Within each connected component, every term but the first has observation-weighted mean
+        zero, and the first carries the level. `edge()` effects have degree-weighted mean zero.
+        """
+        return ByTerm([term.name for term in self._data.terms], self._term_effects)
+
+    def _comparable(self, term: str) -> Any:
+        if term not in self._rows.levels:
+            return super()._comparable(term)
+        component = self._normalization.components(self._data.term(term))
+        return component == np.bincount(component).argmax()
+
+    def _default_method(self) -> EffectMethod:
+        return self._soundest
+
+    def _method(self, name: str, options: dict[str, Any]) -> Method:
+        if (shocks := self._shock_models) is not None and name in _SHOCKS:
+            algorithm = read_algorithm(options, shocks.algorithm)
+            return _SHOCKS[name](shocks.using(algorithm), self._data.focal)
+        if name not in _INDEPENDENT:
+            names = [*_INDEPENDENT, *(_SHOCKS if shocks else ())]
+            raise InputError(
+                f"{type(self.model).__name__} has no method {name!r} here. Its methods are "
+                f"{sorted(names, key=lambda known: known == self._soundest)}."
+            )
+        model = EffectModel(self._normalization, self._fit)
+        if name == "leave_out":
+            restrictions = options.pop("restrictions", "auto")
+            algorithm = read_algorithm(options, Algorithm())
+            return LeaveOutTests(model, self.df_resid, algorithm, self._refits, restrictions)
+        kind = Homoskedastic if name == "homoskedastic" else FirstOrderMethod
+        return kind(model, self.df_resid, read_algorithm(options, Algorithm()))
+
+    @contextmanager
+    def _inference(
+        self, method: EffectMethod | None, term: str | None, options: EffectOptions
+    ) -> Iterator[EffectInference]:
+        chosen = self._rows.held(*_SINGLE_EFFECTS).term(term)
+        rest: dict[str, Any] = dict(options)
+        with showing(rest.pop("progress", None)):
+            way = self._method(method or self._soundest, rest)
+            yield EffectInference(self._normalization, self._effects, chosen, way)
+
+    @property
+    def reliability(self) -> pd.DataFrame:
+        """Where ``method="residual_tau"`` can be trusted, node by node.
+
+        `implied_coverage` is what its 95% interval would cover if the errors were as the
+        `moments` estimator finds them. A node is `trusted` if that is at least 0.90 and its
+        imbalance exceeds 0.2 in size.
+        """
+        self._rows.held(*_SINGLE_EFFECTS)
+        if self._shock_models is None:
+            raise InputError("Node shocks need two sets of intercepts, or an edge() term.")
+        with showing():
+            return self._shock_models.default.reliability.copy()
+
+    def _effect_intervals(
+        self,
+        alpha: float,
+        method: EffectMethod | None,
+        term: str | None,
+        levels: Ids | None,
+        options: EffectOptions,
+    ) -> pd.DataFrame:
+        table = self.effect_table(alpha, method=method, term=term, levels=levels, **options)
+        bounds = table[["lower", "upper"]].copy()
+        bounds.attrs["mc_error"] = float((table["mc_error"] / table["std err"]).fillna(0).mean())
+        return bounds
+
+    def effect_table(
+        self,
+        alpha: float = 0.05,
+        *,
+        method: EffectMethod | None = None,
+        term: str | None = None,
+        levels: Ids | None = None,
+        **options: Unpack[EffectOptions],
+    ) -> pd.DataFrame:
+        """Effects with their errors and intervals.
+
+        Parameters
+        ----------
+        alpha, method, term, levels, **options
+            As in `conf_int`.
+
+        Returns
+        -------
+        DataFrame
+            Each `effect` with its `std err`, its `lower` and `upper` bounds, and the `mc_error`
+            of that standard error.
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> res = nr.twfe("wage ~ 1 | worker + firm", nr.datasets.simulate_panel(1000, 10)).fit()
+        >>> list(res.effect_table().columns[:4])
+        ['effect', 'std err', 'lower', 'upper']
+        """
+        with self._inference(method, term, options) as inference:
+            return inference.table(levels, alpha)
+
+    def contrast(
+        self,
+        weights: ContrastWeights,
+        alpha: float = 0.05,
+        *,
+        method: EffectMethod | None = None,
+        term: str | None = None,
+        **options: Unpack[EffectOptions],
+    ) -> pd.DataFrame:
+        """Linear combinations of effects.
+
+        Parameters
+        ----------
+        weights : mapping, list of mappings, DataFrame or array
+            ``{"A": 1, "B": -1}`` is the effect of A less that of B. A DataFrame has one contrast a
+            row and ids as its columns. An array has a column for every level, in order.
+        alpha, method, term, **options
+            As in `conf_int`.
+
+        Returns
+        -------
+        DataFrame
+            The `estimate`, `std err`, `lower`, `upper` and `pvalue` of each.
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = {"y": [1, 3, 5, 7], "firm": ["a", "a", "b", "b"]}
+        >>> res = nr.twfe("y ~ fe(firm)", df).fit()
+        >>> found = res.contrast({"b": 1, "a": -1}, method="homoskedastic")
+        >>> found.loc[0, ["estimate", "std err"]].round(3).tolist()
+        [4.0, 1.414]
+        """
+        with self._inference(method, term, options) as inference:
+            return inference.contrast(weights, alpha)
+
+    def test_effects(
+        self,
+        weights: ContrastWeights,
+        value: ArrayLike = 0.0,
+        *,
+        method: EffectMethod | None = None,
+        term: str | None = None,
+        **options: Unpack[EffectOptions],
+    ) -> HypothesisTest:
+        """Test jointly that some contrasts have given values.
+
+        ``"homoskedastic"`` gives the exact F test. ``"residual_tau"`` compares the sum of the
+        squared gaps with its simulated distribution. ``"leave_out"`` follows Remark 5 of
+        Kline, Saggio and Sølvsten (2020) for up to 50 restrictions, and Remark 6 for more; the
+        option ``restrictions="few"`` or ``"many"`` overrides that. The others give Wald's χ².
+
+        Parameters
+        ----------
+        weights : mapping, list of mappings, DataFrame or array
+            As in `contrast`.
+        value : float or array_like
+            One for all, or one for each.
+        method, term, **options
+            As in `conf_int`.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> res = nr.twfe("wage ~ 1 | worker + firm", nr.datasets.simulate_panel(1000, 10)).fit()
+        >>> res.test_effects([{1: 1, 2: -1}, {1: 1, 3: -1}]).df_num
+        2
+        """
+        with self._inference(method, term, options) as inference:
+            return inference.test(weights, value)
+
+    def test_equal_effects(
+        self,
+        levels: Ids | None = None,
+        *,
+        method: EffectMethod | None = None,
+        term: str | None = None,
+        **options: Unpack[EffectOptions],
+    ) -> HypothesisTest:
+        """Test that some levels have one effect, within each component.
+
+        ``"residual_tau"`` gives the test (3.4) of Sakamoto (2025).
+
+        Parameters
+        ----------
+        levels : list, optional
+            Their ids. All of them by default.
+        method, term, **options
+            As in `conf_int`.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> res = nr.twfe("wage ~ 1 | worker + firm", nr.datasets.simulate_panel(1000, 10)).fit()
+        >>> bool(res.test_equal_effects().pvalue < 0.01)
+        True
+        """
+        with self._inference(method, term, options) as inference:
+            return inference.test_equal(levels)
+
+    def effect_mean(
+        self,
+        function: Callable[[Floats], ArrayLike],
+        second_derivative: Callable[[Floats], ArrayLike] | None = None,
+        *,
+        method: EffectMethod | None = None,
+        term: str | None = None,
+        **options: Unpack[EffectOptions],
+    ) -> pd.Series:
+        """The mean over levels of a smooth function φ of the effects, corrected for their noise.
+
+        The bias is the mean of φ''(α̂ᵢ) var(α̂ᵢ)/2 (Jochmans and Weidner, 2019, section 3.3, who
+        use ``method="first_order"``).
+
+        Parameters
+        ----------
+        function : callable
+            φ, which takes an array.
+        second_derivative : callable, optional
+            By default, φ is differentiated numerically.
+        method, term, **options
+            As in `conf_int`.
+
+        Returns
+        -------
+        Series
+            The `plugin` figure, its `bias`, and the `corrected` one.
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> res = nr.twfe("wage ~ 1 | worker + firm", nr.datasets.simulate_panel(1000, 10)).fit()
+        >>> bool(res.effect_mean(lambda effect: effect**2)["bias"] > 0)
+        True
+        """
+        with self._inference(method, term, options) as inference:
+            return inference.mean(function, second_derivative)
+
+    def _effect_blocks(self, alpha: float) -> list[Block]:
+        normalization, rows = self._normalization, {}
+        for term in self._data.terms:
+            weights = normalization.weights(term)
+            values = self._effects[self._data.layout.columns[term.name]]
+            spread = np.sqrt(variance(values, weights)) if weights.any() else np.nan
+            components = int(normalization.components(term).max()) + 1
+            rows[term.name] = (self._rows.levels[term.name], components, spread)
+        frame = pd.DataFrame.from_dict(rows, "index", columns=["levels", "components", "std dev"])
+        return [Block.of(frame, "Fixed effects")]
+
+    def _all_notes(self) -> list[str]:
+        notes = super()._all_notes()
+        notes.append(
+            "The std dev of the effects is weighted by rows and includes estimation noise; "
+            "variance_components() removes it."
+        )
+        if any(shift.component.any() for shift in self._normalization.shifts):
+            notes.append(
+                "Effects can be compared only within a component. sample='connected' keeps the "
+                "largest."
+            )
+        if free := int(self._normalization.free.sum()):
+            notes.append(f"Not identified, and reported as NaN: {count(free, 'effect')}.")
+        return notes

@@ -1,0 +1,472 @@
+"""The base class of results."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from typing_extensions import Unpack
+
+from netreg._errors import Absent, InputError, check_choice
+from netreg._lookups import UnknownKey
+from netreg._options import EffectMethod, EffectOptions, Ids, Normalize, TableLike
+from netreg._types import Floats
+from netreg.base._model import Model, reporting, rows_of
+from netreg.descriptive._event_study import event_study
+from netreg.descriptive._network import Network, content_if_computed
+from netreg.design._new_rows import code_new_rows
+from netreg.design._sample import Sample
+from netreg.inference.regression._cov_types import Covariance
+from netreg.inference.regression._least_squares import mean, sum_of_squares
+from netreg.inference.regression._normalization import Normalization
+from netreg.inference.regression._prediction import AdditiveFit
+from netreg.report import _plots
+from netreg.report._columns import Profile
+from netreg.report._content import Block, Content, dropped_note
+from netreg.results._figures import Call
+from netreg.results._reported import Reported
+from netreg.results._variance_components import VarianceComponents, figures_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+PREDICTING = "Predicting new rows", "Merge them with the effects instead."
+
+
+def _as_params(params: Any, model: Model) -> pd.Series:
+    if isinstance(params, pd.Series | Mapping):
+        return pd.Series(params, dtype=float, copy=True)
+    values = np.atleast_1d(np.asarray([] if params is None else params, float))
+    names = model.exog_names
+    if len(values) != len(names):
+        names = [f"param{j + 1}" for j in range(len(values))]
+    return pd.Series(values, pd.Index(names, dtype=object))
+
+
+def _as_matrix(covariance: Any, names: pd.Index) -> Floats:
+    if isinstance(covariance, pd.DataFrame) and set(covariance.index) == set(names):
+        covariance = covariance.loc[names, names]
+    matrix, k = np.array(covariance, float), len(names)
+    if matrix.size != k * k:
+        raise InputError(f"cov_params must be {k} by {k}, like params; got {matrix.shape}.")
+    return matrix.reshape(k, k)
+
+
+class Results(Reported):
+    """What `Model.fit` returns. A new model passes what it has, and gets the rest.
+
+    Parameters
+    ----------
+    model : Model
+        The one that was fitted.
+    params : Series, mapping or array_like, optional
+        Coefficients. An array takes the names of the covariates.
+    cov_params : array_like or Covariance, optional
+        Their covariance matrix. Without it, no standard errors are shown. One from
+        `Model.covariance` brings its own `cov_type`, `use_t` and `df_resid`.
+    effects : mapping of str to Series or array_like, optional
+        An array is labelled by the levels of the term of that name.
+    fittedvalues : array_like, optional
+        One value for each row of the sample. It gives `resid` and `rsquared`; and `predict`, if it
+        is the sum of the effects and of the covariates times `params`.
+    df_resid : float, optional
+    cov_type : str
+        The name of the covariance estimator, for summaries.
+    use_t : bool
+        Whether tests use Student's t with `df_resid` degrees of freedom, or the normal.
+    info : mapping of str to object, optional
+        More facts for the head of the summary.
+    notes : sequence of str
+        Lines for its foot.
+
+    Examples
+    --------
+    >>> import netreg as nr
+    >>> model = nr.Model([1.0, 3.0, 7.0], effects={"firm": ["a", "a", "b"]})
+    >>> res = nr.Results(model, effects={"firm": [2.0, 7.0]}, fittedvalues=[2.0, 2.0, 7.0])
+    >>> res.resid.tolist(), res.get_effects()["nobs"].tolist()
+    ([-1.0, 1.0, 0.0], [2, 1])
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        params: pd.Series | Mapping[str, float] | ArrayLike | None = None,
+        cov_params: Covariance | ArrayLike | None = None,
+        *,
+        effects: Mapping[str, ArrayLike] | None = None,
+        fittedvalues: ArrayLike | None = None,
+        df_resid: float | None = None,
+        cov_type: str = "nonrobust",
+        use_t: bool = False,
+        info: Mapping[str, object] | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        named = _as_params(params, model)
+        if fittedvalues is not None and np.shape(fittedvalues) != (model.nobs,):
+            raise InputError(f"fittedvalues must have one value for each of {model.nobs:,} rows.")
+        self._info: dict[str, Any] = dict(info or {})
+        self._notes = list(notes)
+        df_inference = df = np.nan if df_resid is None else df_resid
+        if isinstance(cov_params, Covariance):
+            found, cov_params = cov_params, cov_params.matrix
+            cov_type, use_t, df_inference = found.cov_type, found.use_t, found.df_inference
+            df = found.df_resid if df_resid is None else df_resid
+            self._notes[:0] = found.notes
+            if len(named):
+                self._info.setdefault("Covariance", found.description)
+        matrix = None if cov_params is None else _as_matrix(cov_params, named.index)
+        super().__init__(named, matrix, cov_type, use_t, df, df_inference)
+        self.model, self._rows = reporting(model, list(named.index)), rows_of(model)
+        self._given_effects, self._given_fit = dict(effects or {}), fittedvalues
+
+    @property
+    def nobs(self) -> int:
+        return self.model.nobs
+
+    @property
+    def sample(self) -> Sample:
+        """Which input rows were used, and why the others were not."""
+        return self.model.sample
+
+    @property
+    def network(self) -> Network:
+        """The diagnostics of the graph, computed when first asked for."""
+        return self.model.network
+
+    @property
+    def effects(self) -> Mapping[str, pd.Series]:
+        """The estimated effects of each term, indexed by the user's ids."""
+        levels = self.model.design.levels
+        return {
+            name: values.copy()
+            if isinstance(values, pd.Series)
+            else pd.Series(values, levels.get(name), name=name, copy=True)
+            for name, values in self._given_effects.items()
+        }
+
+    @property
+    def _has_fit(self) -> bool:
+        """Whether a summary should show figures that need the fitted values."""
+        return self._given_fit is not None
+
+    def _residuals(self) -> Floats:
+        if self._given_fit is None:
+            raise Absent(f"{type(self.model).__name__} gives no fitted values.")
+        return self.model.endog - np.asarray(self._given_fit, float)
+
+    @property
+    def resid(self) -> pd.Series:
+        """Unweighted residuals, on the user's index."""
+        return pd.Series(self._residuals(), self.model.index, name="resid", copy=True)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Fitted values, on the user's index."""
+        return pd.Series(self.model.endog - self._residuals(), self.model.index, name="fitted")
+
+    @cached_property
+    def ssr(self) -> float:
+        """The weighted sum of squared residuals."""
+        return sum_of_squares(self._residuals(), self._rows.data.weights)
+
+    @property
+    def scale(self) -> float:
+        """The variance of the errors, `ssr` / `df_resid`."""
+        return self.ssr / self.df_resid if self.df_resid > 0 else np.nan
+
+    @property
+    def _has_constant(self) -> bool:
+        data = self._rows.data
+        return data.absorbs_intercept or "Intercept" in data.exog_names
+
+    @cached_property
+    def rsquared(self) -> float:
+        """Centred if the model spans a constant, as in statsmodels."""
+        data = self._rows.data
+        centre = mean(data.endog, data.weights) if self._has_constant else 0.0
+        total = sum_of_squares(data.endog - centre, data.weights)
+        return 1 - self.ssr / total if total > 0 else np.nan
+
+    @property
+    def rsquared_adj(self) -> float:
+        if not self.df_resid > 0:
+            return np.nan
+        return 1 - (self.nobs - self._has_constant) / self.df_resid * (1 - self.rsquared)
+
+    @cached_property
+    def _normalization(self) -> Normalization:
+        return Normalization(self._rows.data)
+
+    def _additive_fit(self, what: str) -> AdditiveFit:
+        """The fit as a sum of effects and covariates, or an error that `what` needs one."""
+        data = self._rows.held(what)
+        if self._given_fit is not None:
+            fitted = np.asarray(self._given_fit, float)
+            if found := AdditiveFit.matching(data, self.params, self.effects, fitted):
+                return found
+        raise InputError(
+            f"{what} needs fittedvalues that are the sum of the effects of every term and of the "
+            f"covariates times params, and {type(self.model).__name__} gives none such."
+        )
+
+    def predict(self, newdata: TableLike | None = None) -> pd.Series:
+        """Predict the outcome.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            With the columns of the formula. By default, the sample itself.
+
+        Returns
+        -------
+        Series
+            NaN, with a warning, for an id that was not in the sample, and for ids whose sum the
+            data do not identify, such as a worker and a firm in different components.
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = {"y": [1, 2, 5], "worker": [0, 0, 1], "firm": ["a", "b", "a"]}
+        >>> model = nr.twfe("y ~ fe(worker) + fe(firm)", {k: 2 * v for k, v in df.items()})
+        >>> model.fit().predict({"worker": [1], "firm": ["b"]}).round(6).tolist()
+        [6.0]
+        """
+        return self.fittedvalues if newdata is None else self._predict(newdata)
+
+    def _predict(self, newdata: TableLike) -> pd.Series:
+        data = self._rows.held(*PREDICTING)
+        return self._additive_fit("predict").predict(code_new_rows(data, newdata))
+
+    def get_effects(
+        self,
+        term: str | None = None,
+        normalize: Normalize = "weighted",
+        reference: Hashable | None = None,
+    ) -> pd.DataFrame:
+        """One term's effects, under a normalization of your choice.
+
+        Parameters
+        ----------
+        term : str, optional
+            The focal term by default.
+        normalize : {"weighted", "mean"}
+            As in `effects`, where the means that are set to zero count each row; or counting each
+            level once.
+        reference : id, optional
+            One whose effect is set to zero instead. Levels in other components cannot be compared
+            with it, and are NaN.
+
+        Returns
+        -------
+        DataFrame
+            The `effect`, the `component` and the number of rows (`nobs`) of each level.
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = {"y": [1, 2, 5, 6], "worker": [0, 0, 1, 1], "firm": ["a", "b", "a", "b"]}
+        >>> res = nr.twfe("y ~ fe(worker) + fe(firm)", df).fit()
+        >>> res.get_effects("firm", reference="a")["effect"].round(6).tolist()
+        [0.0, 1.0]
+        """
+        check_choice("normalize", normalize, Normalize)
+        chosen, normalization = self._rows.data.term(term), self._normalization
+        nobs = self._rows.counts(chosen)
+        if normalize == "weighted" and reference is None:
+            if chosen.name not in self.effects:
+                raise UnknownKey(chosen.name, self.effects)
+            effect = self.effects[chosen.name].reindex(chosen.levels)
+        else:
+            effect = self._additive_fit("Another normalization").renormalized(
+                normalization, chosen, normalize
+            )
+        return normalization.frame(effect, chosen, reference, nobs)
+
+    def add_decomposition(
+        self, components: VarianceComponents, **options: object
+    ) -> VarianceComponents:
+        """Keep a decomposition with these results, for `summary_col` and `save`.
+
+        Parameters
+        ----------
+        components : VarianceComponents
+        **options
+            Those that it was computed with, by which a loaded file finds it. It replaces any
+            earlier one with the same.
+
+        Returns
+        -------
+        VarianceComponents
+            The same figures, for your own `variance_components` to return.
+        """
+        return VarianceComponents(self._log.add(figures_of(components), Call(options)))
+
+    def _default_method(self) -> EffectMethod | None:
+        """The soundest for intervals of effects, if there is any."""
+        return None
+
+    def _effect_intervals(
+        self,
+        alpha: float,
+        method: EffectMethod | None,
+        term: str | None,
+        levels: Ids | None,
+        options: EffectOptions,
+    ) -> pd.DataFrame:
+        raise InputError(
+            f"{type(self.model).__name__} has no method {method!r} here. It has none for effects."
+        )
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        *,
+        method: EffectMethod | None = None,
+        term: str | None = None,
+        levels: Ids | None = None,
+        **options: Unpack[EffectOptions],
+    ) -> pd.DataFrame:
+        """Confidence intervals for the coefficients, or for effects.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        method : {"leave_out", "homoskedastic", "first_order", "moments", "residual_tau"}, optional
+            With no `method`, `term` or `levels`, the rows are `params`. Otherwise they are the
+            effects of `term`, and the default is the model's soundest method.
+        term : str, optional
+            The focal term by default.
+        levels : list, optional
+            The ids wanted. All of them by default.
+        **options
+            `algorithm`, `draws` and `seed`, as in `variance_components`.
+
+        Returns
+        -------
+        DataFrame
+            Columns `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = nr.datasets.simulate_panel(1000, 10)
+        >>> res = nr.twfe("wage ~ age + fe(worker) + fe(firm)", df).fit()
+        >>> list(res.conf_int().index), list(res.conf_int(levels=[1, 2]).index)
+        (['age'], [1, 2])
+        """
+        if method is None and term is None and levels is None and not options:
+            return super().conf_int(alpha)
+        return self._effect_intervals(alpha, method, term, levels, options)
+
+    def _effect_bounds(
+        self, alpha: float, method: EffectMethod | None, term: str, options: EffectOptions
+    ) -> tuple[pd.DataFrame | None, str]:
+        method = method or self._default_method()
+        if method is None:
+            return super()._effect_bounds(alpha, method, term, options)
+        return self.conf_int(alpha, method=method, term=term, **options), method
+
+    def event_study(self, window: int | None = None) -> pd.DataFrame:
+        """The mean outcome around moves, as in Card, Heining and Kline (2013).
+
+        The outcome is not adjusted for covariates. The model needs `time`.
+
+        Parameters
+        ----------
+        window : int, optional
+            The consecutive periods that a mover must have at each firm: 2 if any mover has them.
+
+        Returns
+        -------
+        DataFrame
+            Rows are the quartiles of the `origin` and the `destination`, by the mean outcome of the
+            mover's coworkers. Columns are the periods since the move, and the number of `moves`.
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = nr.datasets.simulate_panel()
+        >>> res = nr.twfe("wage ~ fe(worker) + fe(firm)", df, time="year").fit()
+        >>> list(res.event_study().columns)
+        [-2, -1, 0, 1, 'moves']
+        """
+        return event_study(self._rows.panel("The event study"), window)
+
+    def plot_event_study(self, window: int | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot `event_study` for the movers who leave the bottom and the top quartile.
+
+        Parameters
+        ----------
+        window : int, optional
+            As in `event_study`.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        means = self.event_study(window).drop(columns="moves")
+        return _plots.event_study(ax, means, self.model.endog_names)
+
+    def _focal_name(self) -> str | None:
+        return self._rows.data.focal.name
+
+    def _network_content(self) -> Content | None:
+        network = vars(self).get("network") or vars(self.model).get("network")
+        return None if network is None else content_if_computed(network)
+
+    def _profile(self) -> Profile:
+        model, shown = self.model, len(self.params) and self._has_errors
+        return Profile(
+            type(model).__name__,
+            model.endog_names,
+            model.formula,
+            self.sample.nobs,
+            self._rows.levels,
+            *((self.rsquared, self.rsquared_adj) if self._has_fit else (np.nan, np.nan)),
+            covariance=self._info.get("Covariance", self.cov_type) if shown else "",
+            facts={"Weighted": True} if self._rows.is_weighted else {},
+        )
+
+    def _facts(self) -> dict[str, Any]:
+        facts: dict[str, Any] = {"Formula": self.model.formula, "Observations": self.nobs}
+        if self._rows.is_weighted:
+            facts["Weighted"] = True
+        if self.df_resid == self.df_resid:
+            facts["Residual degrees of freedom"] = self.df_resid
+        if self._has_fit:
+            facts["R-squared"] = self.rsquared
+            if self.df_resid > 0:
+                facts["Adjusted R-squared"] = self.rsquared_adj
+        if len(self.params) and self._has_errors:
+            facts["Covariance"] = self.cov_type
+        return facts | self._info
+
+    def _effect_blocks(self, alpha: float) -> list[Block]:
+        if not self.effects:
+            return []
+        rows = {name: (len(values), values.std(ddof=0)) for name, values in self.effects.items()}
+        return [
+            Block.of(
+                pd.DataFrame.from_dict(rows, "index", columns=["levels", "std dev"]), "Effects"
+            )
+        ]
+
+    def _all_notes(self) -> list[str]:
+        return dropped_note(self.sample.dropped) + self._notes
+
+    def _content(self, alpha: float) -> Content:
+        blocks = [Block.of_facts(self._facts())]
+        if len(self.params):
+            table = self._coefficient_table(alpha)
+            blocks.append(Block.of(table if self._has_errors else table[["coef"]]))
+        blocks += self._effect_blocks(alpha)
+        title = f"{type(self.model).__name__} results"
+        return Content(title, blocks, self._all_notes(), main=min(1, len(blocks) - 1))
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.model.formula}, {self.nobs:,} rows>"

@@ -1,0 +1,1 @@
+"""What the data show before any model: the graph and the event study. Internal."""

@@ -1,0 +1,69 @@
+"""Outcomes around a move, by quartile of origin and destination (Card, Heining and Kline, 2013)."""
+
+import numpy as np
+import pandas as pd
+
+from netreg._errors import InputError, check_integer
+from netreg._types import Floats, Ints
+from netreg.design._coded_rows import CodedRows
+from netreg.design._moves import career_order
+from netreg.design._selection import matches_of, two_way
+from netreg.linalg._grouping import group_mean, group_sum
+
+
+def _coworker_quartiles(panel: CodedRows) -> Ints:
+    """Each row's quartile, from 1, by the mean outcome of the firm's other workers; 0 if none."""
+    matches, n_firms = matches_of(panel), panel.focal.size
+    weights = np.ones(panel.nobs) if panel.weights is None else panel.weights
+
+    def of_others(values: Floats) -> Floats:
+        own = group_sum(matches.of_row, values, len(matches.firm))
+        return (group_sum(matches.firm, own, n_firms)[matches.firm] - own)[matches.of_row]
+
+    known = (np.bincount(matches.firm) > 1)[panel.focal.codes]
+    quartile = np.zeros(panel.nobs, int)
+    if known.any():
+        means = of_others(weights * panel.endog)[known] / of_others(weights)[known]
+        quartile[known] = 1 + np.searchsorted(np.quantile(means, [0.25, 0.5, 0.75]), means)
+    return quartile
+
+
+def event_study(panel: CodedRows, window: int | None) -> pd.DataFrame:
+    if window is not None:
+        check_integer("window", window, 1)
+    workers, firms = two_way(panel).sides
+    order = career_order(panel)
+    worker = workers.codes[order]
+    period = np.arange(panel.nobs)
+    if panel.time is not None:
+        period = np.unique(panel.time, return_inverse=True)[1][order]
+
+    # One point for each worker and period, which has one firm.
+    first = np.append(True, (np.diff(worker) != 0) | (np.diff(period) != 0))
+    point, rows = np.cumsum(first) - 1, order[first]
+    weights = None if panel.weights is None else panel.weights[order]
+    outcome = group_mean(point, panel.endog[order], weights, len(rows))
+    weight = np.ones(len(rows)) if weights is None else group_mean(point, weights, None, len(rows))
+    quartile = _coworker_quartiles(panel)[rows]
+    follows = np.append(False, (np.diff(worker[first]) == 0) & (np.diff(period[first]) == 1))
+    stays = follows & np.append(False, np.diff(firms.codes[rows]) == 0)
+    run = np.cumsum(~stays) - 1
+    length = np.bincount(run)[run]
+    moves = np.flatnonzero(follows & ~stays & (quartile > 0) & (np.roll(quartile, 1) > 0))
+    shorter = np.minimum(length[moves - 1], length[moves])
+    window = window or (2 if (shorter >= 2).any() else 1)
+    moves = moves[shorter >= window]
+    if len(moves) == 0:
+        raise InputError(
+            f"No {workers.group} has {window} consecutive periods on each side of a move between "
+            f"levels of {firms.group} that have coworkers. Lower the window, or check time=."
+        )
+    offsets, mass = np.arange(-window, window), weight[moves]
+    paths = pd.DataFrame(outcome[moves[:, None] + offsets] * mass[:, None], columns=offsets)
+    keys = [
+        pd.Index(quartile[moves - 1], name="origin"),
+        pd.Index(quartile[moves], name="destination"),
+    ]
+    groups = pd.Series(mass).groupby(keys)
+    table = paths.groupby(keys).sum().div(groups.sum(), axis=0)
+    return table.assign(moves=groups.size())

@@ -1,0 +1,137 @@
+"""Everything that a model knows about its rows."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from netreg._errors import InputError, suggestion
+from netreg._types import Bools, Floats
+from netreg.design._formula import Formula
+from netreg.design._layout import Layout, lay_out
+from netreg.design._sample import Sample, narrow
+from netreg.design._table import UserTable
+from netreg.design._terms import Term
+
+
+@dataclass(frozen=True)
+class ModelInput:
+    """The input, kept for clusters, instruments and predictions."""
+
+    table: UserTable
+    formula: Formula
+    engine: str
+    specs: dict[str, Any]
+    missing: str = "drop"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The engines' records do not pickle. They are rebuilt from the table when needed.
+        return ModelInput, (self.table, self.formula, self.engine, {}, self.missing)
+
+
+@dataclass(frozen=True)
+class CodedRows:
+    """Checked arrays for the rows of `sample`. `exog` is column-major."""
+
+    endog: Floats
+    endog_name: str
+    exog: Floats
+    exog_names: tuple[str, ...]
+    terms: tuple[Term, ...]
+    weights: Floats | None
+    time: Floats | None
+    sample: Sample
+    source: ModelInput
+
+    @property
+    def nobs(self) -> int:
+        return len(self.terms[0].codes)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return lay_out(self.terms, self.weights)
+
+    @cached_property
+    def index(self) -> pd.Index:
+        index = self.source.table.index
+        return index if self.nobs == len(index) else index[self.sample.mask]
+
+    @property
+    def edge(self) -> Term | None:
+        return next((term for term in self.terms if term.origin is not None), None)
+
+    @property
+    def sides(self) -> tuple[Term, ...]:
+        """The terms that make the graph: an edge, or else one for each of the first two
+        groupings."""
+        if self.edge is not None:
+            return (self.edge,)
+        ranked = sorted(self.terms, key=lambda term: term.is_intercept)
+        by_group = {term.group: term for term in ranked}
+        return tuple(by_group[group] for group in dict.fromkeys(t.group for t in self.terms))[:2]
+
+    @property
+    def focal(self) -> Term:
+        return self.sides[-1]
+
+    @property
+    def main_terms(self) -> tuple[Term, ...]:
+        """The sides, with their slopes. Any other term is a control."""
+        groups = {term.group for term in self.sides}
+        return tuple(term for term in self.terms if term.group in groups)
+
+    @property
+    def absorbs_intercept(self) -> bool:
+        return any(term.is_intercept for term in self.terms)
+
+    def term(self, name: str | None) -> Term:
+        """The term of this name, or the focal one."""
+        names = [term.name for term in self.terms]
+        if name is not None and name not in names:
+            raise InputError(
+                f"The model has no term {name!r}; it has {names}.{suggestion(name, names)}"
+            )
+        return self.focal if name is None else self.terms[names.index(name)]
+
+    def column(self, value: Any, role: str) -> pd.Series:
+        """A column of the input, or the user's own values, for the rows of the sample."""
+        table = self.source.table
+        positional = not isinstance(value, str | pd.Series) and hasattr(value, "__len__")
+        if self.nobs < len(table):
+            if positional and len(value) == self.nobs:
+                return pd.Series(value, name=role)
+            if isinstance(value, pd.Series) and value.index.equals(self.index):
+                return value.reset_index(drop=True).rename(role)
+            return table.resolve(value, role)[self.sample.mask].reset_index(drop=True)
+        return table.resolve(value, role)
+
+    def with_values(self, **changes: Any) -> "CodedRows":
+        """The same rows, effects and factorization, with another outcome or other covariates."""
+        other = replace(self, **changes)
+        if "layout" in vars(self):
+            vars(other)["layout"] = self.layout
+        return other
+
+    def narrowed(self, steps: dict[str, Bools]) -> "CodedRows":
+        """The rows that survive every step; `self`, with its factorization, if all do."""
+        return self.restricted(narrow(self.sample, steps))
+
+    def restricted(self, sample: Sample) -> "CodedRows":
+        """The rows of `sample`, which must be among our own."""
+        if sample.nobs == self.nobs:
+            return self
+        keep = sample.mask[self.sample.mask]
+        exog = np.empty((sample.nobs, self.exog.shape[1]), order="F")
+        for j in range(exog.shape[1]):
+            exog[:, j] = self.exog[:, j][keep]
+        return replace(
+            self,
+            endog=self.endog[keep],
+            exog=exog,
+            terms=tuple(term.take(keep) for term in self.terms),
+            weights=None if self.weights is None else self.weights[keep],
+            time=None if self.time is None else self.time[keep],
+            sample=sample,
+        )

@@ -1,0 +1,1 @@
+"""Estimators of effects that do not add up. Internal."""

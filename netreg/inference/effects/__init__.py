@@ -1,0 +1,1 @@
+"""Intervals, contrasts, tests and regressions of estimated effects. Internal."""

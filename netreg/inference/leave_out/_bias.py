@@ -1,0 +1,94 @@
+"""The bias of plug-in quadratic forms, Σ Bᵢᵢσ²ᵢ, exactly or by random projection (KSS 1 and 3)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from netreg._types import Bools, Floats
+from netreg.inference.leave_out._cluster_noise import ClusterNoise
+from netreg.inference.leave_out._forms import Border, QuadraticForm, Traces
+from netreg.inference.leave_out._row_noise import RowNoise
+from netreg.linalg._projection import Algorithm, RandomInverse
+from netreg.linalg._solver import Solver
+from netreg.linalg._threads import parallel_map
+
+Noise: TypeAlias = RowNoise | ClusterNoise
+
+
+class Saturated(Exception):
+    """Some units have leverage one. Whoever chose the sample must drop them and start again."""
+
+    def __init__(self, units: Bools) -> None:
+        self.units = units
+
+
+@dataclass(frozen=True)
+class Bias:
+    """Σ Bᵢᵢ and Σ Bᵢᵢσ̂²ᵢ, as batches × forms. An exact result is one batch."""
+
+    homoskedastic: Floats
+    leave_out: Floats
+    max_leverage: float
+
+    def join(self, other: "Bias") -> "Bias":
+        return Bias(
+            np.vstack([self.homoskedastic, other.homoskedastic]),
+            np.vstack([self.leave_out, other.leave_out]),
+            self.max_leverage,
+        )
+
+
+def _check(noise: Noise, inverse: Floats) -> float:
+    if (units := noise.saturated(inverse)).any():
+        raise Saturated(units)
+    return float(noise.leverages(inverse).max(initial=0.0))
+
+
+def exact_bias(
+    solver: Solver, forms: Sequence[QuadraticForm], noise: Noise, border: Border | None
+) -> Bias:
+    """One selected inverse gives the leverages, and its derivative along Ω gives the traces."""
+    inverse = solver.exact()
+    max_leverage = _check(noise, inverse.selected)
+    traces = Traces(solver.pattern, forms, inverse.solve, border)
+    meat = noise.meat(inverse.selected)
+    general = traces.general(meat, inverse.sandwich(meat.values))
+    return Bias(traces.homoskedastic(inverse.selected)[None], general[None], max_leverage)
+
+
+def random_bias(
+    solver: Solver,
+    forms: Sequence[QuadraticForm],
+    noise: Noise,
+    border: Border | None,
+    algorithm: Algorithm,
+) -> Callable[[range], Bias]:
+    """A function that runs the given batches. Separate runs are independent, and can be joined.
+
+    Each batch pairs fresh draws for the traces with one jackknife pseudo-value of Ω. Their mean
+    is then free of the second-order bias of 1/(1 − P̂), and their spread measures the error from
+    the leverages and from the traces together.
+    """
+    inverse = RandomInverse(solver, algorithm)
+    traces = Traces(solver.pattern, forms, inverse.solve, border)
+
+    def run(batches: range) -> Bias:
+        estimate = inverse.estimate(batches)
+        selected = inverse.selected(estimate.mean)
+        pinned = noise.pin(selected, inverse.pessimistic(estimate), inverse)
+        max_leverage = _check(pinned, selected)
+        pooled, n = pinned.meat(selected), len(batches)
+        del selected
+
+        def one_batch(k: int) -> tuple[Floats, Floats]:
+            meat = pinned.meat(inverse.selected(estimate.without(k))).reflect(pooled, n - 1)
+            z, sandwich = inverse.sandwich(meat.values, batches[k])
+            return traces.homoskedastic(z), traces.general(meat, sandwich)
+
+        found = parallel_map(one_batch, range(n), "Traces", algorithm.executor.threads)
+        homoskedastic, leave_out = zip(*found)
+        return Bias(np.array(homoskedastic), np.array(leave_out), max_leverage)
+
+    return run

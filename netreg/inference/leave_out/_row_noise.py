@@ -1,0 +1,70 @@
+"""Leave-out error variances for independent units: rows, or matches collapsed to rows."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from netreg._types import Bools, Floats, Ints
+from netreg.inference.leave_out._forms import Bordered
+from netreg.linalg._gram import Gram
+from netreg.linalg._grouping import group_sum
+from netreg.linalg._leverage import SATURATED, solved_entries
+from netreg.linalg._projection import RandomInverse
+
+
+@dataclass(frozen=True)
+class RowNoise:
+    """Ω = Σ wᵢσ̂²ᵢ xᵢxᵢ', with σ̂²ᵢ = wᵢ(yᵢ − ȳ)eᵢ/(1 − Pᵢᵢ): KSS (1).
+
+    Attributes
+    ----------
+    cell, weight, score
+        For each unit, its row of the design, wᵢ, and wᵢ²(yᵢ − ȳ)eᵢ.
+    known
+        For each cell, Σ wᵢσ̂²ᵢ over rows whose leverage needs no solver.
+    basis
+        The units' orthonormal covariates, if these stay in the design.
+    pinned, pinned_values
+        Cells whose x'Zx has been solved for, because its estimate was too rough.
+    """
+
+    gram: Gram
+    cell: Ints
+    weight: Floats | float
+    score: Floats
+    known: Floats | float = 0.0
+    basis: Floats | None = None
+    pinned: Ints = field(default_factory=lambda: np.empty(0, int))
+    pinned_values: Floats = field(default_factory=lambda: np.empty(0))
+
+    def leverages(self, inverse: Floats) -> Floats:
+        by_cell = self.gram.quadratic(inverse)
+        by_cell[self.pinned] = self.pinned_values
+        out = by_cell[self.cell]
+        if self.basis is not None:
+            out += np.einsum("ij,ij->i", self.basis, self.basis)
+        out *= self.weight
+        return out
+
+    def saturated(self, inverse: Floats) -> Bools:
+        """The units that cannot be left out."""
+        return self.leverages(inverse) >= 1 - SATURATED
+
+    def pin(self, inverse: Floats, pessimistic: Floats, random: RandomInverse) -> "RowNoise":
+        worst = self.leverages(pessimistic)
+        fragile = (worst >= 1 - SATURATED) & (worst - self.leverages(inverse) > SATURATED)
+        cells = np.unique(self.cell[fragile])
+        values = solved_entries(self.gram.rows, cells, cells, random)
+        return replace(self, pinned=cells, pinned_values=values)
+
+    def meat(self, inverse: Floats) -> Bordered:
+        variances = self.score / (1 - self.leverages(inverse))
+        rows = self.gram.rows
+        values = self.gram.assemble(group_sum(self.cell, variances, len(rows)) + self.known)
+        if self.basis is None:
+            return Bordered(values)
+        scaled = self.basis * variances[:, None]
+        cross = [
+            rows.transposed_dot(group_sum(self.cell, column, len(rows))) for column in scaled.T
+        ]
+        return Bordered(values, np.column_stack(cross), np.einsum("ij,ik->jk", scaled, self.basis))

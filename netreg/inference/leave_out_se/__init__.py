@@ -1,0 +1,1 @@
+"""Errors, intervals and tests for leave-out quadratic forms. Internal."""

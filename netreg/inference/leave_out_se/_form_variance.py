@@ -1,0 +1,165 @@
+"""The sampling variance of a leave-out estimate, and its behaviour under weak identification."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from netreg._types import Floats
+from netreg.inference.leave_out_se import _weak_identification
+from netreg.inference.leave_out_se._split_sample import SplitNoise
+from netreg.inference.leave_out_se._unit_system import FormMatrix, Outcome, UnitSystem
+from netreg.linalg._eigen import extreme_eigenpairs
+
+# A direction is weakly identified if it has this share of the squared eigenvalues (section 7.2).
+WEAK_SHARE = 0.1
+
+
+class ResidualNoise:
+    """Each cluster's covariance as the outer product of a vector of residuals.
+
+    With standardized residuals this serves designs that have no paths to split by. It is unbiased
+    if neighbouring errors have one variance, and its use in `excess` errs on the conservative
+    side. With leave-out residuals, it is conservative whatever the variances.
+    """
+
+    def __init__(self, system: UnitSystem, residuals: Floats) -> None:
+        self._system, self._scores = system, system.by_cluster(residuals)
+
+    def covariance(self, columns: Floats) -> Floats:
+        sums = self._scores.T @ columns
+        return sums.T @ sums
+
+    def excess(self, matrix: FormMatrix, first: float) -> float:
+        """2 tr(CΣCΣ)."""
+        scores = self._scores
+        return 2 * sum(
+            float(np.sum((scores.T @ (matrix @ (scores @ r))) ** 2))
+            for r in self._system.probes(scores.shape[1])
+        )
+
+    def floor(self, gradient: Floats) -> float:
+        return 0.0
+
+
+@dataclass
+class Spectrum:
+    """The leading eigenvalues of Ã, whose eigenvectors in the units are the weights wᵢ."""
+
+    matrix: FormMatrix
+    _found: tuple[Floats, Floats] | None = None
+    _total: float | None = None
+    _deflated: dict[int, FormMatrix] = field(default_factory=dict)
+
+    def leading(self, k: int) -> tuple[Floats, Floats]:
+        """At most k: those that are zero are left out."""
+        system = self.matrix.system
+        if self._found is None or len(self._found[0]) < min(k, system.n):
+            tolerance = 1e-9 if system.n < 100_000 else 1e-3
+            self._found = extreme_eigenpairs(
+                self.matrix.plugin, system.n, k, crowded=True, tolerance=tolerance
+            )
+        values, vectors = self._found
+        n = min(k, int(np.sum(np.abs(values) > 1e-7 * abs(values[0]))))
+        return values[:n], vectors[:, :n]
+
+    @property
+    def sum_of_squares(self) -> float:
+        """tr(Ã²). The leading terms are exact, and only the rest is left to random probes."""
+        if self._total is None:
+            values, vectors = self.leading(3)
+            system, rest = self.matrix.system, self.matrix.less(values, vectors)
+            self._total = float(
+                values @ values
+                + sum(np.sum(rest.plugin(r) ** 2) for r in system.probes(system.n, 2))
+            )
+        return self._total
+
+    def shares(self, k: int) -> Floats:
+        total = self.sum_of_squares
+        return self.leading(k)[0] ** 2 / total
+
+    def weak_directions(self) -> int:
+        q = int(np.sum(self.shares(3) >= WEAK_SHARE))
+        return q if q < 3 else int(np.sum(self.shares(10) >= WEAK_SHARE))
+
+    def deflated(self, q: int) -> FormMatrix:
+        if q not in self._deflated:
+            self._deflated[q] = self.matrix.less(*self.leading(q)) if q else self.matrix
+        return self._deflated[q]
+
+
+@dataclass(frozen=True)
+class Limit:
+    """θ̂ ≈ Σ λ(b̂² − V[b̂]) + θ̂_q, with the covariance Σ_q of (b̂, θ̂_q) (KSS, section 6).
+
+    `shift` is θ̂ − θ̂_q. It is `conservative` if the usual estimate of Σ_q was not positive, and
+    one from squared residuals stands in, with its upward bias left in.
+    """
+
+    eigenvalues: Floats
+    b: Floats
+    shift: float
+    covariance: Floats
+    conservative: bool
+
+    @classmethod
+    def of(
+        cls,
+        spectrum: Spectrum,
+        q: int,
+        outcome: Outcome,
+        noise: SplitNoise | ResidualNoise,
+        mc_error: float = 0.0,
+    ) -> "Limit":
+        system = spectrum.matrix.system
+        values, vectors = spectrum.leading(q) if q else (np.empty(0), np.empty((system.n, 0)))
+        matrix, left_out = spectrum.deflated(q), system.leave_out @ outcome.resid
+        columns = np.column_stack([vectors, 2 * matrix.gradient(outcome)])
+        covariance = noise.covariance(columns)
+        covariance[-1, -1] -= noise.excess(matrix, covariance[-1, -1])
+        if not matrix.strict and (floor := noise.floor(columns[:, -1])):
+            covariance[-1, -1] = max(covariance[-1, -1], floor)
+        if conservative := not _is_positive(covariance):
+            covariance = ResidualNoise(system, system.standardize @ outcome.resid).covariance(
+                columns
+            )
+        covariance[-1, -1] += mc_error**2
+        b = outcome.values @ vectors
+        own = (system.by_cluster(outcome.values - outcome.constant).T @ vectors) * (
+            system.by_cluster(left_out).T @ vectors
+        )
+        return cls(values, b, float(values @ (b**2 - own.sum(axis=0))), covariance, conservative)
+
+    @property
+    def error(self) -> float:
+        return float(np.sqrt(self.covariance[-1, -1]))
+
+    @property
+    def is_degenerate(self) -> bool:
+        return not _is_positive(self.covariance[:-1, :-1]) if len(self.b) else not self.error > 0
+
+    @property
+    def curvature(self) -> float:
+        return (
+            np.nan
+            if self.is_degenerate
+            else _weak_identification.curvature(self.eigenvalues, self.covariance)
+        )
+
+    def interval(self, estimate: float, alpha: float) -> tuple[float, float]:
+        if self.is_degenerate:
+            return np.nan, np.nan
+        if len(self.b) == 0:
+            half = _weak_identification.curved_critical_value(alpha, 0, 0.0) * self.error
+            return estimate - half, estimate + half
+        return _weak_identification.ellipsoid_range(
+            self.eigenvalues, self.b, estimate - self.shift, self.covariance, alpha
+        )
+
+
+def _is_positive(covariance: Floats) -> bool:
+    variances = covariance.diagonal()
+    return bool(
+        (variances > 0).all()
+        and np.linalg.eigvalsh(covariance / np.sqrt(np.outer(variances, variances)))[0] > 1e-10
+    )

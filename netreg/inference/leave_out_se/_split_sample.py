@@ -1,0 +1,338 @@
+"""The split-sample variance of a leave-out estimate (KSS, section 5.2 and Lemma 5).
+
+Each mover has one *link*: the difference Δ between two of its matches, or an edge's own outcome.
+Two disjoint paths of other movers predict it, and play the part of the split samples. Where every
+mover has two matches, this is Lemma 5 in first differences for the variance of the firm effects.
+
+Other forms, and longer careers, need each match's own variance, which has no split. It is taken
+as a share of the link's, from a pooled model: a match effect, plus noise that averages out over
+the match's rows, each varying with the size of the firm.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from netreg._types import Bools, Floats, Ints
+from netreg.graph._paths import disjoint_paths
+from netreg.graph._pruning import Mobility
+from netreg.inference.leave_out_se._unit_system import (
+    PROBE_BATCHES,
+    FormMatrix,
+    Outcome,
+    UnitSystem,
+)
+from netreg.linalg._blocks import add_products_at
+from netreg.linalg._grouping import as_codes, group_count, group_sum, offsets
+
+# Above this many units, probes are taken until they add this share of error to a variance.
+_STOP_EARLY_ABOVE, _PROBE_ERROR = 200_000, 0.04
+
+
+def _pattern(matrix: sparse.sparray) -> sparse.csr_array:
+    matrix = sparse.csr_array(matrix, dtype=bool)
+    matrix.sort_indices()
+    return matrix
+
+
+@dataclass(frozen=True)
+class Splits:
+    """The first units are the movers' matches, and `owner` is the mover of each.
+
+    `link`, and the two `predictions`, map the units' weighted outcomes to a value for each mover.
+    `crossed` marks the movers on each path. `inverse_weight` is 1/w for each of those units,
+    and `log_size` is that of its firm.
+    """
+
+    owner: Ints
+    inverse_weight: Floats
+    log_size: Floats
+    link: sparse.csr_array
+    predictions: tuple[sparse.csr_array, ...]
+    crossed: tuple[sparse.csr_array, ...]
+    has_split: Bools
+
+    @classmethod
+    def of(cls, graph: Mobility, weight: Floats, is_edge_list: bool, n_units: int) -> "Splits":
+        """`weight` is that of each match, or each edge. A link joins a mover's two heaviest
+        matches."""
+        g, unit = graph.n_movers, 1 / np.sqrt(weight)
+        starts = offsets(group_count(graph.mover, g))[:-1]
+        order = np.arange(2 * g) if is_edge_list else np.lexsort((-weight, graph.mover))
+        start, stop = graph.firm[order[starts]], graph.firm[order[starts + 1]]
+        paths = disjoint_paths(graph, np.arange(g), start, stop)
+        log_size = np.log(graph.stayer_rows + group_sum(graph.firm, graph.rows, graph.n_firms))[
+            graph.firm
+        ]
+        keys = graph.mover.astype(np.int64) * graph.n_firms + graph.firm
+
+        def difference(row: Ints, mover: Ints, origin: Ints, target: Ints) -> sparse.csr_array:
+            if is_edge_list:
+                values, columns = np.where(origin == start[mover], 1.0, -1.0), mover
+            else:
+                wanted = np.tile(mover.astype(np.int64), 2) * graph.n_firms + np.concatenate(
+                    [target, origin]
+                )
+                row, values, columns = (
+                    np.tile(row, 2),
+                    np.repeat([1.0, -1.0], len(row)),
+                    np.searchsorted(keys, wanted),
+                )
+            return sparse.csr_array(
+                (values * unit[columns], (as_codes(row), as_codes(columns))), shape=(g, n_units)
+            )
+
+        steps = [
+            [part[paths.number == s] for part in (paths.link, paths.mover, paths.start, paths.stop)]
+            for s in (0, 1)
+        ]
+        return cls(
+            np.arange(g) if is_edge_list else graph.mover,
+            1 / weight,
+            log_size.reshape(len(weight), -1).mean(axis=1),
+            difference(np.arange(g), np.arange(g), start, stop),
+            tuple(difference(*step) for step in steps),
+            tuple(
+                _pattern(sparse.csr_array((np.ones(len(step[0])), tuple(step[:2])), shape=(g, g)))
+                for step in steps
+            ),
+            paths.has_second(g),
+        )
+
+    @property
+    def n_pairs_bound(self) -> float:
+        return float((self.crossed[0].sum(axis=0).astype(float) ** 2).sum())
+
+    def model_variances(self, of_links: Floats) -> Floats:
+        """Each unit's variance in the pooled model that best explains those of the links."""
+        from scipy.optimize import nnls
+
+        knots = np.unique(np.quantile(self.log_size, [0.02, 0.3, 0.7, 0.98]))
+        by_size = np.column_stack(
+            [np.interp(self.log_size, knots, row) for row in np.eye(len(knots))]
+        )
+        both = np.hstack([by_size, by_size / self.inverse_weight[:, None]])
+        features = (self.link.power(2)[:, : len(both)] @ both)[self.has_split]
+        unit = np.abs(of_links).mean() or 1.0
+        if len(features) < 10 * both.shape[1]:  # too few links to say more than their mean
+            return np.full(len(both), unit / self.link.power(2).sum(axis=1).mean())
+        lengths = np.linalg.norm(features, axis=0) + 1e-300
+        ridge = np.linalg.cholesky(
+            features.T @ features / np.outer(lengths, lengths) + 1e-8 * np.eye(len(lengths))
+        )
+        target = np.linalg.solve(ridge, features.T @ of_links[self.has_split] / lengths / unit)
+        fitted = unit * both @ (nnls(ridge.T, target, maxiter=1000)[0] / lengths)
+        return np.maximum(fitted, 0.05 * fitted.mean() or unit)
+
+    @cached_property
+    def members(self) -> sparse.csr_array:
+        """Movers × units."""
+        n = len(self.owner)
+        return sparse.csr_array(
+            (np.ones(n), (as_codes(self.owner), np.arange(n, dtype=np.int32))),
+            shape=self.link.shape,
+        )
+
+    @cached_property
+    def contrasts(self) -> list[sparse.coo_array]:
+        """For each path and each unit of a mover with a split: the link less that prediction."""
+        spread = sparse.csr_array(self.members.T * self.has_split)
+        return [
+            sparse.coo_array(spread @ (self.link - prediction)) for prediction in self.predictions
+        ]
+
+    @cached_property
+    def pairs(self) -> "Pairs":
+        return Pairs.of(self)
+
+    def entries(
+        self, matrix: FormMatrix, scale: Floats | None, every: int | None = None
+    ) -> Iterator[tuple[list[Floats], float, float]]:
+        """The entries of C that Lemma 5 needs, Σᵢₗ Cᵢₗ² sᵢsₗ for s = `scale`, and its random error.
+
+        The entries come in two pairs whose members will be multiplied. When they are random, the
+        members of a pair use different probes, so that their product is unbiased. The estimates
+        come at the end, and on the way after `every` so many batches of probes, an even number.
+        """
+        system, (left, right) = matrix.system, self.pairs.units
+        wanted = [
+            (left, right),
+            (right, left),
+            *((as_codes(c.row), as_codes(c.col)) for c in self.contrasts),
+        ]
+        found, terms = [np.zeros(len(rows)) for rows, _ in wanted], np.empty(0)
+        for done, probe in enumerate(system.probes(system.n), 1):
+            image = matrix @ probe
+            for k in range(4) if system.sums_exactly else range(1 - done % 2, 4, 2):
+                add_products_at(*wanted[k], image, probe, found[k])
+            if scale is not None:
+                probe *= scale[:, None]
+                terms = np.append(terms, np.einsum("ij,ij,i->j", image, matrix @ probe, scale))
+            del image, probe
+            if every and not system.sums_exactly and done % every == 0 and done < PROBE_BATCHES:
+                yield _rescaled(found, terms, PROBE_BATCHES / done)
+        yield (
+            (found, float(terms.sum()), 0.0) if system.sums_exactly else _rescaled(found, terms, 1)
+        )
+
+
+def _rescaled(
+    found: list[Floats], terms: Floats, factor: float
+) -> tuple[list[Floats], float, float]:
+    """Estimates from one in `factor` of the probes, of which each entry has seen half."""
+    error = terms.std() * np.sqrt(len(terms)) if len(terms) else 0.0
+    return [2 * factor * values for values in found], factor * float(terms.sum()), factor * error
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """The pairs of movers g ≤ h whose term in Lemma 5 is not the common one.
+
+    `case` (0 to 3) and `path` have a row for the order (g, h) and one for (h, g). `path` is the
+    first mover's path that avoids the second, or 2 if there is none. `units` lists every pair of
+    their units, for those `irregular` pairs whose product of variances is not the common one.
+    """
+
+    g: Ints
+    h: Ints
+    case: Ints
+    path: Ints
+    units: tuple[Ints, Ints]
+    pair_of_units: Ints
+
+    @classmethod
+    def of(cls, splits: Splits) -> "Pairs":
+        (first, second), n = splits.crossed, len(splits.has_split)
+        own = sparse.eye_array(n, dtype=bool, format="csr")
+        overlapping = _pattern((first + own) @ (first + own).T)
+        together = (first + own)[splits.has_split].T @ (second + own)[splits.has_split]
+        upper = sparse.triu(_pattern(overlapping + together + together.T), format="coo")
+        g, h = as_codes(upper.row), as_codes(upper.col)
+        del together, upper
+        on = np.array([[crossed[a, b] for crossed in splits.crossed] for a, b in ((g, h), (h, g))])
+        has_split = splits.has_split[np.array([g, h])]
+        path = np.where(on[:, 0], np.where(has_split, 1, 2), 0).astype(np.int8)
+        irregular = overlapping[g, h]
+        clash = irregular.copy()
+        for a, b in ((0, 1), (1, 0), (1, 1)):
+            at = np.flatnonzero((path[0] == a) & (path[1] == b))
+            clash[at] = (splits.crossed[a][g[at]] * splits.crossed[b][h[at]]).sum(axis=1) > 0
+        free, usable = has_split & ~on.any(axis=1), path < 2
+        conditions = [usable.all(axis=0) & ~clash, free & usable[::-1], free[::-1] & usable]
+        case = np.select(np.broadcast_arrays(*conditions), [0, 1, 2], 3).astype(np.int8)
+
+        chosen, sizes = np.flatnonzero(irregular), group_count(splits.owner, n)
+        starts, counts = offsets(sizes), sizes[g[chosen]] * sizes[h[chosen]]
+        pair = np.repeat(as_codes(chosen), counts)
+        left, right = np.divmod(
+            np.arange(len(pair)) - np.repeat(offsets(counts)[:-1], counts), sizes[h[pair]]
+        )
+        return cls(
+            g,
+            h,
+            case,
+            path,
+            (as_codes(starts[g[pair]] + left), as_codes(starts[h[pair]] + right)),
+            pair,
+        )
+
+
+class SplitNoise:
+    """Variances of the units from the split samples, and the bias of their plug-in use.
+
+    A mover with no split takes its squared leave-out residual, which is conservative. Stayers' rows
+    take their squared standardized residuals.
+    """
+
+    def __init__(self, system: UnitSystem, splits: Splits, outcome: Outcome) -> None:
+        self.splits, n = splits, len(splits.owner)
+        self.delta = splits.link @ outcome.values
+        errors = [self.delta - prediction @ outcome.values for prediction in splits.predictions]
+        left_out = system.leave_out @ outcome.resid
+        rough = (
+            splits.members[:, :n] @ (left_out[:n] ** 2 * splits.inverse_weight)
+        ) / splits.members.sum(axis=1)
+        self.cross_fit = np.where(splits.has_split, errors[0] * errors[1], rough)
+        self.one_path = np.array([self.delta * errors[0], self.delta * errors[1], self.delta**2])
+
+        modelled = splits.model_variances(self.cross_fit)
+        self.typical = splits.link.power(2)[:, :n] @ modelled
+        self.share = np.zeros(system.n)
+        self.share[:n] = modelled / self.typical[splits.owner]
+
+        self.variances = (system.standardize @ outcome.resid) ** 2
+        self.common = self.variances.copy()
+        self.pooled = np.concatenate([modelled, self.variances[n:]])
+        self.variances[:n] = self.share[:n] * self.cross_fit[splits.owner]
+        self.common[:n] = self.share[:n] * self.one_path[0, splits.owner]
+
+    def covariance(self, columns: Floats) -> Floats:
+        return columns.T @ (columns * self.variances[:, None])
+
+    def _products(self, negative: Bools, strict: bool) -> Floats:
+        """Estimates of σ²_g σ²_h in the four cases of section 5.2, averaged over the two orders.
+
+        The last case has no unbiased one. The paper's bound is used if `strict`, and otherwise
+        the pooled model: the bound would swamp a form whose linear part is small.
+        """
+        pairs, total = self.splits.pairs, 0.0
+        for order, (a, b) in enumerate(((pairs.g, pairs.h), (pairs.h, pairs.g))):
+            own, other, case = (
+                self.one_path[pairs.path[order], a],
+                self.one_path[pairs.path[1 - order], b],
+                pairs.case[order],
+            )
+            own = np.where(case == 1, self.cross_fit[a], own)
+            other = np.select(
+                [case == 2, case == 3], [self.cross_fit[b], self.delta[b] ** 2 * negative], other
+            )
+            product = own * other
+            if not strict:
+                product = np.where(case == 3, self.typical[a] * self.typical[b], product)
+            total = total + product / 2
+        return np.where(pairs.g == pairs.h, self.typical[pairs.g] ** 2, total)
+
+    def excess(self, matrix: FormMatrix, first: float) -> float:
+        """2 Σ C̃ᵢₗ σ²ᵢσ²ₗ: by how much `first`, 4 Σ (Cy)ᵢ² σ̃²ᵢ, exceeds the variance."""
+        every = 2 if matrix.system.n > _STOP_EARLY_ABOVE else None
+        for entries, total, error in self.splits.entries(matrix, self.common, every):
+            terms = self.pair_terms(entries, matrix.strict)
+            excess = 2 * (total + float(terms.sum()))
+            # With few probes the terms are mostly noise, so that their norm gauges its size.
+            if 2 * np.hypot(error, np.linalg.norm(terms)) < _PROBE_ERROR * (first - excess):
+                break
+            del entries, terms
+        return excess
+
+    def floor(self, gradient: Floats) -> float:
+        """In expectation, the variance of the quadratic part and half that of the linear part.
+
+        It comes from the pooled model, and keeps a noisy estimate from falling far too low.
+        """
+        return float(gradient**2 @ self.pooled) / 2
+
+    def pair_terms(self, entries: list[Floats], strict: bool) -> Floats:
+        """What each pair of movers that share a path adds to Σᵢₗ Cᵢₗ² sᵢsₗ."""
+        splits, pairs, share = self.splits, self.splits.pairs, self.share
+        products = entries[0] * entries[1]
+        for units in pairs.units:
+            products *= share[units]
+        squares = np.bincount(pairs.pair_of_units, products, len(pairs.g))
+        first, second = (
+            sparse.csr_array(
+                (c.data * values * share[c.col], (c.row, splits.owner[c.col])),
+                shape=splits.link.shape[::-1],
+            )
+            for c, values in zip(splits.contrasts, entries[2:])
+        )
+        through = first.T @ (second * share[:, None])
+        # Copies, because scipy cannot index by arrays that a pickle has restored.
+        matrix = squares + 2 * sparse.csr_array(through + through.T)[pairs.g.copy(), pairs.h.copy()]
+        terms = (
+            matrix * self._products(matrix < 0, strict)
+            - squares * self.one_path[0, pairs.g] * self.one_path[0, pairs.h]
+        )
+        return np.where(pairs.g == pairs.h, 1, 2) * terms

@@ -1,0 +1,225 @@
+"""A leave-out problem in weighted units, where the estimator is y'Cy (KSS, equation 8)."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from netreg._progress import track
+from netreg._types import Floats
+from netreg.inference.leave_out._cluster_noise import ClusterNoise
+from netreg.linalg._blocks import product
+from netreg.linalg._functionals import mean_and_error
+from netreg.linalg._lanes import WIDTH
+from netreg.linalg._projection import Algorithm, RandomInverse, random_signs
+from netreg.linalg._solver import Solver
+from netreg.linalg._threads import parallel_map, spans
+
+# Up to this many units, sums over all pairs of them are exact. Beyond, they take random probes.
+EXACT_UNITS = 3_000
+PROBE_BATCHES = 8
+_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """An outcome by unit, the `constant` that the leave-out variances take off it, and its
+    residuals."""
+
+    values: Floats
+    constant: Floats
+    resid: Floats
+
+
+class UnitSystem:
+    """The design X (with any covariates), its hat matrix P, and the blocks of P that are left
+    out."""
+
+    def __init__(self, solver: Solver, noise: ClusterNoise, algorithm: Algorithm) -> None:
+        self.solver, self.algorithm, self.clusters = solver, algorithm, noise.clusters
+        self.design, self.n = noise.rows.tocsr(), len(noise.rows)
+        self.basis = np.empty((self.n, 0)) if noise.basis is None else noise.basis
+        self._random = None if algorithm.is_exact(solver) else RandomInverse(solver, algorithm)
+        if self._random is None:
+            selected = solver.exact().selected
+        else:
+            estimate = self._random.estimate(algorithm.batches)
+            selected = self._random.selected(estimate.mean)
+            noise = noise.pin(selected, self._random.pessimistic(estimate), self._random)
+        self._reader, self.hat = noise.reader, noise.hat(selected)
+
+    def solve(self, rhs: Floats) -> Floats:
+        """Z @ rhs, for the Z of `sandwich`."""
+        return (
+            self.solver.exact().solve(rhs)
+            if self._random is None
+            else self._random.solve(rhs, _TOLERANCE)
+        )
+
+    @cached_property
+    def _transposed(self) -> sparse.csr_array:
+        return self.design.T.tocsr()
+
+    def sums(self, x: Floats) -> Floats:
+        """X'x."""
+        return product(self._transposed, x)
+
+    def sandwich(self, meat: Floats) -> Floats:
+        """xᵢ'ZGZxⱼ for each pair of units in a cluster."""
+        if (random := self._random) is None:
+            return self._reader @ self.solver.exact().sandwich(meat)
+        batches = parallel_map(
+            lambda k: self._reader @ random.sandwich(meat, k)[1],
+            self.algorithm.batches,
+            "Influence",
+        )
+        return mean_and_error(np.array(batches))[0]
+
+    def block_matrix(self, by_pair: Floats) -> sparse.csr_array:
+        return sparse.csr_array(
+            (by_pair, (self.clusters.left, self.clusters.right)), shape=(self.n, self.n)
+        )
+
+    def _rest_power(self, power: float) -> sparse.csr_array:
+        parts = []
+        for _, block in self.clusters.blocks(self.hat):
+            if block.shape[1] == 1:
+                parts.append(((1 - block) ** power).ravel())
+                continue
+            values, vectors = np.linalg.eigh(block)
+            parts.append(
+                (vectors * (1 - values[:, None]) ** power @ vectors.swapaxes(1, 2)).ravel()
+            )
+        return self.block_matrix(np.concatenate(parts))
+
+    @cached_property
+    def leave_out(self) -> sparse.csr_array:
+        """(I − P)⁻¹ by cluster, which turns residuals into errors of prediction from the rest."""
+        return self._rest_power(-1.0)
+
+    @cached_property
+    def standardize(self) -> sparse.csr_array:
+        """(I − P)^(−1/2) by cluster, which gives residuals the variance of homoskedastic errors."""
+        return self._rest_power(-0.5)
+
+    def by_cluster(self, vector: Floats) -> sparse.csc_array:
+        """Units × clusters, with each cluster's part of `vector` in its own column."""
+        return sparse.csc_array((vector, (np.arange(self.n), self.clusters.label)))
+
+    def residuals(self, x: Floats, solved: Floats | None = None) -> Floats:
+        """(I − P)x, for columns x. `solved` is ZX'x, if that is at hand."""
+        out = product(self.design, self.solve(self.sums(x)) if solved is None else solved)
+        if self.basis.shape[1]:
+            out += self.basis @ (self.basis.T @ x)
+        return np.subtract(x, out, out=out)
+
+    def outcome(self, values: Floats, constant: Floats) -> Outcome:
+        return Outcome(values, constant, self.residuals(values[:, None])[:, 0])
+
+    @property
+    def sums_exactly(self) -> bool:
+        return self.n <= EXACT_UNITS
+
+    def probes(self, size: int, batches: int = PROBE_BATCHES) -> Iterator[Floats]:
+        """Blocks R whose RR' sum to the identity: exactly, or in expectation."""
+        if self.sums_exactly:
+            for block in spans(size, WIDTH):
+                yield np.eye(size, WIDTH, -block.start)
+            return
+        for batch in track(range(batches), "Standard errors"):
+            signs = random_signs(self.algorithm.rng(9, batch), size)
+            signs /= np.sqrt(batches * WIDTH)
+            yield signs
+
+
+# From columns x and ZX'x to (r, s), such that Bx = XZr + s.
+PluginProduct = Callable[[Floats, Floats], tuple[Floats, Floats | float]]
+
+
+@dataclass(frozen=True)
+class FormMatrix:
+    """C = B − sym(DM), where y'By is the plug-in estimate and D is B(I − P)⁻¹ by cluster.
+
+    `blocks` holds B for the pairs of units within clusters. `strict` marks the variance of the
+    focal effects, whose standard error follows Lemma 5 to the letter.
+    """
+
+    system: UnitSystem
+    plugin_product: PluginProduct
+    blocks: Floats
+    strict: bool = False
+
+    @cached_property
+    def correction(self) -> sparse.csr_array:
+        return self.system.block_matrix(self.blocks) @ self.system.leave_out
+
+    def plugin(self, x: Floats) -> Floats:
+        """Bx."""
+        system = self.system
+        rhs, rest = self.plugin_product(x, system.solve(system.sums(x)))
+        return product(system.design, system.solve(rhs)) + rest
+
+    def __matmul__(self, x: Floats) -> Floats:
+        system, half = self.system, self.correction / 2
+        solved = system.solve(system.sums(x))
+        out = product(half, system.residuals(x, solved))
+        rhs, rest = self.plugin_product(x, solved)
+        out -= rest
+        del solved, rest
+        corrected = product(half.T.tocsr(), x)
+        rhs += system.sums(corrected)
+        out += corrected
+        if system.basis.shape[1]:
+            out -= system.basis @ (system.basis.T @ corrected)
+        del corrected
+        out -= product(system.design, system.solve(rhs))
+        return np.negative(out, out=out)
+
+    def gradient(self, outcome: Outcome) -> Floats:
+        """Half the derivative of the estimate in the outcome: Cy, where no constant is taken
+        off."""
+        out = self @ outcome.values[:, None]
+        if outcome.constant.any():
+            out += self.system.residuals(self.correction.T @ outcome.constant[:, None]) / 2
+        return out[:, 0]
+
+    def estimate(self, outcome: Outcome) -> float:
+        plugin = outcome.values @ self.plugin(outcome.values[:, None])[:, 0]
+        return float(
+            plugin - (outcome.values - outcome.constant) @ (self.correction @ outcome.resid)
+        )
+
+    def less(self, values: Floats, vectors: Floats) -> "FormMatrix":
+        """The matrix of B − W diag(values) W'."""
+        clusters, scaled = self.system.clusters, vectors * values
+
+        def plugin_product(x: Floats, solved: Floats) -> tuple[Floats, Floats]:
+            rhs, rest = self.plugin_product(x, solved)
+            less = scaled @ -(vectors.T @ x)
+            less += rest
+            return rhs, less
+
+        within = np.einsum("ij,ij->i", scaled[clusters.left], vectors[clusters.right])
+        return replace(self, plugin_product=plugin_product, blocks=self.blocks - within)
+
+
+def combination(matrices: list[FormMatrix], weights: list[float]) -> FormMatrix:
+    def plugin_product(x: Floats, solved: Floats) -> tuple[Floats, Floats | float]:
+        rhs, rest = np.zeros(solved.shape), 0.0
+        for matrix, weight in zip(matrices, weights):
+            more = matrix.plugin_product(x, solved)
+            rhs += weight * more[0]
+            rest = rest + weight * more[1]  # type: ignore[assignment]
+            del more
+        return rhs, rest
+
+    blocks = np.array(weights) @ np.array([matrix.blocks for matrix in matrices])
+    return FormMatrix(matrices[0].system, plugin_product, blocks)
+
+
+def zero_matrix(system: UnitSystem) -> FormMatrix:
+    return FormMatrix(
+        system, lambda x, solved: (np.zeros(solved.shape), 0.0), np.zeros(len(system.hat))
+    )

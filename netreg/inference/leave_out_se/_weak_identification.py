@@ -1,0 +1,79 @@
+"""Intervals for a quadratic form with q weakly identified directions (KSS, section 7.1)."""
+
+import numpy as np
+from scipy import linalg, special
+
+from netreg._types import Floats
+
+
+def curved_critical_value(alpha: float, q: int, curvature: float) -> float:
+    """The 1 − α quantile of √(χ²_q + (|Z| + 1/κ)²) − 1/κ (Andrews and Mikusheva, 2016)."""
+    from scipy import integrate, optimize
+
+    low, high = -special.ndtri(alpha / 2), np.sqrt(special.chdtri(q + 1, alpha))
+    if q == 0 or curvature < 1e-7:
+        return float(low)
+
+    def shortfall(z: float) -> float:
+        def density(t: float) -> float:
+            return (
+                np.sqrt(2 / np.pi)
+                * np.exp(-t * t / 2)
+                * special.chdtr(q, (z - t) * (z + t + 2 / curvature))
+            )
+
+        knee = [max(z - 10 * q * curvature, z / 2)]
+        return integrate.quad(density, 0, z, points=knee, epsabs=1e-11)[0] - (1 - alpha)
+
+    return float(optimize.brentq(shortfall, low - 1e-3, high + 1e-3, xtol=1e-10))
+
+
+def _root(covariance: Floats) -> Floats:
+    """A Cholesky factor that allows the last variable to be explained by the others."""
+    root = np.zeros(covariance.shape)
+    root[:-1, :-1] = linalg.cholesky(covariance[:-1, :-1], lower=True)
+    root[-1, :-1] = linalg.solve_triangular(root[:-1, :-1], covariance[:-1, -1], lower=True)
+    root[-1, -1] = np.sqrt(max(covariance[-1, -1] - root[-1] @ root[-1], 0.0))
+    return root
+
+
+def curvature(eigenvalues: Floats, covariance: Floats) -> float:
+    """κ, from the covariance of (b̂₁, ..., b̂_q, θ̂_q)."""
+    root = _root(covariance)
+    bend = 2 * np.abs(np.linalg.eigvalsh(root[:-1, :-1].T * eigenvalues @ root[:-1, :-1])).max()
+    return float(bend / root[-1, -1]) if root[-1, -1] > 0 else np.inf
+
+
+def _maximum(hessian: Floats, slope: Floats, radius: float) -> float:
+    """Of x'Hx + slope'x over a ball, by its dual, which is convex in one variable."""
+    from scipy import optimize
+
+    values, vectors = np.linalg.eigh(hessian)
+    squares, floor = (vectors.T @ slope) ** 2, max(values[-1], 0.0)
+    unit = np.sqrt(squares.sum()) / (2 * radius) + 1e-12 * np.abs(values).max()
+
+    def dual(log_gap: float) -> float:
+        gap = unit * np.exp(log_gap)
+        return (floor + gap) * radius**2 + np.sum(squares / (floor - values + gap)) / 4
+
+    return float(
+        optimize.minimize_scalar(
+            dual, bounds=(-30, 1), method="bounded", options={"xatol": 1e-9}
+        ).fun
+    )
+
+
+def ellipsoid_range(
+    eigenvalues: Floats, b: Floats, rest: float, covariance: Floats, alpha: float
+) -> tuple[float, float]:
+    """The range of Σ λb² + θ_q over the confidence ellipsoid around (`b`, `rest`)."""
+    radius, root = (
+        curved_critical_value(alpha, len(b), curvature(eigenvalues, covariance)),
+        _root(covariance),
+    )
+    hessian, slope = (
+        root[:-1].T * eigenvalues @ root[:-1],
+        np.append(2 * eigenvalues * b, 1.0) @ root,
+    )
+    centre = float(eigenvalues @ b**2 + rest)
+    return centre - _maximum(-hessian, -slope, radius), centre + _maximum(hessian, slope, radius)

@@ -1,0 +1,1 @@
+"""Estimators that allow for a shock at each node. Internal."""

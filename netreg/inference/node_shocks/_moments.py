@@ -1,0 +1,90 @@
+"""The `moments` estimator: variances of node shocks and edge noise from moments of the residuals.
+
+With e the residuals, K = F'MF and wᵢ = 1/dᵢ,
+
+    E[e'e]          = σ²_τ tr K        + σ²_v (m − n + 1)
+    E[Σ wᵢ (F'e)ᵢ²] = σ²_τ Σ wᵢ (K²)ᵢᵢ + σ²_v Σ wᵢ Kᵢᵢ.
+
+A third source, shared by the edges of a pair of nodes, brings a third moment of the same kind.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from netreg._errors import InputError
+from netreg._types import Floats
+from netreg.inference.node_shocks._shock_response import (
+    EdgeSystem,
+    ErrorLoadings,
+    NodeForm,
+    Response,
+)
+from netreg.linalg._projection import Algorithm
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The sources of error by name, how the fit responds to each, and the moments observed."""
+
+    sources: dict[str, ErrorLoadings]
+    filters: list[ErrorLoadings]
+    responses: list[Response]
+
+    @classmethod
+    def of(
+        cls,
+        system: EdgeSystem,
+        ratio: float,
+        noise: ErrorLoadings,
+        pair_shocks: bool,
+        algorithm: Algorithm,
+        forms: Sequence[NodeForm] = (),
+    ) -> "Moments":
+        sources: dict[str, ErrorLoadings] = {"node": system.shocks(ratio), "edge": noise}
+        filters: list[ErrorLoadings] = [system.local_sums, None]
+        if pair_shocks:
+            if system.pairs.shape[1] == system.data.nobs:
+                raise InputError("pair_shocks=True needs some pair of nodes with several edges.")
+            sources["pair"] = system.pairs
+            filters.append(system.pairs)
+        exact = system.is_exact(algorithm, [*list(sources.values())[1:]])
+        responses = [
+            system.response(g, filters, forms, algorithm, exact, k)
+            for k, g in enumerate(sources.values())
+        ]
+        return cls(sources, filters, responses)
+
+    @property
+    def n_batches(self) -> int:
+        return len(self.responses[0].moments)
+
+    def expected(self) -> Floats:
+        """Batches × moments × sources."""
+        return np.stack([response.moments for response in self.responses], axis=-1)
+
+    def solve(self, resid: Floats, expected: Floats | None = None) -> Floats:
+        """The variance of each source, floored at zero."""
+        expected = self.expected().mean(axis=0) if expected is None else expected
+        size = np.sqrt(np.abs(expected.diagonal()))
+        if size.min() <= 1e-5 or np.linalg.cond(expected / size / size[:, None]) > 1e7:
+            raise InputError(
+                "This graph has too few cycles to tell node shocks from edge noise. Use more "
+                "edges, or a method that assumes independent errors, such as 'homoskedastic'."
+            )
+        observed = [np.sum((resid if h is None else h.T @ resid) ** 2) for h in self.filters]
+        scales = np.linalg.solve(expected, observed)
+        if len(scales) == 3 and scales[2] < 0:  # or edge noise would keep what pairs gave up
+            scales = np.append(np.linalg.solve(expected[:2, :2], observed[:2]), 0.0)
+        return np.maximum(scales, 0)
+
+    def effect_variances(self, scales: Floats) -> tuple[Floats, Floats]:
+        """var(α̂ᵢ) at these variances of the sources, and its random error."""
+        variances = scales @ np.array([response.variances for response in self.responses])
+        errors = scales[:, None] * np.array([response.errors for response in self.responses])
+        return variances, np.linalg.norm(errors, axis=0)
+
+    def covariance(self, scales: Floats, influence: Floats) -> Floats:
+        loadings = [influence if g is None else g.T @ influence for g in self.sources.values()]
+        return sum((scale * part.T @ part for scale, part in zip(scales, loadings)), np.array(0.0))

@@ -1,0 +1,239 @@
+"""How least squares on an edge list responds to each source of error.
+
+Everything is in weighted units: errors are ε = Σₖ σₖ Gₖ ξₖ, with independent standard ξₖ, and a
+source is its sparse matrix Gₖ (None for the identity). Each quantity wanted is a sum of squares
+over the columns of Gₖ: exactly, a block of columns at a time, or as a mean over random signs.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from netreg._progress import track
+from netreg._types import Floats, Ints
+from netreg.design._coded_rows import CodedRows
+from netreg.inference.regression._least_squares import LeastSquares
+from netreg.linalg._functionals import Functionals, mean_and_error, variances
+from netreg.linalg._grouping import combine, group_sum
+from netreg.linalg._iterative import LOOSE
+from netreg.linalg._lanes import WIDTH
+from netreg.linalg._projection import Algorithm, random_signs
+from netreg.linalg._threads import spans
+
+ErrorLoadings: TypeAlias = sparse.csr_array | None
+NodeForm = Callable[[Floats], Floats]
+
+# "auto" is exact while columns × (edges + nodes) stays below this.
+_QUICK_WORK = 5e8
+
+
+def _squares(block: Floats, axis: int | None = None) -> Floats:
+    return np.einsum({None: "ij,ij->", 0: "ij,ij->j", 1: "ij,ij->i"}[axis], block, block)
+
+
+@dataclass(frozen=True)
+class Response:
+    """Expectations under a source of unit variance, with one row for each batch of draws.
+
+    `variances` and their `errors` are by node. `moments` are E‖H'e‖² for each filter H, and
+    `traces` are E[(α̂ − α)'A(α̂ − α)] for each form A.
+    """
+
+    variances: Floats
+    errors: Floats
+    moments: Floats
+    traces: Floats
+
+
+class EdgeSystem:
+    """An edge list with its fit. The effects have mean zero under `centring`, in each component."""
+
+    def __init__(self, data: CodedRows, fit: LeastSquares, centring: Floats | None = None) -> None:
+        self.data, self.fit, self.term = data, fit, data.focal
+        self.solver = data.layout.absorber.solver
+        origin, destination = self.term.ends
+        self.root = np.ones(data.nobs) if data.weights is None else np.sqrt(data.weights)
+        self.inflow = group_sum(destination, data.weights, self.term.size)
+        self.outflow = group_sum(origin, data.weights, self.term.size)
+        self.degree = self.inflow + self.outflow
+        self.incidence = self._ends(1.0, -1.0)
+        self.signless = self._ends(1.0, 1.0)
+        self.basis = np.ascontiguousarray(fit.within @ fit.root * self.root[:, None])
+        found, self.component = self.solver.components()
+        centring = self.degree if centring is None else centring
+        share = centring / group_sum(self.component, centring, found)[self.component]
+        self._means = sparse.csr_array((share, (self.component, np.arange(len(share)))))
+        self.loadings = self.centre(fit.loadings.T @ fit.root)
+        self.resid = fit.resid * self.root
+        self.effects = self.centre(fit.coefs)
+
+    def _ends(self, at_destination: float, at_origin: float) -> sparse.csr_array:
+        rows = self.term.rows()
+        values = self.root[:, None] * [at_destination, at_origin]
+        return replace(rows, values=values).tocsr()
+
+    def centre(self, effects: Floats) -> Floats:
+        return effects - (self._means @ effects)[self.component]
+
+    def shocks(self, ratio: float) -> sparse.csr_array:
+        """A node's shock enters its outflows once, and its inflows `ratio` times."""
+        return self._ends(ratio, 1.0)
+
+    @cached_property
+    def local_sums(self) -> sparse.csr_array:
+        """F D^(−1/2), which sums the residuals around each node."""
+        return sparse.csr_array(self.signless / np.sqrt(self.degree))
+
+    @cached_property
+    def pairs(self) -> sparse.csr_array:
+        """One shock for each pair of nodes, whichever way its edges run."""
+        origin, destination = self.term.ends
+        pair, _ = combine(np.minimum(origin, destination), np.maximum(origin, destination))
+        return sparse.csr_array((self.root, (np.arange(len(pair)), pair)))
+
+    def is_exact(self, algorithm: Algorithm, sources: Sequence[ErrorLoadings] = ()) -> bool:
+        columns = self.term.size + sum(source.shape[1] for source in sources if source is not None)
+        quick = columns * (self.data.nobs + self.term.size) <= _QUICK_WORK
+        return algorithm.name == "exact" or (algorithm.name == "auto" and quick)
+
+    def _fit_errors(self, errors: Floats, exact: bool) -> tuple[Floats, Floats]:
+        """The effects and the residuals that these errors give, without covariates."""
+        rhs = self.incidence.T @ errors
+        solved = (
+            self.solver.exact().solve(rhs) if exact else self.solver.solve_iteratively(rhs, LOOSE)
+        )
+        fitted = self.incidence @ solved
+        return solved, np.subtract(errors, fitted, out=fitted)
+
+    def respond(self, errors: Floats, exact: bool) -> tuple[Floats, Floats]:
+        effects, resid = self._fit_errors(errors, exact)
+        effects = self.centre(effects)
+        if self.basis.shape[1]:
+            slopes = np.einsum("ij,ik->jk", self.basis, errors)
+            effects -= np.einsum("ij,jk->ik", self.loadings, slopes)
+            resid -= np.einsum("ij,jk->ik", self.basis, slopes)
+        return effects, resid
+
+    def influence(self, weights: sparse.csr_array) -> Floats:
+        """H (edges × rows of `weights`), such that weights @ (α̂ − α) = H'ε."""
+        dense = weights.T.toarray()
+        totals = np.column_stack(
+            [group_sum(self.component, c, self._means.shape[0]) for c in dense.T]
+        )
+        solved = self.solver.solve(dense - self._means.T @ totals)
+        return self.incidence @ solved - self.basis @ (self.loadings.T @ dense)
+
+    def balance(self, algorithm: Algorithm) -> tuple[Floats, Floats]:
+        """cᵢ = fᵢ'M_B fᵢ/dᵢ (Sakamoto, 2025, section 3.2), and its random error."""
+        n, one_way = self.term.size, (self.inflow == 0) | (self.outflow == 0)
+        if self.is_exact(algorithm):
+            parts = [
+                _squares(self._fit_errors(block, True)[1], 0)
+                for _, block in _blocks(self.local_sums)
+            ]
+            return np.where(one_way, 0.0, np.concatenate(parts)), np.zeros(n)
+
+        draw = partial(self._without_rows()._balance_batch, algorithm)
+        # The two parts have mean c and 1 − c. Their ratio stays in [0, 1], and is the more precise.
+        left, explained = np.moveaxis(
+            np.array(algorithm.executor.map(draw, algorithm.batches, "Balance")), 1, 0
+        )
+        total = (left + explained).mean(axis=0, dtype=float)
+        share = left.mean(axis=0, dtype=float) / total
+        error = mean_and_error(left - share * (left + explained))[1] / total
+        return np.where(one_way, 0.0, share), np.where(one_way, 0.0, error)
+
+    def _without_rows(self) -> "EdgeSystem":
+        """What a block of draws needs, which leaves the user's table behind."""
+        lean = copy(self)
+        vars(lean).update(_canonical=self._canonical, local_sums=self.local_sums)
+        del lean.data, lean.fit, lean.term
+        return lean
+
+    def _edge_signs(self, rng: np.random.Generator) -> Floats:
+        return random_signs(rng, len(self.root))[self._canonical]
+
+    def _balance_batch(self, algorithm: Algorithm, batch: int) -> Floats:
+        errors = self._edge_signs(algorithm.rng(2, batch))
+        left = self.local_sums.T @ self._fit_errors(errors, False)[1]
+        explained = self.local_sums.T @ errors - left
+        return np.array([_squares(left, 1), _squares(explained, 1)], np.float32)
+
+    @cached_property
+    def _canonical(self) -> Ints:
+        """Each edge's rank in an order that does not depend on the order of the rows."""
+        keys = (self.data.endog, *self.data.exog.T, self.root, self.data.layout.absorber.cell)
+        return np.argsort(np.lexsort(keys))
+
+    def response(
+        self,
+        source: ErrorLoadings,
+        filters: Sequence[ErrorLoadings],
+        forms: Sequence[NodeForm],
+        algorithm: Algorithm,
+        exact: bool,
+        stream: int,
+    ) -> Response:
+        system = self if exact else self._without_rows()
+
+        def measure(errors: Floats) -> tuple[Floats, Floats, Floats]:
+            effects, resid = system.respond(errors, exact)
+            moments = [_squares(resid if h is None else h.T @ resid) for h in filters]
+            traces = [np.einsum("ij,ij->", effects, form(effects)) for form in forms]
+            return _squares(effects, 1), np.array(moments), np.array(traces)
+
+        if exact and source is None:
+            return self._exact_white_noise(filters, forms)
+        if exact:
+            totals = [np.zeros(size) for size in (self.term.size, len(filters), len(forms))]
+            for _, block in _blocks(source):
+                totals = [total + part for total, part in zip(totals, measure(block))]
+            return Response(totals[0], np.zeros(self.term.size), totals[1][None], totals[2][None])
+
+        def one_batch(batch: int) -> tuple[Floats, Floats, Floats]:
+            rng = algorithm.rng(3 + stream, batch)
+            if source is None:
+                return measure(system._edge_signs(rng) / np.sqrt(WIDTH))
+            return measure(source @ random_signs(rng, source.shape[1]) / np.sqrt(WIDTH))
+
+        by_node, moments, traces = map(
+            np.array, zip(*algorithm.executor.map(one_batch, algorithm.batches, "Shocks"))
+        )
+        return Response(*mean_and_error(by_node), moments, traces)
+
+    def white_noise_variances(self, algorithm: Algorithm) -> tuple[Floats, Floats]:
+        """L*ᵢᵢ and the covariates' part, from the selected inverse."""
+        own = sparse.eye_array(self.term.size, format="csr")
+        functionals = Functionals(own, sparse.csc_array(-self._means.T), self.component)
+        value, error = variances(self.solver, functionals, algorithm)
+        return value + _squares(self.loadings, 1), error
+
+    def _exact_white_noise(
+        self, filters: Sequence[ErrorLoadings], forms: Sequence[NodeForm]
+    ) -> Response:
+        """The identity has a column for each edge, so go by the nodes and the filters instead."""
+        n = self.term.size
+        df_resid = self.data.nobs - (n - self._means.shape[0]) - self.basis.shape[1]
+        moments = [
+            df_resid
+            if h is None
+            else sum(_squares(self.respond(b, True)[1]) for _, b in _blocks(h))
+            for h in filters
+        ]
+        traces = np.array([np.sum(self.loadings * form(self.loadings)) for form in forms])
+        for nodes, block in _blocks(sparse.eye_array(n)) if forms else ():
+            solved = self.solver.exact().solve(block)  # a form ignores constants, and so the gauge
+            traces += [np.trace(form(solved)[nodes]) for form in forms]
+        by_node = self.white_noise_variances(Algorithm("exact"))
+        return Response(*by_node, np.array([moments], float), traces[None])
+
+
+def _blocks(matrix: sparse.sparray) -> Iterator[tuple[slice, Floats]]:
+    by_column = sparse.csc_array(matrix)
+    for columns in track(spans(matrix.shape[1], WIDTH), "Exact responses"):
+        yield columns, by_column[:, columns].toarray(order="C")

@@ -1,0 +1,1 @@
+"""Least squares, its normalization, covariances and predictions. Internal."""

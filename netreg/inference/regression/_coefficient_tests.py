@@ -1,0 +1,66 @@
+"""Tests of linear restrictions on named coefficients, answered as statsmodels answers them."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from netreg._errors import InputError
+from netreg._types import Floats
+from netreg.inference.regression._hypothesis import wald_statistic
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults
+
+
+def _contrast_results(**fields: Any) -> "ContrastResults":
+    from statsmodels.stats.contrast import ContrastResults
+
+    return ContrastResults(**fields)
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """Rβ̂, the value that the hypothesis gives it, its covariance, and the degrees of freedom."""
+
+    effect: Floats
+    null: Floats
+    covariance: Floats
+    df: float
+
+    @classmethod
+    def of(cls, hypothesis: Any, params: pd.Series, covariance: Floats, df: float) -> "Restriction":
+        import patsy
+
+        names = [str(name) for name in params.index]
+        if not names:
+            raise InputError("The model has no coefficients to test. Add a covariate.")
+        try:
+            constraint = patsy.DesignInfo(names).linear_constraint(hypothesis)
+        except (patsy.PatsyError, ValueError) as error:
+            raise InputError(
+                f"Cannot read the hypothesis; the coefficients are {names}: {error}"
+            ) from None
+        used = constraint.coefs.any(axis=0)  # so that an unrelated NaN does not spread
+        matrix = constraint.coefs[:, used]
+        covariance = matrix @ covariance[np.ix_(used, used)] @ matrix.T
+        return cls(matrix @ params.to_numpy()[used], constraint.constants[:, 0], covariance, df)
+
+    def one_by_one(self, use_t: bool) -> "ContrastResults":
+        variances = self.covariance.diagonal()
+        error = np.sqrt(np.where(variances > 0, variances, np.nan))
+        fields = {"effect": self.effect, "sd": error, "df_denom": self.df}
+        statistic = (self.effect - self.null) / error
+        if use_t:
+            return _contrast_results(t=statistic, **fields)
+        return _contrast_results(statistic=statistic, distribution="norm", **fields)
+
+    def jointly(self, use_f: bool, scalar: bool) -> "ContrastResults":
+        value, rank = wald_statistic(self.effect - self.null, self.covariance)
+        wald: Any = value if scalar else np.array([[value]])
+        if use_f:
+            return _contrast_results(F=wald / rank, df_denom=self.df, df_num=rank)
+        return _contrast_results(
+            chi2=wald, statistic=wald, df_denom=rank, distribution="chi2", dist_args=(rank,)
+        )

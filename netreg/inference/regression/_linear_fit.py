@@ -1,0 +1,35 @@
+"""Least squares on coded rows: the covariates that it drops, and its degrees of freedom."""
+
+import numpy as np
+
+from netreg._errors import warn
+from netreg._types import Ints
+from netreg.design._coded_rows import CodedRows
+from netreg.inference.regression._least_squares import LeastSquares, least_squares
+from netreg.inference.regression._rank import effects_rank
+
+
+def collinear_note(names: list[str]) -> str:
+    return f"Dropped as collinear with the effects or with earlier covariates: {', '.join(names)}."
+
+
+def collinear_names(names: tuple[str, ...], kept: Ints) -> list[str]:
+    return [names[j] for j in np.setdiff1d(np.arange(len(names)), kept)]
+
+
+def fit_rows(data: CodedRows) -> LeastSquares:
+    return least_squares(data.layout.absorber, data.endog, data.exog, data.absorbs_intercept)
+
+
+def warn_of_collinear(data: CodedRows, fit: LeastSquares) -> None:
+    if dropped := collinear_names(data.exog_names, fit.kept):
+        warn(collinear_note(dropped))
+
+
+def residual_df(
+    data: CodedRows, fit: LeastSquares, nobs: int | None = None
+) -> tuple[int, list[str]]:
+    """The residual degrees of freedom of `nobs` rows, and a note if they are only a bound."""
+    rank, exact = effects_rank(data.terms, data.layout.absorber.solver)
+    note = "The residual degrees of freedom are a lower bound: the effects may overlap further."
+    return max((nobs or data.nobs) - rank - len(fit.kept), 0), [] if exact else [note]

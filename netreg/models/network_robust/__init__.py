@@ -1,0 +1,1 @@
+"""Additive effects under node shocks. Internal."""

@@ -1,0 +1,269 @@
+"""The results of `NetworkRobust`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from netreg._errors import check_choice, warn
+from netreg._lookups import ByTerm
+from netreg._options import AlgorithmName, EffectMethod, EffectOptions, TableLike, Weighting
+from netreg._progress import showing
+from netreg._types import Floats
+from netreg.base._arguments import read_algorithm
+from netreg.base._linear_results import LinearResults
+from netreg.base._model import Model
+from netreg.base._results import PREDICTING
+from netreg.base._rows import Careers, Rows
+from netreg.descriptive._network import Network
+from netreg.design._new_rows import code_new_rows
+from netreg.inference.effects._methods import warn_about
+from netreg.inference.node_shocks._sakamoto import alternative_effects
+from netreg.inference.node_shocks._shock_decomposition import edge_target, is_mostly_noise
+from netreg.inference.node_shocks._shock_model import ShockModels
+from netreg.inference.regression._cov_types import Covariance
+from netreg.inference.regression._least_squares import LeastSquares
+from netreg.inference.regression._prediction import AdditiveFit
+from netreg.report import _plots
+from netreg.report._columns import Profile
+from netreg.results._figures import Call, Figures
+from netreg.results._variance_components import VarianceComponents, check_term_names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class NetworkRobustResults(LinearResults):
+    """The results of `NetworkRobust.fit`. `nobs`, `resid` and `fittedvalues` are those of the
+    edges. For a Dask DataFrame, the workers' effects are a lazy Dask Series."""
+
+    def __init__(
+        self,
+        model: Model,
+        fit: LeastSquares,
+        covariance: Covariance,
+        shocks: ShockModels,
+        careers: Careers | None,
+    ) -> None:
+        super().__init__(model, fit, covariance, shocks, "moments")
+        self._all_shocks, self._shocks, self._careers = shocks, shocks.default, careers
+        self._name = self._data.focal.name
+
+    @cached_property
+    def network(self) -> Network:
+        """The diagnostics of the directed graph, with this fit's threshold and balances."""
+        return Network(self._data, self._rows.panel, shocks=self._shocks)
+
+    @property
+    def threshold(self) -> float:
+        return round(self._shocks.threshold, 8)
+
+    @property
+    def shock_ratio(self) -> float:
+        """As given, or as estimated."""
+        return self._shocks.shock_ratio
+
+    def _by_node(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(values, self._data.focal.levels, name=name, copy=True)
+
+    @property
+    def tau(self) -> pd.Series:
+        """The estimated shock (3.2) of each node whose balance exceeds the threshold."""
+        with showing():
+            shocks = self._shocks.shocks
+        return self._by_node(shocks.tau, "tau")[shocks.informative]
+
+    @property
+    def error_variances(self) -> pd.Series:
+        """The variances of `node` shocks, `edge` noise and any `pair` shocks, by ``"moments"``."""
+        with showing():
+            return pd.Series(self._shocks.scales, list(self._shocks.moments.sources), copy=True)
+
+    def _explained(self, values: Floats, name: str, why: str) -> pd.Series:
+        focal = self._data.focal
+        warn_about(
+            focal, np.arange(focal.size), np.isnan(values), f"the {name} effect is NaN: {why}"
+        )
+        return self._by_node(values, name)
+
+    @property
+    def corrected_effects(self) -> pd.Series:
+        """The effects less each node's own estimated shock (Remark 7)."""
+        with showing():
+            shocks = self._shocks.shocks
+        values = self._effects - shocks.loading * shocks.tau
+        return self._explained(
+            values, "corrected", "the balance is below the threshold, so τ is unknown."
+        )
+
+    @cached_property
+    def _alternative(self) -> Floats:
+        with showing():
+            return alternative_effects(self._shocks.system)
+
+    @property
+    def alternative_effects(self) -> pd.Series:
+        """The estimator of Appendix B, which partials out the shocks of nodes with flows both
+        ways."""
+        return self._explained(
+            self._alternative, "alternative", "too few directed cycles separate it from the shock."
+        )
+
+    @cached_property
+    def _panel(self) -> Rows | None:
+        """Every row at the network's firms, of stayers too."""
+        if self._careers is None:
+            return None
+        return self._careers.at_firms(self._data.focal.levels, "outside the mover network")
+
+    def _term_effects(self, name: str) -> pd.Series:
+        if name == self._name or self._panel is None:
+            return super()._term_effects(name)
+        return self._panel.worker_effects(self._fit, self._effects)
+
+    @property
+    def effects(self) -> Mapping[str, pd.Series]:
+        """The node effects, with degree-weighted mean zero. For a panel, also each worker's mean
+        outcome net of these and of the covariates (Appendix D)."""
+        return ByTerm([spec.name for spec in self._rows.formula.effects], self._term_effects)
+
+    def _predict(self, newdata: TableLike) -> pd.Series:
+        """New edges; or, for a panel formula, the level of the outcome in new rows."""
+        if self._panel is None:
+            return super()._predict(newdata)
+        panel = self._panel.held(*PREDICTING)
+        effects = np.concatenate(list(self.effects.values()))
+        fit = AdditiveFit(panel, self._fit.kept, self._fit.params, effects)
+        return fit.predict(code_new_rows(panel, newdata))
+
+    def plot_tau(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot the distribution of `tau`, from which ``"residual_tau"`` takes its quantiles.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        counted = f"levels of {self._name} with balance over {self.threshold:g}"
+        return _plots.distribution(ax, self.tau.to_numpy(), "estimated shock τ", counted)
+
+    def plot_balance(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot the distribution of the balance cᵢ, with the threshold.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        with showing():
+            balance, mark = self._shocks.balance[0], (self.threshold, "threshold")
+        return _plots.distribution(ax, balance, "balance", f"levels of {self._name}", mark)
+
+    def _effect_bounds(
+        self, alpha: float, method: EffectMethod | None, term: str, options: EffectOptions
+    ) -> tuple[pd.DataFrame | None, str]:
+        if term != self._name and method is None and not options:
+            return None, ""
+        return super()._effect_bounds(alpha, method, term, options)
+
+    def _levels(self) -> dict[str, int]:
+        return (self._panel or self._rows).levels
+
+    def _profile(self) -> Profile:
+        profile = super()._profile()
+        facts = {"Edges": self.nobs, **profile.facts}
+        if self._careers is None:
+            return replace(profile, facts=facts)
+        # A panel's R² is that of its changes, which does not belong in a row with that of levels.
+        facts["R-squared of edges"] = profile.rsquared
+        return replace(
+            profile, levels=self._levels(), facts=facts, rsquared=np.nan, rsquared_adj=np.nan
+        )
+
+    def _facts(self) -> dict[str, Any]:
+        facts = {
+            "Edges" if name == "Observations" else name: value
+            for name, value in super()._facts().items()
+        }
+        return facts | {"Threshold on balance": self.threshold}
+
+    def variance_components(
+        self,
+        *,
+        algorithm: AlgorithmName | None = None,
+        draws: int | None = None,
+        seed: int | None = None,
+        weighting: Weighting = "level",
+        progress: bool | None = None,
+    ) -> VarianceComponents:
+        """The variance of the node effects under five corrections; for a panel, with the workers'.
+
+        The columns are `plugin`, `homoskedastic`, `node_shock` and `node_shock_modified` of
+        Sakamoto (2025, section 4 and Appendix D), and netreg's own `moments`.
+
+        Parameters
+        ----------
+        algorithm, draws, seed : optional
+            Those of the fit by default.
+        weighting : {"level", "observation"}
+            Whether the variance of a set of effects counts each level once, or its rows.
+        progress : bool, optional
+            As in `TWFE.fit`.
+
+        Returns
+        -------
+        VarianceComponents
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = nr.datasets.simulate_panel(4000, 40, move_rate=0.3, node_shock_sd=0.05)
+        >>> res = nr.network_robust("wage ~ fe(worker) + fe(firm)", df, time="year").fit()
+        >>> list(res.variance_components().table.columns[:3])
+        ['plugin', 'homoskedastic', 'node_shock']
+        """
+        check_choice("weighting", weighting, ("level", "observation"))
+        given = {"algorithm": algorithm, "draws": draws, "seed": seed}
+        changed = {name: value for name, value in given.items() if value is not None}
+        model = self._all_shocks.using(read_algorithm(changed, self._shocks.algorithm))
+        panel, by_level = self._panel, weighting == "level"
+        check_term_names(list(self.effects))
+        model.check_connected()
+        with showing(progress):
+            target = (edge_target if panel is None else panel.shock_target)(model.system, by_level)
+            table, scales = model.decompose(target)
+        facts: dict[str, Any] = {f"Levels of {name}": n for name, n in self._levels().items()}
+        facts |= {"Edges": self.nobs, "Variance of tau (residual)": model.shocks.variance}
+        facts |= {f"Variance of {name} errors (moments)": value for name, value in scales.items()}
+        notes = [
+            "The remainder closes the sum: effects are estimated from the edges, and their "
+            f"variances count {'each level once' if by_level else 'rows'}.",
+            "Every correction here assumes that edge noise is no larger at small nodes. If it is, "
+            "compare the leave-out column of TWFE.",
+        ]
+        if panel is not None:
+            notes.append(
+                f"var({next(iter(self.effects))}) is corrected for errors in the effects of "
+                f"{self._name} only. It keeps each one's own average noise, and is an upper bound."
+            )
+        row = table.values[table.rows.index(f"var({self._name})")]
+        if is_mostly_noise(model.shocks.variance, scales["node"], row):
+            notes.append(
+                "The node_shock columns cannot be trusted on this graph: their variance of tau, "
+                f"{model.shocks.variance:.3g}, is largely edge noise (moments finds "
+                f"{scales['node']:.3g}). Use the moments column."
+            )
+            warn(notes[-1])
+        figures = Figures.of(table, (panel or self._rows).sample, facts, notes=notes)
+        figures.warn_of_undefined()
+        call = Call.of(NetworkRobustResults.variance_components, weighting=weighting, **given)
+        return VarianceComponents(self._log.add(figures, call))

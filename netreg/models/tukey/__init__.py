@@ -1,0 +1,1 @@
+"""Effects with one interaction. Internal."""

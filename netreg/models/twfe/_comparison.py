@@ -1,0 +1,201 @@
+"""Do two groups face the same effects?"""
+
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from netreg._errors import InputError, check_integer, count, warn
+from netreg._options import AlgorithmName
+from netreg._progress import showing
+from netreg.design._coded_rows import CodedRows
+from netreg.inference.effects._comparison import Comparison, compare
+from netreg.inference.leave_out._design import leave_out_level, net_of_controls
+from netreg.inference.regression._hypothesis import HypothesisTest
+from netreg.linalg._projection import Algorithm
+from netreg.models.twfe._results import TWFEResults, refits_of
+from netreg.report import _plots
+from netreg.report._content import Block, Content
+from netreg.report._late import summarize
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from netreg.report._summary import Summary
+
+
+class EffectComparison:
+    """The result of `compare_effects`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        The two variances, the covariance, the slope of each on the other and the correlation, in
+        columns `plugin` and `leave_out`.
+    slope, correlation : float
+        The corrected slope of b's effects on a's, and the corrected correlation.
+    test : HypothesisTest
+        That the two sets of effects differ by a constant at most.
+    effects : DataFrame
+        Columns `a` and `b`, centred, and the `weight` of each common level.
+    """
+
+    def __init__(self, found: Comparison, levels: pd.Index, term: str) -> None:
+        self.term = term
+        self.effects = pd.DataFrame(
+            {"a": found.effects[0], "b": found.effects[1], "weight": found.weights}, levels
+        )
+        columns = {}
+        for name, ((a, cov), (_, b)) in (("plugin", found.plugin), ("leave_out", found.corrected)):
+            positive = np.where([a > 0, b > 0], [a, b], np.nan)
+            columns[name] = [a, b, cov, *(cov / positive), cov / np.sqrt(positive.prod())]
+        rows = ["var(a)", "var(b)", "cov(a, b)", "slope of b on a", "slope of a on b", "corr(a, b)"]
+        self.table = pd.DataFrame(columns, rows)
+        self.slope, self.correlation = map(float, self.table["leave_out"].iloc[[3, 5]])
+        pvalue = float(special.ndtr(-found.statistic))
+        self.test = HypothesisTest(
+            f"the effects of {term} are the same",
+            found.statistic,
+            pvalue,
+            "normal",
+            len(levels) - 1,
+        )
+        self._notes = ["Levels are weighted by their rows in both samples. The test is one-sided."]
+        if found.conservative:
+            self._notes.append("The test uses a conservative standard error.")
+        if np.isnan(self.correlation):
+            warn("The corrected correlation is NaN, because a leave-out variance is not positive.")
+
+    def summary(self) -> "Summary":
+        """The table, with the test.
+
+        Returns
+        -------
+        Summary
+        """
+        facts = {
+            "Common levels": len(self.effects),
+            "Test of equality": self.test.statistic,
+            "p-value": f"{self.test.pvalue:.3f}",
+        }
+        return summarize(
+            Content(
+                f"Effects of {self.term} in two groups",
+                [Block.of_facts(facts), Block.of(self.table)],
+                self._notes,
+            )
+        )
+
+    def plot(self, bins: int = 20, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot b's effects against a's, in bins of equal weight, with both slopes (Figure 1).
+
+        Parameters
+        ----------
+        bins : int
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        check_integer("bins", bins, 2)
+        slopes = self.table.loc["slope of b on a"]
+        return _plots.binned_comparison(ax, self.effects, slopes, bins, self.term)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def _check_disjoint(first: CodedRows, second: CodedRows) -> None:
+    keys = [
+        pd.util.hash_pandas_object(pd.Series(data.endog, data.index)).to_numpy()
+        for data in (first, second)
+    ]
+    if (shared := int(np.isin(*keys).sum())) > min(first.nobs, second.nobs) / 2 or (
+        shared and len(np.unique(first.endog)) > first.nobs / 2
+    ):
+        raise InputError(
+            f"The two fits share {count(shared, 'row')}. Their samples must be disjoint."
+        )
+
+
+def compare_effects(
+    res_a: TWFEResults,
+    res_b: TWFEResults,
+    term: str | None = None,
+    *,
+    leave_out: Literal["observation", "match"] = "match",
+    algorithm: AlgorithmName = "auto",
+    draws: int = 200,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> EffectComparison:
+    """Compare the effects of a term in two fits on disjoint groups, such as younger and older
+    workers.
+
+    Each fit is pruned to its leave-out sample, and the levels that remain in both are compared, as
+    in Figure 1 of Kline, Saggio and Sølvsten (2020).
+
+    Parameters
+    ----------
+    res_a, res_b : TWFEResults
+    term : str, optional
+        The focal term by default.
+    leave_out, algorithm, draws, seed, progress
+        As in `TWFEResults.variance_components`, except that workers cannot be left out.
+
+    Returns
+    -------
+    EffectComparison
+
+    Examples
+    --------
+    >>> import netreg as nr
+    >>> df = nr.datasets.simulate_panel(4000, 30)
+    >>> groups = [rows for _, rows in df.groupby(df["worker"] % 2)]
+    >>> fits = [nr.twfe("wage ~ fe(worker) + fe(firm)", rows).fit() for rows in groups]
+    >>> abs(nr.compare_effects(*fits).slope - 1) < 0.2
+    True
+    """
+    if not (isinstance(res_a, TWFEResults) and isinstance(res_b, TWFEResults)):
+        raise InputError("compare_effects takes two results of TWFE.fit(), on tables in memory.")
+    both = refits_of(res_a), refits_of(res_b)
+    first, second = (refits.data for refits in both)
+    shapes = [[(t.name, t.is_intercept) for t in data.main_terms] for data in (first, second)]
+    name, names = first.term(term).name, [name for name, _ in shapes[0]]
+    if (
+        shapes[0] != shapes[1]
+        or name not in names
+        or any(t.slope is not None for t in first.main_terms)
+    ):
+        raise InputError(
+            f"Both fits need the same first two terms, without slopes, and {name!r} must be one of "
+            "them."
+        )
+    _check_disjoint(first, second)
+    level = leave_out_level(first, leave_out, workers=False)
+    with showing(progress):
+        samples = [
+            net_of_controls(*refits.pruned(refits.data.sample, "leave_out")) for refits in both
+        ]
+        own, other = (data.term(name).levels for data in samples)
+        common = own[own.isin(other)]
+        if len(common) < 3:
+            raise InputError(
+                f"Only {count(len(common), 'level')} of {name!r} lie in both leave-out samples; 3 "
+                "are needed."
+            )
+        positions = [levels.get_indexer(common) for levels in (own, other)]
+        found = compare(
+            samples[0],
+            samples[1],
+            names.index(name),
+            positions,
+            level,
+            Algorithm(algorithm, draws, seed),
+        )
+    return EffectComparison(found, common, name)

@@ -1,0 +1,65 @@
+"""What the summary of a decomposition says about how it was made."""
+
+from typing import Any
+
+from netreg._errors import count
+from netreg.design._coded_rows import CodedRows
+from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions
+from netreg.inference.regression._linear_fit import collinear_names, collinear_note
+
+
+def _method_notes(
+    level: str, by_level: bool, worker: str, firm: str, has_stayers: bool
+) -> list[str]:
+    notes = []
+    if level == "match" and has_stayers:
+        notes.append(
+            f"A stayer's match cannot be left out, so its rows are left out one by one. If errors "
+            f"are serially correlated, var({worker}) is an upper bound."
+        )
+    if level == "worker":
+        notes.append(
+            f"A {worker}'s effect leaves with it, so only var({firm}) has a leave-out estimate, "
+            "and the other rows are NaN."
+        )
+    if by_level:
+        notes.append(
+            "The variance of each set of effects counts each level once. Other rows count "
+            "observations, and the remainder is the difference that this makes."
+        )
+    return notes
+
+
+def describe(
+    found: Decomposition,
+    options: DecompositionOptions,
+    data: CodedRows,
+    nobs: int,
+    collinear: list[str],
+) -> tuple[dict[str, Any], list[str]]:
+    """The facts and the notes. `nobs` and `collinear` are those of the fit."""
+    first, focal = data.sides[0], data.focal
+    facts: dict[str, Any] = {f"Levels of {name}": size for name, size in found.levels.items()}
+    if found.movers is not None:
+        facts["Movers"] = found.movers
+    facts |= {"Left out": options.level, "Largest leverage": found.max_leverage}
+    notes = []
+    if pruned := nobs - found.sample.nobs:
+        notes.append(
+            f"The fitted sample was pruned by {count(pruned, 'row')} and refitted. "
+            "Every column uses the pruned sample."
+        )
+    if more := [
+        name for name in collinear_names(data.exog_names, found.kept) if name not in collinear
+    ]:
+        notes.append(collinear_note(more))
+    has_stayers = found.movers != found.levels[first.group]
+    notes += _method_notes(options.level, options.by_level, first.name, focal.name, has_stayers)
+    if not all(term.is_intercept for term in data.main_terms):
+        notes.append(
+            "Variances are those of the slopes or node effects themselves. The remainder is "
+            "the difference between these and their contribution to the outcome."
+        )
+    if "var(xb)" in found.table.rows:
+        facts["Controls"] = "joint" if options.joint else "partialled out, and taken as known"
+    return facts, notes

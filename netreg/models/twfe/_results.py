@@ -1,0 +1,256 @@
+"""The results of `TWFE`."""
+
+from functools import partial
+from typing import Literal
+
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from netreg._errors import InputError, Unsupported, check_choice, check_fraction
+from netreg._options import (
+    AlgorithmName,
+    Controls,
+    DaskClient,
+    EvalEnv,
+    LeaveOut,
+    PrunedSample,
+    Weighting,
+)
+from netreg._progress import showing
+from netreg.base._arguments import read_algorithm
+from netreg.base._linear_results import LinearResults
+from netreg.base._model import Model, rows_of
+from netreg.design._matrix import read_matrix
+from netreg.design._observables import read_observables
+from netreg.inference.effects._second_stage import second_stage
+from netreg.inference.leave_out._decomposition import DecompositionOptions, Refits
+from netreg.inference.leave_out._design import leave_out_level
+from netreg.inference.leave_out_se._component_inference import ComponentInference
+from netreg.inference.leave_out_se._user_form import UserForm
+from netreg.inference.node_shocks._shock_model import (
+    SHOCK_DRAWS,
+    ShockModels,
+    has_mover_network,
+    mover_shocks,
+)
+from netreg.inference.regression._cov_types import Covariance
+from netreg.inference.regression._least_squares import LeastSquares
+from netreg.linalg._projection import Algorithm
+from netreg.models.twfe._description import describe
+from netreg.models.twfe._second_stage import ProjectionResults
+from netreg.results._figures import Call, Figures
+from netreg.results._variance_components import VarianceComponents, check_term_names
+
+
+class TWFEResults(LinearResults):
+    """The results of `TWFE.fit`.
+
+    For a Dask DataFrame, `resid`, `fittedvalues` and the workers' effects are lazy Dask Series.
+    """
+
+    def __init__(self, model: Model, fit: LeastSquares, covariance: Covariance) -> None:
+        data, shocks = rows_of(model).data, None
+        if has_mover_network(data):
+            shocks = ShockModels(partial(mover_shocks, data, fit), Algorithm(draws=SHOCK_DRAWS))
+        super().__init__(model, fit, covariance, shocks, "leave_out")
+
+    def variance_components(
+        self,
+        *,
+        leave_out: LeaveOut = "match",
+        algorithm: AlgorithmName = "auto",
+        draws: int = 200,
+        rtol: float | None = None,
+        seed: int = 0,
+        weighting: Weighting = "observation",
+        controls: Controls = "partial",
+        sample: PrunedSample = "leave_out",
+        client: DaskClient | None = None,
+        progress: bool | None = None,
+    ) -> VarianceComponents:
+        """Decompose the variance of the outcome: plug-in, homoskedastic and leave-out.
+
+        If the fitted sample is not leave-one-out connected, it is pruned and refitted, and every
+        column uses the pruned sample.
+
+        Parameters
+        ----------
+        leave_out : {"match", "observation", "worker"}
+            What is left out, and so within what errors may be correlated. ``"worker"`` gives the
+            focal variance only. With one set of effects, or an edge, observations are left out.
+        algorithm : {"auto", "exact", "projection"}
+            ``"auto"`` is exact if elimination leaves a core of at most 10,000 levels.
+        draws : int
+            The number of random draws, rounded up to a multiple of 16 and to at least 64.
+        rtol : float, optional
+            In place of `draws`: draw until `mc_error` is at most this share of each variance.
+        seed : int
+            Of the random draws.
+        weighting : {"observation", "level"}
+            Whether the variance of a set of effects counts rows, or each level once.
+        controls : {"partial", "joint"}
+            Subtract the fitted covariates and further effects first, or keep them in the design.
+        sample : {"leave_out", "leave_two_out"}
+            What to prune to. The second makes the standard errors less conservative.
+        client : distributed.Client, optional
+            Run the random draws as Dask tasks. The answer is the same.
+        progress : bool, optional
+            As in `TWFE.fit`.
+
+        Returns
+        -------
+        VarianceComponents
+
+        References
+        ----------
+        Kline, Saggio and Sølvsten (2020), equations (1) and (3), Remark 3 and Appendix A.
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> res = nr.twfe("wage ~ fe(worker) + fe(firm)", nr.datasets.simulate_panel()).fit()
+        >>> list(res.variance_components().table.index[:3])
+        ['var(worker)', 'var(firm)', 'cov(worker, firm)']
+        """
+        check_choice("weighting", weighting, Weighting)
+        check_choice("controls", controls, Controls)
+        check_choice("sample", sample, PrunedSample)
+        if rtol is not None:
+            check_fraction("rtol", rtol)
+        check_term_names([term.name for term in self._data.main_terms])
+        random = {"algorithm": algorithm, "draws": draws, "seed": seed}
+        options = DecompositionOptions(
+            leave_out_level(self._data, leave_out),
+            weighting == "level",
+            controls == "joint",
+            read_algorithm(random | {"client": client}, Algorithm(executor=self._rows.executor)),
+            rtol,
+        )
+        with showing(progress):
+            figures = self._decompose(options, sample)
+        figures.warn_of_undefined()
+        given: dict[str, object] = {"leave_out": leave_out, "rtol": rtol, "weighting": weighting}
+        given |= {"controls": controls, "sample": sample}
+        call = Call.of(TWFEResults.variance_components, **given, **random)
+        return VarianceComponents(self._log.add(figures, call))
+
+    def _decompose(self, options: DecompositionOptions, sample: str) -> Figures:
+        found = self._rows.decompose(self._refits, options, sample)
+        facts, notes = describe(found, options, self._data, self.nobs, self.collinear)
+        try:
+            self._rows.held("Inference on variance components")
+        except Unsupported as why:
+            return Figures.of(found.table, found.sample, facts, notes=notes, no_inference=str(why))
+        pruned = partial(self._refits.pruned, found.sample, "leave_out")
+        inference = ComponentInference(pruned, options, *found.table.last_column())
+        return Figures.of(found.table, found.sample, facts, notes=notes, inference=inference)
+
+    def quadratic_form(
+        self,
+        matrix: ArrayLike | sparse.sparray | pd.DataFrame,
+        term: str | None = None,
+        *,
+        name: str = "theta",
+        leave_out: Literal["observation", "match"] = "match",
+        algorithm: AlgorithmName = "auto",
+        draws: int = 200,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> VarianceComponents:
+        """Estimate α'Aα for your own matrix A, with the estimators and the inference of
+        `variance_components`. α is `effects`, on the leave-out sample, and controls are taken as
+        known.
+
+        Parameters
+        ----------
+        matrix : array, sparse array or DataFrame
+            Square, over the levels of `term`; a DataFrame may name only some ids. With no `term`,
+            it is over the focal term, or over the first two terms side by side, as its size says.
+            Only its symmetric part matters.
+        term : str, optional
+            Whose effects α holds.
+        name : str
+            The label of the table's one row.
+        leave_out, algorithm, draws, seed, progress
+            As in `variance_components`, except that workers cannot be left out.
+
+        Returns
+        -------
+        VarianceComponents
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> res = nr.twfe("y ~ fe(g)", {"y": [1, 3, 5, 7], "g": ["a", "a", "b", "b"]}).fit()
+        >>> found = res.quadratic_form([[1, -1], [-1, 1]])  # the squared gap
+        >>> found.table.loc["theta"].round(6).tolist()
+        [16.0, 14.0, 14.0]
+        """
+        fitted = self._rows.held("quadratic_form")
+        level = leave_out_level(fitted, leave_out, workers=False)
+        options = DecompositionOptions(level, False, False, Algorithm(algorithm, draws, seed))
+        with showing(progress):
+            data, fit = self._refits.pruned(self.sample, "leave_out")
+            form = UserForm(data, fit, read_matrix(matrix, term, fitted, data), options, name)
+        facts = {"Left out": level}
+        return VarianceComponents(Figures.of(form.table, data.sample, facts, inference=form))
+
+    def project(
+        self,
+        term: str,
+        formula: str,
+        *,
+        leave_out: Literal["observation", "match"] = "match",
+        algorithm: AlgorithmName = "auto",
+        draws: int = 200,
+        seed: int = 0,
+        eval_env: EvalEnv = 0,
+        progress: bool | None = None,
+    ) -> ProjectionResults:
+        """Regress a term's estimated effects on observables, over the rows of the leave-out sample.
+
+        The errors are those of Kline, Saggio and Sølvsten (2020, equation 7 and Table III).
+
+        Parameters
+        ----------
+        term : str
+            One of the first two.
+        formula : str
+            The right side alone, such as ``"older * np.log(size)"``. It has a constant.
+        leave_out, algorithm, draws, seed, progress
+            As in `variance_components`, except that workers cannot be left out.
+        eval_env : int or mapping
+            As in `Model.from_formula`.
+
+        Returns
+        -------
+        ProjectionResults
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> res = nr.twfe("wage ~ fe(worker) + fe(firm)", nr.datasets.simulate_panel()).fit()
+        >>> list(res.project("firm", "np.log(size)").params.index)
+        ['Intercept', 'np.log(size)']
+        """
+        chosen = self._rows.held("project").term(term)
+        if chosen.origin is not None or chosen not in self._data.main_terms:
+            raise InputError(
+                f"project is for the first two fe() terms and their slopes; {chosen.name!r} is not "
+                "one."
+            )
+        level = leave_out_level(self._data, leave_out, workers=False)
+        with showing(progress):
+            data, fit = self._refits.pruned(self.sample, "leave_out")
+            x, names = read_observables(data, formula, eval_env)
+            found = second_stage(
+                data, fit, chosen.name, x, names, level, Algorithm(algorithm, draws, seed)
+            )
+        return ProjectionResults(found, f"{chosen.name} effects ~ {formula}")
+
+
+def refits_of(results: TWFEResults) -> Refits:
+    """How `compare_effects` reaches the rows and the fit of each side."""
+    results._rows.held("compare_effects")
+    return results._refits

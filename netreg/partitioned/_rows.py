@@ -1,0 +1,145 @@
+"""Rows that stay in the partitions of a Dask DataFrame."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from netreg._errors import unsupported
+from netreg._types import Floats, Ints
+from netreg.base._rows import AnySeries, Careers, MatchRows, Rows
+from netreg.design._coded_rows import CodedRows
+from netreg.design._formula import Formula
+from netreg.design._moves import find_moves
+from netreg.design._sample import Sample
+from netreg.design._terms import Term
+from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions, Refits
+from netreg.inference.node_shocks._shock_decomposition import Target, panel_target
+from netreg.inference.node_shocks._shock_response import EdgeSystem
+from netreg.inference.regression._least_squares import LeastSquares
+from netreg.linalg._grouping import group_sum
+from netreg.linalg._tasks import Executor
+from netreg.partitioned import _graphs, _shard_fit
+from netreg.partitioned._census import CensusSample
+from netreg.partitioned._executor import DaskExecutor
+from netreg.partitioned._matches import PartitionedMatches
+from netreg.partitioned._reduction import ReducedPanel
+from netreg.partitioned._spells import Spells
+from netreg.partitioned._sums import PartitionSums
+
+
+class PartitionedRows(Rows):
+    """Its `data` is the reduced panel. Whatever is by row or by worker is lazy."""
+
+    def __init__(self, choice: CensusSample) -> None:
+        self._choice = choice
+
+    @cached_property
+    def _reduced(self) -> ReducedPanel:
+        return ReducedPanel.of(self._choice)
+
+    @property
+    def data(self) -> CodedRows:
+        return self._reduced.data
+
+    @property
+    def formula(self) -> Formula:
+        return self._choice.census.partitions.formula
+
+    @property
+    def nobs(self) -> int:
+        return self._choice.nobs
+
+    @property
+    def sample(self) -> Sample:
+        return self._choice.sample
+
+    @property
+    def levels(self) -> dict[str, int]:
+        return self._reduced.levels
+
+    @property
+    def is_weighted(self) -> bool:
+        return self._choice.census.partitions.is_weighted
+
+    @property
+    def executor(self) -> Executor:
+        return DaskExecutor(_graphs.current_client())
+
+    def held(self, what: str, instead: str = "") -> CodedRows:
+        raise unsupported(what, instead)
+
+    def replaced(self, data: CodedRows) -> Rows:
+        raise unsupported("Changing the rows of a model")
+
+    def select(self, sample: str) -> Rows:
+        return PartitionedRows(self._choice.select(sample))
+
+    def lists(self, term: Term) -> bool:
+        return term is self.data.focal
+
+    def counts(self, term: Term) -> Ints:
+        if not self.lists(term):
+            name = term.name
+            raise unsupported(f"get_effects({name!r})", f"effects[{name!r}] is a lazy Series.")
+        choice, movers = self._choice, self._choice.census.movers.take(self._choice.matches)
+        of_movers = group_sum(movers.firm, movers.rows, len(choice.firms)).astype(np.int64)
+        return (choice.stayer_rows + of_movers)[choice.firms]
+
+    def sums(self, fit: LeastSquares) -> PartitionSums:
+        return PartitionSums(self._reduced, fit)
+
+    def residuals(self, fit: LeastSquares) -> AnySeries:
+        firm_side = _shard_fit.firm_side(self._reduced, fit)
+        return self._choice.by_row("resid", _shard_fit.residuals, firm_side)
+
+    def fitted_values(self, fit: LeastSquares) -> AnySeries:
+        firm_side = _shard_fit.firm_side(self._reduced, fit)
+        return self._choice.by_row("fitted", _shard_fit.fitted_values, firm_side)
+
+    def worker_effects(self, fit: LeastSquares, firm_effects: Floats) -> AnySeries:
+        none = np.empty((0, 0))
+        light = replace(fit, coefs=firm_effects, resid=none, within=none, loadings=none)
+        return self._choice.by_worker(_shard_fit.shard_worker_effects, light)
+
+    def decompose(
+        self, refits: Refits, options: DecompositionOptions, sample: str
+    ) -> Decomposition:
+        if options.level != "match":
+            raise unsupported(f"leave_out={options.level!r}")
+        if options.by_level:
+            raise unsupported("weighting='level'")
+        if options.joint:
+            raise unsupported("controls='joint'")
+        choice = self._choice.select(sample)
+        if choice is self._choice:
+            return _shard_fit.decompose_reduced(lambda: (self._reduced, refits.fit), options)
+        self.data.layout.absorber.release()
+        return _shard_fit.decompose_reduced(lambda: _shard_fit.refit(choice), options)
+
+    def shock_target(self, system: EdgeSystem, by_level: bool) -> Target:
+        spread = None
+        if by_level:  # the reduced panel keeps the spread of the stayers under their weights only
+            effects = self.worker_effects(system.fit, system.effects)
+            spread = float(_graphs.compute(effects.var(ddof=0))[0])
+        return panel_target(system, self.data, by_level, self._reduced.copies, spread)
+
+    def careers(self) -> Careers:
+        return _PartitionedCareers(self._choice)
+
+    def matches(self) -> MatchRows:
+        return PartitionedMatches(self._reduced)
+
+
+class _PartitionedCareers(Careers):
+    def __init__(self, whole: CensusSample) -> None:
+        self._whole, self._spells = whole, Spells(whole)
+        self.moves = find_moves(self._spells.panel)
+
+    def sample_of(self, edges: CodedRows) -> Sample:
+        return self._spells.rows_of(self.moves.record(edges))
+
+    def at_firms(self, firms: pd.Index, reason: str) -> Rows:
+        whole = self._whole
+        return PartitionedRows(whole.narrowed(reason, firms=whole.census.firms.isin(firms)))

@@ -1,0 +1,1 @@
+"""What a fit hands back: components, tables and saved files. Internal."""

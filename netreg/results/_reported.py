@@ -1,0 +1,377 @@
+"""What fitted and loaded results share: coefficients and their tests, tables, and saving."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from typing_extensions import Unpack
+
+from netreg._errors import InputError, unsupported
+from netreg._lookups import UnknownKey, fresh
+from netreg._options import EffectMethod, EffectOptions, Hypothesis
+from netreg._types import Floats
+from netreg.design._sample import Sample
+from netreg.inference.regression._coefficient_tests import Restriction
+from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds, two_sided
+from netreg.report import _archive, _plots
+from netreg.report._columns import Profile
+from netreg.report._content import Content
+from netreg.report._late import summarize
+from netreg.results._figures import DecompositionLog, Figures
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from statsmodels.stats.contrast import ContrastResults
+
+    from netreg.report._summary import Summary
+
+
+@dataclass(frozen=True)
+class ParamNames:
+    """statsmodels' `summary_col` finds the names of `params` at ``model.data.param_names``."""
+
+    param_names: list[Any] = field(default_factory=list)
+
+
+class Reported:
+    """Named coefficients with their covariance, if they have one, and a summary.
+
+    Subclasses write the members that raise `NotImplementedError`.
+    """
+
+    def __init__(
+        self,
+        params: pd.Series,
+        covariance: Floats | None,
+        cov_type: str,
+        use_t: bool,
+        df_resid: float,
+        df_inference: float,
+        decompositions: Sequence[Figures] = (),
+    ) -> None:
+        self._params, self._has_errors = params, covariance is not None
+        self._covariance = np.full((len(params),) * 2, np.nan) if covariance is None else covariance
+        self.cov_type, self.use_t = cov_type, use_t
+        self.df_resid, self.df_resid_inference = df_resid, df_inference
+        self._log = DecompositionLog(decompositions)
+
+    @property
+    def sample(self) -> Sample:
+        raise NotImplementedError
+
+    @property
+    def nobs(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def effects(self) -> Mapping[str, pd.Series]:
+        raise NotImplementedError
+
+    def _profile(self) -> Profile:
+        raise NotImplementedError
+
+    def _content(self, alpha: float) -> Content:
+        raise NotImplementedError
+
+    def _focal_name(self) -> str | None:
+        raise NotImplementedError
+
+    def _network_content(self) -> Content | None:
+        """The summary of the network, if it has been computed."""
+        raise NotImplementedError
+
+    def _effect_bounds(
+        self, alpha: float, method: EffectMethod | None, term: str, options: EffectOptions
+    ) -> tuple[pd.DataFrame | None, str]:
+        """Intervals for a plot, and the name of their method."""
+        if method is not None or options:
+            raise InputError("These results have no intervals for effects.")
+        return None, ""
+
+    def _comparable(self, term: str) -> Any:
+        """Which of a term's effects can be ranked against each other."""
+        return True
+
+    @property
+    def _df(self) -> float | None:
+        return self.df_resid_inference if self.use_t else None
+
+    @fresh
+    def params(self) -> pd.Series:
+        """The coefficients."""
+        return self._params.copy()
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of `params`.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return pd.DataFrame(self._covariance.copy(), self.params.index, self.params.index)
+
+    @fresh
+    def bse(self) -> pd.Series:
+        """Standard errors."""
+        variances = self._covariance.diagonal()
+        return pd.Series(np.sqrt(np.where(variances >= 0, variances, np.nan)), self.params.index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each coefficient over its standard error."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided: from Student's t if `use_t`, and otherwise from the normal."""
+        return two_sided(self.tvalues, self._df)
+
+    def _param_bounds(self, alpha: float) -> pd.DataFrame:
+        bounds = symmetric_bounds(self.params, self.bse, critical_value(alpha, self._df))
+        # statsmodels' summary_col adds text to its columns, which fails on an empty one of floats.
+        return bounds if len(bounds) else bounds.astype(object)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals for `params`.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+            Columns `lower` and `upper`.
+        """
+        return self._param_bounds(alpha)
+
+    def _restriction(self, hypothesis: Hypothesis) -> Restriction:
+        return Restriction.of(hypothesis, self.params, self._covariance, self.df_resid_inference)
+
+    def t_test(self, r_matrix: Hypothesis, use_t: bool | None = None) -> "ContrastResults":
+        """Test linear restrictions one by one.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            A string such as ``"x1 = x2, x3 = 1"``, a matrix R for Rβ = 0, or a pair (R, q).
+        use_t : bool, optional
+            Student's t or the normal. That of the fit by default.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> model = nr.Model([1.0, 2.0], effects={"firm": [0, 1]})
+        >>> res = nr.Results(model, {"a": 5.0, "b": 1.0}, [[3, 0], [0, 1]])
+        >>> res.t_test("a = b").statistic.item()
+        2.0
+        """
+        return self._restriction(r_matrix).one_by_one(self.use_t if use_t is None else use_t)
+
+    def wald_test(
+        self, r_matrix: Hypothesis, use_f: bool | None = None, scalar: bool = True
+    ) -> "ContrastResults":
+        """Test linear restrictions jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`.
+        use_f : bool, optional
+            The F distribution or χ². By default, F if the fit has `use_t`.
+        scalar : bool
+            Give the statistic as a number, and not as a 1 × 1 array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self._restriction(r_matrix).jointly(self.use_t if use_f is None else use_f, scalar)
+
+    def f_test(self, r_matrix: Hypothesis) -> "ContrastResults":
+        """Test linear restrictions jointly, against the F distribution.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self.wald_test(r_matrix, use_f=True)
+
+    def _coefficient_table(self, alpha: float) -> pd.DataFrame:
+        bounds, letter = self._param_bounds(alpha), "t" if self.use_t else "z"
+        return pd.DataFrame(
+            {
+                "coef": self.params,
+                "std err": self.bse,
+                letter: self.tvalues,
+                f"P>|{letter}|": self.pvalues,
+                f"[{alpha / 2:g}": bounds["lower"],
+                f"{1 - alpha / 2:g}]": bounds["upper"],
+            }
+        )
+
+    def summary(self, alpha: float = 0.05) -> "Summary":
+        """The fit as tables.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        Summary
+            With `as_text`, `as_html`, `as_latex`, `as_markdown`, `as_csv` and `as_frame`.
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> res = nr.twfe("wage ~ age | worker + firm", nr.datasets.simulate_panel(200, 10)).fit()
+        >>> list(res.summary().as_frame().columns[:4])
+        ['coef', 'std err', 't', 'P>|t|']
+        """
+        return summarize(self._content(alpha))
+
+    def plot_effects(
+        self,
+        term: str | None = None,
+        *,
+        method: EffectMethod | None = None,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+        **options: Unpack[EffectOptions],
+    ) -> "Axes":
+        """Plot a term's effects by rank, with intervals if the model has any.
+
+        Parameters
+        ----------
+        term, method, alpha, **options
+            As in `conf_int`.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        name = self._focal_name() if term is None else term
+        if name is None or name not in self.effects:
+            raise UnknownKey(name, self.effects)
+        effects = self.effects[name].rename(name)
+        if not isinstance(effects, pd.Series):
+            raise unsupported(f"Plotting the effects of {name}")
+        bounds, used = self._effect_bounds(alpha, method, name, options)
+        if not np.all(shown := self._comparable(name)):
+            effects = effects.where(shown).rename(f"{name} in the largest component")
+        return _plots.ranked_effects(
+            ax, effects, bounds, f"{100 * (1 - alpha):g}% interval ({used})"
+        )
+
+    def save(self, path: str | os.PathLike[str], *, effects: bool | Sequence[str] = True) -> None:
+        """Write the estimates, effects, summaries and computed decompositions, for `netreg.load`.
+
+        The file holds no rows of the data and no pickle, and replaces any old file in one step.
+
+        Parameters
+        ----------
+        path : str or path
+            Of the file, which by custom ends in ``.netreg``.
+        effects : bool or list of str
+            The terms whose effects are saved. Effects carry their ids, so leave out any that may
+            not be disclosed.
+
+        Returns
+        -------
+        None
+        """
+        names = [effects] if isinstance(effects, str) else effects
+        if isinstance(names, bool):
+            names = list(self.effects) if names else []
+        saved = {name: self.effects[name] for name in names}
+        if lazy := [name for name, values in saved.items() if not isinstance(values, pd.Series)]:
+            raise InputError(
+                f"The effects of {lazy} are on the cluster. Write them with Dask, and pass "
+                f"effects={[name for name in saved if name not in lazy]}."
+            )
+        network = self._network_content()
+        content = {
+            "params": self.params,
+            "covariance": self._covariance if self._has_errors else None,
+            "cov_type": self.cov_type,
+            "use_t": self.use_t,
+            "df_inference": self.df_resid_inference,
+            "df_resid": self.df_resid,
+            "nobs": self.nobs,
+            "sample": {"nobs": self.sample.nobs, "dropped": self.sample.dropped},
+            "profile": asdict(self._profile()),
+            "focal": self._focal_name(),
+            "effects": saved,
+            "summary": asdict(self._content(0.05)),
+            "network": None if network is None else asdict(network),
+            "decompositions": [figures.state() for figures in self._log.entries],
+        }
+        _archive.write(path, content)
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        bounds = self._param_bounds(0.05)
+        columns = {"b": self.params, "se": self.bse, "t": self.tvalues, "p": self.pvalues}
+        table = pd.DataFrame(columns | {"ci95l": bounds["lower"], "ci95u": bounds["upper"]})
+        # maketables adds text to each column that it has formatted, which fails on no floats.
+        return table if len(table) else table.astype(object)
+
+    def __maketables_stat__(self, key: str) -> Any:
+        profile = self._profile()
+        known = {"N": self.nobs, "r2": profile.rsquared, "adj_r2": profile.rsquared_adj}
+        known |= {"df_resid": self.df_resid}
+        if key in known:
+            return None if np.isnan(known[key]) else known[key]
+        if key == "se_type":
+            return profile.covariance or None
+        latest = [figures.table.iloc[:, -1] for figures in self._log.entries[-1:]]
+        return next((float(column[key]) for column in latest if key in column.index), None)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._profile().outcome
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self._profile().levels) or None
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return {"vcov_type": self.cov_type, "se_type": self._profile().covariance}
+
+    def for_maketables(self) -> SimpleNamespace:
+        """These results with only maketables' plug-in attributes showing.
+
+        maketables reads anything that has `params`, `bse` and `pvalues` as a statsmodels result,
+        and then leaves out the rows of fixed effects.
+
+        Returns
+        -------
+        SimpleNamespace
+            Pass it to `maketables.ETable`.
+        """
+        names = [name for name in dir(Reported) if name.startswith("__maketables_")]
+        return SimpleNamespace(**{name: getattr(self, name) for name in names})
+
+
+def described(results: Reported) -> tuple[Profile, bool, list[Figures]]:
+    """What `summary_col` needs besides the coefficients: the facts, whether there are standard
+    errors, and the decompositions so far."""
+    return results._profile(), results._has_errors, list(results._log.entries)

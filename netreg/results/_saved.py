@@ -1,0 +1,168 @@
+"""Results read back from a file."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from netreg._errors import Absent, InputError
+from netreg._lookups import ByTerm
+from netreg.design._sample import Sample, SampleCounts
+from netreg.report import _archive
+from netreg.report._columns import Profile
+from netreg.report._content import Block, Content
+from netreg.report._late import summarize
+from netreg.results._figures import Figures
+from netreg.results._reported import ParamNames, Reported
+from netreg.results._variance_components import VarianceComponents
+
+if TYPE_CHECKING:
+    from netreg.report._summary import Summary
+
+
+def _read_content(state: dict[str, Any]) -> Content:
+    fields: dict[str, Any] = state | {"blocks": [Block(**block) for block in state["blocks"]]}
+    return Content(**fields)
+
+
+@dataclass(frozen=True)
+class _SavedModel:
+    formula: str
+    endog_names: str
+    data: ParamNames
+
+
+@dataclass(frozen=True, repr=False)
+class _SavedNetwork:
+    _content: Content
+
+    def summary(self) -> "Summary":
+        return summarize(self._content)
+
+
+class SavedResults(Reported):
+    """What `load` returns: the figures of a fit, without its data.
+
+    Coefficients, their tests, summaries, tables and plots work as they did. Whatever needs the
+    rows, such as `resid` or a new decomposition, does not.
+
+    Attributes
+    ----------
+    rsquared, rsquared_adj : float
+        NaN if the summary did not show them.
+    """
+
+    def __init__(self, state: dict[str, Any]) -> None:
+        params = state["params"]
+        super().__init__(
+            params,
+            state["covariance"],
+            state["cov_type"],
+            state["use_t"],
+            state["df_resid"],
+            state["df_inference"],
+            [Figures.restored(saved) for saved in state["decompositions"]],
+        )
+        self._nobs, self._focal = state["nobs"], state["focal"]
+        self._sample, self._effects = SampleCounts(**state["sample"]), state["effects"]
+        self._saved_profile = profile = Profile(**state["profile"])
+        self.rsquared, self.rsquared_adj = profile.rsquared, profile.rsquared_adj
+        self.model = _SavedModel(profile.formula, profile.outcome, ParamNames(list(params.index)))
+        self._summary = _read_content(state["summary"])
+        self._network = None if state["network"] is None else _read_content(state["network"])
+
+    @property
+    def sample(self) -> Sample:
+        """The numbers of rows kept and dropped. It has no `mask`."""
+        return self._sample
+
+    @property
+    def nobs(self) -> int:
+        return self._nobs
+
+    @property
+    def effects(self) -> Mapping[str, pd.Series]:
+        """The effects that were saved."""
+        return ByTerm(self._effects, lambda name: self._effects[name].copy())
+
+    @property
+    def network(self) -> _SavedNetwork:
+        """Has `summary()`, if that was computed before saving."""
+        if self._network is None:
+            raise Absent("The file has no network summary. Call network.summary() before save().")
+        return _SavedNetwork(self._network)
+
+    @property
+    def decompositions(self) -> list[VarianceComponents]:
+        """Every decomposition that was computed before saving, the latest last."""
+        return [VarianceComponents(figures) for figures in self._log.entries]
+
+    def variance_components(self, **options: object) -> VarianceComponents:
+        """A decomposition that was computed before saving.
+
+        Parameters
+        ----------
+        **options
+            Those that it was computed with.
+
+        Returns
+        -------
+        VarianceComponents
+        """
+        wanted = {k: v for k, v in options.items() if k not in ("progress", "client")}
+        for saved in self._log.entries:
+            if saved.call.defaults | wanted == saved.call.values:
+                return VarianceComponents(saved)
+        calls = [str(saved.call) for saved in self._log.entries]
+        raise InputError(
+            f"The file holds no such decomposition; it has {' and '.join(calls) or 'none'}. "
+            "Compute it before save()."
+        )
+
+    def _profile(self) -> Profile:
+        return self._saved_profile
+
+    def _content(self, alpha: float) -> Content:
+        if alpha != 0.05:
+            raise InputError("The summary was saved at alpha=0.05. conf_int(alpha) takes any.")
+        return self._summary
+
+    def _focal_name(self) -> str | None:
+        return self._focal
+
+    def _network_content(self) -> Content | None:
+        return self._network
+
+    def __repr__(self) -> str:
+        return f"<SavedResults of {self._saved_profile.estimator}: {self.model.formula}>"
+
+
+def load(path: str | os.PathLike[str]) -> SavedResults:
+    """Read a file that `Results.save` wrote. Nothing in it is run as code.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    SavedResults
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, is of another kind, or has a newer format.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import netreg as nr
+    >>> res = nr.twfe("wage ~ age | worker + firm", nr.datasets.simulate_panel(200, 10)).fit()
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     res.save(f"{folder}/fit.netreg")
+    ...     nr.load(f"{folder}/fit.netreg").params.equals(res.params)
+    True
+    """
+    return _archive.read(path, SavedResults)

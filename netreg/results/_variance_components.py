@@ -1,0 +1,321 @@
+"""The result of a variance decomposition."""
+
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from netreg._errors import InputError, check_fraction, check_integer, warn
+from netreg._lookups import UnknownKey, fresh
+from netreg._progress import showing
+from netreg.design._sample import Sample
+from netreg.inference.leave_out._parts import RESERVED
+from netreg.inference.leave_out_se._component_inference import FormInference
+from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds
+from netreg.report import _plots
+from netreg.report._content import Block, Content, dropped_note
+from netreg.report._format import number
+from netreg.report._late import summarize
+from netreg.results._figures import Figures
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from netreg.report._summary import Summary
+
+
+_DIAGNOSTICS = {
+    "q": "Suggested q",
+    **{f"eigenvalue_share_{k}": f"Eigenvalue share {k}" for k in (1, 2, 3)},
+    "sum_squared_eigenvalues": "Sum of squared eigenvalues",
+    **{f"lindeberg_{k}": f"Lindeberg statistic {k}" for k in (1, 2)},
+    **{f"curvature_{k}": f"Curvature, q = {k}" for k in (1, 2)},
+    "max_leverage": "Largest leverage",
+    "no_split_share": "Share with no split",
+}
+
+
+def check_term_names(names: list[str], also: str = "y") -> None:
+    if clashes := sorted(set(names) & {*RESERVED, also}):
+        name = clashes[0]
+        raise InputError(f"The row var({name}) would be ambiguous. Rename the column {name!r}.")
+
+
+class VarianceComponents:
+    """A decomposition of the outcome's variance, by several estimators on one sample.
+
+    ``vc["var(firm)"]`` is the figure in the last column, which is the model's soundest.
+
+    A model's `variance_components` gives one, and `from_table` builds one for a new model.
+
+    Attributes
+    ----------
+    nobs : int
+    sample : Sample
+        The input rows that the decomposition uses, which may be fewer than the fit's.
+    algorithm : {"exact", "projection"}
+        The one that ran.
+    draws : int
+        The number of random draws; zero when exact.
+
+    Examples
+    --------
+    >>> import netreg as nr
+    >>> res = nr.twfe("wage ~ fe(worker) + fe(firm)", nr.datasets.simulate_panel()).fit()
+    >>> vc = res.variance_components()
+    >>> vc["var(firm)"] < float(vc.table.loc["var(firm)", "plugin"])
+    True
+    """
+
+    def __init__(self, figures: Figures) -> None:
+        self._figures = figures
+        self.sample, self.nobs, self.draws = figures.sample, figures.sample.nobs, figures.draws
+        self.algorithm = "projection" if figures.draws else "exact"
+
+    @classmethod
+    def from_table(
+        cls,
+        table: pd.DataFrame | Mapping[str, Mapping[str, float]],
+        sample: Sample,
+        *,
+        bse: pd.Series | Mapping[str, float] | None = None,
+        info: Mapping[str, object] | None = None,
+        notes: Sequence[str] = (),
+    ) -> "VarianceComponents":
+        """Build one from figures of your own.
+
+        Parameters
+        ----------
+        table : DataFrame or mapping of mappings
+            Components by estimators, the soundest last. Name the rows ``var(a)``, ``cov(a, b)`` and
+            ``corr(a, b)``. `shares` needs ``var(y)``, and `rsquared` needs ``var(resid)`` too.
+        sample : Sample
+            That of the model.
+        bse : Series or mapping, optional
+            Standard errors for any rows of the last column. `conf_int` is then normal.
+        info : mapping of str to object, optional
+            Facts for the head of the summary.
+        notes : sequence of str
+            Lines for its foot.
+
+        Returns
+        -------
+        VarianceComponents
+            Pass it to `Results.add_decomposition` to have it in tables and files.
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> sample = nr.Model([1.0, 2.0], effects={"firm": [0, 1]}).sample
+        >>> table = {"mine": {"var(firm)": 1.0, "var(resid)": 3.0, "var(y)": 4.0}}
+        >>> float(nr.VarianceComponents.from_table(table, sample).rsquared["mine"])
+        0.25
+        """
+        return cls(Figures.given(table, sample, bse, info or {}, notes))
+
+    @fresh
+    def table(self) -> pd.DataFrame:
+        """Components by estimators. Variances divide by n. In each column the variances, twice the
+        covariances and any `remainder` add up to ``var(y)``."""
+        return self._figures.table.copy()
+
+    @fresh
+    def mc_error(self) -> pd.Series:
+        """The standard deviation that random draws add to the last column; zero when exact."""
+        return self._figures.mc_error.copy()
+
+    def _once(self, key: Any, compute: Callable[[FormInference], Any]) -> Any:
+        computed, inference = self._figures.computed, self._figures.inference
+        if key not in computed:
+            if inference is None:
+                raise InputError(self._figures.no_inference)
+            with showing():
+                computed[key] = compute(inference)
+        return copy(computed[key])
+
+    def __getitem__(self, component: str) -> float:
+        if component not in self.table.index:
+            raise UnknownKey(component, self.table.index)
+        return float(self.table.iloc[:, -1][component])
+
+    @property
+    def shares(self) -> pd.DataFrame:
+        """Each part over ``var(y)``, with covariances doubled, so that the parts sum to one."""
+        if "var(y)" not in self.table.index:
+            raise InputError("A single quadratic form has no shares.")
+        parts = self.table[~self.table.index.str.startswith("corr(")]
+        times = np.where(parts.index.str.startswith("cov("), 2.0, 1.0)
+        return parts.mul(times, axis=0) / self.table.loc["var(y)"]
+
+    @property
+    def rsquared(self) -> pd.Series:
+        """One less ``var(resid)`` over ``var(y)``, in each column: the corrected R²."""
+        return (1 - self.shares.loc["var(resid)"]).rename("rsquared")
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors of the leave-out variances, covariances and correlations.
+
+        They follow Kline, Saggio and Sølvsten (2020, section 5.2), include `mc_error`, and are
+        computed when first asked for. ``var(resid)`` and ``var(y)`` are not functions of the
+        effects, and have none.
+        """
+        if "leave_out" not in self.table and "bse" not in self._figures.computed:
+            warn(self._figures.no_inference + " These are NaN.")
+            return pd.Series(np.nan, self.table.index, name="bse")
+        return self._once("bse", lambda inference: inference.standard_errors())
+
+    def conf_int(self, alpha: float = 0.05, q: int | Literal["auto"] = "auto") -> pd.DataFrame:
+        """Intervals that allow for weak identification (section 7).
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        q : int or "auto"
+            The number of weakly identified directions; 0 gives the normal interval. ``"auto"``
+            counts, for each row, the squared eigenvalues that are at least a tenth of their sum.
+            Correlations, and controls taken as known, always get the normal interval.
+
+        Returns
+        -------
+        DataFrame
+            Columns `lower` and `upper`, for each row that has a standard error.
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = nr.datasets.simulate_panel(1000, 20)
+        >>> vc = nr.twfe("wage ~ fe(worker) + fe(firm)", df).fit().variance_components()
+        >>> lower, upper = vc.conf_int().loc["var(firm)"]
+        >>> lower < vc["var(firm)"] < upper
+        True
+        """
+        check_fraction("alpha", alpha)
+        if q != "auto":
+            check_integer("q, unless it is 'auto',", q, 0)
+        if self._figures.has_given_errors:
+            errors = self.bse
+            estimates = self.table.iloc[:, -1][errors.index]
+            return symmetric_bounds(estimates, errors, critical_value(alpha))
+        return self._once(("conf_int", alpha, q), lambda found: found.bounds(alpha, q))
+
+    @property
+    def no_split_share(self) -> float:
+        """The share of movers (or edges) with no split-sample prediction, for which the standard
+        errors are conservative. It is one for designs whose errors come from residuals instead."""
+        return self._once("no_split_share", lambda found: found.sampling.no_split_share)
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """What the intervals rest on, for each variance and covariance, as in Table IV.
+
+        The suggested `q`; the first three `eigenvalue_share` and the `sum_squared_eigenvalues`;
+        the `lindeberg` statistic and the `curvature` for q = 1 and 2; `max_leverage`; and
+        `no_split_share`. Those for directions beyond the rank of a form are NaN.
+        """
+        return self._once(
+            "diagnostics", lambda it: it.diagnostics().reindex(columns=[*_DIAGNOSTICS])
+        )
+
+    @property
+    def jackknife(self) -> pd.Series:
+        """The jackknife of the plug-in figures (section 1.2), for comparison. It overcorrects."""
+        figures = self._once("jackknife", lambda it: {row: it.jackknife(row) for row in it.forms})
+        return pd.Series(figures, name="jackknife")
+
+    def _inference_block(self, alpha: float) -> Block:
+        rows = self.diagnostics.index
+        table = {"Leave-out estimate": self.table["leave_out"], "Standard error": self.bse}
+        for q in range(3):
+            bounds = self.conf_int(alpha, q)
+            table[f"{1 - alpha:.0%} interval, q = {q}"] = bounds.apply(
+                lambda b: f"[{number(b.iloc[0])}, {number(b.iloc[1])}]", axis=1
+            )
+        table |= {label: self.diagnostics[name] for name, label in _DIAGNOSTICS.items()}
+        return Block.of(
+            pd.DataFrame({label: values[rows].astype(object) for label, values in table.items()}).T,
+            "Inference",
+        )
+
+    def _oddities(self) -> list[str]:
+        """Figures that a reader might take for mistakes."""
+        table, notes = self.table, []
+        variances = table[table.index.str.startswith("var(")]
+        if negative := [
+            f"{row} ({', '.join(v.index[v < 0])})"
+            for row, v in variances.iterrows()
+            if (v < 0).any()
+        ]:
+            notes.append(
+                "Negative, as an unbiased estimate of a small variance can be: "
+                f"{'; '.join(negative)}. It is not clipped, and a correlation that needs it is NaN."
+            )
+        if (table[table.index.str.startswith("corr(")].abs() > 1 + 1e-9).any(axis=None):
+            notes.append("A corrected correlation lies outside [-1, 1]: its parts are imprecise.")
+        return notes
+
+    def _content(self) -> Content:
+        shown = self.table.copy()
+        if "bse" in self._figures.computed:
+            shown["std err"] = self.bse.astype(object).reindex(shown.index, fill_value="")
+        if self.draws:
+            shown["mc error"] = self.mc_error
+        algorithm = f"projection, {self.draws:,} draws" if self.draws else "exact"
+        facts = {"Observations": self.nobs} | dict(self._figures.facts) | {"Algorithm": algorithm}
+        notes = dropped_note(self.sample.dropped) + list(self._figures.notes) + self._oddities()
+        return Content("Variance components", [Block.of_facts(facts), Block.of(shown)], notes)
+
+    def summary(self, inference: bool = False, alpha: float = 0.05) -> "Summary":
+        """The table with its sample and notes, for text, HTML, LaTeX, Markdown or CSV.
+
+        It shows `bse` once that has been computed.
+
+        Parameters
+        ----------
+        inference : bool
+            Add the intervals and diagnostics, as in Table IV of Kline, Saggio and Sølvsten (2020).
+        alpha : float
+            One minus the coverage of those intervals.
+
+        Returns
+        -------
+        Summary
+        """
+        more = [self._inference_block(alpha)] if inference else []
+        content = self._content()
+        return summarize(replace(content, blocks=[*content.blocks, *more]))
+
+    def plot(self, shares: bool = False, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot the variances and covariances by estimator.
+
+        Parameters
+        ----------
+        shares : bool
+            Show `shares` instead of the figures themselves.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        table = self.shares if shares else self.table
+        table = table[~table.index.str.startswith("corr(") & (table.index != "var(y)")]
+        if not shares:
+            return _plots.decomposition(ax, table, "variance or covariance")
+        table = table.rename(lambda row: f"2 {row}" if row.startswith("cov(") else row)
+        return _plots.decomposition(ax, table, "share of var(y)")
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def figures_of(components: VarianceComponents) -> Figures:
+    """How tables and files reach what the public members leave out."""
+    return components._figures

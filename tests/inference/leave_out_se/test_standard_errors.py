@@ -1,0 +1,244 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import netreg as nr
+from netreg.inference.leave_out_se import _split_sample, _unit_system, _weak_identification
+from netreg.results._variance_components import figures_of
+from tests.replication import kss
+from tests.support import dense
+from tests.support.panels import AKM, edges, from_moves, ragged
+
+pytestmark = pytest.mark.filterwarnings("ignore:corr.* is NaN", "ignore:.*conservative")
+
+
+def lemma_5(x, y, a, p1, p2):
+    """Section 5.2, term by term. The direction of a difference is arbitrary, so ȳ is zero."""
+    n, inverse = len(y), np.linalg.pinv(x.T @ x)
+    b, m = x @ inverse @ a @ inverse @ x.T, np.eye(len(y)) - x @ inverse @ x.T
+    ratio = np.diag(b) / np.diag(m)
+    c = b - m * (ratio + ratio[:, None]) / 2
+    cross_fit = (y - p1 @ y) * (y - p2 @ y)
+    total = 4 * np.sum((c @ y) ** 2 * cross_fit)
+    for i in range(n):
+        for k in set(range(n)) - {i}:
+            tilde = c[i, k] ** 2 + 2 * np.sum(
+                c[:, i] * c[:, k] * (p1[:, i] * p2[:, k] + p2[:, i] * p1[:, k])
+            )
+            path_i, path_k = p1[i] if p1[i, k] == 0 else p2[i], p1[k] if p1[k, i] == 0 else p2[k]
+            own, other = y[i] * (y[i] - path_i @ y), y[k] * (y[k] - path_k @ y)
+            if not (path_i * path_k).any():
+                product = own * other
+            elif p1[i, k] == p2[i, k] == 0:
+                product = cross_fit[i] * other
+            elif p1[k, i] == p2[k, i] == 0:
+                product = own * cross_fit[k]
+            else:
+                product = own * y[k] ** 2 * (tilde < 0)
+            total -= 2 * tilde * product
+    return y @ c @ y, total
+
+
+@pytest.mark.parametrize("seed", range(1, 6))
+@pytest.mark.parametrize("level", ["match", "observation", "worker"])
+def test_the_variance_is_lemma_5_in_first_differences(seed, level):
+    moves = edges(seed, 14, 42)
+    df = from_moves(np.r_[moves["o"], 0, 0, 5], np.r_[moves["d"], 0, 0, 5], seed)
+    vc = nr.twfe(AKM, df).fit().variance_components(sample="leave_two_out", leave_out=level)
+    df, sampling = df[vc.sample.mask], figures_of(vc).inference.sampling
+    firms, splits = dense.dummies(df["firm"]), sampling.splits
+    by_row = np.eye(sampling.system.n)[sampling.unit].T
+    link = splits.link @ by_row
+    p1, p2 = (np.round(prediction @ by_row @ link.T / 2) for prediction in splits.predictions)
+    x, y = link @ firms, link @ df["y"]
+    assert np.allclose(p1 @ x, x) and np.allclose(p2 @ x, x) and not (p1 * p2).any()
+    estimate, variance = lemma_5(
+        x, y, dense.covariance_matrix(firms, firms, np.ones(len(df))), p1, p2
+    )
+    assert vc["var(firm)"] == pytest.approx(estimate)
+    assert vc.bse["var(firm)"] ** 2 == pytest.approx(variance, rel=1e-9)
+    assert vc.no_split_share == 0
+
+
+DESIGNS = [
+    (AKM, {}),
+    (AKM, {"leave_out": "observation", "weighting": "level"}),
+    (AKM, {"leave_out": "worker"}),
+    (AKM + " + x", {}),
+    (AKM + " + x + fe(occupation)", {"controls": "joint"}),
+    (AKM + " + x", {"controls": "joint", "leave_out": "worker"}),
+    ("y ~ fe(worker) + fe(worker):x", {}),
+    ("y ~ x + edge(firm, occupation)", {}),
+    ("y ~ x + edge(firm, occupation)", {"controls": "joint"}),
+]
+
+
+@pytest.mark.parametrize("formula, options", DESIGNS)
+def test_every_design_has_a_kernel_that_gives_its_estimate_and_a_positive_error(formula, options):
+    vc = nr.twfe(formula, ragged(1, workers=90), weights="w").fit().variance_components(**options)
+    inference = figures_of(vc).inference
+    for row in inference.forms:
+        matrix = inference.matrix(row)
+        assert matrix.estimate(inference.outcome) == pytest.approx(vc[row])
+        clusters = matrix.system.clusters
+        if options.get("leave_out") != "worker":
+            np.testing.assert_allclose(
+                (matrix @ np.eye(matrix.system.n))[clusters.left, clusters.right], 0, atol=1e-12
+            )
+    expected = (
+        vc.table["leave_out"].dropna().index.difference(["var(resid)", "var(y)", "remainder"])
+    )
+    assert (vc.bse[expected] > 0).all()
+    for q in (0, 1, 2, "auto"):
+        bounds = vc.conf_int(q=q).loc[expected]
+        assert (bounds["lower"] < bounds["upper"]).all()
+
+
+@pytest.mark.parametrize(
+    "formula, options",
+    [DESIGNS[k] for k in (1, 2, 3, 4, 6)]
+    + [("y ~ fe(worker)", {}), ("y ~ edge(worker, firm)", {})],
+)
+def test_errors_match_the_spread_in_other_designs(formula, options):
+    df, rng = ragged(2, workers=220, firms=8, longest=8), np.random.default_rng(0)
+    df = df.assign(worker=df["worker"] % 20) if "edge" in formula else df
+    df = df.assign(x=df["year"]) if ":x" in formula else df  # slopes that the data pin down
+    first = nr.twfe(formula, df).fit().variance_components(**options)
+    df = df[first.sample.mask]
+    mean, spread = nr.twfe(formula, df).fit().fittedvalues, 0.5 + 0.3 * np.sin(df["worker"])
+
+    if "edge" in formula:  # the normal approximation needs effects that differ
+        mean += np.sin(df["firm"]) - np.sin(df["worker"])
+    elif ":x" in formula:
+        mean = np.sin(df["worker"]) + 2 * df["x"] * np.cos(df["worker"] ** 2)
+
+    def draw():
+        return (
+            nr.twfe(formula, df.assign(y=mean + spread * rng.normal(size=len(df))))
+            .fit()
+            .variance_components(**options)
+        )
+
+    errors = pd.DataFrame([draw().bse for _ in range(6)])
+    estimates = pd.DataFrame([draw().table["leave_out"] for _ in range(250)])
+    ratio = (np.sqrt((errors**2).mean()) / estimates.std()).dropna()
+    assert ratio.between(0.8, 1.25).all(), ratio
+
+
+def test_random_probes_and_random_projection_give_nearly_the_exact_errors(monkeypatch):
+    res = nr.twfe(AKM, ragged(3, workers=500, firms=25), sample="leave_two_out").fit()
+    exact = res.variance_components().bse
+    monkeypatch.setattr(_unit_system, "EXACT_UNITS", 0)
+    rough = res.variance_components(algorithm="projection")
+    assert 0 < (rough.bse / exact - 1).abs().max() < 0.02
+    monkeypatch.setattr(_split_sample, "_STOP_EARLY_ABOVE", 0)
+    early = res.variance_components(algorithm="projection", draws=201).bse
+    assert not early.equals(rough.bse) and (early / exact - 1).abs().max() < 0.02
+
+
+def test_the_error_of_the_draws_is_included():
+    res = nr.twfe(AKM, ragged(3, workers=200)).fit()
+    plain, noisy = res.variance_components(), res.variance_components()
+    figures_of(noisy).inference.errors["var(firm)"] = 0.5
+    assert noisy.bse["var(firm)"] == pytest.approx(np.hypot(plain.bse["var(firm)"], 0.5))
+
+
+def test_a_variance_that_is_not_positive_gets_a_conservative_stand_in_and_a_warning():
+    with pytest.warns(nr.NetregWarning, match="conservative one stands in"):
+        errors = [
+            nr.twfe(AKM, from_moves(*edges(seed, 5, 14)[["o", "d"]].T.to_numpy(), seed, noise=3))
+            .fit()
+            .variance_components()
+            .bse
+            for seed in range(8)
+        ]
+    assert all((error.iloc[:3] > 0).all() for error in errors)
+
+
+def test_diagnostics_and_jackknife_equal_dense():
+    df = ragged(4)
+    vc = nr.twfe(AKM, df).fit().variance_components(leave_out="observation")
+    df = df[vc.sample.mask]
+    x, readers = dense.block_readers({name: dense.dummies(df[name]) for name in ("worker", "firm")})
+    y, n = df["y"].to_numpy(), len(df)
+    refits = np.array(
+        [dense.wls(x[keep], y[keep], np.ones(n - 1)) for keep in ~np.eye(n, dtype=bool)]
+    )
+    for row, a in dense.all_covariances(readers, np.ones(n)).items():
+        values, vectors = np.linalg.eigh(np.linalg.pinv(x).T @ a @ np.linalg.pinv(x))
+        top = np.argsort(-abs(values))[:3]
+        expected = [
+            *values[top] ** 2 / (values @ values),
+            values @ values,
+            *(vectors[:, top[:2]] ** 2).max(axis=0),
+        ]
+        np.testing.assert_allclose(vc.diagnostics.loc[row].iloc[1:7], expected, rtol=1e-6)
+        assert vc.diagnostics.loc[row, "q"] == np.sum(values**2 >= 0.1 * values @ values)
+        jackknife = n * vc.table.loc[row, "plugin"] - (n - 1) * np.mean(
+            (refits @ a * refits).sum(axis=1)
+        )
+        assert vc.jackknife[row] == pytest.approx(jackknife)
+    res = nr.twfe(AKM, df).fit()
+    np.testing.assert_allclose(vc.rsquared.iloc[:2], [res.rsquared, res.rsquared_adj])
+    assert "Curvature, q = 2" in str(vc.summary(inference=True))
+    pd.testing.assert_frame_equal(
+        pickle.loads(pickle.dumps(vc)).conf_int(0.1, 3), vc.conf_int(0.1, 3)
+    )
+
+
+def test_critical_values_are_the_quantiles_that_define_them():
+    critical, rng = _weak_identification.curved_critical_value, np.random.default_rng(0)
+    np.testing.assert_allclose(
+        [critical(0.05, 1, k) for k in (0.1, 0.5, 1, 5)], [2.01, 2.13, 2.22, 2.38], atol=0.006
+    )
+    np.testing.assert_allclose(
+        [critical(0.05, 2, k) for k in (1e-6, np.inf)],
+        np.sqrt(stats.chi2.ppf(0.95, [1, 3])),
+        rtol=1e-5,
+    )
+    drawn = np.sqrt(rng.chisquare(3, 10**6) + (abs(rng.normal(size=10**6)) + 2) ** 2) - 2
+    assert critical(0.1, 3, 0.5) == pytest.approx(np.quantile(drawn, 0.9), abs=0.005)
+
+
+@pytest.mark.parametrize(
+    "eigenvalues, b",
+    [([1.0], [0.0]), ([-2.0], [0.7]), ([1.0, -0.5], [0.2, 1.0]), ([3.0, 1.0], [0.0, 0.0])],
+)
+def test_the_interval_is_the_range_over_the_ellipsoid(eigenvalues, b):
+    rng, eigenvalues, b = np.random.default_rng(0), np.array(eigenvalues), np.array(b)
+    root = np.tril(rng.normal(size=(len(b) + 1,) * 2)) if b.any() else np.eye(len(b) + 1)
+    radius = _weak_identification.curved_critical_value(
+        0.05, len(b), _weak_identification.curvature(eigenvalues, root @ root.T)
+    )
+    sphere = rng.normal(size=(400_000, len(b) + 1))
+    points = (
+        np.append(b, 0.3) + radius * sphere / np.linalg.norm(sphere, axis=1, keepdims=True) @ root.T
+    )
+    values = points[:, :-1] ** 2 @ eigenvalues + points[:, -1]
+    found = _weak_identification.ellipsoid_range(eigenvalues, b, 0.3, root @ root.T, 0.05)
+    np.testing.assert_allclose(found, [values.min(), values.max()], atol=2e-3)
+
+
+def test_q_1_covers_at_a_bottleneck():
+    _, _, share, _, _, _, covered = next(
+        kss.study(lambda: kss.two_blocks(20, 150, 20), "leave_two_out", 0.0, 120)
+    )
+    assert float(share) > 0.5 and covered > 0.9
+
+
+def test_other_models_say_that_they_have_no_standard_errors():
+    vc = nr.network_robust("y ~ edge(o, d)", edges(0, 20, 300)).fit().variance_components()
+    with pytest.warns(nr.NetregWarning, match="TWFE only"):
+        assert vc.bse.isna().all()
+
+
+def test_the_curvature_is_that_of_the_paper_for_one_direction():
+    eigenvalue, of_b, of_rest, correlation = -3.0, 0.5, 2.0, 0.6
+    cross = correlation * np.sqrt(of_b * of_rest)
+    found = _weak_identification.curvature(
+        np.array([eigenvalue]), np.array([[of_b, cross], [cross, of_rest]])
+    )
+    assert found == pytest.approx(2 * 3 * of_b / np.sqrt(of_rest * (1 - correlation**2)))

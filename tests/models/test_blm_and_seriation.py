@@ -1,0 +1,126 @@
+import ast
+import inspect
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import netreg as nr
+from tests.support.panels import AKM, from_moves, ragged
+
+
+def blm_data(df, seed, noise=0.0):
+    rng = np.random.default_rng(seed)
+    alpha = rng.normal(size=df["worker"].max() + 1)[df["worker"]]
+    a, b = rng.uniform([[-1], [0.5]], [[1], [2]], (2, df["firm"].max() + 1))[:, df["firm"]]
+    return df.assign(alpha=alpha, a=a, b=b, y=a + b * alpha + noise * rng.normal(size=len(df)))
+
+
+def complete(workers, firms):
+    return pd.DataFrame(dict(zip(["worker", "firm"], np.divmod(np.arange(workers * firms), firms))))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_noiseless_blm_is_recovered_on_the_largest_snowball(seed):
+    df = blm_data(ragged(seed, workers=200, firms=45), seed)
+    res = nr.BLM.from_formula(AKM, df).fit()
+    df = df[res.sample.mask]
+    assert set(df["firm"]) == set(res.network.snowball().index)
+    b = df["b"] / df["b"].mean()
+    expected = {
+        "firm[worker]": b,
+        "firm": df["a"] - b * df["a"].mean(),
+        "worker": df["b"].mean() * df["alpha"] + df["a"].mean(),
+    }
+    for name, truth in expected.items():
+        np.testing.assert_allclose(df[name.split("[")[0]].map(res.effects[name]), truth, atol=1e-7)
+    np.testing.assert_allclose(res.predict(df), df["y"], atol=1e-7)
+    assert res.converged and res.rsquared == pytest.approx(1)
+
+
+def test_noisy_blm_on_a_complete_table_is_the_first_principal_component():
+    df = blm_data(complete(40, 12), 0, noise=0.3)
+    y = df["y"].to_numpy().reshape(40, 12)
+    u, s, vt = np.linalg.svd(y - y.mean(axis=0))
+    expected = y.mean(axis=0) + s[0] * np.outer(u[:, 0], vt[0])
+    np.testing.assert_allclose(
+        nr.BLM.from_formula(AKM, df).fit().fittedvalues, expected.ravel(), atol=1e-6
+    )
+
+
+def test_weighted_blm_is_the_first_principal_component_of_the_scaled_table():
+    rng = np.random.default_rng(1)
+    by_worker, by_firm = rng.uniform(0.1, 3, 40), rng.uniform(0.1, 3, 12)
+    w = np.outer(by_worker, by_firm)
+    df = blm_data(complete(40, 12), 0, noise=0.3).assign(w=w.ravel())
+    y = df["y"].to_numpy().reshape(40, 12)
+    centre = np.average(y, axis=0, weights=by_worker)
+    u, s, vt = np.linalg.svd((y - centre) * np.sqrt(w))
+    res = nr.BLM.from_formula(AKM, df, weights="w").fit()
+    expected = centre + s[0] * np.outer(u[:, 0], vt[0]) / np.sqrt(w)
+    np.testing.assert_allclose(res.fittedvalues, expected.ravel(), atol=1e-6)
+    means = [np.average(res.effects[name], weights=by_firm) for name in ("firm", "firm[worker]")]
+    np.testing.assert_allclose(means, [0, 1], atol=1e-9)
+
+
+def test_blm_drops_a_firm_that_only_equal_workers_reach():
+    df = blm_data(from_moves([0, 0, 0, 0, 0], [1, 1, 1, 2, 2]), 0)
+    df.loc[[8, 9], "y"] = df.loc[[6, 7], "y"].to_numpy()
+    assert nr.BLM.from_formula(AKM, df).fit().sample.dropped == {"reached only by equal workers": 2}
+
+
+def test_blm_without_a_snowball_names_what_the_graph_supports():
+    with pytest.raises(nr.InputError, match="supports TWFE"):
+        nr.BLM.from_formula(AKM, from_moves([0, 1, 2], [1, 2, 0])).fit()
+
+
+def monotone(df, seed):
+    rng = np.random.default_rng(seed)
+    alpha, psi = rng.uniform(size=df["worker"].max() + 1), rng.uniform(size=df["firm"].max() + 1)
+    a, p = alpha[df["worker"]], psi[df["firm"]]
+    return df.assign(y=np.exp(6 * a * p) + np.minimum(a, p)), {"worker": alpha, "firm": psi}
+
+
+def test_seriation_recovers_both_rankings_at_diameter_two():
+    df, truth = monotone(complete(30, 25).sample(frac=0.6, random_state=0), 0)
+    res = nr.Seriation.from_formula(AKM, df).fit()
+    assert res.network.identification().loc["seriation", "met"]
+    for name, values in truth.items():
+        np.testing.assert_array_equal(res.effects[name], pd.Series(values).rank())
+        assert res.is_total(name)
+
+
+def test_seriation_gives_a_true_partial_order_on_a_sparse_graph():
+    df, truth = monotone(ragged(0, workers=30, firms=9), 1)
+    res, alpha = nr.Seriation.from_formula(AKM, df).fit(), truth["worker"]
+    table = res.rankings("worker")
+    assert pd.Series(alpha).rank().between(table["lowest"], table["highest"]).all()
+    verdicts = np.array([[res.compare(i, k, "worker") for k in range(30)] for i in range(30)])
+    known = ~np.isnan(verdicts)
+    assert 0.1 < known.mean() < 1 and not res.is_total("worker")
+    for values in (alpha, table["rank"].to_numpy()):
+        np.testing.assert_array_equal(verdicts[known], np.sign(values[:, None] - values)[known])
+
+
+def test_seriation_ranks_conflicts_by_the_additive_fit():
+    df = blm_data(complete(15, 10), 0, noise=2.0)
+    res = nr.Seriation.from_formula(AKM, df).fit()
+    assert res.rankings()["conflict"].all() and np.isnan(res.compare(0, 1))
+    np.testing.assert_array_equal(res.effects["firm"], df.groupby("firm")["y"].mean().rank())
+
+
+@pytest.mark.parametrize("model", [nr.BLM, nr.Seriation])
+def test_blm_and_seriation_use_only_the_public_members_of_their_bases(model):
+    tree = ast.parse(inspect.getsource(inspect.getmodule(model)))
+    own = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+    own |= {
+        node.attr
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
+    }
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("netreg.base"):
+            assert {alias.name for alias in node.names} <= set(nr.__all__)
+        assert not (
+            isinstance(node, ast.Attribute) and node.attr.startswith("_") and node.attr not in own
+        )
