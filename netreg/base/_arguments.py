@@ -20,6 +20,11 @@ _COV_KWDS: dict[str, tuple[str, ...]] = {
     "cluster": ("groups", "k_fixef", "use_correction"),
     "leave_out": _RANDOM,
 }
+_OTHER_NAMES = {
+    **dict.fromkeys(("robust", "hetero", "white", "hc"), "'HC1', which is Stata's robust"),
+    **dict.fromkeys(("crv1", "twoway"), "'cluster', with cov_kwds={'groups': ...}"),
+    **dict.fromkeys(("iid", "ols", "unadjusted"), "'nonrobust'"),
+}
 
 
 def read_algorithm(options: Mapping[str, Any], default: Algorithm) -> Algorithm:
@@ -49,6 +54,8 @@ def _ways(groups: Any) -> list[Any]:
 def read_covariance(
     cov_type: str, cov_kwds: Mapping[str, Any] | None, default: Algorithm, dyadic: bool = False
 ) -> CovarianceOptions:
+    if isinstance(cov_type, str) and (ours := _OTHER_NAMES.get(cov_type.lower())):
+        raise InputError(f"There is no cov_type {cov_type!r}. Did you mean {ours}?")
     check_choice("cov_type", cov_type, ("dyadic", *get_args(CovType)) if dyadic else CovType)
     given, allowed = dict(cov_kwds or {}), _COV_KWDS.get(cov_type, ())
     for key in given:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
 from netreg._errors import InputError, count
-from netreg._lookups import ByTerm
+from netreg._lookups import ByTerm, fresh
 from netreg._options import ContrastWeights, EffectMethod, EffectOptions, Ids
 from netreg._progress import showing
 from netreg._types import Floats
@@ -39,13 +39,7 @@ _SINGLE_EFFECTS = "Inference on single effects of TWFE", "NetworkRobust has it."
 
 
 class LinearResults(Results):
-    """Results of least squares on effects and covariates.
-
-    Attributes
-    ----------
-    collinear : list of str
-        The covariates that were dropped.
-    """
+    """Results of least squares on effects and covariates."""
 
     def __init__(
         self,
@@ -58,13 +52,18 @@ class LinearResults(Results):
         """`shocks` is None if the model has no directed network."""
         data = rows_of(model).data
         names = pd.Index([data.exog_names[j] for j in fit.kept], dtype=object)
-        self.collinear = collinear_names(data.exog_names, fit.kept)
-        notes = [collinear_note(self.collinear)] if self.collinear else []
+        dropped = collinear_names(data.exog_names, fit.kept)
+        notes = [collinear_note(dropped)] if dropped else []
         super().__init__(model, pd.Series(fit.params, names), covariance, notes=notes)
         self._data, self._fit, self._refits = data, fit, Refits(data, fit)
         self._shock_models, self._soundest = shocks, soundest
 
     _has_fit = True
+
+    @fresh
+    def collinear(self) -> list[str]:
+        """The covariates that were dropped."""
+        return collinear_names(self._data.exog_names, self._fit.kept)
 
     def _residuals(self) -> Floats:
         return self._fit.resid

@@ -29,7 +29,7 @@ class MatchModel(Model):
 
     Parameters
     ----------
-    endog, exog, effects, weights, time, sample, missing, columns
+    endog, exog, effects, weights, time, sample, missing, main_job, columns
         As in `Model`.
 
     Examples

@@ -8,6 +8,7 @@ import pandas as pd
 from netreg._options import ColumnOrValues
 from netreg._types import Floats, Ints
 from netreg.base._rows import Careers, InstrumentMeans, MatchRows, Rows, TukeyFit
+from netreg.design._build import recoded
 from netreg.design._coded_rows import CodedRows
 from netreg.design._formula import Formula
 from netreg.design._instruments import read_instrument
@@ -70,7 +71,7 @@ class MemoryRows(Rows):
         return MemoryRows(data)
 
     def select(self, sample: str) -> Rows:
-        return self.replaced(select(self._data, sample))
+        return self.replaced(recoded(select(self._data, sample)))
 
     def lists(self, term: Term) -> bool:
         return True
@@ -121,6 +122,10 @@ class MoveRows(MemoryRows):
     @property
     def executor(self) -> Executor:
         return self._panel.executor
+
+    def select(self, sample: str) -> Rows:
+        """The covariates are differences, and keep the panel's coding."""
+        return self.replaced(select(self._data, sample))
 
     def panel(self, what: str) -> CodedRows:
         return self._panel.held(what)

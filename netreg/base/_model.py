@@ -33,6 +33,7 @@ from netreg.base._solver import EffectSolver, checked
 from netreg.descriptive._network import Network
 from netreg.design import _build
 from netreg.design._sample import Sample
+from netreg.design._traits import ColumnTraits
 from netreg.inference.regression._cov_types import Covariance
 from netreg.inference.regression._moment_covariance import moment_covariance
 from netreg.linalg._projection import Algorithm
@@ -69,7 +70,10 @@ class Compiled(Mapping[str, Any]):
             names = data.exog_names
             if values.shape != data.exog.shape:
                 names = tuple(f"x{j + 1}" for j in range(values.shape[1]))
-            data = replace(data, exog=values, exog_names=names)
+            source = replace(
+                data.source, traits=ColumnTraits.of_numbers(names, values), categories={}
+            )
+            data = replace(data, exog=values, exog_names=names, source=source)
         return self.rows.replaced(data)
 
 
@@ -92,6 +96,9 @@ class Model:
         Which rows to fit. The default is the class's `default_sample`.
     missing : {"drop", "raise"}
         Rows with a missing value are dropped and counted in `sample`, or refused.
+    main_job : bool, str or array_like
+        Keep one firm for each worker and `time`: that with the largest outcome, or the largest of
+        these values, such as hours. The other rows are counted in `sample`.
     columns : list of str, or mapping of str to array_like, optional
         Further columns that the model needs, such as instruments. A row that lacks one counts as
         missing, before the sample is chosen. `column` gives their values.
@@ -123,12 +130,14 @@ class Model:
         time: ArrayLike | None = None,
         sample: SampleRule | None = None,
         missing: Missing = "drop",
+        main_job: bool | ArrayLike = False,
         columns: Sequence[str] | Mapping[str, ColumnOrValues] = (),
     ) -> None:
         if isinstance(effects, Compiled):
             rows = effects.with_arrays(endog, exog)
         else:
-            rows = MemoryRows(_build.from_arrays(endog, exog, effects, weights, time, missing))
+            reading = _build.Reading(weights, time, main_job, missing)
+            rows = MemoryRows(_build.from_arrays(endog, exog, effects, reading))
         if len(columns):
             rows = rows.replaced(_build.with_columns(rows.held("columns="), columns))
         self._rows = self._select(rows, self.default_sample if sample is None else sample)
@@ -148,6 +157,7 @@ class Model:
         missing: Missing = "drop",
         engine: Engine = "formulaic",
         eval_env: EvalEnv = 0,
+        main_job: bool | ColumnOrValues = False,
         **kwargs: Any,
     ) -> M:
         """Build the model from a formula and a table.
@@ -162,7 +172,7 @@ class Model:
             `Tukey` also take a Dask DataFrame.
         weights, time : str or array_like, optional
             A column, or one value a row.
-        sample, missing
+        sample, missing, main_job
             As in the class.
         engine : {"formulaic", "patsy"}
             The library that reads the covariates.
@@ -184,17 +194,16 @@ class Model:
         >>> nr.TWFE.from_formula("wage ~ I(age ** 2) | worker + firm", df)
         <TWFE: wage ~ I(age ** 2) | worker + firm, 600 rows>
         """
-        reading: dict[str, Any] = {"weights": weights, "time": time, "missing": missing}
-        reading |= {"engine": engine, "eval_env": eval_env}
+        reading = _build.Reading(weights, time, main_job, missing, engine)
         if sample is not None:
             kwargs["sample"] = sample
         with showing():
             if (backend := backend_for(data)) is None:
-                built = _build.from_formula(formula, data, **reading)
+                built = _build.from_formula(formula, data, reading, eval_env)
                 return cls(built.endog, built.exog, effects=Compiled(MemoryRows(built)), **kwargs)
             if not vars(cls).get("_takes_partitions"):
                 raise unsupported(f"{cls.__name__}, unlike TWFE, NetworkRobust and Tukey,")
-            rows = backend.read(formula, data, **reading)
+            rows = backend.read(formula, data, reading, eval_env)
             return cls(None, effects=Compiled(rows), **kwargs)  # type: ignore[arg-type]
 
     def fit(self, *args: Any, **kwargs: Any) -> Reported:

@@ -1,6 +1,7 @@
 """The base class of results."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from copy import deepcopy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
-from netreg._errors import Absent, InputError, check_choice
+from netreg._errors import Absent, InputError, check_choice, warn
 from netreg._lookups import UnknownKey
 from netreg._options import EffectMethod, EffectOptions, Ids, Normalize, TableLike
 from netreg._types import Floats
@@ -38,7 +39,7 @@ PREDICTING = "Predicting new rows", "Merge them with the effects instead."
 def _as_params(params: Any, model: Model) -> pd.Series:
     if isinstance(params, pd.Series | Mapping):
         return pd.Series(params, dtype=float, copy=True)
-    values = np.atleast_1d(np.asarray([] if params is None else params, float))
+    values = np.atleast_1d(np.array([] if params is None else params, float))
     names = model.exog_names
     if len(values) != len(names):
         names = [f"param{j + 1}" for j in range(len(values))]
@@ -120,7 +121,14 @@ class Results(Reported):
         matrix = None if cov_params is None else _as_matrix(cov_params, named.index)
         super().__init__(named, matrix, cov_type, use_t, df, df_inference)
         self.model, self._rows = reporting(model, list(named.index)), rows_of(model)
-        self._given_effects, self._given_fit = dict(effects or {}), fittedvalues
+        self._given_effects = {name: deepcopy(values) for name, values in (effects or {}).items()}
+        self._given_fit = None if fittedvalues is None else np.array(fittedvalues, float)
+        outcome = self._rows.data.endog
+        if len(outcome) > 1 and np.ptp(outcome) <= 1e-13 * abs(outcome[0]):
+            warn(
+                f"The outcome {model.endog_names!r} is constant: it is {outcome[0]:g} in every row "
+                "that is fitted, so there is nothing to explain. Check that column and the sample."
+            )
 
     @property
     def nobs(self) -> int:
@@ -155,7 +163,7 @@ class Results(Reported):
     def _residuals(self) -> Floats:
         if self._given_fit is None:
             raise Absent(f"{type(self.model).__name__} gives no fitted values.")
-        return self.model.endog - np.asarray(self._given_fit, float)
+        return self.model.endog - self._given_fit
 
     @property
     def resid(self) -> pd.Series:
@@ -203,10 +211,11 @@ class Results(Reported):
     def _additive_fit(self, what: str) -> AdditiveFit:
         """The fit as a sum of effects and covariates, or an error that `what` needs one."""
         data = self._rows.held(what)
-        if self._given_fit is not None:
-            fitted = np.asarray(self._given_fit, float)
-            if found := AdditiveFit.matching(data, self.params, self.effects, fitted):
-                return found
+        fitted = self._given_fit
+        if fitted is not None and (
+            found := AdditiveFit.matching(data, self.params, self.effects, fitted)
+        ):
+            return found
         raise InputError(
             f"{what} needs fittedvalues that are the sum of the effects of every term and of the "
             f"covariates times params, and {type(self.model).__name__} gives none such."

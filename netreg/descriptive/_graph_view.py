@@ -129,7 +129,9 @@ class GraphView:
         data, absorber = self.data, self._layout.absorber
         if data.exog.shape[1] == 0:
             return 1.0, None
-        fit = least_squares(absorber, np.zeros(data.nobs), data.exog, data.edge is None)
+        fit = least_squares(
+            absorber, np.zeros(data.nobs), data.exog, data.edge is None, data.traits
+        )
         if len(fit.kept) == 0:
             return 1.0, None
         x = data.exog[:, fit.kept]

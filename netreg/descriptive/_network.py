@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -119,6 +119,7 @@ class Network:
         missing: Missing = "drop",
         engine: Engine = "formulaic",
         eval_env: EvalEnv = 0,
+        main_job: ColumnOrValues | Literal[False] = False,
     ) -> "Network":
         """The graph of a formula.
 
@@ -128,7 +129,7 @@ class Network:
             It needs no outcome: ``"fe(worker) + fe(firm)"``.
         time : str or array_like, optional
             With it, the graph is the directed one of moves.
-        data, weights, sample, missing, engine, eval_env
+        data, weights, sample, missing, engine, eval_env, main_job
             As in `Model.from_formula`.
 
         Returns
@@ -142,15 +143,8 @@ class Network:
         >>> ring.n_nodes
         4
         """
-        options: dict[str, Any] = {
-            "weights": weights,
-            "time": time,
-            "missing": missing,
-            "engine": engine,
-        }
-        built = _build.from_formula(
-            formula, data, eval_env=eval_env, needs_outcome=False, **options
-        )
+        reading = _build.Reading(weights, time, main_job, missing, engine)
+        built = _build.from_formula(formula, data, reading, eval_env, needs_outcome=False)
         if time is None or len(built.sides) == 1:
             chosen = select(built, sample)
             return cls(chosen, partial(_in_memory, chosen))

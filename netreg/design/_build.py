@@ -1,18 +1,31 @@
 """From a formula and a table, or from arrays, to checked `CodedRows`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from netreg._errors import InputError, check_choice, count
+from netreg._errors import InputError, check_choice, collecting, count
+from netreg._memory import require_codes
+from netreg._options import Engine, Missing
 from netreg._types import Bools, Floats, Ints
-from netreg.design._coded_rows import CodedRows, ModelInput
-from netreg.design._expressions import Evaluated, evaluate_covariates, evaluate_one
-from netreg.design._formula import EffectSpec, Formula, is_name, names_in, parse
+from netreg.design._coded_rows import CodedRows
+from netreg.design._expressions import Coding, Evaluated, PlainSide, Side
+from netreg.design._formula import (
+    EffectSpec,
+    Formula,
+    check_text,
+    names_in,
+    parse,
+    quote,
+    with_other_columns,
+)
+from netreg.design._habits import check_algebra, check_dialect
 from netreg.design._ids import cross, encode, encode_ends
+from netreg.design._input import COVARIATES, OUTCOME, FormulaReader, ModelInput
+from netreg.design._main_job import main_job_steps
 from netreg.design._sample import Sample, narrow
 from netreg.design._table import Scope, UserTable, is_vector
 from netreg.design._terms import Term
@@ -35,27 +48,56 @@ class NoRowsLeft(InputError):
         )
 
 
+@dataclass(frozen=True)
+class Reading:
+    """The arguments that say how to read a table. The first three may name columns."""
+
+    weights: Any = None
+    time: Any = None
+    main_job: Any = False
+    missing: str = "drop"
+    engine: str = "formulaic"
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, Missing)
+        check_choice("engine", self.engine, Engine)
+        if self.main_job is not False and self.time is None:
+            raise InputError("main_job needs time=, to know which jobs are held at once.")
+
+    @property
+    def roles(self) -> dict[str, Any]:
+        """Those that are a column or its values."""
+        given = {"weights": self.weights, "time": self.time, "main_job": self.main_job}
+        return {role: v for role, v in given.items() if v is not None and not isinstance(v, bool)}
+
+    @property
+    def names(self) -> list[str]:
+        return [value for value in self.roles.values() if isinstance(value, str)]
+
+
+def read_formula(
+    text: str, table: UserTable, reading: Reading, eval_env: Any, needs_outcome: bool = True
+) -> tuple[Formula, Scope]:
+    """The checked formula, and the caller's variables that it names."""
+    check_text(text)
+    scope = Scope.capture([name for name in names_in(text) if name not in table.columns], eval_env)
+    check_dialect(text, {*table.columns, *scope})
+    own = [name for name in table.columns if name not in table.index.names]
+    formula = with_other_columns(parse(text, needs_outcome), own, reading.names)
+    check_algebra(formula)
+    return formula, scope
+
+
 def from_formula(
-    text: str,
-    data: Any,
-    *,
-    weights: Any = None,
-    time: Any = None,
-    missing: str = "drop",
-    engine: str = "formulaic",
-    eval_env: int | Mapping[str, Any] = 0,
-    needs_outcome: bool = True,
+    text: str, data: Any, reading: Reading, eval_env: Any, needs_outcome: bool = True
 ) -> CodedRows:
-    formula = parse(text, needs_outcome)
-    table = UserTable.of(data)
-    outside = [name for name in names_in(text) if name not in table.columns]
-    table.scope.update(Scope.capture(outside, eval_env))
-    return build(formula, table, weights, time, missing, engine)
+    check_text(text)
+    table = UserTable.of(data).frozen()
+    formula, scope = read_formula(text, table, reading, eval_env, needs_outcome)
+    return build(ModelInput(replace(table, scope=scope), formula), reading)
 
 
-def from_arrays(
-    endog: Any, exog: Any, effects: Mapping[str, Any], weights: Any, time: Any, missing: str
-) -> CodedRows:
+def from_arrays(endog: Any, exog: Any, effects: Mapping[str, Any], reading: Reading) -> CodedRows:
     """Arrays become a table and a formula, so that both ways in share every check."""
     if not isinstance(effects, Mapping) or not effects:
         raise InputError("effects must map names to ids, as in {'worker': ids, 'firm': ids}.")
@@ -81,34 +123,12 @@ def from_arrays(
     if len(set(names)) < len(names):
         raise InputError(f"endog, exog and effects need distinct names; got {names}.")
     columns = {name: rows.align(values, name) for name, (_, values) in zip(names, named)}
-    quoted = [name if is_name(name) else f"`{name}`" for name in names]
-    cut = 1 + len(covariates)
+    quoted, cut = list(map(quote, names)), 1 + len(covariates)
     terms = quoted[1:cut] + [f"fe({name})" for name in quoted[cut:]]
-    table = UserTable.of(pd.DataFrame(columns, copy=False).set_axis(index))
-    weights, time = (
-        value if value is None else rows.align(value, role).array
-        for role, value in (("weights", weights), ("time", time))
-    )
+    table = UserTable.of(pd.DataFrame(columns, copy=False).set_axis(index)).frozen(shared=True)
+    aligned = {role: rows.align(value, role).array for role, value in reading.roles.items()}
     formula = parse(f"{quoted[0]} ~ {' + '.join(terms)}")
-    return build(formula, table, weights, time, missing, "formulaic")
-
-
-def evaluate_right_side(
-    source: ModelInput, table: UserTable
-) -> tuple[Evaluated, dict[str, Evaluated]]:
-    """The covariates and each slope, with the categories and transforms that `source` records."""
-    formula, engine, specs = source.formula, source.engine, source.specs
-    slopes = {
-        spec.name: evaluate_one(table, spec.slope, engine, "The slope", specs.get(spec.name))
-        for spec in formula.effects
-        if spec.slope is not None
-    }
-    exog = evaluate_covariates(
-        table, formula.covariates, engine, formula.absorbs_intercept, specs.get("")
-    )
-    if not specs:
-        specs.update({"": exog.spec} | {name: slope.spec for name, slope in slopes.items()})
-    return exog, slopes
+    return build(ModelInput(table, formula), replace(reading, **aligned))
 
 
 def _encode_ids(formula: Formula, table: UserTable) -> dict[tuple[str, bool], _Coded]:
@@ -177,66 +197,121 @@ def _select(
     return sample
 
 
-def build(
+def _main_jobs(
     formula: Formula,
-    table: UserTable,
-    weights: Any,
-    time: Any,
-    missing: str,
-    engine: str,
-    specs: dict[str, Any] | None = None,
-) -> CodedRows:
-    """`specs` are the engine's records, if known: of the outcome under "~", and of the
-    covariates."""
-    check_choice("missing", missing, ("drop", "raise"))
-    check_choice("engine", engine, ("formulaic", "patsy"))
-    if len(table) == 0:
-        raise InputError(NO_ROWS)
-    source = ModelInput(table, formula, engine, dict(specs or {}), missing)
-    ids = _encode_ids(formula, table)
-    outcome = Evaluated(np.zeros((len(table), 1)), ("",))
-    if formula.outcome is not None:
-        outcome = evaluate_one(table, formula.outcome, engine, "The outcome", source.specs.get("~"))
-    exog, slopes = evaluate_right_side(source, table)
-    numbers = {part.names[0]: part.values[:, 0] for part in (outcome, *slopes.values())}
-    weight_values = time_values = None
-    if weights is not None:
-        weight_name = weights if isinstance(weights, str) else "weights"
-        weight_values = to_floats(table.resolve(weights, "weights"), "The weights")
-        numbers[weight_name] = weight_values
-    if time is not None:
-        time_values = to_times(table.resolve(time, "time"))
-        numbers[time if isinstance(time, str) else "time"] = time_values
+    ids: dict[tuple[str, bool], _Coded],
+    sample: Sample,
+    time: Floats,
+    size: Floats,
+) -> Sample:
+    specs = list({spec.group: spec for spec in formula.effects}.values())[:2]
+    if len(specs) < 2 or any(spec.is_edge for spec in specs):
+        raise InputError("main_job needs two fe() terms: who holds the job, and where.")
+    worker, firm = (_term(spec, ids, None, sample.mask).codes for spec in specs)
+    return narrow(sample, main_job_steps(worker, firm, time[sample.mask], size[sample.mask]))
 
-    columns = [*numbers.items(), *zip(exog.names, exog.values.T)]
-    with np.errstate(all="ignore"):
-        suspects = [(name, values) for name, values in columns if not np.isfinite(values.sum())]
-    present = {name: codes >= 0 for (name, _), (codes, _) in ids.items() if codes.min() < 0}
-    for name, values in suspects:
-        # An engine blanks the whole row, which hides the covariate at fault.
-        name = "covariate" if exog.spec is not None and name not in numbers else name
-        present[name] = present.get(name, np.True_) & ~np.isnan(values)
-    edge = next((spec for spec in formula.effects if spec.is_edge), None)
-    loops = None if edge is None else ids[edge.columns[0], True][0] == ids[edge.columns[1], True][0]
-    sample = _select(present, loops, table, missing)
-    for name, values in suspects:
-        check_finite(values, name, sample.mask, table.index)
-    if weight_values is not None:
-        check_positive(weight_values, weight_name, sample.mask, table.index)
 
+@dataclass(frozen=True)
+class CompleteRows:
+    """A table that has been read as far as its sample, before any dummy is made."""
+
+    source: ModelInput
+    sample: Sample
+    ids: dict[tuple[str, bool], _Coded]
+    outcome: Evaluated | None
+    slopes: dict[str, Evaluated]
+    covariates: PlainSide | Side
+    roles: dict[str, Floats]
+
+    @classmethod
+    def of(cls, source: ModelInput, reading: Reading) -> "CompleteRows":
+        table, formula = source.table, source.formula
+        if len(table) == 0:
+            raise InputError(NO_ROWS)
+        require_codes(len(table), "rows")
+        given = {role: table.resolve(value, role) for role, value in reading.roles.items()}
+        time = str(given["time"].name) if "time" in given else None
+        if time is not None and not isinstance(reading.time, str):
+            time = "time, which was given as an array"
+            table = replace(table, added={time: given["time"].copy()})
+        source = replace(
+            source, table=table, engine=reading.engine, missing=reading.missing, time=time
+        )
+        reader, ids = FormulaReader(source), _encode_ids(formula, table)
+        outcome, slopes, covariates = reader.outcome(), reader.slopes(), reader.covariates()
+        roles = {
+            role: to_times(series) if role == "time" else to_floats(series, f"The {role}")
+            for role, series in given.items()
+        }
+        numbers = {p.names[0]: p.values[:, 0] for p in (outcome, *slopes.values()) if p is not None}
+        numbers |= {str(given[role].name): values for role, values in roles.items()}
+        with np.errstate(all="ignore"):
+            suspects = {name: v for name, v in numbers.items() if not np.isfinite(v.sum())}
+        present = {name: codes >= 0 for (name, _), (codes, _) in ids.items() if codes.min() < 0}
+        for name, flags in [
+            *((k, ~np.isnan(v)) for k, v in suspects.items()),
+            *covariates.present.items(),
+        ]:
+            present[name] = present.get(name, np.True_) & flags
+        edge = next((spec.columns for spec in formula.effects if spec.is_edge), None)
+        loops = None if edge is None else ids[edge[0], True][0] == ids[edge[1], True][0]
+        sample = _select(present, loops, table, reading.missing)
+        for name, values in suspects.items():
+            check_finite(values, name, sample.mask, table.index)
+        covariates.check_finite(sample.mask)
+        if "weights" in roles:
+            check_positive(roles["weights"], str(given["weights"].name), sample.mask, table.index)
+        if reading.main_job is not False:
+            if outcome is None and "main_job" not in roles:
+                raise InputError("With no outcome, main_job must name the column to rank jobs by.")
+            size = (
+                roles["main_job"]
+                if outcome is None
+                else roles.get("main_job", outcome.values[:, 0])
+            )
+            sample = _main_jobs(formula, ids, sample, roles["time"], size)
+            if sample.nobs == 0:
+                raise NoRowsLeft(sample.dropped)
+        return cls(
+            replace(source, clock=reader.clock), sample, ids, outcome, slopes, covariates, roles
+        )
+
+
+def build(source: ModelInput, reading: Reading) -> CodedRows:
+    found = CompleteRows.of(source, reading)
+    sample, outcome, exog = found.sample, found.outcome, found.covariates.encode(found.sample.mask)
+    codings = {name: slope.coding for name, slope in found.slopes.items()}
+    codings |= {COVARIATES: exog.coding} | ({} if outcome is None else {OUTCOME: outcome.coding})
     keep = sample.mask if sample.dropped else None
     rows = slice(None) if keep is None else keep
-    slope_values = {name: slope.values[:, 0] for name, slope in slopes.items()}
+    slopes = {name: slope.values[:, 0] for name, slope in found.slopes.items()}
     return CodedRows(
-        endog=outcome.values[rows, 0],
-        endog_name=outcome.names[0],
-        exog=np.asfortranarray(exog.values[rows]),
+        endog=np.zeros(sample.nobs) if outcome is None else outcome.values[rows, 0],
+        endog_name="" if outcome is None else outcome.names[0],
+        exog=exog.values,
         exog_names=exog.names,
-        terms=tuple(
-            _term(spec, ids, slope_values.get(spec.name), keep) for spec in formula.effects
-        ),
-        weights=None if weight_values is None else weight_values[rows],
-        time=None if time_values is None else time_values[rows],
+        terms=tuple(_term(s, found.ids, slopes.get(s.name), keep) for s in source.formula.effects),
+        weights=found.roles["weights"][rows] if "weights" in found.roles else None,
+        time=found.roles["time"][rows] if "time" in found.roles else None,
         sample=sample,
-        source=source,
+        source=replace(
+            found.source,
+            codings=codings,
+            traits=exog.traits,
+            categories=found.covariates.categories,
+        ),
     )
+
+
+def recoded(data: CodedRows) -> CodedRows:
+    """With new dummies, if the sample has lost a level since they were made."""
+    source, mask = data.source, data.sample.mask
+    coding = source.codings.get(COVARIATES, Coding())
+    levels = {key: found.used(mask) for key, found in source.categories.items()}
+    if all(len(own) == len((coding.levels or {})[key]) for key, own in levels.items()):
+        return data
+    codings = {**source.codings, COVARIATES: replace(coding, levels=levels)}
+    with collecting():  # the first reading gave these warnings
+        exog = FormulaReader(replace(source, codings=codings)).covariates().encode(mask)
+    source = replace(source, codings=codings, traits=exog.traits)
+    return data.with_values(exog=exog.values, exog_names=exog.names, source=source)

@@ -9,26 +9,11 @@ import pandas as pd
 
 from netreg._errors import InputError, suggestion
 from netreg._types import Bools, Floats
-from netreg.design._formula import Formula
+from netreg.design._input import ModelInput
 from netreg.design._layout import Layout, lay_out
 from netreg.design._sample import Sample, narrow
-from netreg.design._table import UserTable
 from netreg.design._terms import Term
-
-
-@dataclass(frozen=True)
-class ModelInput:
-    """The input, kept for clusters, instruments and predictions."""
-
-    table: UserTable
-    formula: Formula
-    engine: str
-    specs: dict[str, Any]
-    missing: str = "drop"
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # The engines' records do not pickle. They are rebuilt from the table when needed.
-        return ModelInput, (self.table, self.formula, self.engine, {}, self.missing)
+from netreg.design._traits import ColumnTraits
 
 
 @dataclass(frozen=True)
@@ -57,6 +42,11 @@ class CodedRows:
     def index(self) -> pd.Index:
         index = self.source.table.index
         return index if self.nobs == len(index) else index[self.sample.mask]
+
+    @property
+    def traits(self) -> ColumnTraits | None:
+        traits = self.source.traits
+        return traits and traits.of(self.exog_names)
 
     @property
     def edge(self) -> Term | None:

@@ -1,200 +1,258 @@
-"""Evaluate the outcome, slopes and covariates of a formula, through formulaic or patsy."""
+"""One side of a formula on a table: first which rows it lacks, then its columns for a sample."""
 
 import re
-import threading
-import warnings
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from netreg._errors import InputError, NetregError, count
+from netreg._errors import InputError, NetregError, collecting, count
 from netreg._memory import require_memory
-from netreg._types import Floats
-from netreg.design._formula import is_name, names_in, split, unquote
+from netreg._types import Bools, Floats
+from netreg.design._engines import TermList, code_columns, read_terms
+from netreg.design._factor_code import column_named
+from netreg.design._factor_values import Categories, FactorValue
+from netreg.design._factors import FactorReader
+from netreg.design._formula import blank_quotes, is_name, names_in, split, unquote
 from netreg.design._table import UserTable
-from netreg.design._values import is_numeric, looks_numeric, text_error, to_floats
+from netreg.design._traits import ColumnTraits
+from netreg.design._values import check_finite, is_numeric, looks_numeric, text_error, to_floats
 
-# Text with more distinct numbers than this is a misread number, not a category.
-_MAX_NUMERIC_CATEGORIES = 50
-_FILTERS = threading.RLock()  # the warning filters are shared by all threads
-_UNKNOWN_NAME = re.compile(r"NameError: (?:name '([^']+)'|`([^`]+)`|no data named '([^']+)')")
+_UNKNOWN_NAME = re.compile(r"name '([^']+)' is not defined")
+_ROWS_FOR_ROUNDING = 200_000
+
+# A factor's code, and which of its categories: ``i()`` may have two.
+CategoryKey = tuple[str, int]
+
+
+@dataclass(frozen=True)
+class Coding:
+    """What a fit has learned of one side, so that other rows get the same columns.
+
+    `levels` is None until they are known. A `plain` side is numeric columns as they stand.
+    """
+
+    states: dict[str, Any] = field(default_factory=dict)
+    levels: Mapping[CategoryKey, pd.Index] | None = None
+    plain: bool = False
 
 
 @dataclass(frozen=True)
 class Evaluated:
-    """Columns for all rows of a table, NaN where a row is missing, and the engine's own record
-    of categories and transforms, which new rows need."""
+    """The columns for some rows, in column-major order."""
 
     values: Floats
-    names: tuple[str, ...]
-    spec: Any = None
+    traits: ColumnTraits
+    coding: Coding
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.traits.names
 
 
-def _plain_column(series: pd.Series) -> pd.Series:
-    """The dtypes that both engines read alike."""
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        return series.cat.remove_unused_categories()
-    if is_numeric(series):
-        if series.hasnans or not (types.is_integer_dtype(series) or types.is_bool_dtype(series)):
-            return pd.Series(to_floats(series, "The column"), name=series.name)
-        return series.astype(bool if types.is_bool_dtype(series) else np.int64)
-    if types.is_datetime64_any_dtype(series) or types.is_timedelta64_dtype(series):
-        return series
-    values = series.astype(object)
-    return values.where(values.notna() & (values != ""), None)
-
-
-def _is_wrapped(name: str, text: str) -> bool:
-    return (
-        re.search(rf"\bC\(\s*(?:Q\(['\"]|`)?{re.escape(name)}(?:['\"]\)|`)?\s*[,)]", text)
-        is not None
+def _explain(error: Exception, table: UserTable, text: str) -> InputError:
+    for name in re.findall(r"[^\W\d][\w.]*\.\w+", blank_quotes(text)):
+        if name in table.columns and isinstance(error, NameError | AttributeError):
+            return InputError(
+                f"The column {name!r} has a dot in its name, which Python reads as an attribute. "
+                f"Write it in backticks, as `{name}`, or as Q({name!r})."
+            )
+    if isinstance(error, NameError) and (unknown := _UNKNOWN_NAME.search(str(error))):
+        return table.unknown(column_named(unknown[1]))
+    for name in (
+        names_in(text) if isinstance(error, TypeError | AttributeError | ValueError) else ()
+    ):
+        if table.has(name) and not is_numeric(series := table.column(name)):
+            is_wrapped = re.search(rf"\b[Ci]\(\s*`?{re.escape(name)}`?\s*[,)]", text)
+            if not is_wrapped and looks_numeric(pd.Index(series.dropna().unique())):
+                return text_error(series, "The column")
+    reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).strip()
+    reason = reason.replace("the provided levels", "the levels in the rows that are fitted")
+    return InputError(
+        f"Cannot evaluate {re.sub(r'^[01] [+] ', '', text)!r} in the formula: {reason}"
     )
 
 
-def check_dummies(frame: pd.DataFrame, text: str) -> None:
-    """Catch misread numbers, and dummies that would exhaust memory, before any is built."""
-    total, widest, most = 0, "", 0
-    for sign, term in split(text, "+-"):
-        width = 1
-        bare = {unquote(factor) for _, factor in split(term, ":*/")}
-        for name in (name for name in names_in(term) if name in frame and sign != "-"):
-            series, wrapped = frame[name], _is_wrapped(name, term)
-            if not wrapped and (name not in bare or is_numeric(series)):
-                continue
-            if not wrapped and series.dtype.kind in "mM":
-                raise text_error(series, "The covariate")
-            levels = pd.Index(series.dropna().unique())
-            misread = series.dtype == object and len(levels) > _MAX_NUMERIC_CATEGORIES
-            if not wrapped and misread and looks_numeric(levels):
-                raise text_error(
-                    series,
-                    "The covariate",
-                    f"; as it stands it would become {len(levels) - 1:,} dummies. If you mean "
-                    f"that, write fe({name}) or C({name})",
-                )
-            width *= len(levels)
-            if len(levels) > most:
-                widest, most = name, len(levels)
-        total += width
-    if widest:
-        require_memory(
-            8.0 * 3 * total * (len(frame) + total),
-            f"A matrix of {count(len(frame), 'row')} by {total:,} dummies",
-            f"{widest!r} has {count(most, 'level')}: absorb it with fe({widest}).",
-        )
-
-
-def _materialize(
-    frame: pd.DataFrame, text: str, scope: dict[str, Any], engine: str, spec: Any
-) -> Any:
-    if engine == "patsy":
-        import patsy
-
-        if spec is None:
-            environment = patsy.EvalEnvironment([scope, {"np": np}])
-            matrix = patsy.dmatrix(text, frame, environment, return_type="dataframe")
-        else:
-            matrix = patsy.build_design_matrices([spec], frame, return_type="dataframe")[0]
-        return matrix, matrix.design_info
-    import formulaic
-
-    with _FILTERS, warnings.catch_warnings():
-        warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-        matrix = formulaic.model_matrix(text if spec is None else spec, frame, context=scope)
-    if not hasattr(matrix, "columns"):
-        raise InputError(f"Cannot read {text!r} as one set of columns.")
-    return matrix, matrix.model_spec
-
-
-def explain(error: Exception, table: UserTable, frame: pd.DataFrame, text: str) -> InputError:
-    if unknown := _UNKNOWN_NAME.search(str(error)):
-        return table.unknown(next(filter(None, unknown.groups())))
-    for name, series in frame.items():
-        if series.dtype == object and not _is_wrapped(str(name), text):
-            levels = pd.Index(series.dropna().unique())
-            if looks_numeric(levels) and re.search(r"TypeError|AttributeError", repr(error)):
-                return text_error(series, "The column")
-    reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).strip()
-    return InputError(f"Cannot evaluate {text.removeprefix('0 + ')!r} in the formula: {reason}")
-
-
-def engine_frame(table: UserTable, text: str) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The columns that `text` names, on a positional index, and the other variables."""
-    names = [name for name in names_in(text) if table.has(name)]
-    columns = {name: _plain_column(table.column(name)) for name in names}
-    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)), copy=False)
-    scope = {name: value for name, value in table.scope.items() if name not in columns}
-    for name, value in scope.items():  # the frame's index is positional, so theirs must be too
-        if isinstance(value, pd.DataFrame) and len(value) == len(table):
-            scope[name] = table.reorder(value, name).reset_index(drop=True)
-    return frame, scope
-
-
-def _with_engine(table: UserTable, text: str, engine: str, spec: Any) -> Evaluated:
-    frame, scope = engine_frame(table, text)
-    if spec is None:
-        check_dummies(frame, text)
+@contextmanager
+def explaining(table: UserTable, text: str) -> Iterator[None]:
     try:
-        with np.errstate(all="ignore"):
-            matrix, spec = _materialize(frame, text, scope, engine, spec)
-            values = np.full((len(table), matrix.shape[1]), np.nan, order="F")
-            if len(matrix) == len(table):
-                values[:] = np.asarray(matrix, float)
-            else:
-                values[matrix.index.to_numpy()] = np.asarray(matrix, float)
+        yield
     except (NetregError, MemoryError):
         raise
     except Exception as error:  # a formula runs the user's code, which can raise anything
-        raise explain(error, table, frame, text) from error
-    return Evaluated(values, tuple(map(str, matrix.columns)), spec)
+        raise _explain(error, table, text) from error
 
 
-def evaluate_one(
-    table: UserTable, text: str, engine: str, role: str, spec: Any = None
-) -> Evaluated:
-    """A single numeric column, such as the outcome."""
-    if is_name(text):
-        values = to_floats(table.column(unquote(text)), role)
-        return Evaluated(values[:, None], (unquote(text),))
-    result = _with_engine(table, f"0 + {text}", engine, spec)
-    if len(result.names) != 1:
-        raise InputError(
-            f"{role} {text!r} must be one numeric column, but it gives {len(result.names)}. Wrap "
-            "arithmetic in I(...), and write a name with spaces in backticks."
+def _check_size(terms: TermList, factors: Mapping[str, FactorValue], n: int) -> None:
+    """Refuse dummies that would exhaust memory, before any is built."""
+    categories = [found for value in factors.values() for found in value.categories]
+    if categories:
+        total = int(
+            sum(np.prod([float(factors[code].width) for code in own]) for own in terms.codes)
         )
-    return result
+        widest = max(categories, key=lambda found: len(found.levels))
+        absorbed = widest.name if is_name(widest.name) else "a column made from it"
+        require_memory(
+            8.0 * 3 * total * (n + total),
+            f"A matrix of {count(n, 'row')} by {total:,} dummies",
+            f"{widest.name!r} has {count(len(widest.levels), 'level')}: absorb it with "
+            f"fe({absorbed}).",
+        )
 
 
-def _names(text: str) -> list[str]:
+class PlainSide:
+    """Numeric columns as they stand, which need no engine."""
+
+    def __init__(self, table: UserTable, names: list[str], role: str) -> None:
+        self._names, self._index = names, table.index
+        self._values = np.empty((len(table), len(names)), order="F")
+        for j, name in enumerate(names):
+            self._values[:, j] = to_floats(table.column(name), role)
+        with np.errstate(all="ignore"):
+            sums = self._values.sum(axis=0)
+        self._suspects = {names[j]: self._values[:, j] for j in np.flatnonzero(~np.isfinite(sums))}
+        self.present = {name: ~np.isnan(values) for name, values in self._suspects.items()}
+        self.categories: dict[CategoryKey, Categories] = {}
+
+    def check_finite(self, rows: Bools) -> None:
+        for name, values in self._suspects.items():
+            check_finite(values, name, rows, self._index)
+
+    def encode(self, rows: Bools) -> Evaluated:
+        values = self._values if rows.all() else np.asfortranarray(self._values[rows])
+        return Evaluated(values, ColumnTraits.of_numbers(self._names, values), Coding(plain=True))
+
+
+class Side:
+    """`present` marks the rows that have every factor, under the reason for dropping the others."""
+
+    def __init__(
+        self, reader: FactorReader, text: str, coding: Coding, reason: str, drop_intercept: bool
+    ) -> None:
+        self._reader, self._text, self._coding = reader, text, coding
+        self._drop_intercept = drop_intercept
+        with explaining(reader.table, text):
+            self._terms = read_terms(text, reader.engine)
+            self._factors = self._read(reader)
+        missing = np.zeros(len(reader.table), bool)
+        for value in self._factors.values():
+            missing |= value.missing
+        self.present = {reason: ~missing}
+        self.categories = {
+            (code, k): found
+            for code, value in self._factors.items()
+            for k, found in enumerate(value.categories)
+        }
+
+    def _read(self, reader: FactorReader) -> dict[str, FactorValue]:
+        known = self._coding.levels or {}
+        return {
+            code: reader.read(tree, (code, 0) in known) for code, tree in self._terms.trees.items()
+        }
+
+    def check_finite(self, rows: Bools) -> None:
+        for code, value in self._factors.items():
+            for column in value.numbers.values():
+                check_finite(column, code, rows, self._reader.table.index)
+
+    def _coded(
+        self,
+        factors: Mapping[str, FactorValue],
+        levels: Mapping[CategoryKey, pd.Index],
+        rows: Bools,
+    ) -> tuple[Floats, ColumnTraits]:
+        chosen, n = {}, int(np.count_nonzero(rows))
+        for code, value in factors.items():
+            value = value.take(rows)
+            if any((code, k) not in levels for k in range(len(value.categories))):
+                raise InputError(f"{code} was numeric in the fit, and is text or categories here.")
+            categories = tuple(c.among(levels[code, k]) for k, c in enumerate(value.categories))
+            chosen[code] = replace(value, categories=categories)
+        _check_size(self._terms, chosen, n)
+        with explaining(self._reader.table, self._text), np.errstate(all="ignore"):
+            return code_columns(self._terms, chosen, n, self._reader.engine)
+
+    def _rounding(
+        self, values: Floats, levels: Mapping[CategoryKey, pd.Index], rows: Bools
+    ) -> Floats | None:
+        """How inputs of 32 bits move the columns, found by moving them."""
+        if (reader := self._reader.with_rounding_errors()) is None:
+            return None
+        try:
+            with collecting():
+                moved = self._read(reader)
+        except ValueError:  # as when a spline's bound is passed, so go by the columns' own sizes
+            return np.diag(np.mean(values**2, axis=0) * 2.0**-48)
+        factors = {k: replace(v, numbers=moved[k].numbers) for k, v in self._factors.items()}
+        step, some = 1 + len(values) // _ROWS_FOR_ROUNDING, np.zeros(len(rows), bool)
+        some[np.flatnonzero(rows)[::step]] = True
+        errors = self._coded(factors, levels, some)[0] - values[::step]
+        # A comparison that flips is no rounding error of its column.
+        errors[~(np.abs(errors) <= 0.01 * np.abs(values[::step]).max(axis=0))] = 0
+        return errors.T @ errors / len(errors)
+
+    def encode(self, rows: Bools) -> Evaluated:
+        """Levels that the coding does not fix are those in these rows."""
+        levels = self._coding.levels
+        if levels is None:
+            levels = {key: found.used(rows) for key, found in self.categories.items()}
+        values, traits = self._coded(self._factors, levels, rows)
+        traits = replace(traits, rounding=self._rounding(values, levels, rows))
+        if self._drop_intercept and traits.names[:1] == ("Intercept",):
+            values, traits = values[:, 1:], traits.of(traits.names[1:]) or traits
+        return Evaluated(values, traits, Coding(self._reader.states, levels))
+
+
+def _plain_names(text: str) -> list[str]:
     return list(dict.fromkeys(unquote(term) for _, term in list(split(text, "+-"))[1:]))
 
 
 def is_plain(table: UserTable, text: str, drop_intercept: bool) -> bool:
-    """Whether the covariates are numeric columns as they stand, which need no engine."""
+    """Whether the covariates are numeric columns as they stand."""
     start, *terms = split(text, "+-")
     if not (drop_intercept or start[1] == "0"):
         return False
     if not all(sign == "+" and is_name(term) for sign, term in terms):
         return False
-    columns = [table.column(name) for name in _names(text)]
+    columns = [table.column(name) for name in _plain_names(text)]
     known = all(len(column) or column.dtype != object for column in columns)
-    return known and all(is_numeric(c) and not types.is_bool_dtype(c) for c in columns)
+    numeric = all(is_numeric(c) and types.infer_dtype(c) != "boolean" for c in columns)
+    return known and numeric
 
 
-def evaluate_covariates(
-    table: UserTable, text: str, engine: str, drop_intercept: bool, spec: Any = None
+Readers = Callable[[dict[str, Any]], FactorReader]
+
+
+def read_covariates(
+    table: UserTable, readers: Readers, text: str, drop_intercept: bool, coding: Coding | None
+) -> PlainSide | Side:
+    """`text` starts with its intercept, 0 or 1. `readers` makes a reader with given states."""
+    if is_plain(table, text, drop_intercept) if coding is None else coding.plain:
+        return PlainSide(table, _plain_names(text), "The covariate")
+    coding = coding or Coding()
+    return Side(readers(dict(coding.states)), text, coding, "covariate", drop_intercept)
+
+
+def evaluate_one(
+    table: UserTable, readers: Readers, text: str, role: str, coding: Coding | None
 ) -> Evaluated:
-    """The covariates. `text` starts with its intercept, 0 or 1."""
-    if spec is None and is_plain(table, text, drop_intercept):
-        names = _names(text)
-        values = np.empty((len(table), len(names)), order="F")  # an engine would copy thrice
-        for j, name in enumerate(names):
-            values[:, j] = to_floats(table.column(name), "The covariate")
-        return Evaluated(values, tuple(names))
-    result = _with_engine(table, text, engine, spec)
-    if drop_intercept and result.names[:1] == ("Intercept",):
-        return Evaluated(result.values[:, 1:], result.names[1:], result.spec)
-    return result
+    """A single numeric column for all rows, such as the outcome, with NaN where it is missing."""
+    if is_name(text):
+        values = to_floats(table.column(unquote(text)), role)[:, None]
+        return Evaluated(values, ColumnTraits.of_numbers([unquote(text)], values[:0]), Coding())
+    coding = coding or Coding()
+    side = Side(readers(dict(coding.states)), f"0 + {text}", coding, text, False)
+    present = side.present[text]
+    found = side.encode(present)
+    if len(found.names) != 1 or side.categories:
+        raise InputError(
+            f"{role} {text!r} must be one numeric column, but it gives {len(found.names)}. Wrap "
+            "arithmetic in I(...), and write a name with spaces in backticks."
+        )
+    values = np.full((len(table), 1), np.nan)
+    values[present] = found.values
+    return replace(found, values=values)

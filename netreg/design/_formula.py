@@ -1,14 +1,17 @@
 """Split a formula into its outcome, its effects, and the covariates that an engine will read."""
 
+import keyword
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 from netreg._errors import InputError
 
 _NAME = r"(?:`[^`]+`|[^\W\d][\w.]*)"
 _EFFECT_CALL = re.compile(r"(?<![\w.])(?:fe|edge)\s*\(")
 _QUOTED = re.compile(r"`[^`]*`|\"[^\"]*\"|'[^']*'")
+_DOT = re.compile(r"(?<![\w.)\]])\.(?![\w.])")
 _EXAMPLE = "as in 'wage ~ x + fe(worker) + fe(firm)'"
 
 
@@ -58,14 +61,14 @@ def names_in(expression: str) -> list[str]:
     return list(dict.fromkeys(quoted + dotted + [word.split(".")[0] for word in dotted]))
 
 
-def _blank_quotes(text: str) -> str:
+def blank_quotes(text: str) -> str:
     return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
 
 
 def split(text: str, separators: str) -> Iterator[tuple[str, str]]:
     """The pieces between separators outside brackets and quotes, each with the one before it."""
     depth, start, before = 0, 0, ""
-    for at, char in enumerate(_blank_quotes(text)):
+    for at, char in enumerate(blank_quotes(text)):
         depth += (char in "([{") - (char in ")]}")
         if depth < 0 or char in "`'\"":
             raise InputError(f"The formula has an unmatched {char} in {text!r}.")
@@ -77,12 +80,12 @@ def split(text: str, separators: str) -> Iterator[tuple[str, str]]:
     yield before, text[start:].strip()
 
 
-def _pieces(text: str, separators: str) -> list[str]:
+def pieces(text: str, separators: str) -> list[str]:
     return [piece for _, piece in split(text, separators)]
 
 
 def _columns(text: str, separators: str, term: str) -> tuple[str, ...]:
-    names = _pieces(text, separators)
+    names = pieces(text, separators)
     if not all(map(is_name, names)):
         raise InputError(
             f"Cannot read the term {term!r}: effects take column names, as in fe(firm), "
@@ -93,13 +96,11 @@ def _columns(text: str, separators: str, term: str) -> tuple[str, ...]:
 
 
 def _effect(term: str) -> EffectSpec:
-    factors = _pieces(term, ":")
+    factors = pieces(term, ":")
     calls = [re.fullmatch(r"(fe|edge)\s*\((.*)\)", factor, re.DOTALL) for factor in factors]
     found = [call for call in calls if call]
     others = [factor for factor, call in zip(factors, calls) if not call]
-    plain = len(_pieces(term, "*/")) == 1 and not _EFFECT_CALL.search(
-        _blank_quotes(":".join(others))
-    )
+    plain = len(pieces(term, "*/")) == 1 and not _EFFECT_CALL.search(blank_quotes(":".join(others)))
     if len(found) != 1 or not plain or not all(others):
         raise InputError(
             f"Cannot read the term {term!r}. Write fe(a) + fe(b) for two sets of effects, fe(a:b) "
@@ -121,18 +122,18 @@ def _effect(term: str) -> EffectSpec:
 def _after_bar(term: str) -> list[EffectSpec]:
     """fixest's notation: ``firm^year``, ``school[ses]`` and, without intercepts,
     ``school[[ses]]``."""
-    if _EFFECT_CALL.search(_blank_quotes(term)):
+    if _EFFECT_CALL.search(blank_quotes(term)):
         return [_effect(term)]
     match = re.fullmatch(rf"((?:{_NAME}|[\s:^])+)\[(\[?)(.*?)(?(2)\])?\]", term, re.DOTALL)
     if not match or match[3].count("[") != match[3].count("]"):
         return [EffectSpec(_columns(term, ":^", term))]
     columns = _columns(match[1], ":^", term)
-    slopes = [EffectSpec(columns, slope) for slope in _pieces(match[3], ",")]
+    slopes = [EffectSpec(columns, slope) for slope in pieces(match[3], ",")]
     return slopes if match[2] else [EffectSpec(columns), *slopes]
 
 
 def _read_terms(right: str, text: str) -> tuple[list[EffectSpec], list[tuple[str, str]]]:
-    parts = _pieces(right, "|")
+    parts = pieces(right, "|")
     if len(parts) > 2:
         raise InputError(
             f"The formula {text!r} has more than one '|'. Instruments are not supported."
@@ -144,7 +145,7 @@ def _read_terms(right: str, text: str) -> tuple[list[EffectSpec], list[tuple[str
             if position + 1 < len(terms) and terms[position + 1][0] == "-":
                 continue
             raise InputError(f"The formula {text!r} has an empty term. Write it {_EXAMPLE}.")
-        if not _EFFECT_CALL.search(_blank_quotes(term)):
+        if not _EFFECT_CALL.search(blank_quotes(term)):
             covariates.append((sign or "+", term))
         elif sign == "-":
             raise InputError(
@@ -154,17 +155,47 @@ def _read_terms(right: str, text: str) -> tuple[list[EffectSpec], list[tuple[str
         else:
             effects.append(_effect(term))
     if len(parts) == 2:
-        effects += [spec for term in _pieces(parts[1], "+") for spec in _after_bar(term)]
+        effects += [spec for term in pieces(parts[1], "+") for spec in _after_bar(term)]
     return effects, covariates
 
 
-def parse(text: str, needs_outcome: bool = True) -> Formula:
+def quote(name: str) -> str:
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+
+def with_other_columns(formula: Formula, columns: Iterable[Any], used: Iterable[Any]) -> Formula:
+    """Replace ``.`` by the columns that are not the outcome's, the effects' or `used`."""
+    text = formula.covariates
+    dots = list(_DOT.finditer(blank_quotes(text)))
+    if not dots:
+        return formula
+    taken = {*used, *names_in(formula.outcome or "")}
+    for spec in formula.effects:
+        taken |= {*spec.columns, *names_in(spec.slope or "")}
+    others = [name for name in columns if name not in taken]
+    if not others or not all(isinstance(name, str) for name in others):
+        raise InputError(
+            f"The dot in {formula.text!r} stands for the other columns, which need names that are "
+            f"text; they are {others}."
+        )
+    listed = " + ".join(map(quote, others))
+    for dot in reversed(dots):
+        before, after = text[: dot.start()], text[dot.end() :]
+        stands_alone = before.rstrip().endswith("+") and after.lstrip()[:1] in ("", "+", "-")
+        text = before + (listed if stands_alone else f"({listed})") + after
+    return replace(formula, covariates=text)
+
+
+def check_text(text: Any) -> None:
     if not isinstance(text, str):
         raise InputError(
             f"The formula must be text, {_EXAMPLE}, and comes before the data; got a "
             f"{type(text).__name__}."
         )
-    sides = _pieces(text, "~")
+
+
+def parse(text: str, needs_outcome: bool = True) -> Formula:
+    sides = pieces(text, "~")
     outcome = sides[0] if len(sides) == 2 and sides[0] else None
     if len(sides) > 2 or (needs_outcome and outcome is None):
         raise InputError(f"The formula {text!r} needs an outcome and exactly one '~', {_EXAMPLE}.")

@@ -8,6 +8,7 @@ from pandas.api import types
 
 from netreg._errors import InputError, count, warn
 from netreg._types import Ints
+from netreg.design._values import drop_levels, without_markers
 from netreg.linalg._grouping import as_codes, combine_all, compact, group_count
 
 
@@ -53,9 +54,8 @@ def _check_text(levels: pd.Index, codes: Ints, name: object) -> tuple[pd.Index, 
                 f"or type, such as {first!r} and {second!r}. They count as different levels. If "
                 "they are the same, clean them, as with .astype(str).str.strip().str.lower()."
             )
-    if blank.any():
-        codes = np.append(np.where(blank, -1, np.cumsum(~blank) - 1), -1)[codes]
-    return levels[~blank], codes
+    codes, levels = without_markers(*drop_levels(codes, levels, blank), name)
+    return levels, codes
 
 
 def _plain(uniques: object) -> pd.Index:
@@ -70,7 +70,7 @@ def _plain(uniques: object) -> pd.Index:
     return levels
 
 
-def _sort_order(levels: pd.Index) -> Ints:
+def sort_order(levels: pd.Index) -> Ints:
     if levels.is_monotonic_increasing:
         return np.arange(len(levels))
     try:
@@ -98,14 +98,13 @@ def encode(series: pd.Series) -> tuple[Ints, pd.Index]:
             return dense[0], dense[1].rename(series.name)
     try:
         codes, uniques = pd.factorize(series)
-    except TypeError as error:
+    except (TypeError, NotImplementedError) as error:
         raise InputError(
             f"The ids {series.name!r} must be numbers, text or dates: {error}."
         ) from None
     levels = _plain(uniques)
     if levels.hasnans:  # Arrow keeps NaN apart from null
-        codes = np.append(np.where(levels.isna(), -1, np.cumsum(levels.notna()) - 1), -1)[codes]
-        levels = levels.dropna()
+        codes, levels = drop_levels(codes, levels, levels.isna())
     if levels.dtype.kind == "f":
         _check_floats(
             levels, group_count(codes[codes >= 0], len(levels)), series.name, series.dtype
@@ -114,7 +113,7 @@ def encode(series: pd.Series) -> tuple[Ints, pd.Index]:
             levels = levels.astype(np.int64)
     elif levels.dtype == object or types.is_string_dtype(levels.dtype):
         levels, codes = _check_text(levels, codes, series.name)
-    order = _sort_order(levels)
+    order = sort_order(levels)
     rank = np.full(len(levels) + 1, -1, np.int32)
     rank[order] = np.arange(len(levels), dtype=np.int32)
     return rank[codes], levels[order].rename(series.name)
@@ -141,6 +140,19 @@ def cross(parts: list[tuple[Ints, pd.Index]]) -> tuple[Ints, pd.Index]:
         names=[labels.name for _, labels in parts],
     )
     return codes, levels
+
+
+def encode_combined(columns: list[pd.Series]) -> tuple[Ints, pd.Index]:
+    """`encode` for the observed combinations of several columns."""
+    parts = [encode(column) for column in columns]
+    if len(parts) == 1:
+        return parts[0]
+    present = np.all([codes >= 0 for codes, _ in parts], axis=0)
+    whole, levels = np.full(len(present), -1, np.int32), pd.Index([])
+    if present.any():
+        compacted = [(*compact(codes[present], len(labels)), labels) for codes, labels in parts]
+        whole[present], levels = cross([(codes, labels[used]) for codes, used, labels in compacted])
+    return whole, levels
 
 
 def union_of_levels(parts: list[pd.Index]) -> tuple[Ints, pd.Index]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from netreg._memory import require_codes
 from netreg._types import Floats, Ints
 from netreg.design._terms import Term
 from netreg.linalg._absorber import Absorber
@@ -61,6 +62,7 @@ def lay_out(terms: Sequence[Term], weights: Floats | None) -> Layout:
     cell, heads = combine_all(_cell_keys(terms), terms[0].size)
     starts = np.cumsum([0] + [term.size for term in terms])
     size = int(starts[-1])
+    require_codes(size, "levels")
     columns = {term.name: slice(int(a), int(b)) for term, a, b in zip(terms, starts, starts[1:])}
     intercepts = {term.group: columns[term.name].start for term in terms if term.is_intercept}
     entries: dict[str, slice] = {}

@@ -38,7 +38,8 @@ def career_order(panel: CodedRows) -> Ints:
             f"A {workers.group} has more than one {firms.group} at one time in "
             f"{count(cases, 'case')}, such as {workers.group} {who!r}, at {where[0]!r} and "
             f"{where[1]!r}, in row {panel.index[[order[at]]].tolist()[0]!r}. The order of the "
-            "moves is then unknown: keep the main job in each period, or give a finer time."
+            "moves is then unknown: pass main_job=True to keep the one with the larger outcome, "
+            "or give a finer time."
         )
     return order
 

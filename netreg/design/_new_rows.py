@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netreg._errors import count, warn
+from netreg._errors import InputError, count, warn
 from netreg._types import Bools, Floats, Ints
-from netreg.design._build import evaluate_right_side
 from netreg.design._coded_rows import CodedRows
 from netreg.design._ids import encode
+from netreg.design._input import FormulaReader
 from netreg.design._table import Scope, UserTable, is_vector
 from netreg.design._terms import Term
 from netreg.design._values import first_label
@@ -18,7 +18,7 @@ from netreg.design._values import first_label
 
 @dataclass(frozen=True)
 class NewRows:
-    """Rows that are not `known` have a missing or an unseen id, and an arbitrary code."""
+    """Rows that are not `known` lack a value or have an unseen one, and have arbitrary codes."""
 
     index: pd.Index
     exog: Floats
@@ -36,15 +36,41 @@ def _positions(levels: pd.Index, columns: list[pd.Series]) -> Ints:
     return pd.MultiIndex.from_arrays(levels.codes).get_indexer(pd.MultiIndex.from_arrays(codes))
 
 
+def _covariates(reader: FormulaReader, data: CodedRows, index: pd.Index) -> tuple[Floats, Bools]:
+    """NaN in the rows that lack one, or that have a level which was never fitted."""
+    side, usable = reader.covariates(), np.ones(len(index), bool)
+    for flags in side.present.values():
+        usable &= flags
+    for key, found in side.categories.items():
+        fitted = data.source.categories.get(key)
+        if (
+            fitted is not None
+            and (unseen := usable & (found.among(fitted.used(data.sample.mask)).codes < 0)).any()
+        ):
+            warn(
+                f"The prediction is NaN in {count(int(unseen.sum()), 'row')} whose level of "
+                f"{found.name} was never fitted, such as row {first_label(unseen, index)} "
+                f"({found.levels[found.codes[unseen][:1]].tolist()[0]!r})."
+            )
+            usable &= ~unseen
+    exog = np.full((len(index), len(data.exog_names)), np.nan)
+    if usable.any():
+        values = side.encode(usable).values
+        if values.shape[1] != exog.shape[1]:
+            raise InputError(
+                "The model's covariates are not those of its formula, so it cannot predict."
+            )
+        exog[usable] = values
+    return exog, usable
+
+
 def code_new_rows(data: CodedRows, newdata: Any) -> NewRows:
-    source = data.source
-    if not source.specs:
-        evaluate_right_side(source, source.table)
-    n = len(source.table)
+    source, n = data.source, len(data.source.table)
     scope = {k: v for k, v in source.table.scope.items() if not (is_vector(v) and len(v) == n)}
     table = UserTable.of(newdata, Scope(scope))
-    exog, slopes = evaluate_right_side(source, table)
-    terms, known = [], np.ones(len(table), bool)
+    reader = FormulaReader(replace(source, table=table))
+    slopes, terms = reader.slopes(), []
+    exog, known = _covariates(reader, data, table.index)
     for spec, term in zip(source.formula.effects, data.terms):
         columns = [table.column(name) for name in spec.columns]
         groups = [[column] for column in columns] if spec.is_edge else [columns]
@@ -64,4 +90,4 @@ def code_new_rows(data: CodedRows, newdata: Any) -> NewRows:
         terms.append(
             replace(term, codes=codes[-1], slope=slope, origin=codes[0] if spec.is_edge else None)
         )
-    return NewRows(table.index, exog.values, tuple(terms), known)
+    return NewRows(table.index, exog, tuple(terms), known)

@@ -1,37 +1,43 @@
 """Read the right side of a second-stage formula from the table of a fit."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
-from netreg._errors import InputError
-from netreg._types import Floats
+import numpy as np
+
+from netreg._errors import InputError, count
+from netreg._options import EvalEnv
 from netreg.design._coded_rows import CodedRows
-from netreg.design._expressions import evaluate_covariates
-from netreg.design._formula import names_in, split
+from netreg.design._formula import names_in, pieces
+from netreg.design._habits import check_algebra, check_dialect
+from netreg.design._input import FormulaReader
 from netreg.design._table import Scope
-from netreg.design._values import check_finite
 
 
-def read_observables(
-    data: CodedRows, formula: str, eval_env: int | Mapping[str, Any]
-) -> tuple[Floats, tuple[str, ...]]:
-    right = [piece for _, piece in split(formula, "~")][-1] if isinstance(formula, str) else ""
+def with_observables(data: CodedRows, formula: str, eval_env: EvalEnv) -> CodedRows:
+    """The rows that have every observable, with these as their covariates."""
+    right = pieces(formula, "~")[-1] if isinstance(formula, str) else ""
     if not right:
         raise InputError(
             "project takes a term and the right side of a formula, as in project('firm', "
             "'np.log(size)')."
         )
-    table = data.source.table
-    table = replace(
-        table,
-        scope=Scope.capture(
-            [name for name in names_in(right) if name not in table.columns], eval_env
-        ),
+    table, text = data.source.table, f"1 {'' if right.startswith('-') else '+'} {right}"
+    scope = Scope.capture([name for name in names_in(right) if name not in table.columns], eval_env)
+    check_dialect(right, {*table.columns, *scope})
+    check_algebra(replace(data.source.formula, outcome=None, covariates=text))
+    source = replace(data.source, table=replace(table, scope=scope))
+    side = FormulaReader(source).right_side(text, False, None)
+    side.check_finite(data.sample.mask)
+    present = np.all([data.sample.mask, *side.present.values()], axis=0)
+    found = side.encode(present) if present.any() else None
+    if found is None or present.sum() <= len(found.names):
+        raise InputError(
+            f"Only {count(int(present.sum()), 'row')} of the leave-out sample have every "
+            "observable."
+        )
+    return replace(
+        data.narrowed({"missing observable": present[data.sample.mask]}),
+        exog=found.values,
+        exog_names=found.names,
+        source=replace(source, traits=found.traits, categories={}),
     )
-    found = evaluate_covariates(
-        table, f"1 {'' if right.startswith('-') else '+'} {right}", data.source.engine, False
-    )
-    for name, column in zip(found.names, found.values.T):
-        check_finite(column, name, data.sample.mask, table.index)
-    return found.values[data.sample.mask], found.names

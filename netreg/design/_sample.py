@@ -10,17 +10,16 @@ from netreg._types import Bools
 
 
 class Sample:
-    """The rows of the input that an estimate uses.
-
-    Attributes
-    ----------
-    dropped : dict of str to int
-        The other rows, counted under the first reason that applied to each.
-    """
+    """The rows of the input that an estimate uses."""
 
     def __init__(self, mask: Bools, dropped: dict[str, int]) -> None:
         mask.setflags(write=False)
-        self._mask, self.dropped = mask, dropped
+        self._mask, self._dropped = mask, dropped
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """The other rows, counted under the first reason that applied to each."""
+        return dict(self._dropped)
 
     @property
     def mask(self) -> Bools:
@@ -42,7 +41,7 @@ class SampleCounts(Sample):
     def __init__(
         self, nobs: int, dropped: dict[str, int], lazy_mask: Callable[[], Any] | None = None
     ) -> None:
-        self._nobs, self.dropped, self._lazy_mask = nobs, dropped, lazy_mask
+        self._nobs, self._dropped, self._lazy_mask = nobs, dropped, lazy_mask
 
     @property
     def mask(self) -> Any:

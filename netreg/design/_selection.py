@@ -9,7 +9,7 @@ from netreg._options import SampleRule
 from netreg._types import Bools, Ints
 from netreg.design._coded_rows import CodedRows
 from netreg.graph._paths import leave_two_out
-from netreg.graph._pruning import Mobility, largest_component, leave_one_out
+from netreg.graph._pruning import Mobility, firm_components, largest_component, leave_one_out
 from netreg.linalg._grouping import combine, group_count, group_sum
 
 
@@ -59,17 +59,34 @@ def no_movers(worker: str, firm: str) -> InputError:
     )
 
 
-def prune(graph: Mobility, sample: str, link: str, node: str) -> tuple[Mobility, str]:
-    """The leave-one-out or leave-two-out set, and the reason to give for the rest."""
+@dataclass(frozen=True)
+class Pruned:
+    """A leave-out `graph`, the firms that are `connected` to it, and the `reason` for the rest."""
+
+    graph: Mobility
+    connected: Bools
+    reason: str
+
+
+def prune(graph: Mobility, sample: str, first: str | None, node: str) -> Pruned:
+    """`first` names the side that moves, and is None for edges."""
     one = sample == "leave_out"
-    pruned = leave_one_out(graph) if one else leave_two_out(graph)
-    if len(pruned.mover) == 0:
+    rule = leave_one_out if one else leave_two_out
+    if len((pruned := rule(graph)).mover) == 0:
+        remedy = f"Use more periods or coarser {node} groups, which add links."
+        if first is not None and len(rule(graph.swapped()).mover):
+            remedy = (
+                "The first fe() term is the side that is left out. With the two swapped, as "
+                f"fe({node}) + fe({first}), the sample is not empty."
+            )
+        links = count(int(graph.movers().sum()), "edge" if first is None else "mover")
         raise InputError(
-            f"The {sample} sample is empty: of {count(int(graph.movers().sum()), link)}, none lies "
-            f"in a set of {node} levels that stays connected when {'one is' if one else 'two are'} "
-            f"left out. Use more periods or coarser {node} groups, which add links."
+            f"The {sample} sample is empty: of {links}, none lies in a set of {node} levels that "
+            f"stays connected when {'one is' if one else 'two are'} left out. {remedy}"
         )
-    return pruned, f"not leave-{'one' if one else 'two'}-out connected"
+    label = firm_components(graph)[1]
+    reason = f"not leave-{'one' if one else 'two'}-out connected"
+    return Pruned(pruned, label == label[pruned.firm[0]], reason)
 
 
 def select(data: CodedRows, sample: str) -> CodedRows:
@@ -89,16 +106,16 @@ def select(data: CodedRows, sample: str) -> CodedRows:
     else:
         return _repeated(data, {}, 3 if sample == "leave_two_out" else 2)
 
-    connected = largest_component(graph)
-    steps = {} if connected.all() else {"not connected": connected[focal.codes]}
     if sample == "connected":
-        return data.narrowed(steps)
-    pruned, reason = prune(graph, sample, "mover" if focal.origin is None else "edge", focal.group)
+        return data.narrowed({"not connected": largest_component(graph)[focal.codes]})
+    pruned = prune(graph, sample, first.group if focal.origin is None else None, focal.group)
+    steps = {} if pruned.connected.all() else {"not connected": pruned.connected[focal.codes]}
     if focal.origin is not None:
-        return data.narrowed(steps | {reason: pruned.movers()})
+        return data.narrowed(steps | {pruned.reason: pruned.graph.movers()})
     workers = np.ones(first.size, bool)
-    workers[matches.is_mover] = pruned.movers()
-    steps[reason] = (workers[matches.worker] & pruned.firms()[matches.firm])[matches.of_row]
+    workers[matches.is_mover] = pruned.graph.movers()
+    survives = workers[matches.worker] & pruned.graph.firms()[matches.firm]
+    steps[pruned.reason] = survives[matches.of_row]
     return _repeated(data, steps, 2)
 
 

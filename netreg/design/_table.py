@@ -2,8 +2,10 @@
 
 import importlib
 import pickle
+import zlib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
 
@@ -11,6 +13,8 @@ import numpy as np
 import pandas as pd
 
 from netreg._errors import InputError, calling_frame, count, suggestion
+
+_COPY_UP_TO = 100e6  # bytes
 
 
 class Scope(dict[str, Any]):
@@ -29,7 +33,9 @@ class Scope(dict[str, Any]):
                 frame = frame.f_back or frame
             spaces = [frame.f_globals, frame.f_locals]
         wanted = list(names)
-        return cls({name: space[name] for space in spaces for name in wanted if name in space})
+        found = {name: space[name] for space in spaces for name in wanted if name in space}
+        mutable = (list, dict, set, np.ndarray, pd.Series)
+        return cls({k: copy(v) if isinstance(v, mutable) else v for k, v in found.items()})
 
     def __reduce__(self) -> tuple[Any, ...]:
         modules, values = {}, {}
@@ -49,11 +55,32 @@ def _restore_scope(modules: dict[str, str], values: dict[str, bytes]) -> Scope:
     return Scope(imported | {name: pickle.loads(value) for name, value in values.items()})
 
 
-def _from_narwhals(series: Any) -> pd.Series:
-    """Convert without pyarrow, and without passing integers through floats."""
+def _from_dictionary(column: Any, keeps_order: bool) -> pd.Series:
+    """An Arrow dictionary. Its order is that of the rows, unless someone declared it."""
+    values = column.to_pandas()
+    if keeps_order or column.type.ordered:
+        return values
+    return values.cat.reorder_categories(values.cat.categories.sort_values())
+
+
+def _is_dictionary(column: Any) -> bool:
+    return hasattr(getattr(column, "type", None), "index_type")
+
+
+def _from_narwhals(series: Any, keeps_order: bool = False) -> pd.Series:
+    """Convert polars without pyarrow, and integers without passing through floats."""
     import narwhals as nw
 
+    if _is_dictionary(series.to_native()):
+        return _from_dictionary(series.to_native(), keeps_order)
     dtype, has_nulls = series.dtype, series.null_count() > 0
+    if dtype.is_nested():
+        raise InputError(
+            f"The column {series.name!r} holds lists or structs. Make a column of each field; for "
+            "ids, fe(a:b) combines two."
+        )
+    if dtype in (nw.Int128, nw.UInt128):  # which numpy lacks
+        return pd.Series(series.to_list(), dtype=object)
     if has_nulls and (dtype.is_integer() or dtype == nw.Boolean):
         filled = series.fill_null(0 if dtype.is_integer() else False).to_numpy()
         return pd.Series(pd.array(filled)).mask(series.is_null().to_numpy())
@@ -62,6 +89,26 @@ def _from_narwhals(series: Any) -> pd.Series:
     if dtype == nw.Categorical:
         series = series.cast(nw.String)
     return pd.Series(series.to_numpy(), copy=False)
+
+
+def _from_pandas(values: pd.Series | pd.Index, name: Any) -> pd.Series:
+    if isinstance(values.dtype, pd.ArrowDtype) and hasattr(
+        values.dtype.pyarrow_dtype, "index_type"
+    ):
+        return _from_dictionary(values.array.__arrow_array__(), True).rename(name)
+    return pd.Series(values.array, name=name, copy=False)
+
+
+def _copies_on_write() -> bool:
+    return int(pd.__version__.split(".")[0]) >= 3 or pd.options.mode.copy_on_write is True
+
+
+def _checksum(series: pd.Series) -> int:
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biufmM":
+        return zlib.crc32(np.ascontiguousarray(series.to_numpy()).view(np.uint8).data)
+    if series.dtype == object:  # their addresses, which any edit changes
+        return zlib.crc32(series.to_numpy().tobytes())
+    return zlib.crc32(pd.util.hash_pandas_object(series, index=False).to_numpy())
 
 
 def is_vector(value: Any) -> bool:
@@ -79,6 +126,31 @@ class UserTable:
     columns: tuple[Any, ...]
     scope: Scope = field(default_factory=Scope)
     added: Mapping[str, pd.Series] = field(default_factory=dict)
+    checksums: Mapping[Any, int] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle has its own copy of the values, but only of those that are still right."""
+        edited = [name for name in self.checksums if self._is_edited(name)]
+        return vars(self) | {"checksums": dict.fromkeys(edited, -1)}
+
+    def _is_edited(self, name: Any) -> bool:
+        return name in self.checksums and self.checksums[name] != _checksum(self.frame[name])
+
+    def frozen(self, shared: bool = False) -> "UserTable":
+        """The same table, safe from later edits. `shared` says that it sits on the user's arrays.
+
+        Most tables can be held at no cost. Any other is copied if it is small, and otherwise its
+        columns get checksums, so that an edited one is refused.
+        """
+        frame, index = self.frame, self.index.copy()
+        if not isinstance(frame, pd.DataFrame):
+            return replace(self, frame=frame.clone() if hasattr(frame, "clone") else frame)
+        if _copies_on_write() and not shared:
+            return replace(self, index=index)
+        if frame.memory_usage(index=False).sum() <= _COPY_UP_TO:
+            return replace(self, frame=frame.copy(), index=index)
+        once = frame.columns.drop_duplicates(keep=False)
+        return replace(self, index=index, checksums={name: _checksum(frame[name]) for name in once})
 
     @classmethod
     def of(cls, data: Any, scope: Scope | None = None) -> "UserTable":
@@ -128,9 +200,16 @@ class UserTable:
         if not isinstance(self.frame, pd.DataFrame):
             import narwhals as nw
 
-            return _from_narwhals(nw.from_native(self.frame).get_column(name)).rename(name)
+            from_pandas = getattr(getattr(self.frame, "schema", None), "pandas_metadata", None)
+            column = nw.from_native(self.frame).get_column(name)
+            return _from_narwhals(column, bool(from_pandas)).rename(name)
+        if self._is_edited(name):
+            raise InputError(
+                f"The column {name!r} has been edited since the model was built, and the table was "
+                "too large to copy. Build the model again."
+            )
         values = self.frame[name] if name in self.frame else self.index.get_level_values(name)
-        return pd.Series(values.array, name=name, copy=False)
+        return _from_pandas(values, name)
 
     def align(self, values: Any, name: str) -> pd.Series:
         """One value a row. A pandas Series is matched by its index, anything else by position."""
@@ -145,7 +224,7 @@ class UserTable:
                 f"{name} has {count(len(values), 'value')} for {count(len(self), 'row')}."
             )
         if isinstance(values, pd.Series | pd.Index):
-            return pd.Series(values.array, name=name, copy=False)
+            return _from_pandas(values, name)
         if hasattr(values, "null_count"):
             import narwhals as nw
 

@@ -2,18 +2,22 @@
 
 import datetime
 import re
+import string
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from netreg._errors import InputError, count
-from netreg._types import Bools, Floats
+from netreg._errors import InputError, count, warn
+from netreg._types import Bools, Floats, Ints
 
 _NUMBER_AS_TEXT = re.compile(
     r"\s*[-+(−]?\s*[$€£¥]?\s*-?[\d.,'  ]*\d[\d.,]*(?:[eE][-+]?\d+)?\s*[$€£¥%)]?\s*"
 )
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+_STATA_MISSING = [
+    f"{' ' * pad}.{letter}" for letter in ("", *string.ascii_lowercase) for pad in range(13)
+]
 _ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([T ].*)?)?")
 
 
@@ -30,12 +34,47 @@ def looks_numeric(levels: pd.Index) -> bool:
     return len(sample) > 0 and hits >= 0.8 * len(sample)
 
 
+def is_dates(series: pd.Series) -> bool:
+    """Dates, times of day or durations, in any dtype."""
+    if series.dtype == object:
+        return types.infer_dtype(series, skipna=True) in ("date", "datetime", "time", "timedelta")
+    return series.dtype.kind in "mM"
+
+
+def stata_markers(levels: pd.Index) -> Bools:
+    """Which of these labels are ``.`` or ``.a`` to ``.z``, Stata's missing values."""
+    if levels.dtype != object and not types.is_string_dtype(levels.dtype):
+        return np.zeros(len(levels), bool)
+    if levels.inferred_type != "string":  # such as pandas' own objects for them
+        levels = levels.astype(str)
+    return np.asarray(levels.isin(_STATA_MISSING))
+
+
+def drop_levels(codes: Ints, levels: pd.Index, gone: Bools) -> tuple[Ints, pd.Index]:
+    """The rows of the levels that are `gone` become missing, which is −1."""
+    if not gone.any():
+        return codes, levels
+    return np.append(np.where(gone, -1, np.cumsum(~gone) - 1), -1)[codes], levels[~gone]
+
+
+def without_markers(codes: Ints, levels: pd.Index, name: object) -> tuple[Ints, pd.Index]:
+    markers = stata_markers(levels)
+    if markers.any() and (rows := int(np.append(markers, False)[codes].sum())):
+        warn(
+            f"{name!r} has Stata's missing values in {count(rows, 'row')}, such as "
+            f"{str(levels[markers][0]).strip()!r}. They count as missing. To say so yourself, read "
+            "the file with na_values=."
+        )
+    return drop_levels(codes, levels, markers)
+
+
 def text_error(series: pd.Series, role: str, alternative: str = "") -> InputError:
     present = series.dropna()
-    if types.is_datetime64_any_dtype(series) or types.is_timedelta64_dtype(series):
+    if is_dates(series):
         return InputError(
             f"{role} {series.name!r} holds dates or durations ({count(len(present), 'row')}, such "
-            f"as {present.iloc[0]}). Convert it to a number, in the unit that you mean."
+            f"as {present.iloc[0]}). Convert it to a number, in the unit that you "
+            f"mean{alternative}."
         )
     unreadable = present[pd.to_numeric(present.astype(str), errors="coerce").isna()]
     detail = (
@@ -120,11 +159,17 @@ def to_times(series: pd.Series) -> Floats:
         return to_floats(series, "The time")
     if isinstance(series.dtype, pd.CategoricalDtype) and series.cat.ordered:
         return np.where(series.isna(), np.nan, series.cat.codes)
+    codes, levels = time_levels(series)
+    return np.append(pd.factorize(levels, sort=True)[0].astype(float), np.nan)[codes]
+
+
+def time_levels(series: pd.Series) -> tuple[Ints, pd.Index]:
+    """Codes, and the distinct dates, periods or whole numbers that they stand for."""
     codes, uniques = pd.factorize(series)
-    levels = pd.Index(np.asarray(uniques, object))
+    codes, levels = without_markers(codes, pd.Index(np.asarray(uniques, object)), series.name)
     if not all(
         isinstance(level, datetime.date | datetime.timedelta | pd.Period) for level in levels
     ):
         rows = np.bincount(codes[codes >= 0], minlength=len(levels))
         levels = _read_text_times(levels, rows, series.name)
-    return np.append(pd.factorize(levels, sort=True)[0].astype(float), np.nan)[codes]
+    return codes, levels

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from netreg._types import Bools, Int, Ints
-from netreg.graph._pruning import Mobility, leave_one_out, peel
+from netreg.graph._pruning import Mobility, peel, restrict_to_largest, without_cuts
 from netreg.linalg._grouping import as_codes
 from netreg.linalg._jit import kernel
 from netreg.linalg._threads import checkpoint, parallel_map, spans
@@ -185,7 +185,7 @@ def leave_two_out(graph: Mobility) -> Mobility:
     By Menger's theorem, a mover belongs to a cut of two exactly when some pair of its firms lacks
     two further disjoint paths.
     """
-    while len((graph := leave_one_out(peel(leave_one_out(graph), 3))).mover):
+    while len((graph := without_cuts(peel(without_cuts(graph), 3))).mover):
         at = np.flatnonzero(graph.mover[1:] == graph.mover[:-1])
         paths = disjoint_paths(graph, graph.mover[at], graph.firm[at], graph.firm[at + 1])
         weak = np.zeros(graph.n_movers, bool)
@@ -193,4 +193,4 @@ def leave_two_out(graph: Mobility) -> Mobility:
         if not weak.any():
             break
         graph = graph.without(weak)
-    return graph
+    return restrict_to_largest(graph)

@@ -45,6 +45,16 @@ class Mobility:
         parts = (self.mover[keep], self.firm[keep], self.rows[keep])
         return Mobility(*parts, self.n_movers, self.stayer_rows)
 
+    def swapped(self) -> "Mobility":
+        """With the firms as the movers. A firm's stayers become one node that only it reaches."""
+        stayed = np.flatnonzero(self.stayer_rows)
+        mover = np.concatenate([self.firm, stayed])
+        node = np.concatenate([self.mover, self.n_movers + np.arange(len(stayed))])
+        order = np.lexsort((node, mover))
+        order = order[group_count(mover, self.n_firms)[mover[order]] > 1]
+        parts = as_codes(mover[order]), as_codes(node[order]), np.ones(len(order))
+        return Mobility(*parts, self.n_firms, np.zeros(self.n_movers + len(stayed)))
+
     def adjacency(self) -> Adjacency:
         """The bipartite graph, with the firms numbered after the movers."""
         return bipartite(self.mover, self.firm, self.n_movers, self.n_firms)
@@ -56,10 +66,14 @@ class Mobility:
         return group_count(self.firm, self.n_firms) > 0
 
 
+def firm_components(graph: Mobility) -> tuple[int, Ints]:
+    linked = np.flatnonzero(graph.mover[1:] == graph.mover[:-1])
+    return connected_components(graph.firm[linked], graph.firm[linked + 1], graph.n_firms)
+
+
 def largest_component(graph: Mobility) -> Bools:
     """The firms of the component with most firms, and then most rows."""
-    linked = np.flatnonzero(graph.mover[1:] == graph.mover[:-1])
-    found, label = connected_components(graph.firm[linked], graph.firm[linked + 1], graph.n_firms)
+    found, label = firm_components(graph)
     rows = graph.stayer_rows + group_sum(graph.firm, graph.rows, graph.n_firms)
     firms = group_count(label, found)
     return label == np.argmax(np.where(firms == firms.max(), group_sum(label, rows, found), -1))
@@ -72,37 +86,42 @@ def restrict_to_largest(graph: Mobility) -> Mobility:
 
 
 @kernel
-def _mark_cuts(indptr: Ints, indices: Ints, root: int, work: Ints, cuts: Bools) -> None:
-    """Tarjan's depth-first search, on an explicit stack. `work` starts as four rows of zeros."""
+def _mark_cuts(indptr: Ints, indices: Ints, first_root: int, work: Ints, cuts: Bools) -> None:
+    """Tarjan's depth-first search from each node not yet seen, on an explicit stack. `work` starts
+    as four rows of zeros. The marks of the roots mean nothing."""
     seen_at, low, stack, taken = work[0], work[1], work[2], work[3]
-    depth, clock = 0, 1
-    stack[0], seen_at[root], low[root] = root, 1, 1
-    while depth >= 0:
-        node = stack[depth]
-        if indptr[node] + taken[node] < indptr[node + 1]:
-            other = indices[indptr[node] + taken[node]]
-            taken[node] += 1
-            if seen_at[other] == 0:
-                clock += 1
-                depth += 1
-                stack[depth], seen_at[other], low[other] = other, clock, clock
-            elif seen_at[other] < low[node]:
-                low[node] = seen_at[other]
-        else:
-            depth -= 1
-            if depth >= 0:
-                parent = stack[depth]
-                if low[node] >= seen_at[parent]:
-                    cuts[parent] = True
-                elif low[node] < low[parent]:
-                    low[parent] = low[node]
+    clock = 0
+    for root in range(first_root, len(cuts)):
+        if seen_at[root]:
+            continue
+        depth, clock = 0, clock + 1
+        stack[0], seen_at[root], low[root] = root, clock, clock
+        while depth >= 0:
+            node = stack[depth]
+            if indptr[node] + taken[node] < indptr[node + 1]:
+                other = indices[indptr[node] + taken[node]]
+                taken[node] += 1
+                if seen_at[other] == 0:
+                    clock += 1
+                    depth += 1
+                    stack[depth], seen_at[other], low[other] = other, clock, clock
+                elif seen_at[other] < low[node]:
+                    low[node] = seen_at[other]
+            else:
+                depth -= 1
+                if depth >= 0:
+                    parent = stack[depth]
+                    if low[node] >= seen_at[parent]:
+                        cuts[parent] = True
+                    elif low[node] < low[parent]:
+                        low[parent] = low[node]
 
 
 def cutting_movers(graph: Mobility) -> Bools:
-    """The movers whose removal would split a connected graph."""
+    """The movers whose removal would split their component."""
     adjacency, size = graph.adjacency(), graph.n_movers + graph.n_firms
-    cuts, root = np.zeros(size, bool), graph.n_movers + int(graph.firm[0])
-    _mark_cuts(adjacency.indptr, adjacency.indices, root, np.zeros((4, size), np.int32), cuts)
+    cuts, work = np.zeros(size, bool), np.zeros((4, size), np.int32)
+    _mark_cuts(adjacency.indptr, adjacency.indices, graph.n_movers, work, cuts)
     return cuts[: graph.n_movers]
 
 
@@ -135,15 +154,17 @@ def peel(graph: Mobility, minimum: int) -> Mobility:
     return graph.without(gone)
 
 
-def leave_one_out(graph: Mobility) -> Mobility:
-    """Drop the movers that cut the graph and keep the largest component, until none is left."""
+def without_cuts(graph: Mobility) -> Mobility:
+    """Drop the movers that cut their component, until none is left."""
     rounds = 0
-    while len((graph := restrict_to_largest(graph)).mover):
-        cuts = cutting_movers(graph)
-        if not cuts.any():
-            break
+    while len(graph.mover) and (cuts := cutting_movers(graph)).any():
         graph = graph.without(cuts)
         rounds += 1
         if rounds >= _ROUNDS_BEFORE_PEELING:
             graph = peel(graph, 2)
     return graph
+
+
+def leave_one_out(graph: Mobility) -> Mobility:
+    """The largest set that survives pruning, which need not lie in the largest component."""
+    return restrict_to_largest(without_cuts(graph))

@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 from scipy import sparse
 
+from netreg._memory import require_codes
 from netreg._types import Floats, Ints
 from netreg.linalg._grouping import as_codes, as_floats, combine
 from netreg.linalg._jit import kernel
@@ -88,6 +89,8 @@ class Gram:
         width, columns = rows.columns.shape[1], rows.columns
         ends = [(columns[:, s], columns[:, t]) for s, t in combinations(range(width), 2)]
         n_pairs = len(ends)
+        entries = rows.size + n_pairs * len(rows) + (0 if extra is None else len(extra[0]))
+        require_codes(entries, "entries of the Gram matrix")
         if extra is not None:
             apart = extra[0] != extra[1]
             ends.append((extra[0][apart], extra[1][apart]))

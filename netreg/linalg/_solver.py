@@ -127,15 +127,16 @@ class Solver:
         return self._quick_plan is not None
 
     def exact(self) -> ExactInverse:
+        """Its two dense matrices may take half of the free memory."""
         if self._exact is None:
-            limit = int(np.sqrt(0.5 * memory_limit() / 16))  # two matrices, in half the memory
+            limit = QUICK_CORE if self.is_small else int(np.sqrt(0.5 * memory_limit() / 16))
             plan = self._quick_plan if limit >= QUICK_CORE else None
             plan = plan or self._dense_plan(limit)
             if plan is None:
                 raise TooLargeError(
                     f"The exact algorithm would invert a dense core of over {limit:,} levels, "
-                    f"which needs more than {16 * limit**2 / 1e9:,.1f} GB, half of this machine's "
-                    "memory. Use algorithm='projection'."
+                    f"which needs more than {16 * limit**2 / 1e9:,.1f} GB, half of the memory "
+                    "that is free. Use algorithm='projection'."
                 )
             self._exact = ExactInverse(self.fringe, plan, self.diagonal)
         return self._exact

@@ -1,5 +1,6 @@
 """Run kernels on all cores. Work is cut the same way on any number of threads."""
 
+import math
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -7,6 +8,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from functools import cache
 from typing import TypeVar
 
+from netreg import _cgroups
 from netreg._progress import track
 
 T = TypeVar("T")
@@ -15,15 +17,20 @@ R = TypeVar("R")
 _worker = threading.local()
 
 
+@cache
+def _quota() -> float:
+    return _cgroups.cpu_quota()
+
+
 def thread_count() -> int:
-    """The first of NUMBA_NUM_THREADS and OMP_NUM_THREADS that is set, or else all cores."""
+    """The first of NUMBA_NUM_THREADS and OMP_NUM_THREADS that is set, or else all the cores that
+    this process may use."""
     for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         setting = os.environ.get(name, "").split(",")[0].strip()
         if setting.isdigit() and int(setting) > 0:
             return int(setting)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(cores or 1, _quota()))
 
 
 @cache

@@ -19,7 +19,7 @@ class BLM(MatchModel):
 
     Parameters
     ----------
-    endog, exog, effects, weights, time, sample, missing, columns
+    endog, exog, effects, weights, time, sample, missing, main_job, columns
         As in `Model`.
 
     Examples

@@ -21,7 +21,7 @@ class Seriation(MatchModel):
 
     Parameters
     ----------
-    endog, exog, effects, weights, time, sample, missing, columns
+    endog, exog, effects, weights, time, sample, missing, main_job, columns
         As in `Model`.
 
     Examples

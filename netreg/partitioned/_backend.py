@@ -3,6 +3,7 @@
 from typing import Any
 
 from netreg.base._rows import Rows
+from netreg.design._build import Reading
 from netreg.linalg._tasks import Executor
 from netreg.partitioned._census import Census
 from netreg.partitioned._executor import DaskExecutor
@@ -10,8 +11,8 @@ from netreg.partitioned._partitions import Partitions
 from netreg.partitioned._rows import PartitionedRows
 
 
-def read(formula: str, frame: Any, **reading: Any) -> Rows:
-    return PartitionedRows(Census(Partitions(formula, frame, **reading)).whole())
+def read(formula: str, frame: Any, reading: Reading, eval_env: Any) -> Rows:
+    return PartitionedRows(Census(Partitions(formula, frame, reading, eval_env)).whole())
 
 
 def executor(client: Any) -> Executor:

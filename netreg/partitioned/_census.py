@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from netreg._errors import InputError, check_choice, collecting
+from netreg._memory import require_codes
 from netreg._options import SampleRule
 from netreg._types import Bools, Floats, Ints
 from netreg.design._coded_rows import CodedRows
@@ -19,7 +20,8 @@ from netreg.graph._pruning import Mobility, largest_component
 from netreg.linalg._grouping import combine, group_count, group_mean, group_sum
 from netreg.partitioned import _graphs
 from netreg.partitioned._graphs import Delayed
-from netreg.partitioned._partitions import Partitions, Shard, in_one_shard, piece
+from netreg.partitioned._partitions import Partitions, Shard, piece
+from netreg.partitioned._recipe import in_one_shard
 
 
 @dataclass(frozen=True)
@@ -181,6 +183,7 @@ class Census:
         found, counted = _graphs.compute(_graphs.each(_visit, shards, _movers, everyone), counts)
         self.stayer_rows, self.singles = counted
         self._lengths = [0 if item is None else len(item[1].firm) for item in found]
+        require_codes(sum(self._lengths), "matches of movers")
         levels, pieces = zip(*(item for item in found if item is not None))
         worker, self.workers = join_workers(levels, [movers.worker for movers in pieces])
         joined = Movers(*map(np.concatenate, zip(*(vars(movers).values() for movers in pieces))))
@@ -250,11 +253,12 @@ class CensusSample:
             raise no_movers(worker, firm)
         matches = movers.worker[kept], movers.firm[kept], movers.rows[kept]
         graph = Mobility(*matches, len(self.workers), self.stayer_rows.astype(float))
-        connected = self.narrowed("not connected", firms=largest_component(graph))
         if sample == "connected":
-            return connected
-        pruned, reason = prune(graph, sample, "mover", firm)
-        linked = connected.narrowed(reason, firms=pruned.firms(), workers=pruned.movers())
+            return self.narrowed("not connected", firms=largest_component(graph))
+        pruned = prune(graph, sample, worker, firm)
+        linked = self.narrowed("not connected", firms=pruned.connected).narrowed(
+            pruned.reason, firms=pruned.graph.firms(), workers=pruned.graph.movers()
+        )
         return linked.narrowed("seen once", singles=False)
 
     def _items(self, columns: Sequence[str], given: Sequence[Any] | None) -> list[Delayed]:

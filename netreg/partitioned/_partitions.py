@@ -1,6 +1,7 @@
 """A Dask DataFrame as *shards*: `CodedRows`, each with all the rows of some of the workers."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,25 +9,22 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from netreg._errors import InputError, check_choice, collecting, unsupported, warn
+from netreg._errors import InputError, collecting, unsupported, warn
 from netreg._types import Ints
-from netreg.design._build import NO_ROWS, NoRowsLeft, build
+from netreg.design._build import NO_ROWS, NoRowsLeft, Reading, build, read_formula
 from netreg.design._coded_rows import CodedRows
-from netreg.design._formula import Formula, is_name, names_in, parse, unquote
-from netreg.design._ids import union_of_levels
-from netreg.design._table import Scope, UserTable
+from netreg.design._formula import Formula, is_name, names_in, unquote
+from netreg.design._ids import sort_order, union_of_levels
+from netreg.design._input import ModelInput
+from netreg.design._main_job import REASONS
+from netreg.design._table import UserTable
+from netreg.design._traits import ColumnTraits
 from netreg.partitioned import _graphs
 from netreg.partitioned._graphs import Delayed
-from netreg.partitioned._recipe import Expression, learn
+from netreg.partitioned._recipe import IN_ONE_SHARD, INDEX, Recipe, in_one_shard, learn
 
-_INDEX, _ORIGIN, _KEY, _VALUE = "__index", "__origin", "__key", "__value"
+_ORIGIN, _KEY, _VALUE = "__origin", "__key", "__value"
 _ROW_BITS = 32
-_IN_ONE_SHARD = " (The count is that of one partition.)"
-
-
-def in_one_shard(error: InputError) -> InputError:
-    """The same error. If it counts rows and gives an example, it says of which rows."""
-    return type(error)(str(error) + (_IN_ONE_SHARD if "such as" in str(error) else ""))
 
 
 @dataclass(frozen=True)
@@ -38,6 +36,7 @@ class Shard:
     origin: Ints
     dropped: dict[str, int]
     warnings: tuple[str, ...] = ()
+    checksum: int = 0
 
     def __sizeof__(self) -> int:
         """For Dask, which moves large objects to disk when memory is short."""
@@ -47,16 +46,6 @@ class Shard:
             size += sum(array.nbytes for array in numbers if array is not None)
             size += sum(term.codes.nbytes + term.levels.nbytes for term in data.terms)
         return size
-
-
-@dataclass(frozen=True)
-class _Recipe:
-    formula: Formula
-    scope: dict[str, Any]
-    expressions: dict[str, Expression]
-    weights: str | None
-    time: str | None
-    missing: str
 
 
 def _shuffle_key(ids: pd.Series) -> np.ndarray:
@@ -75,72 +64,103 @@ def _prepare(
     """The named columns, in the dtypes of `plain` where it has one, with each row's whereabouts."""
     table, number = UserTable.of(rows), (partition_info or {"number": 0})["number"]
     columns = {name: table.column(name) for name in plain}
-    columns |= {name: columns[name].astype(to) for name, to in plain.items() if to is not None}
+    for name, dtype in plain.items():
+        if isinstance(dtype, pd.CategoricalDtype):  # astype would ignore a new order
+            columns[name] = columns[name].cat.set_categories(dtype.categories)
+        elif dtype is not None:
+            columns[name] = columns[name].astype(dtype)
     origin = (number << _ROW_BITS) + np.arange(len(rows))
-    more = {_INDEX: rows.index.array, _ORIGIN: origin, _KEY: _shuffle_key(columns[worker])}
+    more = {INDEX: rows.index.array, _ORIGIN: origin, _KEY: _shuffle_key(columns[worker])}
     return pd.DataFrame(columns | more)
 
 
-def _shard(rows: pd.DataFrame, recipe: _Recipe, extra: tuple[str, ...]) -> Shard:
-    rows = rows.sort_values(_ORIGIN)
-    index, origin = pd.Index(rows[_INDEX].array), rows[_ORIGIN].to_numpy(np.int64, copy=True)
+def _checksum(rows: pd.DataFrame, names: Sequence[str]) -> int:
+    """The same for any order of the rows."""
+    return int(pd.util.hash_pandas_object(rows[list(names)], index=False).to_numpy().sum())
+
+
+def _unchanged(item: tuple[pd.DataFrame, int], names: Sequence[str]) -> pd.DataFrame:
+    rows, expected = item
+    if _checksum(rows, names) != expected:
+        raise InputError(
+            "The rows of the Dask DataFrame have changed since the model was built: its files were "
+            "rewritten, or it is drawn at random. Build the model again, from files that stay as "
+            "they are or after .persist()."
+        )
+    return rows
+
+
+def _shard(
+    rows: pd.DataFrame, recipe: Recipe, extra: tuple[str, ...], summed: tuple[str, ...]
+) -> Shard:
+    """The checksum is that of the columns in `summed`, if there are any."""
+    rows, checksum = rows.sort_values(_ORIGIN), _checksum(rows, summed) if summed else 0
+    index, origin = pd.Index(rows[INDEX].array), rows[_ORIGIN].to_numpy(np.int64, copy=True)
     if len(rows) == 0:
         return Shard(None, index, origin, {})
-    table = UserTable.of(rows.set_axis(index), Scope(recipe.scope))
-    for expression in recipe.expressions.values():
-        expression.check(rows)  # again, now that each worker's rows are together
-    specs = {side: expression.spec() for side, expression in recipe.expressions.items()}
-    arguments = recipe.weights, recipe.time, recipe.missing, "formulaic", specs
     try:
         with collecting() as warnings:
-            data = build(recipe.formula, table, *arguments)
+            data = build(recipe.source(rows), recipe.reading)
     except NoRowsLeft as error:
-        return Shard(None, index, origin, error.dropped)
+        return Shard(None, index, origin, error.dropped, (), checksum)
     except InputError as error:
         raise in_one_shard(error) from None
-    kept = UserTable.of(table.frame[list(extra)].copy())
-    data = replace(data, source=replace(data.source, table=kept, specs={}))
-    # Those about the firms' ids are given once, for all partitions.
-    own = [w for w in warnings if any(repr(c) in w for c in recipe.formula.effects[0].columns)]
-    return Shard(data, index, origin, data.sample.dropped, tuple(own))
+    kept = UserTable.of(data.source.table.frame[list(extra)].copy())
+    data = replace(data, source=ModelInput(kept, recipe.formula, traits=data.source.traits))
+    # Firms' ids that nearly repeat are found once, for all partitions.
+    firms = [f"in {name!r} differ from" for name in recipe.formula.effects[1].columns]
+    own = tuple(message for message in warnings if not any(text in message for text in firms))
+    return Shard(data, index, origin, data.sample.dropped, own, checksum)
 
 
 @dataclass(frozen=True)
 class Outline:
-    """What the shards have in common. `firms` are the levels of the second term, sorted."""
+    """What the shards have in common. `firms` are the levels of the second term, sorted, and
+    `warnings` has one of each kind."""
 
-    firms: pd.Index | None
+    checksums: tuple[int, ...]
     dropped: dict[str, int]
-    warnings: tuple[str, ...]
-    names: tuple[str, tuple[str, ...]] | None
+    nobs: int = 0
+    firms: pd.Index | None = None
+    warnings: tuple[str, ...] = ()
+    outcome: str = ""
+    traits: ColumnTraits | None = None
 
 
 def _outline(shard: Shard) -> Outline:
-    if shard.data is None:
-        return Outline(None, shard.dropped, (), None)
-    names = shard.data.endog_name, shard.data.exog_names
-    return Outline(shard.data.focal.levels, shard.dropped, shard.warnings, names)
+    checksums, data = (shard.checksum,), shard.data
+    if data is None:
+        return Outline(checksums, shard.dropped)
+    described = data.nobs, data.focal.levels, shard.warnings, data.endog_name, data.source.traits
+    return Outline(checksums, shard.dropped, *described)
 
 
 def _merge_outlines(outlines: list[Outline]) -> Outline:
     dropped: dict[str, int] = {}
     for outline in outlines:
         dropped |= {why: dropped.get(why, 0) + n for why, n in outline.dropped.items()}
-    present = [outline for outline in outlines if outline.firms is not None]
+    checksums, nobs = sum((o.checksums for o in outlines), ()), sum(o.nobs for o in outlines)
+    present = [(outline, outline.traits) for outline in outlines if outline.traits is not None]
     if not present:
-        return Outline(None, dropped, (), None)
-    if len({outline.names for outline in present}) > 1:
+        return Outline(checksums, dropped)
+    if len({(outline.outcome, traits.names) for outline, traits in present}) > 1:
         raise InputError(
             "The formula gives different columns in different partitions. Check dtypes."
         )
     with collecting():
-        firms = union_of_levels([outline.firms for outline in present])[1]
-    return Outline(firms, dropped, max(o.warnings for o in present), present[0].names)
+        firms = union_of_levels([outline.firms for outline, _ in present])[1]
+    shares = [t.rounding * o.nobs / nobs for o, t in present if t.rounding is not None]
+    traits = replace(present[0][1], rounding=np.sum(shares, axis=0) if shares else None)
+    kinds = {
+        re.sub(r"[\d,]+ \w+|such as.*", "", text): text for o, _ in present for text in o.warnings
+    }
+    return Outline(
+        checksums, dropped, nobs, firms, tuple(kinds.values()), present[0][0].outcome, traits
+    )
 
 
-def _check_request(formula: Formula, engine: str, named: Mapping[str, Any]) -> None:
-    check_choice("engine", engine, ("formulaic", "patsy"))
-    if engine != "formulaic":
+def _check_supported(formula: Formula, reading: Reading) -> None:
+    if reading.engine != "formulaic":
         raise unsupported("engine='patsy'", "Use the default engine.")
     if any(spec.is_edge for spec in formula.effects):
         raise unsupported("edge()", "An edge list is its own graph, so pass it with .compute().")
@@ -149,84 +169,105 @@ def _check_request(formula: Formula, engine: str, named: Mapping[str, Any]) -> N
             "A formula without exactly two fe() terms, or with slopes,",
             "Write any further effects as covariates, such as C(year).",
         )
-    for role, value in named.items():
-        if value is not None and not isinstance(value, str):
-            raise unsupported(f"An array as {role}", "Make it a column, and pass its name.")
+    if arrays := [role for role, value in reading.roles.items() if not isinstance(value, str)]:
+        raise unsupported(f"An array as {arrays[0]}", "Make it a column, and pass its name.")
+
+
+def _categories(column: pd.Series) -> pd.Index:
+    return column.cat.categories
+
+
+def _common_dtype(column: Any) -> pd.CategoricalDtype:
+    """For categories that Dask does not know. Their order holds if the partitions agree on it."""
+    (found,) = _graphs.compute(_graphs.each(_categories, column.to_delayed()))
+    longest = max(found, key=len)
+    if not all(longest[longest.isin(own)].equals(own) for own in found if len(own)):
+        union = longest.append(list(found)).unique()
+        longest = union[sort_order(union)]
+    return pd.CategoricalDtype(longest, column.dtype.ordered)
 
 
 class Partitions:
-    """The user's frame, shuffled by worker. `shards` stay on the cluster, if there is one."""
+    """The user's frame, shuffled by worker. `shards` stay on the cluster, if there is one.
 
-    def __init__(
-        self,
-        text: str,
-        frame: Any,
-        *,
-        weights: Any,
-        time: Any,
-        missing: str,
-        engine: str,
-        eval_env: int | Mapping[str, Any],
-    ) -> None:
-        self.formula = formula = parse(text)
-        check_choice("missing", missing, ("drop", "raise"))
-        _check_request(formula, engine, {"weights": weights, "time": time})
+    Whenever the rows are read again, they are checked against the first reading.
+    """
+
+    def __init__(self, text: str, frame: Any, reading: Reading, eval_env: Any) -> None:
         self.frame, self.empty = frame, frame.head(0, compute=False)._meta
-        self.is_weighted, self.is_timed = weights is not None, time is not None
-        table, outcome = UserTable.of(self.empty), formula.outcome or ""
-        scope = Scope.capture(
-            [name for name in names_in(text) if name not in table.columns], eval_env
-        )
+        table = UserTable.of(self.empty)
+        formula, scope = read_formula(text, table, reading, eval_env)
+        _check_supported(formula, reading)
+        self.formula, outcome = formula, formula.outcome or ""
+        self.is_weighted, self.is_timed = reading.weights is not None, reading.time is not None
         scope.update({k: tuple(v) for k, v in scope.items() if isinstance(v, list)})
         ids = [name for spec in formula.effects for name in spec.columns]
-        self._values = [n for n in names_in(f"{outcome} {formula.covariates}") if table.has(n)]
-        self._values += [name for name in (weights, time) if name is not None]
-        if is_name(outcome):
-            self._values.append(unquote(outcome))
-        self._names = [*ids, *self._values]
-        prepared = self._prepared(())
-        expressions = learn(formula, self.empty, scope, prepared.to_delayed())
-        self._recipe = _Recipe(formula, dict(scope), expressions, weights, time, missing)
-        self.shards = _graphs.persist(self._shards(prepared, ()))
+        values = [n for n in names_in(f"{outcome} {formula.covariates}") if table.has(n)]
+        values += [*reading.names, *([unquote(outcome)] if is_name(outcome) else [])]
+        self._names = tuple(dict.fromkeys([*ids, *values]))
+        self._dtypes = {name: self._dtype(name, name in values) for name in self._names}
+        self._recipe = Recipe.of(formula, reading, replace(table, scope=scope))
+        outline = self._read()
+        if outline.traits is None:
+            raise NoRowsLeft(outline.dropped) if outline.dropped else InputError(NO_ROWS)
+        for message in outline.warnings:
+            warn(message + (IN_ONE_SHARD if re.search(r"\d (row|id)", message) else ""))
+        self.firms: pd.Index = union_of_levels([outline.firms])[1]  # which warns of near twins
+        self.endog_name, self.exog_names = outline.outcome, outline.traits.names
+        self.source = ModelInput(table, formula, traits=outline.traits)
+        checked = [*ids, self.endog_name, *reading.names, *self.exog_names, "covariate"]
+        reasons = [*(f"missing {name}" for name in checked), *REASONS]  # in the order of their use
+        self.dropped = {why: outline.dropped[why] for why in reasons if why in outline.dropped}
+
+    def _read(self) -> Outline:
+        """Learn the formula, and build the shards."""
+        shuffled, self._checksums = self._shuffled(()), None
+        rows = shuffled.to_delayed()
+        if self._recipe.sides:
+            rows = _graphs.persist(rows)
+            (self._checksums,) = _graphs.compute(_graphs.each(_checksum, rows, self._names))
+            rows = self._verified(rows)
+            self._recipe = learn(self._recipe, shuffled._meta, rows)
+        summed = () if self._recipe.sides else self._names
+        self.shards = _graphs.persist(_graphs.each(_shard, rows, self._recipe, (), summed))
         (outline,) = _graphs.compute(
             _graphs.merged(_graphs.each(_outline, self.shards), _merge_outlines)
         )
-        if outline.firms is None:
-            raise NoRowsLeft(outline.dropped) if outline.dropped else InputError(NO_ROWS)
-        for message in outline.warnings:
-            warn(message + _IN_ONE_SHARD)
-        self.firms: pd.Index = union_of_levels([outline.firms])[1]  # which warns of near twins
-        self.endog_name, self.exog_names = outline.names
-        checked = [*ids, self.endog_name, weights, time, *self.exog_names, "covariate"]
-        reasons = [f"missing {name}" for name in checked]  # in the order in which they apply
-        self.dropped: dict[str, int] = {
-            r: outline.dropped[r] for r in reasons if r in outline.dropped
-        }
+        self._checksums = self._checksums or outline.checksums
+        if _graphs.current_client() is None:
+            self.shards = self._read_again(())
+        return outline
 
-    def _prepared(self, extra: Sequence[str]) -> Any:
-        frame, table = self.frame, UserTable.of(self.empty)
-        plain: dict[str, Any] = {}
-        for name in (*self._names, *extra):
-            dtype, plain[name] = table.column(name).dtype, None
-            if not isinstance(dtype, pd.CategoricalDtype):
-                continue
-            if name not in self._values and not dtype.ordered:
-                plain[name] = object  # or each partition would carry every id
-            elif name in frame.columns and not frame[name].cat.known:
-                frame = frame.assign(**{name: frame[name].cat.as_known()})
-        frame = frame[[name for name in plain if name in frame.columns]]
-        arguments = plain, self.formula.effects[0].columns[0]
+    def _dtype(self, name: str, is_value: bool) -> Any:
+        """That to which a column must be brought before the shuffle, if any."""
+        dtype = UserTable.of(self.empty).column(name).dtype
+        if not isinstance(dtype, pd.CategoricalDtype):
+            return None
+        if not is_value and not dtype.ordered:
+            return object  # or each partition would carry every id
+        if name in self.frame.columns and not self.frame[name].cat.known:
+            return _common_dtype(self.frame[name])
+        return None
+
+    def _shuffled(self, extra: Sequence[str]) -> Any:
+        dtypes = self._dtypes | {n: self._dtype(n, False) for n in extra if n not in self._dtypes}
+        frame = self.frame[[name for name in dtypes if name in self.frame.columns]]
+        arguments = dtypes, self.formula.effects[0].columns[0]
         meta = _prepare(frame._meta, *arguments)
-        return frame.map_partitions(_prepare, *arguments, meta=meta, enforce_metadata=False)
+        prepared = frame.map_partitions(_prepare, *arguments, meta=meta, enforce_metadata=False)
+        return prepared.shuffle(on=_KEY, ignore_index=True)
 
-    def _shards(self, prepared: Any, extra: tuple[str, ...]) -> list[Delayed]:
-        shuffled = prepared.shuffle(on=_KEY, ignore_index=True)
-        return _graphs.each(_shard, shuffled.to_delayed(), self._recipe, extra)
+    def _verified(self, rows: list[Delayed]) -> list[Delayed]:
+        return _graphs.each(_unchanged, _graphs.paired(rows, self._checksums or ()), self._names)
+
+    def _read_again(self, extra: tuple[str, ...]) -> list[Delayed]:
+        rows = self._verified(self._shuffled(extra).to_delayed())
+        return _graphs.each(_shard, rows, self._recipe, extra, ())
 
     def with_columns(self, names: Sequence[str]) -> list[Delayed]:
-        """The same shards, read again, with these columns in their tables."""
+        """The same shards, with these columns in their tables."""
         extra = tuple(dict.fromkeys(names))
-        return self._shards(self._prepared(extra), extra) if extra else self.shards
+        return self._read_again(extra) if extra else self.shards
 
     def by_row(self, pieces: list[Delayed], name: str, dtype: type) -> Any:
         """A lazy Series in the partitions and the order of the user's frame, from `piece`s."""
@@ -244,7 +285,7 @@ class Partitions:
 def piece(shard: Shard, rows: Any, values: np.ndarray) -> pd.DataFrame:
     """Values for some of a shard's input rows, with the way back to their partitions."""
     origin = shard.origin[rows]
-    columns = {_INDEX: shard.index[rows].array, _ORIGIN: origin, _KEY: origin >> _ROW_BITS}
+    columns = {INDEX: shard.index[rows].array, _ORIGIN: origin, _KEY: origin >> _ROW_BITS}
     return pd.DataFrame(columns | {_VALUE: values})
 
 
@@ -254,5 +295,5 @@ def _or_empty(rows: pd.DataFrame | None, empty: pd.DataFrame) -> pd.DataFrame:
 
 def _in_order(rows: pd.DataFrame, like: pd.Series) -> pd.Series:
     rows = rows.sort_values(_ORIGIN)
-    index = pd.Index(rows[_INDEX].array, name=like.index.name)
+    index = pd.Index(rows[INDEX].array, name=like.index.name)
     return pd.Series(rows[_VALUE].to_numpy(like.dtype), index, name=like.name)

@@ -1,9 +1,10 @@
-"""Make a formula mean in every partition what it would mean on the whole table.
+"""Make a formula mean in every shard what it would mean on the whole table.
 
-Two things are learned first: the states of its transforms, and a few *witness* rows that show
-every category. An expression that looks at other rows in any other way is refused.
+Three things are learned first: how lags count periods, the states of transforms, and the levels in
+the complete rows. An expression that looks at other rows in any other way is refused.
 """
 
+import ast
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
@@ -11,213 +12,229 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
-from netreg._errors import NetregError, unsupported
+from netreg._errors import InputError, NetregError, collecting, unsupported
 from netreg._types import Floats
-from netreg.design._expressions import check_dummies, engine_frame, explain, is_plain
+from netreg.design._build import CompleteRows, NoRowsLeft, Reading
+from netreg.design._engines import read_terms
+from netreg.design._expressions import CategoryKey, Coding, explaining, is_plain
+from netreg.design._factor_code import mixes_rows
+from netreg.design._factor_values import FactorValue
+from netreg.design._factors import FactorReader
 from netreg.design._formula import Formula, is_name
+from netreg.design._ids import sort_order
+from netreg.design._input import COVARIATES, OUTCOME, FormulaReader, ModelInput
+from netreg.design._shifts import Clock
 from netreg.design._table import Scope, UserTable
+from netreg.design._transforms import skipping_missing, stateful
 from netreg.partitioned._graphs import Delayed, compute, each, merged, persist
 from netreg.partitioned._transform_states import LEARNERS, options_of
 
-OUTCOME, COVARIATES = "~", ""
+INDEX = "__index"
 _AS_A_COLUMN = "Compute it as a column of the Dask DataFrame first."
+IN_ONE_SHARD = " (The count is that of one partition.)"
 
 
-class _Unlearned(Exception):
+def in_one_shard(error: InputError) -> InputError:
+    """The same error. If it counts rows and gives an example, it says of which rows."""
+    return type(error)(str(error) + (IN_ONE_SHARD if "such as" in str(error) else ""))
+
+
+class _Unlearned(NetregError):
     """A transform was reached whose state is not known yet."""
 
-    def __init__(self, name: str, options: dict[str, Any], key: str, values: Any) -> None:
-        super().__init__(name, options, key, values)
-        self.name, self.options, self.key, self.values = name, options, key, values
+    def __init__(
+        self, side: str, name: str, options: dict[str, Any], key: str, values: Any
+    ) -> None:
+        super().__init__(side, name, options, key, values)
+        self.side, self.name, self.options, self.key, self.values = self.args
 
 
-def _watched(name: str, states: dict[str, Any]) -> Callable[..., Any]:
+def _watched(side: str, name: str, states: dict[str, Any]) -> Callable[..., Any]:
     from formulaic.transforms import TRANSFORMS
 
+    @stateful
     def transform(x: Any, *args: Any, _state: dict[str, Any], **kwargs: Any) -> Any:
         kwargs = {k: v for k, v in kwargs.items() if not k.startswith("_")}
         options = options_of(TRANSFORMS[name], *args, **kwargs)
         if _state or options.get("raw"):
             return TRANSFORMS[name](x, *args, _state=_state, **kwargs)
         key = next(key for key, state in states.items() if state is _state)
-        raise _Unlearned(name, options, key, np.asarray(x, float))
+        raise _Unlearned(side, name, options, key, np.asarray(x, float))
 
-    transform.__is_stateful_transform__ = True  # type: ignore[attr-defined]
-    return transform
-
-
-def _as_frame(value: Any) -> pd.DataFrame:
-    value = getattr(value, "__wrapped__", value)
-    if isinstance(value, dict):
-        value = {k: np.asarray(v) for k, v in value.items() if not str(k).startswith("__")}
-    return pd.DataFrame(value).reset_index(drop=True)
+    return skipping_missing(transform)
 
 
-def _same(first: pd.DataFrame, second: pd.DataFrame) -> bool:
-    if first.shape != second.shape:
-        return False
-    if all(map(types.is_numeric_dtype, [*first.dtypes, *second.dtypes])):
-        return np.allclose(first.to_numpy(float), second.to_numpy(float), 1e-12, 0, equal_nan=True)
-    return first.astype(str).to_numpy().tolist() == second.astype(str).to_numpy().tolist()
+def _as_row(value: FactorValue, row: int) -> tuple[list[Any], Floats]:
+    if value.missing[row]:
+        return [], np.empty(0)
+    labels = [found.levels[found.codes[row]] for found in value.categories]
+    return labels, np.array([column[row] for column in value.numbers.values()])
+
+
+def _depends_on_others(code: str) -> InputError:
+    return unsupported(f"{code}, whose value depends on other rows,", _AS_A_COLUMN)
 
 
 @dataclass(frozen=True)
-class Expression:
-    """One side of a formula, for formulaic. `empty` is the whole table without its rows."""
+class Recipe:
+    """All that a shard needs to read its rows. `sides` are the texts that are more than plain
+    numeric columns."""
 
-    text: str
-    empty: pd.DataFrame
+    formula: Formula
+    reading: Reading
     scope: dict[str, Any]
-    states: dict[str, Any] = field(default_factory=dict)
-    witnesses: pd.DataFrame | None = None
+    sides: dict[str, str]
+    codings: dict[str, Coding] = field(default_factory=dict)
+    clock: Clock | None = None
 
-    def _frame(self, rows: pd.DataFrame) -> pd.DataFrame:
-        return engine_frame(UserTable.of(rows), self.text)[0]
-
-    def _evaluate(self, factor: Any, frame: pd.DataFrame) -> tuple[pd.DataFrame, bool]:
-        """A factor's values, and whether they are categories."""
-        from formulaic.transforms import TRANSFORMS
-        from formulaic.utils.layered_mapping import LayeredMapping
-        from formulaic.utils.stateful_transforms import stateful_eval
-
-        states, columns = deepcopy(self.states), dict(frame.items())
-        watched = {name: _watched(name, states) for name in LEARNERS}
-        names = LayeredMapping(
-            LayeredMapping(columns, name="data"), self.scope, watched, TRANSFORMS
+    @classmethod
+    def of(cls, formula: Formula, reading: Reading, empty: UserTable) -> "Recipe":
+        sides, codings = {}, {COVARIATES: Coding(plain=True)}
+        if formula.outcome is not None and not is_name(formula.outcome):
+            sides[OUTCOME] = f"0 + {formula.outcome}"
+        if not is_plain(empty, formula.covariates, formula.absorbs_intercept):
+            sides[COVARIATES] = formula.covariates
+        for text in sides.values():
+            with explaining(empty, text):
+                trees = read_terms(text, "formulaic").trees
+            if mixing := [code for code, tree in trees.items() if mixes_rows(tree, empty.columns)]:
+                raise _depends_on_others(mixing[0])
+        return cls(
+            formula, reading, dict(empty.scope), sides, codings | {k: Coding() for k in sides}
         )
-        if factor.eval_method.value != "lookup":
-            with np.errstate(all="ignore"):
-                value = stateful_eval(factor.expr, names, None, states, None)
-        elif factor.expr in columns:
-            value = columns[factor.expr]
-        else:
-            raise UserTable.of(self.empty).unknown(factor.expr)
-        if unknown := [key for key, state in states.items() if state and key not in self.states]:
-            raise unsupported(f"The transform {unknown[0]}", _AS_A_COLUMN)
-        values, kind = _as_frame(value), getattr(value, "__formulaic_metadata__", None)
-        declared = kind is not None and kind.kind.value == "categorical"
-        return values, declared or not all(map(types.is_numeric_dtype, values.dtypes))
 
-    def _factors(self, frame: pd.DataFrame) -> list[tuple[Any, pd.DataFrame, bool]]:
-        import formulaic
+    def source(self, rows: pd.DataFrame) -> ModelInput:
+        table = UserTable.of(rows.set_axis(pd.Index(rows[INDEX].array)), Scope(self.scope))
+        return ModelInput(
+            table, self.formula, time=self.reading.time, codings=self.codings, clock=self.clock
+        )
 
-        try:
-            factors = dict.fromkeys(
-                f for term in formulaic.Formula(self.text) for f in term.factors
+    def _reader(self, rows: pd.DataFrame, side: str) -> FactorReader:
+        states = deepcopy(self.codings[side].states)
+        watched = {name: _watched(side, name, states) for name in LEARNERS}
+        return FormulaReader(self.source(rows), watched).factors(states)
+
+    def has_shifts(self, empty: pd.DataFrame) -> bool:
+        return any(
+            self._reader(empty, side).has_shifts(tree)
+            for side, text in self.sides.items()
+            for tree in read_terms(text, "formulaic").trees.values()
+        )
+
+    def _check_alone(self, rows: pd.DataFrame, side: str, code: str, tree: ast.expr) -> None:
+        """Extreme rows, incomplete ones and a few others must give the same value by themselves."""
+        reader = self._reader(rows, side)
+        value = reader.read(tree)
+        if unknown := [
+            k for k, state in reader.states.items() if state and k not in self.codings[side].states
+        ]:
+            raise unsupported(
+                f"The transform {code if len(unknown) > 1 else unknown[0]}", _AS_A_COLUMN
             )
-            wanted = [factor for factor in factors if factor.eval_method.value != "literal"]
-            return [(factor, *self._evaluate(factor, frame)) for factor in wanted]
-        except (NetregError, _Unlearned, MemoryError):
-            raise
-        except Exception as error:  # a formula runs the user's code, which can raise anything
-            named = RuntimeError(f"{type(error).__name__}: {error}")
-            raise explain(named, UserTable.of(self.empty), frame, self.text) from error
-
-    def _checked_rows(self, factor: Any, values: pd.DataFrame, frame: pd.DataFrame) -> list[int]:
-        """The extreme rows and a few others, each of which must give the same value by itself."""
-        rows = np.linspace(0, len(frame) - 1, 6).astype(int).tolist()
-        first = values.iloc[:, 0]
-        if len(values) == len(frame) and types.is_numeric_dtype(first) and first.notna().any():
-            rows += [int(first.argmin()), int(first.argmax())]
-        for row in set(rows) if factor.eval_method.value == "python" else ():
+        if isinstance(tree, ast.Name) or reader.has_shifts(tree):
+            return
+        chosen = set(np.linspace(0, len(rows) - 1, 6).astype(int))
+        chosen |= {column.missing.argmax() for column in reader.inputs(tree).values()}
+        for column in list(value.numbers.values())[:1]:
+            chosen |= {np.nan_to_num(column).argmin(), np.nan_to_num(column).argmax()}
+        for row in chosen:
             try:
-                alone = self._evaluate(factor, frame.iloc[[row]].reset_index(drop=True))[0]
-            except Exception:  # as pd.qcut does on one row
-                alone = pd.DataFrame()
-            if len(values) != len(frame) or not _same(alone, values.iloc[[row]]):
-                raise unsupported(
-                    f"{factor.expr}, whose value depends on other rows,", _AS_A_COLUMN
-                )
-        return rows
+                alone = self._reader(rows.iloc[[row]], side).read(tree)
+            except (ValueError, IndexError):  # as binning does on one row
+                raise _depends_on_others(code) from None
+            (labels, numbers), expected = _as_row(alone, 0), _as_row(value, row)
+            same = labels == expected[0] and numbers.shape == expected[1].shape
+            if not (same and np.allclose(numbers, expected[1], 1e-12, 0)):
+                raise _depends_on_others(code)
 
-    def witnesses_in(self, rows: pd.DataFrame) -> pd.DataFrame | _Unlearned | None:
-        if len(rows) == 0:
-            return None
-        frame = self._frame(rows)
-        check_dummies(frame, self.text)
+    def unlearned_in(self, rows: pd.DataFrame) -> _Unlearned | None:
+        """The first transform whose state is not known, with its argument here."""
         try:
-            factors = self._factors(frame)
+            for side, text in self.sides.items() if len(rows) else ():
+                with explaining(self.source(rows).table, text), collecting():
+                    for code, tree in read_terms(text, "formulaic").trees.items():
+                        self._check_alone(rows, side, code, tree)
         except _Unlearned as found:
-            return _Unlearned(found.name, found.options, found.key, None)
-        chosen = [row for f, values, _ in factors for row in self._checked_rows(f, values, frame)]
-        complete = np.ones(len(frame), bool)
-        for _, values, _ in factors:
-            complete &= values.notna().all(axis=1).to_numpy()
-        chosen += np.flatnonzero(complete)[:1].tolist()
-        for _, values, is_categorical in factors:
-            if is_categorical:
-                chosen += values[complete].drop_duplicates().index.tolist()
-        # Categories keep their full dtype, which holds their order.
-        kept = {name: rows[name].array for name in frame if rows[name].dtype == "category"}
-        return frame.assign(**kept).iloc[np.unique(chosen)]
-
-    def check(self, rows: pd.DataFrame) -> None:
-        """Refuse an expression that depends on other rows here."""
-        frame = self._frame(rows)
-        for factor, values, _ in self._factors(frame):
-            self._checked_rows(factor, values, frame)
-
-    def argument_in(self, rows: pd.DataFrame) -> Floats:
-        """The argument of the first transform whose state is not known."""
-        try:
-            if len(rows):
-                self._factors(self._frame(rows))
-        except _Unlearned as found:
-            return found.values
-        return np.empty(0)
-
-    def spec(self) -> Any:
-        """Formulaic's record of the columns, which is rebuilt where it is used."""
-        import formulaic
-
-        assert self.witnesses is not None
-        spec = formulaic.ModelSpec(
-            formulaic.Formula(self.text), transform_state=deepcopy(self.states)
-        )
-        with np.errstate(all="ignore"):
-            return spec.get_model_matrix(self._frame(self.witnesses), context=self.scope).model_spec
+            return found
+        except InputError as error:
+            raise in_one_shard(error) from None
+        return None
 
 
-def _witnesses(rows: pd.DataFrame, expression: Expression) -> Any:
-    return expression.witnesses_in(rows)
+@dataclass(frozen=True)
+class _Levels:
+    """Those in use, and all in their declared order if they have one."""
+
+    used: pd.Index
+    declared: pd.Index | None
+
+    def join(self, other: "_Levels") -> "_Levels":
+        filled = [levels for levels in (self, other) if len(levels.used)]
+        if len(filled) < 2:
+            return (filled or [self])[0]
+        agree = self.declared is not None and self.declared.equals(other.declared)
+        return _Levels(self.used.append(other.used).unique(), self.declared if agree else None)
+
+    def in_order(self) -> pd.Index:
+        if self.declared is None:
+            return self.used[sort_order(self.used)]
+        return self.declared[self.declared.isin(self.used)]
 
 
-def _argument(rows: pd.DataFrame, expression: Expression) -> Floats:
-    return expression.argument_in(rows)
+_Survey = _Unlearned | dict[CategoryKey, _Levels]
 
 
-def _merge_witnesses(found: list[Any], expression: Expression) -> Any:
-    found = [item for item in found if item is not None]
-    for item in found:
-        if isinstance(item, _Unlearned):
-            return item
-    # Checking again catches what is constant within partitions, such as year - year.min().
-    return expression.witnesses_in(pd.concat(found, ignore_index=True)) if found else None
-
-
-def _learn(expression: Expression, partitions: list[Delayed]) -> Expression:
-    while True:
-        search = merged(each(_witnesses, partitions, expression), _merge_witnesses, expression)
-        (found,) = compute(search)
-        if not isinstance(found, _Unlearned):
-            return replace(expression, witnesses=found)
-        vectors = persist(each(_argument, partitions, expression))
-        state = LEARNERS[found.name](vectors, found.options)
-        expression = replace(expression, states=expression.states | {found.key: state})
-
-
-def learn(
-    formula: Formula, empty: pd.DataFrame, scope: Scope, partitions: list[Delayed]
-) -> dict[str, Expression]:
-    """The sides of the formula that are more than plain numeric columns."""
-    texts = {}
-    if formula.outcome is not None and not is_name(formula.outcome):
-        texts[OUTCOME] = f"0 + {formula.outcome}"
-    if not is_plain(UserTable.of(empty), formula.covariates, formula.absorbs_intercept):
-        texts[COVARIATES] = formula.covariates
+def _survey(rows: pd.DataFrame, recipe: Recipe) -> _Survey:
+    if found := recipe.unlearned_in(rows):
+        return _Unlearned(found.side, found.name, found.options, found.key, None)
+    if len(rows) == 0:
+        return {}
+    try:
+        with collecting():
+            complete = CompleteRows.of(recipe.source(rows), recipe.reading)
+    except NoRowsLeft:
+        return {}
+    except InputError as error:
+        raise in_one_shard(error) from None
     return {
-        side: _learn(Expression(text, empty, dict(scope)), partitions)
-        for side, text in texts.items()
+        key: _Levels(found.used(complete.sample.mask), found.levels if found.declared else None)
+        for key, found in complete.covariates.categories.items()
     }
+
+
+def _merge_surveys(surveys: list[_Survey]) -> _Survey:
+    joined: dict[CategoryKey, _Levels] = {}
+    for survey in surveys:
+        if isinstance(survey, _Unlearned):
+            return survey
+        joined |= {
+            k: joined[k].join(levels) if k in joined else levels for k, levels in survey.items()
+        }
+    return joined
+
+
+def _argument(rows: pd.DataFrame, recipe: Recipe) -> Floats:
+    found = recipe.unlearned_in(rows)
+    return np.empty(0) if found is None else found.values
+
+
+def _times(rows: pd.DataFrame, name: str) -> pd.Series:
+    return rows[name].drop_duplicates()
+
+
+def learn(recipe: Recipe, empty: pd.DataFrame, shards: list[Delayed]) -> Recipe:
+    """`shards` are frames that each hold whole workers, and `empty` is one with no rows."""
+    if recipe.reading.time is not None and recipe.has_shifts(empty):
+        (times,) = compute(each(_times, shards, recipe.reading.time))
+        with collecting():
+            recipe = replace(recipe, clock=Clock.of(pd.concat(times, ignore_index=True)))
+    while True:
+        (found,) = compute(merged(each(_survey, shards, recipe), _merge_surveys))
+        if not isinstance(found, _Unlearned):
+            levels = {key: own.in_order() for key, own in found.items()}
+            coding = replace(recipe.codings[COVARIATES], levels=levels)
+            return replace(recipe, codings=recipe.codings | {COVARIATES: coding})
+        state = LEARNERS[found.name](persist(each(_argument, shards, recipe)), found.options)
+        coding = Coding(recipe.codings[found.side].states | {found.key: state})
+        recipe = replace(recipe, codings=recipe.codings | {found.side: coding})

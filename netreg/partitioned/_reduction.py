@@ -13,8 +13,7 @@ import numpy as np
 import pandas as pd
 
 from netreg._types import Floats, Ints
-from netreg.design._coded_rows import CodedRows, ModelInput
-from netreg.design._table import UserTable
+from netreg.design._coded_rows import CodedRows
 from netreg.design._terms import Term
 from netreg.linalg._dense import qr_triangle
 from netreg.linalg._grouping import as_codes, compact, group_mean, group_sum
@@ -133,7 +132,7 @@ class ReducedPanel:
             weights=weights,
             time=None,
             sample=choice.sample,
-            source=ModelInput(UserTable.of(partitions.empty), partitions.formula, "formulaic", {}),
+            source=partitions.source,
         )
         return cls(choice, data, len(used), np.concatenate([np.ones(len(used)), count]), stayers)
 

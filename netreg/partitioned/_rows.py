@@ -116,7 +116,9 @@ class PartitionedRows(Rows):
         if choice is self._choice:
             return _shard_fit.decompose_reduced(lambda: (self._reduced, refits.fit), options)
         self.data.layout.absorber.release()
-        return _shard_fit.decompose_reduced(lambda: _shard_fit.refit(choice), options)
+        return _shard_fit.decompose_reduced(
+            lambda: _shard_fit.refit(choice, refits.fit.kept), options
+        )
 
     def shock_target(self, system: EdgeSystem, by_level: bool) -> Target:
         spread = None

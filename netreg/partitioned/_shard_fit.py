@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from netreg._errors import InputError
-from netreg._types import Floats
+from netreg._types import Floats, Ints
 from netreg.inference.leave_out._bias import Saturated
 from netreg.inference.leave_out._decomposition import (
     Decomposition,
@@ -19,7 +19,8 @@ from netreg.inference.leave_out._decomposition import (
 )
 from netreg.inference.leave_out._design import match_noise, moving_cells, set_up, stayer_variances
 from netreg.inference.leave_out._parts import VariancePart
-from netreg.inference.regression._least_squares import LeastSquares, least_squares, mean
+from netreg.inference.regression._least_squares import LeastSquares, mean
+from netreg.inference.regression._linear_fit import fit_rows
 from netreg.inference.regression._rank import effects_rank
 from netreg.partitioned._census import CensusSample, ShardRows
 from netreg.partitioned._reduction import ReducedPanel
@@ -76,10 +77,9 @@ def _stayer_bias(rows: ShardRows, fit: LeastSquares, centre: float, total: float
     return float(np.sum((variances * (1 / weight - 1 / total))[weight < np.inf]) / total)
 
 
-def refit(choice: CensusSample) -> tuple[ReducedPanel, LeastSquares]:
+def refit(choice: CensusSample, kept: Ints) -> tuple[ReducedPanel, LeastSquares]:
     reduced = ReducedPanel.of(choice)
-    data = reduced.data
-    return reduced, least_squares(data.layout.absorber, data.endog, data.exog, True)
+    return reduced, fit_rows(reduced.data, kept)
 
 
 def decompose_reduced(

@@ -1,6 +1,6 @@
 """The movers of partitioned data as a small panel, with one row for each spell."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 
 from netreg._errors import InputError, unsupported
 from netreg._types import Bools, Floats, Ints
-from netreg.design._coded_rows import CodedRows, ModelInput
+from netreg.design._coded_rows import CodedRows
 from netreg.design._moves import find_spells
 from netreg.design._sample import Sample, SampleCounts
 from netreg.design._selection import no_movers
@@ -99,7 +99,7 @@ class Spells:
             weights=joined("weight") if partitions.is_weighted else None,
             time=order.astype(float) if partitions.is_timed else None,
             sample=Sample(np.ones(len(order), bool), {}),
-            source=ModelInput(table, partitions.formula, "formulaic", {}),
+            source=replace(partitions.source, table=table),
         )
 
     def rows_of(self, spells: Sample) -> SampleCounts:

@@ -11,8 +11,15 @@ from netreg._errors import collecting, unsupported
 from netreg._types import Floats
 from netreg.design._ids import cross, union_of_levels
 from netreg.inference.regression import _covariance
-from netreg.inference.regression._cov_types import Clustered, CovarianceSums, RowSums, cluster_codes
+from netreg.inference.regression._cov_types import (
+    Clustered,
+    CovarianceSums,
+    RowSums,
+    cluster_codes,
+    group_columns,
+)
 from netreg.inference.regression._least_squares import LeastSquares, mean
+from netreg.inference.regression._rank import is_nested
 from netreg.linalg._grouping import combine, group_sum
 from netreg.linalg._leverage import unit_leverages
 from netreg.linalg._projection import Algorithm
@@ -97,12 +104,10 @@ def _clusters(rows: ShardRows, fit: LeastSquares, ways: tuple[str, ...]) -> _Clu
         found = _Scores(levels, scores, 0, np.zeros((k, k)))
         sums.append(found.closed() if any(ways[way] == workers.group for way in chosen) else found)
     pairs = [
-        cross([(firms.codes, _flat(firms.levels)), way])[1]
-        if _covariance.is_nested(firms, way[0])
-        else None
+        cross([(firms.codes, _flat(firms.levels)), way])[1] if is_nested(firms, way[0]) else None
         for way in coded
     ]
-    return _Clusters(sums, [_covariance.is_nested(workers, codes) for codes, _ in coded], pairs)
+    return _Clusters(sums, [is_nested(workers, codes) for codes, _ in coded], pairs)
 
 
 def _merge_pairs(found: tuple[pd.Index | None, ...]) -> pd.Index | None:
@@ -156,13 +161,17 @@ class PartitionSums(CovarianceSums):
     def clustered(self, ways: Sequence[Any]) -> Clustered:
         if not all(isinstance(way, str) for way in ways):
             raise unsupported("An array as groups", "Make it a column, and pass its name.")
-        columns = [way for way in ways if way not in [term.group for term in self.data.terms]]
+        others = [way for way in ways if way not in [term.group for term in self.data.terms]]
+        columns = [name for way in others for name in group_columns(way, self.data.source.table)]
         shards = self._choice.each(_clusters, self._firm_side, tuple(ways), columns=columns)
         ((sums, nested),) = _graphs.compute(
             *_graphs.each(_finish, [_graphs.merged(shards, _merge_clusters)])
         )
         meat = sum(sign * shard.meat for sign, shard in zip((1, 1, -1), sums))
-        sizes = self._reduced.levels.values()
-        counted = 1 + sum(size - 1 for size, inside in zip(sizes, nested) if not inside)
+        sizes, choice = list(self._reduced.levels.values()), self._choice
+        # A term is redundant if the other has a level for each match.
+        n_matches = int(choice.matches.sum() + self._reduced.stayers.count.sum())
+        redundant = [sizes[1] == n_matches > sizes[0], sizes[0] == n_matches]
+        counted = 1 + sum(n - 1 for n, *free in zip(sizes, nested, redundant) if not any(free))
         clusters = [shard.n_closed for shard in sums[: len(ways)]]
         return Clustered(self.fit.root @ meat @ self.fit.root.T, tuple(ways), clusters, counted)

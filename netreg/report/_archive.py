@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import os
 import uuid
 import zipfile
@@ -13,6 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from netreg._errors import InputError
+from netreg._memory import require_memory
 from netreg._version import __version__
 from netreg.report._codec import Encoder, decode
 
@@ -50,7 +52,20 @@ def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
         draft.unlink(missing_ok=True)
 
 
+def _check_header(content: bytes) -> None:
+    """numpy allocates what a header claims before it reads."""
+    file, formats = io.BytesIO(content), np.lib.format
+    is_old = formats.read_magic(file) == (1, 0)
+    shape, _, dtype = (formats.read_array_header_1_0 if is_old else formats.read_array_header_2_0)(
+        file
+    )
+    if math.prod(shape) * max(dtype.itemsize, 1) > len(content):
+        raise ValueError(f"an array claims the shape {shape}, and has {len(content):,} bytes")
+
+
 def _content(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
+    unpacked = sum(member.file_size for member in archive.infolist())
+    require_memory(2.0 * unpacked, f"Unpacking {name!r}", "The file may be damaged.")
     manifest = json.loads(archive.read(_MANIFEST))
     if manifest["format"] != FORMAT:
         raise ValueError(f"its format is {manifest['format']!r}")
@@ -62,7 +77,9 @@ def _content(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
         )
 
     def array(number: int) -> np.ndarray:
-        return np.load(io.BytesIO(archive.read(f"arrays/{number}.npy")), allow_pickle=False)
+        content = archive.read(f"arrays/{number}.npy")
+        _check_header(content)
+        return np.load(io.BytesIO(content), allow_pickle=False)
 
     return decode(manifest["content"], array)
 

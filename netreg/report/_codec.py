@@ -7,6 +7,7 @@ The tags belong to the file format: add new ones, and never change what an old o
 import datetime
 import decimal
 import math
+import re
 import uuid
 from collections.abc import Callable
 from typing import Any
@@ -36,6 +37,18 @@ _SCALARS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
 
 def _objects(values: list[Any]) -> np.ndarray:
     return np.fromiter(values, object, len(values))
+
+
+def _zone_name(zone: datetime.tzinfo) -> str:
+    """One that pandas reads back: from zoneinfo, pytz or dateutil, or a fixed offset."""
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+        return str(name)
+    if (offset := zone.utcoffset(None)) is not None:
+        return str(datetime.timezone(offset))
+    if file := re.search(r"zoneinfo/(.+)'|^tzfile\('([^/].*)'", repr(zone)):
+        return file[1] or file[2]
+    warn(f"The time zone {zone!r} has no name, so its times are saved in UTC.")
+    return "UTC"
 
 
 class Encoder:
@@ -84,9 +97,7 @@ class Encoder:
         if isinstance(index, pd.MultiIndex):
             return "multi_index", self([list(index.levels), list(index.codes), list(index.names)])
         if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-            zone = str(index.tz)
-            named = zone.replace("/", "").replace("_", "").isalpha() or zone.startswith("UTC")
-            return "zoned_index", self([index.tz_convert(None), zone if named else "UTC"])
+            return "zoned_index", self([index.tz_convert(None), _zone_name(index.tz)])
         if isinstance(index.dtype, np.dtype):
             return "index", self([index.to_numpy(), index.name])
         return "inferred_index", self([index.tolist(), index.name])

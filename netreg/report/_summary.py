@@ -1,18 +1,40 @@
 """The object that every `summary()` returns. Importing it loads statsmodels, so do that late."""
 
+import html
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
-from netreg.report import _render
+from netreg.report import _format, _render
 from netreg.report._content import Block, Content
 
 
-def _simple_table(block: Block) -> SimpleTable:
-    cells, stubs = [list(row[1:]) for row in block.rows], [row[0] for row in block.rows]
-    return SimpleTable(cells, list(block.header[1:]) or None, stubs, block.title)
+def _arguments(block: Block, escape: Callable[[str], str]) -> tuple[Any, ...]:
+    rows = [list(map(escape, row)) for row in block.rows]
+    header = list(map(escape, block.header[1:])) or None
+    return [row[1:] for row in rows], header, [row[0] for row in rows], escape(block.title)
+
+
+class _TextTable(SimpleTable):
+    """statsmodels' table of a block, whose labels stay text in HTML, LaTeX and CSV."""
+
+    def __init__(self, block: Block) -> None:
+        super().__init__(*_arguments(block, str))
+        self._block = block
+
+    def as_html(self, **formats: Any) -> str:
+        return SimpleTable(*_arguments(self._block, html.escape)).as_html(**formats)
+
+    def as_latex_tabular(self, center: bool = True, **formats: Any) -> str:
+        table = SimpleTable(*_arguments(self._block, _format.latex))
+        return table.as_latex_tabular(center, **({"replacements": {}} | formats))
+
+    def as_csv(self, **formats: Any) -> str:
+        return SimpleTable(*_arguments(self._block, _format.csv)).as_csv(**formats)
 
 
 class Summary(summary.Summary):
@@ -25,7 +47,7 @@ class Summary(summary.Summary):
     def __init__(self, content: Content) -> None:
         super().__init__()
         self._content = content
-        self.tables = [_simple_table(block) for block in content.blocks]
+        self.tables = [_TextTable(block) for block in content.blocks]
         self.add_extra_txt([])
 
     def __reduce__(self) -> tuple[type, tuple[Content]]:

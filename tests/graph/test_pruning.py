@@ -5,27 +5,31 @@ import pytest
 
 import netreg as nr
 from tests.support.panels import AKM, from_moves, ragged
+from tests.support.partitions import spread_out
 
 
 def graph_of(df):
     return nx.Graph([(("w", w), ("f", f)) for w, f in zip(df["worker"], df["firm"])])
 
 
-def largest(df):
-    parts = [
+def components(df):
+    return [
         df[df["firm"].isin([n for side, n in c if side == "f"])]
         for c in nx.connected_components(graph_of(df))
     ]
-    return max(parts, key=lambda part: (part["firm"].nunique(), len(part), -part["firm"].min()))
+
+
+def largest(df):
+    return max(
+        components(df), key=lambda part: (part["firm"].nunique(), len(part), -part["firm"].min())
+    )
 
 
 def leave_one_out(df):
-    while True:
-        df = largest(df)
-        cuts = [node for side, node in nx.articulation_points(graph_of(df)) if side == "w"]
-        if not cuts:
-            return df[df.groupby("worker")["firm"].transform("size") > 1]
+    while cuts := [node for side, node in nx.articulation_points(graph_of(df)) if side == "w"]:
         df = df[~df["worker"].isin(cuts)]
+    df = largest(df)
+    return df[df.groupby("worker")["firm"].transform("size") > 1]
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -57,3 +61,26 @@ def test_an_edge_list_loses_its_bridges_and_counts_its_self_loops():
     sample = nr.twfe("y ~ edge(o, d)", df, sample="leave_out").sample
     assert sample.dropped == {"self-loop": 1, "not connected": 1, "not leave-one-out connected": 1}
     assert sample.mask.tolist() == [True] * 3 + [False] * 3
+
+
+@pytest.mark.parametrize("sample", ["leave_out", "leave_two_out"])
+@pytest.mark.parametrize("table", [lambda df: df, spread_out])
+def test_the_set_is_the_largest_that_survives_pruning(sample, table):
+    chain, small = np.arange(10, 20), np.tile([0, 1], 4)
+    df = from_moves(np.r_[chain, small], np.r_[chain + 1, small + 1])
+    model = nr.twfe(AKM, table(df), sample=sample)
+    assert (model.nobs, model.sample.dropped) == (16, {"not connected": 20})
+
+
+@pytest.mark.parametrize("table", [lambda df: df, spread_out])
+def test_an_empty_set_says_whether_swapping_the_terms_would_help(table):
+    """Each student also rates a lecturer whom nobody else has."""
+    df = pd.DataFrame(
+        {"worker": np.repeat(range(4), 3), "firm": [0, 1, 5, 0, 1, 6, 0, 1, 7, 0, 1, 8]}
+    )
+    df = df.assign(y=np.sin(df.index))
+    with pytest.raises(nr.InputError, match=r"swapped, as fe\(firm\) \+ fe\(worker\)"):
+        nr.twfe(AKM, table(df), sample="leave_out")
+    assert nr.twfe("y ~ fe(firm) + fe(worker)", df, sample="leave_out").nobs == 8
+    with pytest.raises(nr.InputError, match="Use more periods"):
+        nr.twfe(AKM, table(from_moves([0, 1], [1, 2])), sample="leave_out")

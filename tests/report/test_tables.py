@@ -165,3 +165,10 @@ def test_maketables_reads_the_plug_in_attributes():
     assert table.loc["var(firm)"].iloc[0] == f"{fits[0].variance_components()['var(firm)']:.3f}"
     direct = maketables.ETable([fits[2]]).df.droplevel(0)
     assert direct.loc["interaction"].item() == table.loc["interaction"].iloc[2]
+
+
+def test_the_tables_within_a_summary_keep_labels_as_text():
+    model = nr.Model([1.0, 2.0], effects={"firm": [0, 1]})
+    table = nr.Results(model, {"=<b>&_": 1.0}).summary().tables[1]
+    assert "=&lt;b&gt;&amp;_" in table.as_html() and "=<b>&_" in table.as_text()
+    assert r"\textgreater{}\&\_ " in table.as_latex_tabular() and "'=<b>" in table.as_csv()

@@ -209,3 +209,22 @@ def test_models_fit_in_a_process_pool():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         for model, res in zip(models, pool.map(methodcaller("fit"), models)):
             assert res.variance_components().table.equals(model.fit().variance_components().table)
+
+
+@pytest.mark.parametrize(
+    "zone",
+    [
+        "America/Port-au-Prince",
+        "Etc/GMT+5",
+        "dateutil/Asia/Tokyo",
+        datetime.timezone(datetime.timedelta(hours=-3.5)),
+    ],
+)
+def test_ids_come_back_in_their_time_zone(zone, path):
+    df = ragged(0)
+    df["firm"] = pd.to_datetime(df["firm"], unit="D").dt.tz_localize(zone)
+    res = nr.twfe(AKM, df).fit()
+    res.save(path)
+    assert list(map(str, nr.load(path).effects["firm"].index)) == list(
+        map(str, res.effects["firm"].index)
+    )

@@ -61,3 +61,19 @@ def from_moves(origin, destination, seed=0, noise=0.2):
     y = np.repeat(rng.normal(0, 0.3, m), 2) + rng.normal(0, 0.5, firm.max() + 1)[firm]
     columns = {"worker": np.repeat(np.arange(m), 2), "firm": firm, "year": np.tile([0, 1], m)}
     return pd.DataFrame(columns).assign(y=y + noise * rng.normal(size=2 * m))
+
+
+def balanced(workers=60, firms=10, years=8, move_rate=0.4, seed=0):
+    """With true effects `alpha` and `psi`, each row's `match`, and an `x` that has no effect."""
+    rng = np.random.default_rng(seed)
+    firm = rng.integers(firms, size=(workers, years))
+    for t in range(1, years):
+        firm[:, t] = np.where(rng.random(workers) < move_rate, firm[:, t], firm[:, t - 1])
+    worker, year = np.divmod(np.arange(firm.size), years)
+    df = pd.DataFrame({"worker": worker, "firm": firm.ravel(), "year": 2001 + year})
+    df["age"] = rng.integers(20, 50, workers)[worker] + year
+    df["match"] = df.groupby(["worker", "firm"]).ngroup()
+    df["alpha"] = rng.normal(0, 0.4, workers)[worker]
+    df["psi"] = rng.normal(0, 0.2, firms)[df["firm"]]
+    df["x"] = rng.normal(size=len(df))
+    return df.assign(y=df["alpha"] + df["psi"] + rng.normal(0, 0.2, len(df)))

@@ -3,6 +3,8 @@
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 
 
 def spread_out(df):
@@ -19,3 +21,12 @@ def agree(first, second):
         pd.testing.assert_series_equal(first, second, check_names=False, **options)
     else:
         np.testing.assert_allclose(first, second, rtol=1e-8)
+
+
+# The same table in each library.
+TABLES = {
+    "pandas": lambda df: df,
+    "polars": pl.from_pandas,
+    "arrow": pa.Table.from_pandas,
+    "dask": lambda df: dd.from_pandas(df, 3, sort=False),
+}

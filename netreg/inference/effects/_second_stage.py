@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from netreg._errors import InputError, count, warn
+from netreg._errors import warn
 from netreg._types import Floats
 from netreg.design._coded_rows import CodedRows
 from netreg.inference.effects._effect_variances import EffectModel
 from netreg.inference.leave_out_se._form_variance import ResidualNoise
 from netreg.inference.leave_out_se._sampling import Sampling
+from netreg.inference.regression._collinearity import independent_columns
 from netreg.inference.regression._least_squares import (
     LeastSquares,
     cross_product,
-    independent_columns,
 )
 from netreg.inference.regression._linear_fit import collinear_names
 from netreg.inference.regression._normalization import Normalization
@@ -38,23 +38,19 @@ def second_stage(
     data: CodedRows,
     fit: LeastSquares,
     name: str,
-    x: Floats,
-    names: tuple[str, ...],
+    observed: CodedRows,
     level: str,
     algorithm: Algorithm,
 ) -> SecondStage:
-    """`data` and `fit` are those of the leave-out sample, and `x` is NaN where it is missing."""
+    """`data` and `fit` are those of the leave-out sample, and `observed` has the observables."""
     term, normalization = data.term(name), Normalization(data)
-    present = np.asarray(~np.isnan(x).any(axis=1))
-    if present.sum() <= x.shape[1]:
-        raise InputError(
-            f"Only {count(int(present.sum()), 'row')} of the leave-out sample have every "
-            "observable."
-        )
-    x, codes = x[present], term.codes[present]
+    present, x, names = observed.sample.mask[data.sample.mask], observed.exog, observed.exog_names
+    codes = term.codes[present]
     weights = np.ones(len(x)) if data.weights is None else data.weights[present]
     triangle = qr_triangle(x * np.sqrt(weights)[:, None])
-    kept, root = independent_columns(triangle, 1e-9 * np.linalg.norm(triangle, axis=0))
+    kept, root = independent_columns(
+        triangle, 1e-9 * np.linalg.norm(triangle, axis=0), observed.traits, weights.sum()
+    )
     if dropped := collinear_names(names, kept):
         warn(f"Dropped as collinear with earlier observables: {', '.join(dropped)}.")
     influence = x[:, kept] @ root @ root.T * weights[:, None]
@@ -93,7 +89,7 @@ def second_stage(
         covariance = np.where(exact | exact[:, None], np.nan, covariance)
         notes.append("A coefficient that the normalization fixes has no standard error.")
     rows = replace(
-        data.narrowed({"missing observable": present}),
+        observed,
         endog=effects,
         endog_name=name,
         exog=x[:, kept],

@@ -177,7 +177,7 @@ class Refits:
             data = select(_drop(data, rows, "effect not identified"), sample)
         if data is self.data:
             return data, self.fit
-        fit = fit_rows(data)
+        fit = fit_rows(data, self.fit.kept)
         self._kept = (data, fit) if data.nobs <= _KEEP_UP_TO else None
         return data, fit
 

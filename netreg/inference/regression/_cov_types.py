@@ -11,13 +11,17 @@ import pandas as pd
 from netreg._errors import InputError, count, warn
 from netreg._types import Bools, Floats, Ints
 from netreg.design._coded_rows import CodedRows
-from netreg.design._ids import encode
+from netreg.design._formula import pieces, unquote
+from netreg.design._ids import encode_combined
+from netreg.design._table import UserTable
 from netreg.design._values import first_label
 from netreg.inference.regression import _covariance
-from netreg.inference.regression._least_squares import LeastSquares, mean
+from netreg.inference.regression._least_squares import LeastSquares, mean, sum_of_squares
 from netreg.inference.regression._linear_fit import residual_df
 from netreg.linalg._leverage import SATURATED
 from netreg.linalg._projection import Algorithm
+
+_ZERO = 1e-12
 
 
 @dataclass(frozen=True)
@@ -60,12 +64,20 @@ class Covariance:
     notes: tuple[str, ...] = ()
 
 
+def group_columns(groups: str, table: UserTable) -> list[str]:
+    """``firm^year`` and ``firm:year`` are combinations, unless a column has that very name."""
+    if table.has(groups) or groups in table.added or not set(groups) & set(":^"):
+        return [groups]
+    return [unquote(name) for name in pieces(groups, ":^")]
+
+
 def cluster_codes(data: CodedRows, groups: Any) -> tuple[str, Ints, pd.Index]:
     name = groups if isinstance(groups, str) else str(getattr(groups, "name", None) or "groups")
     for term in data.terms:
         if isinstance(groups, str) and term.group == groups and term.origin is None:
             return name, term.codes, term.levels
-    codes, levels = encode(data.column(groups, "groups"))
+    ways = group_columns(groups, data.source.table) if isinstance(groups, str) else [groups]
+    codes, levels = encode_combined([data.column(way, "groups") for way in ways])
     if (missing := codes < 0).any():
         raise InputError(
             f"The clusters {name!r} are missing in {count(int(missing.sum()), 'row')}, such as row "
@@ -214,6 +226,27 @@ def _of_type(sums: CovarianceSums, df_resid: int, options: CovarianceOptions) ->
     return _by_leverage(sums, df_resid, options)
 
 
+def _without_zeros(sums: CovarianceSums, found: Covariance) -> Floats:
+    """A variance that is rounding error would make any coefficient significant."""
+    data, fit, variances = sums.data, sums.fit, found.matrix.diagonal()
+    if len(variances) == 0 or found.df_resid <= 0:
+        return found.matrix
+    centred = data.endog - mean(data.endog, data.weights)
+    if fit.rss <= _ZERO**2 * sum_of_squares(centred, data.weights) + 1e-30 * sum_of_squares(
+        data.endog, data.weights
+    ):
+        why = "the model fits the outcome exactly, so they would be zero"
+        return _blank(sums, found.matrix, ~np.isnan(variances), why)
+    plain = fit.rss / found.df_resid * (fit.root**2).sum(axis=1)
+    why = (
+        "they are numerically zero, because the residuals cancel within each cluster. There are "
+        "too few clusters, or too few in which these covariates vary"
+        if found.cov_type == "cluster"
+        else "they are numerically zero, because the rows that identify them have no residuals"
+    )
+    return _blank(sums, found.matrix, np.abs(variances) <= _ZERO * plain, why)
+
+
 def covariance(
     sums: CovarianceSums, options: CovarianceOptions, use_t: bool | None, n_merged: int = 0
 ) -> Covariance:
@@ -224,9 +257,10 @@ def covariance(
         f"the {options.cov_type} estimate of their variance is negative, as it can be in small "
         "samples"
     )
+    matrix = _without_zeros(sums, found)
     return replace(
         found,
-        matrix=_blank(sums, found.matrix, found.matrix.diagonal() < 0, why),
+        matrix=_blank(sums, matrix, matrix.diagonal() < 0, why),
         use_t=found.use_t if use_t is None else use_t,
         notes=(*notes, *found.notes),
     )

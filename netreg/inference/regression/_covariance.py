@@ -7,6 +7,7 @@ import numpy as np
 from netreg._types import Bools, Floats, Ints
 from netreg.design._terms import Term
 from netreg.inference.regression._least_squares import LeastSquares, cross_product
+from netreg.inference.regression._rank import is_nested, needed_terms
 from netreg.linalg._absorber import Absorber
 from netreg.linalg._grouping import combine, group_sum
 from netreg.linalg._leverage import SATURATED, unit_leverages
@@ -88,27 +89,14 @@ def clustered(fit: LeastSquares, weighted_resid: Floats, clusters: Sequence[Ints
     return fit.root @ meat @ fit.root.T
 
 
-def is_nested(term: Term, clusters: Ints) -> bool:
-    if term.origin is not None:
-        return False
-    if term.codes is clusters:
-        return True
-    if clusters.max() >= term.size:
-        return False
-    cluster_of = np.empty(term.size, clusters.dtype)
-    for rows in (slice(20 * term.size), slice(None)):  # the first rows usually settle it
-        cluster_of[term.codes[rows]] = clusters[rows]
-        if not np.array_equal(cluster_of[term.codes[rows]], clusters[rows]):
-            return False
-    return True
-
-
 def unnested_parameters(terms: Sequence[Term], clusters: Sequence[Ints]) -> int:
     """The effects that count in the small-sample factor, by the default rule of fixest.
 
     A term nested in the clusters counts for nothing, any other for its levels less one (all of
-    them for slopes), and the constant for one.
+    them for slopes), and the constant for one. So that redundant effects change nothing, a term
+    that another spans counts for nothing either.
     """
+    terms = needed_terms(terms)
     counted = [t for t in terms if not any(is_nested(t, codes) for codes in clusters)]
     constant = any(term.is_intercept for term in terms)
     return sum(term.size - (term.slope is None) for term in counted) + constant

@@ -6,6 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from netreg._types import Floats, Ints
+from netreg.design._traits import ColumnTraits
+from netreg.inference.regression._collinearity import independent_columns
 from netreg.linalg._absorber import Absorber
 from netreg.linalg._dense import qr_triangle
 from netreg.linalg._threads import parallel_map, spans
@@ -81,26 +83,18 @@ def _triangle(x: Floats, weights: Floats | None) -> Floats:
     return triangle
 
 
-def independent_columns(triangle: Floats, floor: Floats) -> tuple[Ints, Floats]:
-    """Keep, in order, each column with more than its `floor` outside the span of those before.
+def least_squares(
+    absorber: Absorber,
+    y: Floats,
+    x: Floats,
+    centred: bool,
+    traits: ColumnTraits | None = None,
+    allowed: Ints | None = None,
+) -> LeastSquares:
+    """Fit y on the absorber's effects and on `x`. `centred` says that they span a constant.
 
-    Returns their numbers, and the matrix that makes them orthonormal.
+    Only the columns that are `allowed` can be kept.
     """
-    kept: list[int] = []
-    basis = np.empty((len(triangle), 0))
-    for j, column in enumerate(triangle.T):
-        for _ in range(2):  # the second pass removes the rounding error of the first
-            column = column - basis @ (basis.T @ column)
-        if (own := np.linalg.norm(column)) > floor[j]:
-            kept.append(j)
-            basis = np.column_stack([basis, column / own])
-    if not kept:
-        return np.empty(0, int), np.empty((0, 0))
-    return np.array(kept), linalg.solve_triangular(basis.T @ triangle[:, kept], np.eye(len(kept)))
-
-
-def least_squares(absorber: Absorber, y: Floats, x: Floats, centred: bool) -> LeastSquares:
-    """Fit y on the absorber's effects and on `x`. `centred` says that they span a constant."""
     weights, k = absorber.weights, x.shape[1]
     total = len(y) if weights is None else weights.sum()
     within, centre, unit = np.empty(x.shape, order="F"), np.zeros(k), np.ones(k)
@@ -117,7 +111,8 @@ def least_squares(absorber: Absorber, y: Floats, x: Floats, centred: bool) -> Le
     level = mean(y, weights) if centred else 0.0
     resid = y - level
     effects = absorber.absorb([resid, *within.T])
-    kept, root = independent_columns(_triangle(within, weights) if k else np.empty((0, 0)), floor)
+    triangle = _triangle(within, weights) if k else np.empty((0, 0))
+    kept, root = independent_columns(triangle, floor, traits, total, unit, allowed)
     coefs, loadings = effects[0].copy(), effects[1 + kept]
     if len(kept) < k:
         within = np.asfortranarray(within[:, kept])

@@ -17,8 +17,10 @@ def collinear_names(names: tuple[str, ...], kept: Ints) -> list[str]:
     return [names[j] for j in np.setdiff1d(np.arange(len(names)), kept)]
 
 
-def fit_rows(data: CodedRows) -> LeastSquares:
-    return least_squares(data.layout.absorber, data.endog, data.exog, data.absorbs_intercept)
+def fit_rows(data: CodedRows, allowed: Ints | None = None) -> LeastSquares:
+    """A refit passes the covariates that the first fit kept, as the only ones `allowed`."""
+    absorber, centred = data.layout.absorber, data.absorbs_intercept
+    return least_squares(absorber, data.endog, data.exog, centred, data.traits, allowed)
 
 
 def warn_of_collinear(data: CodedRows, fit: LeastSquares) -> None:

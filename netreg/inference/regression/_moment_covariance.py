@@ -7,6 +7,7 @@ import numpy as np
 from netreg._errors import InputError
 from netreg._types import Floats
 from netreg.design._coded_rows import CodedRows
+from netreg.design._traits import ColumnTraits
 from netreg.inference.regression._cov_types import (
     Covariance,
     CovarianceOptions,
@@ -25,7 +26,13 @@ def moment_covariance(
     use_t: bool | None,
 ) -> Covariance:
     k = regressors.shape[1]
-    fit = least_squares(data.layout.absorber, data.endog, regressors, data.absorbs_intercept)
+    fit = least_squares(
+        data.layout.absorber,
+        data.endog,
+        regressors,
+        data.absorbs_intercept,
+        ColumnTraits.of_numbers(["x"] * k, regressors),
+    )
     if len(fit.kept) < k:
         raise InputError(
             f"The columns {np.setdiff1d(np.arange(k), fit.kept).tolist()} of the regressors are "

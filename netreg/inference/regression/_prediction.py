@@ -7,12 +7,49 @@ import numpy as np
 import pandas as pd
 
 from netreg._errors import count, warn
-from netreg._types import Floats, Ints
+from netreg._types import Bools, Floats, Ints
 from netreg.design._coded_rows import CodedRows
 from netreg.design._new_rows import NewRows
 from netreg.design._terms import Term
 from netreg.design._values import first_label
+from netreg.inference.regression._least_squares import least_squares
 from netreg.inference.regression._normalization import Normalization, null_direction
+
+
+def _rests_on_dropped(data: CodedRows, rows: NewRows, kept: Ints, dropped: Ints) -> Bools:
+    """The new rows in which the dropped columns are not the combination of everything else that
+    they are in the sample. One generic sum of them stands for all."""
+    sizes = np.abs(data.exog[:, dropped]).max(axis=0)
+    mix = np.random.default_rng(0).uniform(1, 2, len(dropped)) / np.where(sizes > 0, sizes, 1)
+    old = data.exog[:, dropped] @ mix
+    fit = least_squares(data.layout.absorber, old, data.exog[:, kept], data.absorbs_intercept)
+    effects = Normalization(data).raw(fit)
+    gap = rows.exog[:, dropped] @ mix - rows.exog[:, kept[fit.kept]] @ fit.params
+    for term in rows.terms:
+        gap -= term.incidence() @ effects[data.layout.columns[term.name]]
+    return np.abs(gap) > 1e-6 * len(dropped) + min(10 * np.abs(fit.resid).max(), 1e-3 * old.std())
+
+
+def _checked_against_dropped(data: CodedRows, rows: NewRows, kept: Ints, usable: Bools) -> Bools:
+    """The usable rows, less those that need a column which is zero throughout the sample."""
+    dropped = np.setdiff1d(np.arange(len(data.exog_names)), kept)
+    if len(dropped) == 0:
+        return usable
+    empty = dropped[~data.exog[:, dropped].any(axis=0)]
+    if (unseen := usable & (rows.exog[:, empty] != 0).any(axis=1)).any():
+        name = data.exog_names[empty[np.argmax(rows.exog[unseen][0, empty] != 0)]]
+        warn(
+            f"The prediction is NaN in {count(int(unseen.sum()), 'row')}, such as row "
+            f"{first_label(unseen, rows.index)}, which needs {name}. That was never fitted."
+        )
+    if (rests := usable & ~unseen & _rests_on_dropped(data, rows, kept, dropped)).any():
+        names = ", ".join(data.exog_names[j] for j in dropped[:8])
+        warn(
+            f"In {count(int(rests.sum()), 'row')}, such as row {first_label(rests, rows.index)}, "
+            f"the prediction rests on a column that was dropped as collinear ({names}). It takes "
+            "that coefficient as zero, which the data do not show."
+        )
+    return usable & ~unseen
 
 
 def predict_rows(
@@ -32,9 +69,8 @@ def predict_rows(
             f"{first_label(loose, rows.index)}, whose ids lie in different components, or have "
             "effects that the data do not identify."
         )
-    return pd.Series(
-        np.where(rows.known & ~loose, prediction, np.nan), rows.index, name="predicted"
-    )
+    usable = _checked_against_dropped(data, rows, kept, rows.known & ~loose)
+    return pd.Series(np.where(usable, prediction, np.nan), rows.index, name="predicted")
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from netreg._types import Ints
 from netreg.design._terms import Term
 from netreg.linalg._components import connected_components
@@ -15,6 +17,35 @@ def pair_components(first: Term, second: Term) -> tuple[int, Ints, Ints]:
     return found, label[: first.size], label[first.size :]
 
 
+def is_nested(term: Term, clusters: Ints) -> bool:
+    if term.origin is not None:
+        return False
+    if term.codes is clusters:
+        return True
+    if clusters.max() >= term.size:
+        return False
+    cluster_of = np.empty(term.size, clusters.dtype)
+    for rows in (slice(20 * term.size), slice(None)):  # the first rows usually settle it
+        cluster_of[term.codes[rows]] = clusters[rows]
+        if not np.array_equal(cluster_of[term.codes[rows]], clusters[rows]):
+            return False
+    return True
+
+
+def _spans(fine: Term, coarse: Term) -> bool:
+    same_slope = fine.slope is coarse.slope or np.array_equal(fine.slope, coarse.slope)  # type: ignore[arg-type]
+    return same_slope and coarse.origin is None and is_nested(fine, coarse.codes)
+
+
+def needed_terms(terms: Sequence[Term]) -> list[Term]:
+    """Without those that a single other term spans, as ``firm:year`` does ``firm``."""
+    kept = list(terms)
+    for term in reversed(terms):
+        if any(other is not term and _spans(other, term) for other in kept):
+            kept.remove(term)
+    return kept
+
+
 def effects_rank(terms: Sequence[Term], solver: Solver) -> tuple[int, bool]:
     """The rank, and whether it is exact.
 
@@ -24,6 +55,7 @@ def effects_rank(terms: Sequence[Term], solver: Solver) -> tuple[int, bool]:
     rank = solver.rank()
     if rank is not None:
         return rank, True
+    terms = needed_terms(terms)
     intercepts = [term for term in terms if term.is_intercept]
     redundant = sum(
         max(pair_components(earlier, term)[0] for earlier in intercepts[:position])
@@ -33,5 +65,8 @@ def effects_rank(terms: Sequence[Term], solver: Solver) -> tuple[int, bool]:
     for term in terms:
         if term.origin is not None:
             redundant += connected_components(term.origin, term.codes, term.size)[0]
+    bound = sum(term.size for term in terms) - redundant
+    if len(terms) == len(intercepts) <= 2:
+        return bound, True
     # Columns that the fringe has already shown to be dependent may tighten the bound.
-    return min(solver.size - redundant, solver.fringe.rank + solver.fringe.core.pattern.size), False
+    return min(bound, solver.fringe.rank + solver.fringe.core.pattern.size), False

@@ -1,6 +1,7 @@
 """The Tukey model: α + ψ + βαψ (Crippa, 2025)."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from functools import cached_property
 from typing import Any
 
@@ -65,7 +66,9 @@ class Tukey(MatchModel):
         super().__init__(endog, exog, **kwargs)
         check_integer("seed", seed, 0)
         self.seed = seed
-        self._instruments = sides_named(instruments, [term.name for term in self._rows.data.sides])
+        self._instruments = deepcopy(
+            sides_named(instruments, [t.name for t in self._rows.data.sides])
+        )
         self._scores  # noqa: B018 - so that a bad instrument is refused at once
 
     @cached_property

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from netreg._errors import InputError, check_integer, count, warn
+from netreg._lookups import fresh
 from netreg._options import AlgorithmName
 from netreg._progress import showing
 from netreg.design._coded_rows import CodedRows
@@ -30,20 +31,15 @@ class EffectComparison:
 
     Attributes
     ----------
-    table : DataFrame
-        The two variances, the covariance, the slope of each on the other and the correlation, in
-        columns `plugin` and `leave_out`.
     slope, correlation : float
         The corrected slope of b's effects on a's, and the corrected correlation.
     test : HypothesisTest
         That the two sets of effects differ by a constant at most.
-    effects : DataFrame
-        Columns `a` and `b`, centred, and the `weight` of each common level.
     """
 
     def __init__(self, found: Comparison, levels: pd.Index, term: str) -> None:
         self.term = term
-        self.effects = pd.DataFrame(
+        self._effects = pd.DataFrame(
             {"a": found.effects[0], "b": found.effects[1], "weight": found.weights}, levels
         )
         columns = {}
@@ -51,7 +47,7 @@ class EffectComparison:
             positive = np.where([a > 0, b > 0], [a, b], np.nan)
             columns[name] = [a, b, cov, *(cov / positive), cov / np.sqrt(positive.prod())]
         rows = ["var(a)", "var(b)", "cov(a, b)", "slope of b on a", "slope of a on b", "corr(a, b)"]
-        self.table = pd.DataFrame(columns, rows)
+        self._table = pd.DataFrame(columns, rows)
         self.slope, self.correlation = map(float, self.table["leave_out"].iloc[[3, 5]])
         pvalue = float(special.ndtr(-found.statistic))
         self.test = HypothesisTest(
@@ -66,6 +62,17 @@ class EffectComparison:
             self._notes.append("The test uses a conservative standard error.")
         if np.isnan(self.correlation):
             warn("The corrected correlation is NaN, because a leave-out variance is not positive.")
+
+    @fresh
+    def table(self) -> pd.DataFrame:
+        """The two variances, the covariance, the slope of each on the other and the correlation, in
+        columns `plugin` and `leave_out`."""
+        return self._table.copy()
+
+    @fresh
+    def effects(self) -> pd.DataFrame:
+        """Columns `a` and `b`, centred, and the `weight` of each common level."""
+        return self._effects.copy()
 
     def summary(self) -> "Summary":
         """The table, with the test.

@@ -11,7 +11,7 @@ class TWFE(LinearModel):
 
     Parameters
     ----------
-    endog, exog, effects, weights, time, sample, missing, columns
+    endog, exog, effects, weights, time, sample, missing, main_job, columns
         As in `Model`.
 
     References

@@ -22,7 +22,7 @@ from netreg.base._arguments import read_algorithm
 from netreg.base._linear_results import LinearResults
 from netreg.base._model import Model, rows_of
 from netreg.design._matrix import read_matrix
-from netreg.design._observables import read_observables
+from netreg.design._observables import with_observables
 from netreg.inference.effects._second_stage import second_stage
 from netreg.inference.leave_out._decomposition import DecompositionOptions, Refits
 from netreg.inference.leave_out._design import leave_out_level
@@ -243,9 +243,9 @@ class TWFEResults(LinearResults):
         level = leave_out_level(self._data, leave_out, workers=False)
         with showing(progress):
             data, fit = self._refits.pruned(self.sample, "leave_out")
-            x, names = read_observables(data, formula, eval_env)
+            observed = with_observables(data, formula, eval_env)
             found = second_stage(
-                data, fit, chosen.name, x, names, level, Algorithm(algorithm, draws, seed)
+                data, fit, chosen.name, observed, level, Algorithm(algorithm, draws, seed)
             )
         return ProjectionResults(found, f"{chosen.name} effects ~ {formula}")
 
