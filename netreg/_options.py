@@ -7,10 +7,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 AlgorithmName: TypeAlias = Literal["auto", "exact", "projection"]
-Controls: TypeAlias = Literal["partial", "joint"]
+Controls: TypeAlias = Literal["auto", "partial", "joint"]
 CovType: TypeAlias = Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "leave_out"]
 EffectMethod: TypeAlias = Literal[
-    "leave_out", "homoskedastic", "first_order", "moments", "residual_tau"
+    "leave_out", "homoskedastic", "first_order", "cluster", "moments", "residual_tau"
 ]
 Engine: TypeAlias = Literal["formulaic", "patsy"]
 LeaveOut: TypeAlias = Literal["observation", "match", "worker"]
@@ -62,6 +62,9 @@ class EffectOptions(TypedDict, total=False):
     seed: int
     client: DaskClient
     progress: bool | None
+    leave_out: LeaveOut
+    controls: Controls
+    groups: ColumnOrValues | Sequence[ColumnOrValues]
     restrictions: Literal["auto", "few", "many"]
 
 

@@ -16,7 +16,7 @@ RELEASES = sorted((Path(__file__).parent / "fixtures").glob("api_*.json"))
 SOURCE = Path(nr.__file__).parent
 WITH_EXAMPLES = [path for path in sorted(SOURCE.rglob("*.py")) if ">>>" in path.read_text("utf-8")]
 # Defaults that a correction has changed. The changelog says which figures move.
-CORRECTED = {}
+CORRECTED = {"KEYWORD_ONLY controls='partial'": "KEYWORD_ONLY controls='auto'"}
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,7 @@
 """Read the arguments that many calls share: how to compute, and which covariance."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, get_args
 
@@ -68,6 +69,6 @@ def read_covariance(
         return CovarianceOptions(cov_type, algorithm=read_algorithm(given, default))
     if "groups" not in given:
         raise InputError("cov_type='cluster' needs cov_kwds={'groups': ...}: one column, or two.")
-    options = CovarianceOptions(cov_type, tuple(_ways(given.pop("groups"))), **given)
+    options = CovarianceOptions(cov_type, deepcopy(tuple(_ways(given.pop("groups")))), **given)
     check_choice("k_fixef", options.k_fixef, ("nonnested", "full"))
     return options

@@ -5,7 +5,7 @@ from functools import cached_property
 from netreg._options import CovKwds
 from netreg.base._arguments import read_covariance
 from netreg.base._model import Model
-from netreg.inference.regression._cov_types import Covariance, covariance
+from netreg.inference.regression._cov_types import Covariance, CovarianceOptions, covariance
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.inference.regression._linear_fit import fit_rows, warn_of_collinear
 from netreg.linalg._projection import Algorithm
@@ -23,9 +23,9 @@ class LinearModel(Model):
 
     def _estimate(
         self, cov_type: str, cov_kwds: CovKwds | None, use_t: bool | None, dyadic: bool = False
-    ) -> tuple[LeastSquares, Covariance]:
+    ) -> tuple[LeastSquares, Covariance, CovarianceOptions]:
         rows = self._rows
         options = read_covariance(cov_type, cov_kwds, Algorithm(executor=rows.executor), dyadic)
         fit = self._least_squares
         warn_of_collinear(rows.data, fit)
-        return fit, covariance(rows.sums(fit), options, use_t, rows.n_merged)
+        return fit, covariance(rows.sums(fit), options, use_t, rows.n_merged), options

@@ -10,22 +10,24 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
-from netreg._errors import InputError, count
+from netreg._errors import InputError, count, warn
 from netreg._lookups import ByTerm, fresh
 from netreg._options import ContrastWeights, EffectMethod, EffectOptions, Ids
 from netreg._progress import showing
 from netreg._types import Floats
-from netreg.base._arguments import read_algorithm
+from netreg.base._arguments import read_algorithm, read_covariance
 from netreg.base._model import Model, rows_of
 from netreg.base._results import Results
+from netreg.design._terms import Term
+from netreg.inference.effects._cluster_method import ClusterMethod
 from netreg.inference.effects._effect_variances import EffectModel
 from netreg.inference.effects._inference import EffectInference
-from netreg.inference.effects._leave_out_tests import LeaveOutTests
+from netreg.inference.effects._leave_out_method import LeaveOutMethod
 from netreg.inference.effects._methods import FirstOrderMethod, Homoskedastic, Method
 from netreg.inference.effects._shock_methods import MomentsMethod, ResidualTau
-from netreg.inference.leave_out._decomposition import Refits
+from netreg.inference.leave_out._error_model import ErrorModel, Refits
 from netreg.inference.node_shocks._shock_model import ShockModels
-from netreg.inference.regression._cov_types import Covariance
+from netreg.inference.regression._cov_types import Covariance, CovarianceOptions
 from netreg.inference.regression._hypothesis import HypothesisTest
 from netreg.inference.regression._least_squares import LeastSquares, variance
 from netreg.inference.regression._linear_fit import collinear_names, collinear_note
@@ -33,7 +35,7 @@ from netreg.inference.regression._prediction import AdditiveFit
 from netreg.linalg._projection import Algorithm
 from netreg.report._content import Block
 
-_INDEPENDENT = ("first_order", "homoskedastic", "leave_out")
+_INDEPENDENT = ("first_order", "homoskedastic", "cluster", "leave_out")
 _SHOCKS = {"residual_tau": ResidualTau, "moments": MomentsMethod}
 _SINGLE_EFFECTS = "Inference on single effects of TWFE", "NetworkRobust has it."
 
@@ -46,6 +48,7 @@ class LinearResults(Results):
         model: Model,
         fit: LeastSquares,
         covariance: Covariance,
+        options: CovarianceOptions,
         shocks: ShockModels | None,
         soundest: EffectMethod,
     ) -> None:
@@ -56,7 +59,7 @@ class LinearResults(Results):
         notes = [collinear_note(dropped)] if dropped else []
         super().__init__(model, pd.Series(fit.params, names), covariance, notes=notes)
         self._data, self._fit, self._refits = data, fit, Refits(data, fit)
-        self._shock_models, self._soundest = shocks, soundest
+        self._shock_models, self._soundest, self._cov_options = shocks, soundest, options
 
     _has_fit = True
 
@@ -107,16 +110,32 @@ class LinearResults(Results):
         """
         return ByTerm([term.name for term in self._data.terms], self._term_effects)
 
-    def _comparable(self, term: str) -> Any:
-        if term not in self._rows.levels:
-            return super()._comparable(term)
-        component = self._normalization.components(self._data.term(term))
-        return component == np.bincount(component).argmax()
+    def _clustered(self, algorithm: Algorithm, groups: Any = None) -> ClusterMethod:
+        options = self._cov_options
+        if groups is not None or not options.ways:
+            if groups is None:
+                raise InputError(
+                    "method='cluster' needs groups=, or a fit with cov_type='cluster'."
+                )
+            options = read_covariance("cluster", {"groups": groups}, algorithm)
+        return ClusterMethod(
+            EffectModel(self._normalization, self._fit), self.df_resid, algorithm, options
+        )
 
-    def _default_method(self) -> EffectMethod:
-        return self._soundest
+    def _default_method(self, term: str | None) -> EffectMethod:
+        """A clustered fit of independent errors keeps its clusters, if the effects allow that."""
+        if self._soundest != "leave_out" or not self._cov_options.ways:
+            return self._soundest
+        chosen = self._rows.held(*_SINGLE_EFFECTS).term(term)
+        if name := self._clustered(Algorithm()).absorbing(chosen):
+            warn(
+                f"The fit is clustered by {name}, but each effect of {chosen.name!r} absorbs the "
+                "error that its cluster shares, and has no clustered error. These are by "
+                "method='leave_out'; pass that to say so."
+            )
+        return "leave_out" if name else "cluster"
 
-    def _method(self, name: str, options: dict[str, Any]) -> Method:
+    def _method(self, name: str, term: Term, options: dict[str, Any]) -> Method:
         if (shocks := self._shock_models) is not None and name in _SHOCKS:
             algorithm = read_algorithm(options, shocks.algorithm)
             return _SHOCKS[name](shocks.using(algorithm), self._data.focal)
@@ -127,10 +146,22 @@ class LinearResults(Results):
                 f"{sorted(names, key=lambda known: known == self._soundest)}."
             )
         model = EffectModel(self._normalization, self._fit)
+        if name == "cluster":
+            groups = options.pop("groups", None)
+            return self._clustered(read_algorithm(options, Algorithm()), groups)
         if name == "leave_out":
-            restrictions = options.pop("restrictions", "auto")
-            algorithm = read_algorithm(options, Algorithm())
-            return LeaveOutTests(model, self.df_resid, algorithm, self._refits, restrictions)
+            restrictions, level = (
+                options.pop("restrictions", "auto"),
+                options.pop("leave_out", "match"),
+            )
+            controls = options.pop("controls", "auto")
+            errors = ErrorModel.of(
+                self._data, level, controls, read_algorithm(options, Algorithm())
+            )
+            by_row = level == "observation"
+            return LeaveOutMethod(
+                model, self.df_resid, term, errors, self._refits, restrictions, by_row
+            )
         kind = Homoskedastic if name == "homoskedastic" else FirstOrderMethod
         return kind(model, self.df_resid, read_algorithm(options, Algorithm()))
 
@@ -141,7 +172,9 @@ class LinearResults(Results):
         chosen = self._rows.held(*_SINGLE_EFFECTS).term(term)
         rest: dict[str, Any] = dict(options)
         with showing(rest.pop("progress", None)):
-            way = self._method(method or self._soundest, rest)
+            if method is None and rest.keys() & {"leave_out", "controls", "restrictions", "groups"}:
+                method = "cluster" if "groups" in rest else "leave_out"
+            way = self._method(method or self._default_method(term), chosen, rest)
             yield EffectInference(self._normalization, self._effects, chosen, way)
 
     @property
@@ -190,8 +223,8 @@ class LinearResults(Results):
         Returns
         -------
         DataFrame
-            Each `effect` with its `std err`, its `lower` and `upper` bounds, and the `mc_error`
-            of that standard error.
+            Each `effect` with its `std err`, its `lower` and `upper` bounds, the `mc_error` of
+            that standard error, and the `component` within which it can be compared.
 
         Examples
         --------

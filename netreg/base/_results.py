@@ -10,10 +10,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
-from netreg._errors import Absent, InputError, check_choice, warn
+from netreg._errors import Absent, InputError, check_choice, collecting, warn
 from netreg._lookups import UnknownKey
 from netreg._options import EffectMethod, EffectOptions, Ids, Normalize, TableLike
-from netreg._types import Floats
+from netreg._types import Floats, Ints
 from netreg.base._model import Model, reporting, rows_of
 from netreg.descriptive._event_study import event_study
 from netreg.descriptive._network import Network, content_if_computed
@@ -313,7 +313,7 @@ class Results(Reported):
         """
         return VarianceComponents(self._log.add(figures_of(components), Call(options)))
 
-    def _default_method(self) -> EffectMethod | None:
+    def _default_method(self, term: str | None) -> EffectMethod | None:
         """The soundest for intervals of effects, if there is any."""
         return None
 
@@ -344,15 +344,18 @@ class Results(Reported):
         ----------
         alpha : float
             One minus the coverage.
-        method : {"leave_out", "homoskedastic", "first_order", "moments", "residual_tau"}, optional
+        method : str, optional
             With no `method`, `term` or `levels`, the rows are `params`. Otherwise they are the
-            effects of `term`, and the default is the model's soundest method.
+            effects of `term`, and the default is the model's soundest method: ``"leave_out"`` for
+            `TWFE`, or ``"cluster"`` if the fit is clustered. The others are ``"homoskedastic"``,
+            ``"first_order"``, ``"moments"`` and ``"residual_tau"``.
         term : str, optional
             The focal term by default.
         levels : list, optional
             The ids wanted. All of them by default.
         **options
-            `algorithm`, `draws` and `seed`, as in `variance_components`.
+            `algorithm`, `draws` and `seed`, and for ``"leave_out"`` also `leave_out` and
+            `controls`, as in `variance_components`. ``"cluster"`` takes `groups`.
 
         Returns
         -------
@@ -374,10 +377,13 @@ class Results(Reported):
     def _effect_bounds(
         self, alpha: float, method: EffectMethod | None, term: str, options: EffectOptions
     ) -> tuple[pd.DataFrame | None, str]:
-        method = method or self._default_method()
+        method = method or self._default_method(term)
         if method is None:
             return super()._effect_bounds(alpha, method, term, options)
-        return self.conf_int(alpha, method=method, term=term, **options), method
+        ids = self.effects[term].index
+        shown = ids[np.broadcast_to(self._comparable(term), len(ids))]
+        bounds = self.conf_int(alpha, method=method, term=term, levels=shown, **options)
+        return bounds.reindex(ids), method
 
     def event_study(self, window: int | None = None) -> pd.DataFrame:
         """The mean outcome around moves, as in Card, Heining and Kline (2013).
@@ -420,6 +426,18 @@ class Results(Reported):
         """
         means = self.event_study(window).drop(columns="moves")
         return _plots.event_study(ax, means, self.model.endog_names)
+
+    def _components(self, term: str) -> Ints | None:
+        data = self._rows.data
+        if term not in self._rows.levels or not self._rows.lists(data.term(term)):
+            return None
+        component = pd.Series(
+            self._normalization.components(data.term(term)), data.term(term).levels
+        )
+        if not component.any():
+            return None
+        with collecting():
+            return component.reindex(self.effects[term].index, fill_value=0).to_numpy()
 
     def _focal_name(self) -> str | None:
         return self._rows.data.focal.name

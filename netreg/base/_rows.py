@@ -14,7 +14,8 @@ from netreg.design._moves import Moves
 from netreg.design._sample import Sample
 from netreg.design._terms import Term
 from netreg.inference.complementarity._match_means import MatchMeans
-from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions, Refits
+from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions
+from netreg.inference.leave_out._error_model import Refits
 from netreg.inference.node_shocks._shock_decomposition import Target
 from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.regression._cov_types import CovarianceSums

@@ -179,6 +179,15 @@ def disjoint_paths(graph: Mobility, movers: Ints, start: Ints, stop: Ints) -> Pa
     return Paths(link, number, mover, origin - graph.n_movers, target - graph.n_movers)
 
 
+def lack_second_path(graph: Mobility) -> Bools:
+    """The movers for whom some pair of their firms has no two disjoint paths of other movers."""
+    at = np.flatnonzero(graph.mover[1:] == graph.mover[:-1])
+    paths = disjoint_paths(graph, graph.mover[at], graph.firm[at], graph.firm[at + 1])
+    weak = np.zeros(graph.n_movers, bool)
+    weak[graph.mover[at][~paths.has_second(len(at))]] = True
+    return weak
+
+
 def leave_two_out(graph: Mobility) -> Mobility:
     """The largest part that stays connected without any two movers.
 
@@ -186,11 +195,7 @@ def leave_two_out(graph: Mobility) -> Mobility:
     two further disjoint paths.
     """
     while len((graph := without_cuts(peel(without_cuts(graph), 3))).mover):
-        at = np.flatnonzero(graph.mover[1:] == graph.mover[:-1])
-        paths = disjoint_paths(graph, graph.mover[at], graph.firm[at], graph.firm[at + 1])
-        weak = np.zeros(graph.n_movers, bool)
-        weak[graph.mover[at][~paths.has_second(len(at))]] = True
-        if not weak.any():
+        if not (weak := lack_second_path(graph)).any():
             break
         graph = graph.without(weak)
     return restrict_to_largest(graph)

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from netreg._errors import InputError
+from netreg._errors import InputError, warn
 from netreg._lookups import absent
 from netreg.base._match_model import MatchModel
 from netreg.base._results import Results
@@ -91,10 +91,17 @@ class SeriationResults(Results):
         Returns
         -------
         DataFrame
-            Each level's `rank`, its `lowest` and `highest`, and whether it is in a `conflict`. The
-            bounds take outcomes as free of noise: they are not an interval.
+            Each level's `rank`, its `lowest` and `highest`, whether it is in a `conflict`, and its
+            `component`. The bounds take outcomes as free of noise: they are no interval.
         """
-        return self._order(term).table.copy()
+        table = self._order(term).table
+        component = self.get_effects(term)["component"]
+        if component.any():
+            warn(
+                f"These ranks span {component.nunique():,} components, which cannot be compared. "
+                "Rank within `component`, or fit with sample='connected'."
+            )
+        return table.assign(component=component)
 
     def is_total(self, term: str | None = None) -> bool:
         """Whether every two levels can be compared, without conflict.

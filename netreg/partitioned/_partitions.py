@@ -214,7 +214,7 @@ class Partitions:
             warn(message + (IN_ONE_SHARD if re.search(r"\d (row|id)", message) else ""))
         self.firms: pd.Index = union_of_levels([outline.firms])[1]  # which warns of near twins
         self.endog_name, self.exog_names = outline.outcome, outline.traits.names
-        self.source = ModelInput(table, formula, traits=outline.traits)
+        self.source = ModelInput(table, formula, time=reading.time, traits=outline.traits)
         checked = [*ids, self.endog_name, *reading.names, *self.exog_names, "covariate"]
         reasons = [*(f"missing {name}" for name in checked), *REASONS]  # in the order of their use
         self.dropped = {why: outline.dropped[why] for why in reasons if why in outline.dropped}

@@ -14,7 +14,8 @@ from netreg.design._formula import Formula
 from netreg.design._moves import find_moves
 from netreg.design._sample import Sample
 from netreg.design._terms import Term
-from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions, Refits
+from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions
+from netreg.inference.leave_out._error_model import Refits
 from netreg.inference.node_shocks._shock_decomposition import Target, panel_target
 from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.regression._least_squares import LeastSquares
@@ -106,11 +107,11 @@ class PartitionedRows(Rows):
     def decompose(
         self, refits: Refits, options: DecompositionOptions, sample: str
     ) -> Decomposition:
-        if options.level != "match":
-            raise unsupported(f"leave_out={options.level!r}")
+        if options.errors.level != "match":
+            raise unsupported(f"leave_out={options.errors.level!r}")
         if options.by_level:
             raise unsupported("weighting='level'")
-        if options.joint:
+        if options.errors.controls == "joint":
             raise unsupported("controls='joint'")
         choice = self._choice.select(sample)
         if choice is self._choice:

@@ -11,16 +11,20 @@ import numpy as np
 from netreg._errors import InputError
 from netreg._types import Floats, Ints
 from netreg.inference.leave_out._bias import Saturated
+from netreg.inference.leave_out._control_noise import ControlNoise, has_controls
 from netreg.inference.leave_out._decomposition import (
     Decomposition,
     DecompositionOptions,
     correct,
+    count_movers,
     statistics_of,
 )
-from netreg.inference.leave_out._design import match_noise, moving_cells, set_up, stayer_variances
+from netreg.inference.leave_out._design import match_units, set_up, stayer_variances
+from netreg.inference.leave_out._error_model import warn_of_partial
 from netreg.inference.leave_out._parts import VariancePart
 from netreg.inference.regression._least_squares import LeastSquares, mean
 from netreg.inference.regression._linear_fit import fit_rows
+from netreg.inference.regression._overlap import split_between_effects_and_controls
 from netreg.inference.regression._rank import effects_rank
 from netreg.partitioned._census import CensusSample, ShardRows
 from netreg.partitioned._reduction import ReducedPanel
@@ -95,19 +99,24 @@ def decompose_reduced(
     design, absorber = set_up(data, fit, joint=False), data.layout.absorber
     solver, total = absorber.solver, float(absorber.solver.weights.sum())
     rank = effects_rank(data.terms, solver)[0] + reduced.n_merged + len(fit.kept)
-    statistics = statistics_of(design, data, fit, solver, options, choice.nobs - rank)
-    sums = absorber.cell_sums(design.outcome), absorber.cell_sums(design.resid)
-    noise = match_noise(solver, moving_cells(design.layout, worker), *sums, 0.0)
+    units = match_units(design, data, with_stayers=False)
+    statistics = statistics_of(design, data, fit, units.solver, options, choice.nobs - rank)
+    if has_controls(data, fit):
+        ratio = ControlNoise(data, fit).for_components(choice.nobs - reduced.n_merged)
+        warn_of_partial(ratio, "controls='joint' needs the rows in memory.")
     centre = mean(data.endog - data.exog[:, fit.kept] @ fit.params, data.weights)
     of_stayers = choice.total(_stayer_bias, firm_side(reduced, fit), centre, total)
     more = {VariancePart(worker, worker): (reduced.n_merged / total, of_stayers)}
-    facts = choice.sample, reduced.levels, reduced.n_movers, fit.kept
-    del reduced, data, fit, design, absorber, sums  # the draws want their memory
+    (movers, employer), split = count_movers(data), split_between_effects_and_controls(data, fit)
+    facts = choice.sample, reduced.levels, movers, fit.kept
+    del reduced, data, fit, design, absorber, solver  # the draws want their memory
     try:
-        table, leverage = correct(replace(statistics, more_bias=more), solver, noise, None, options)
+        table, leverage = correct(
+            replace(statistics, more_bias=more), units.solver, units.noise, None, options
+        )
     except Saturated as found:
         raise InputError(
             f"{int(found.units.sum()):,} matches have leverage one to within rounding. Narrow the "
             "range of the weights."
         ) from None
-    return Decomposition(table, *facts, leverage)
+    return Decomposition(table, *facts, leverage, False, employer, split)

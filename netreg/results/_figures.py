@@ -10,7 +10,7 @@ import pandas as pd
 from netreg._errors import InputError, warn
 from netreg.design._sample import Sample, SampleCounts
 from netreg.inference.leave_out._table import EstimateTable
-from netreg.inference.leave_out_se._component_inference import FormInference
+from netreg.inference.leave_out_se._form_inference import FormInference
 
 _NO_INFERENCE = "Standard errors and intervals exist for the leave-out column of TWFE only."
 _GIVEN = "This model gave standard errors, and nothing else for inference."

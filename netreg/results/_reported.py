@@ -13,7 +13,7 @@ from typing_extensions import Unpack
 from netreg._errors import InputError, unsupported
 from netreg._lookups import UnknownKey, fresh
 from netreg._options import EffectMethod, EffectOptions, Hypothesis
-from netreg._types import Floats
+from netreg._types import Floats, Ints
 from netreg.design._sample import Sample
 from netreg.inference.regression._coefficient_tests import Restriction
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds, two_sided
@@ -92,9 +92,14 @@ class Reported:
             raise InputError("These results have no intervals for effects.")
         return None, ""
 
+    def _components(self, term: str) -> Ints | None:
+        """That of each of a term's effects, or None if there is only one."""
+        raise NotImplementedError
+
     def _comparable(self, term: str) -> Any:
         """Which of a term's effects can be ranked against each other."""
-        return True
+        component = self._components(term)
+        return True if component is None else component == np.bincount(component).argmax()
 
     @property
     def _df(self) -> float | None:
@@ -319,6 +324,7 @@ class Reported:
             "profile": asdict(self._profile()),
             "focal": self._focal_name(),
             "effects": saved,
+            "components": {name: self._components(name) for name in saved},
             "summary": asdict(self._content(0.05)),
             "network": None if network is None else asdict(network),
             "decompositions": [figures.state() for figures in self._log.entries],

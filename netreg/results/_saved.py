@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from netreg._errors import Absent, InputError
+from netreg._errors import Absent, InputError, warn
 from netreg._lookups import ByTerm
+from netreg._types import Ints
 from netreg.design._sample import Sample, SampleCounts
 from netreg.report import _archive
 from netreg.report._columns import Profile
@@ -65,6 +66,7 @@ class SavedResults(Reported):
             state["df_inference"],
             [Figures.restored(saved) for saved in state["decompositions"]],
         )
+        self._saved_components = state.get("components", {})
         self._nobs, self._focal = state["nobs"], state["focal"]
         self._sample, self._effects = SampleCounts(**state["sample"]), state["effects"]
         self._saved_profile = profile = Profile(**state["profile"])
@@ -115,6 +117,10 @@ class SavedResults(Reported):
         for saved in self._log.entries:
             if saved.call.defaults | wanted == saved.call.values:
                 return VarianceComponents(saved)
+        for saved in self._log.entries:  # "auto" answers for what it chose
+            ran = {"controls": "joint" if saved.facts.get("Controls") == "joint" else "partial"}
+            if "controls" in wanted and saved.call.defaults | wanted == saved.call.values | ran:
+                return VarianceComponents(saved)
         calls = [str(saved.call) for saved in self._log.entries]
         raise InputError(
             f"The file holds no such decomposition; it has {' and '.join(calls) or 'none'}. "
@@ -128,6 +134,17 @@ class SavedResults(Reported):
         if alpha != 0.05:
             raise InputError("The summary was saved at alpha=0.05. conf_int(alpha) takes any.")
         return self._summary
+
+    def _components(self, term: str) -> Ints | None:
+        tables = [block.frame for block in self._summary.blocks if "components" in block.frame]
+        if term not in self._saved_components and any(
+            t["components"].get(term, 1) > 1 for t in tables
+        ):
+            warn(
+                f"The effects of {term!r} lie in several components, which cannot be compared, and "
+                "this file does not say which is in which. Fit and save again."
+            )
+        return self._saved_components.get(term)
 
     def _focal_name(self) -> str | None:
         return self._focal

@@ -13,7 +13,7 @@ from netreg._lookups import UnknownKey, fresh
 from netreg._progress import showing
 from netreg.design._sample import Sample
 from netreg.inference.leave_out._parts import RESERVED
-from netreg.inference.leave_out_se._component_inference import FormInference
+from netreg.inference.leave_out_se._form_inference import FormInference
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds
 from netreg.report import _plots
 from netreg.report._content import Block, Content, dropped_note
@@ -159,9 +159,9 @@ class VarianceComponents:
     def bse(self) -> pd.Series:
         """Standard errors of the leave-out variances, covariances and correlations.
 
-        They follow Kline, Saggio and Sølvsten (2020, section 5.2), include `mc_error`, and are
-        computed when first asked for. ``var(resid)`` and ``var(y)`` are not functions of the
-        effects, and have none.
+        They come from a model of the errors' variances, include `mc_error` and the noise of the
+        controls, and are computed when first asked for. ``var(resid)`` and ``var(y)`` are not
+        functions of the effects, and have none.
         """
         if "leave_out" not in self.table and "bse" not in self._figures.computed:
             warn(self._figures.no_inference + " These are NaN.")
@@ -205,9 +205,16 @@ class VarianceComponents:
 
     @property
     def no_split_share(self) -> float:
-        """The share of movers (or edges) with no split-sample prediction, for which the standard
-        errors are conservative. It is one for designs whose errors come from residuals instead."""
+        """The share of movers (or edges) with no split-sample prediction, for which the errors of
+        ``errors="split_sample"`` are conservative.
+        """
         return self._once("no_split_share", lambda found: found.sampling.no_split_share)
+
+    @property
+    def bounded_pair_share(self) -> float:
+        """The share of pairs of movers whose product of variances Lemma 5 can only bound, which
+        makes the errors of ``errors="split_sample"`` conservative too (Remark 8)."""
+        return self._once("bounded_pair_share", lambda found: found.bounded_pair_share)
 
     @property
     def diagnostics(self) -> pd.DataFrame:
@@ -236,6 +243,8 @@ class VarianceComponents:
                 lambda b: f"[{number(b.iloc[0])}, {number(b.iloc[1])}]", axis=1
             )
         table |= {label: self.diagnostics[name] for name, label in _DIAGNOSTICS.items()}
+        if self._figures.call.values.get("errors") == "split_sample":
+            table["Share of pairs bounded"] = pd.Series(self.bounded_pair_share, rows)
         return Block.of(
             pd.DataFrame({label: values[rows].astype(object) for label, values in table.items()}).T,
             "Inference",

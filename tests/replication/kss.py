@@ -1,10 +1,11 @@
-"""The design of Table V of Kline, Saggio and Sølvsten (2020).
+"""Every inferential call on a TWFE fit, at its defaults, under hard errors and with controls.
 
-    python -m tests.replication.kss [DRAWS] [DESIGN ...]
+    python -m tests.replication.kss [DRAWS] [GRAPH ...]
 
-Errors are Student's t with 5 degrees of freedom, at the paper's level of variance. They are more
-heteroskedastic than the paper's: the variance falls with the fourth root of the firm's size. The
-graph is fixed, so the script keeps one fit's paths and matrices for all draws.
+Each graph meets each kind of errors and each kind of controls once, in a Latin square. Effects and
+controls are fixed, and only the errors are drawn. A figure outside its band is starred, and gets a
+dagger instead if the call warned. The first draw goes through the public calls, which settle the
+sample and the controls, and against which the quicker route of the other draws is checked.
 """
 
 import sys
@@ -12,132 +13,206 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from scipy import sparse, stats
 
 import netreg as nr
-from netreg.inference.leave_out_se._form_variance import Limit
-from netreg.results._variance_components import figures_of
+from tests.replication import redraws
 from tests.replication.tables import print_table
 from tests.support.panels import AKM, example, from_moves
 
-ROWS = ["var(firm)", "cov(worker, firm)", "var(worker)"]
+PARTS = {"var(firm)": (0, 0), "cov(worker, firm)": (0, 1), "var(worker)": (1, 1)}
+BANDS = {"bias": (-0.05, 0.05), "cover": (0.93, 0.98), "size": (0.02, 0.08), "ratio": (0.9, 1.25)}
 
 
-def with_effects(df, gap=0.0):
-    rng = np.random.default_rng(1)
-    worker, firm = (pd.factorize(df[name], sort=True)[0] for name in ("worker", "firm"))
-    psi = rng.normal(0, 0.15, firm.max() + 1)[firm] + gap * (firm > firm.max() / 2)
-    alpha = (
-        rng.normal(0, 0.3, worker.max() + 1)[worker]
-        + 0.5 * pd.Series(psi).groupby(worker).transform("mean").to_numpy()
-    )
-    return df.assign(alpha=alpha, psi=psi, y=alpha + psi + rng.normal(0, 0.1, len(df)))
+def example_movers():
+    df = example()
+    return df[df.groupby("worker")["firm"].transform("nunique") > 1]
 
 
-def two_blocks(firms=100, movers=1500, bridges=20):
-    """Twenty bridging movers give about the effective sample size of the paper's older workers."""
+def thin_panel():
+    return nr.datasets.simulate_panel(1500, 200, 6, move_rate=0.12)
+
+
+def lecturers(students=450, teachers=120, courses=8):
     rng = np.random.default_rng(0)
-    ends = rng.integers(firms, size=(2 * movers + bridges, 2))
+    popularity = rng.dirichlet(np.full(teachers, 1.5))
+    taken = [rng.choice(teachers, courses, replace=False, p=popularity) for _ in range(students)]
+    student, year = np.divmod(np.arange(students * courses), courses)
+    return pd.DataFrame({"worker": student, "firm": np.concatenate(taken), "year": year})
+
+
+def two_blocks(firms=60, movers=800, bridges=20):
+    """Twenty bridging movers give about the effective sample size of the paper's older workers."""
+    ends = np.random.default_rng(0).integers(firms, size=(2 * movers + bridges, 2))
     ends[movers : 2 * movers] += firms
     ends[2 * movers :, 1] += firms
-    return with_effects(from_moves(*ends.T), gap=0.02)
+    return from_moves(*ends.T)
 
 
-def six_periods():
-    return with_effects(nr.datasets.simulate_panel(2500, 400, 6, move_rate=0.12))
-
-
-# name: data, sample, standard deviation of match effects
-DESIGNS = {
-    "example, leave-two-out": (lambda: with_effects(example()), "leave_two_out", 0.0),
-    "example, leave-one-out": (lambda: with_effects(example()), "leave_out", 0.0),
-    "two blocks": (two_blocks, "leave_two_out", 0.0),
-    "six periods, leave-two-out": (six_periods, "leave_two_out", 0.1),
-    "six periods, leave-one-out": (six_periods, "leave_out", 0.1),
+GRAPHS = {
+    "example": example_movers,
+    "thin": thin_panel,
+    "lecturers": lecturers,
+    "blocks": two_blocks,
+}
+ERRORS = ("t", "match", "by size", "at random")
+# name: what the formula adds, and what the outcome does
+CONTROLS = {
+    "none": ("", "0 * age"),
+    "age": (" + I((age - 40)**2) + I((age - 40)**3)", "-0.0005 * (age - 40)**2"),
+    "slow": (" + slow", "0.1 * slow"),
+    "third": (" + fe(job)", "job_effect"),
 }
 
 
-class Remembering:
-    """Split-sample noise that reuses the entries of each matrix, and rotates among its probes."""
+def with_truth(df):
+    """The leave-out sample, with effects, observables and controls."""
+    df = df[["worker", "firm", "year"]].assign(y=0.0)
+    df = df[nr.twfe(AKM, df, sample="leave_out").sample.mask].reset_index(drop=True)
+    rng = np.random.default_rng(1)
+    worker, firm, year = (pd.factorize(df[name], sort=True)[0] for name in df.columns[:3])
+    df = df.assign(worker=worker, firm=firm, match=df.groupby(["worker", "firm"]).ngroup())
 
-    def __init__(self, noise, memory, draw):
-        self.noise, self.memory, self.draw = noise, memory, draw
-        self.covariance, self.floor = noise.covariance, noise.floor
+    def by(codes, sd=1.0):
+        return rng.normal(0, sd, codes.max() + 1)[codes]
 
-    def excess(self, matrix, first):
-        if id(matrix) not in self.memory:
-            probes = [(r, matrix @ r) for r in matrix.system.probes(matrix.system.n)]
-            self.memory[id(matrix)] = next(self.noise.splits.entries(matrix, None))[0], probes
-        entries, probes = self.memory[id(matrix)]
-        used = (
-            probes
-            if matrix.system.sums_exactly
-            else [probes[(self.draw + k) % len(probes)] for k in range(2)]
+    df["psi"] = by(firm, 0.15)
+    df["psi"] -= df["psi"].mean()
+    df["alpha"] = 4 + by(worker, 0.3) + 0.5 * df.groupby("worker")["psi"].transform("mean")
+    df["age"] = rng.integers(20, 55, worker.max() + 1)[worker] + year
+    df["slow"] = by(firm) + by(firm * (year.max() + 1) + year, 0.1)
+    df["job"] = np.where(rng.random(len(df)) < 0.8, firm % 12, rng.integers(12, size=len(df)))
+    df["job_effect"], df["luck"] = by(df["job"], 0.1), np.exp(by(firm, 0.5) + by(worker, 0.5))
+    size = df.groupby("firm")["y"].transform("size")
+    return df.assign(size=size, log_size=np.log(size), trait=by(worker) + df["alpha"])
+
+
+def draw_errors(df, kind, rng):
+    """Of variance 0.018, as in the paper. All but those with match effects are Student's t₅."""
+    if kind == "match":
+        return 0.1 * rng.normal(size=len(df))[df["match"]] + 0.09 * rng.normal(size=len(df))
+    variance = {"t": 1.0, "by size": df["size"] ** -0.5, "at random": df["luck"]}[kind]
+    return np.sqrt(0.018 * 0.6 * variance / np.mean(variance)) * rng.standard_t(5, len(df))
+
+
+def against_truth(truth, found):
+    """From rows of estimate, error and bounds, by draw."""
+    estimate, error, lower, upper = np.moveaxis(found, -1, 0)
+    gap, spread = np.mean(estimate - truth), estimate.std(axis=0)
+    return {
+        "bias": gap / np.mean(np.abs(truth)),
+        "by chance": abs(gap) < 2.5 * np.mean(spread) / np.sqrt(len(found)),
+        "ratio": np.mean(error.mean(axis=0) / spread),
+        "cover": np.mean((lower <= truth) & (truth <= upper)),
+    }
+
+
+def calls(df, formula):
+    """For each: what of the outcome it takes off, its `redraws`, and how to read its draws."""
+    res, psi = nr.twfe(formula, df).fit(), df.groupby("firm")["psi"].first().to_numpy()
+    movers = df[df.groupby("worker")["firm"].transform("nunique") > 1]
+    order = np.argsort(movers.groupby("firm")["worker"].nunique().to_numpy(), kind="stable")
+    first, last = order[0:20:4], order[-1:-21:-4]
+    pairs = [{a: 1, b: -1} for a, b in zip(first, last)]
+    few, many, gaps = order[: len(psi) // 4], order[-len(psi) // 10 :], psi[first] - psi[last]
+    vc = res.variance_components()
+    truth = df.loc[vc.sample.mask, ["psi", "alpha"]].cov(ddof=0).to_numpy()
+
+    def of_effects(found):
+        return {
+            "few links": against_truth(psi[few], found[:, few]),
+            "many links": against_truth(psi[many], found[:, many]),
+            "contrast": against_truth(gaps, found[:, len(psi) : -1]),
+            "test_effects": {"size": np.mean(found[:, -1, 0] < 0.05)},
+            "effect_mean": against_truth(np.mean(psi**2), found[:, -1, [1, 1, 1, 1]]),
+        }
+
+    def size(name):
+        return lambda found: {name: {"size": np.mean(stats.norm.sf(found) < 0.05)}}
+
+    yield (
+        0,
+        lambda: redraws.forms(vc, list(PARTS)),
+        lambda x: {row: against_truth(truth[PARTS[row]], x[:, k]) for k, row in enumerate(PARTS)},
+    )
+    yield (
+        0,
+        lambda: redraws.forms(res.quadratic_form(sparse.eye_array(len(psi)), "firm"), ["theta"]),
+        lambda x: {"quadratic_form": against_truth(psi @ psi, x)},
+    )
+    yield 0, lambda: redraws.effects(res, pairs, gaps), of_effects
+    for term, x, effect in (("firm", "log_size", "psi"), ("worker", "trait", "alpha")):
+        slope = np.polyfit(df[x][vc.sample.mask], df[effect][vc.sample.mask], 1)[0]
+        yield (
+            0,
+            lambda term=term, x=x: redraws.projection(res, term, x),
+            lambda x, term=term, slope=slope: {f"project {term}": against_truth(slope, x)},
         )
-        scale = self.noise.common[:, None]
-        total = sum(np.sum(scale * image * (matrix @ (scale * r))) for r, image in used)
-        total *= len(probes) / len(used)
-        return 2 * (total + self.noise.pair_terms(entries, matrix.strict).sum())
+    flat = nr.twfe(formula, df.assign(y=df["y"] - df["psi"])).fit()
+    yield df["psi"].to_numpy(), lambda: redraws.equal_effects(flat), size("test_equal_effects")
+    groups = [df["worker"].to_numpy() % 2 == k for k in (0, 1)]
+    halves = [nr.twfe(formula, df[group]).fit() for group in groups]
+    yield 0, lambda: redraws.comparison(halves, groups), size("compare_effects")
 
 
-def study(make, sample, match_sd, draws):
-    df, rng = make(), np.random.default_rng(2)
-    df = df[nr.twfe(AKM, df, sample=sample).sample.mask]
-    size = df.groupby("firm")["y"].transform("size").to_numpy() ** -0.25
-    spread = np.sqrt(np.exp(-3.3441) / 2 * size / size.mean())
-    match = df.groupby(["worker", "firm"]).ngroup().to_numpy()
-    moves = df.groupby("worker")["firm"].transform("nunique").to_numpy() > 1
+def study(df, errors, controls, draws, which=slice(None)):
+    """The measures of each figure, and whether its call warned."""
+    rng, (more, adds), found = np.random.default_rng(2), CONTROLS[controls], {}
+    mean = (df["alpha"] + df["psi"] + df.eval(adds)).to_numpy()
+    outcomes = [mean + np.asarray(draw_errors(df, errors, rng)) for _ in range(draws)]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", nr.NetregWarning)
+        for less, call, read in list(calls(df.assign(y=outcomes[0]), AKM + more))[which]:
+            caught.clear()
+            first, again = call()
+            warned = {"warned": bool(caught)}
+            np.testing.assert_allclose(again(outcomes[0] - less, 0), first, 1e-4, 1e-6)
+            with redraws.rough_probes():
+                drawn = np.array([again(y - less, seed) for seed, y in enumerate(outcomes)])
+            found |= {name: measures | warned for name, measures in read(drawn).items()}
+    return found
 
-    def outcome():
-        t = rng.standard_t(5, size=(2, len(df))) * np.sqrt(3 / 5)
-        return (df["alpha"] + df["psi"]).to_numpy() + spread * t[0] + match_sd * moves * t[1][match]
 
-    vc = nr.twfe(AKM, df.assign(y=outcome())).fit().variance_components()
-    inference, memory, found = figures_of(vc).inference, {}, []
-    sampling, covariance = inference.sampling, df[["psi", "alpha"]].cov(ddof=0).to_numpy()
-    truths = dict(zip(ROWS, covariance.ravel()[[0, 1, 3]]))
-    for draw in range(draws):
-        y = outcome()
-        drawn = sampling.system.outcome(
-            sampling.by_unit((y - y.mean())[:, None])[:, 0], sampling.outcome.constant
-        )
-        noise = Remembering(sampling.noise_of(drawn), memory, draw)
-        for row, truth in truths.items():
-            spectrum = inference.spectrum(row)
-            estimate = spectrum.matrix.estimate(drawn)
-            limits = [Limit.of(spectrum, q, drawn, noise) for q in range(1 + (row == "var(firm)"))]
-            covered = [
-                low <= truth <= high
-                for low, high in (limit.interval(estimate, 0.05) for limit in limits)
-            ]
-            found.append([row, estimate, limits[0].error, covered[0], covered[-1]])
-    for row, runs in pd.DataFrame(found, columns=["row", "estimate", "error", "q0", "q1"]).groupby(
-        "row", sort=False
-    ):
-        yield [
-            row,
-            f"{vc.no_split_share:.0%}",
-            f"{inference.spectrum(row).shares(1)[0]:.2f}",
-            f"{runs['estimate'].mean() / truths[row] - 1:+.1%}",
-            f"{runs['error'].mean() / runs['estimate'].std():.2f}",
-            runs["q0"].mean(),
-            runs["q1"].mean() if row == "var(firm)" else "",
+def cell(measures, what):
+    value, (low, high) = measures[what], BANDS[what]
+    text = format(value, {"bias": "+.1%", "ratio": ".2f"}.get(what, ".3f"))
+    if low <= value <= high or (what == "bias" and measures["by chance"]):
+        return text
+    return text + ("†" if measures["warned"] else "\\*")
+
+
+TABLES = {
+    "Components: bias, error over spread, coverage": {
+        name: ("bias", "ratio", "cover") for name in (*PARTS, "quadratic_form")
+    },
+    "Effects: error over spread, coverage": {
+        name: ("ratio", "cover")
+        for name in ("few links", "many links", "contrast", "project firm", "project worker")
+    },
+    "Tests: size; and the bias of effect_mean": {
+        **dict.fromkeys(("test_effects", "test_equal_effects", "compare_effects"), ("size",)),
+        "effect_mean": ("bias",),
+    },
+}
+
+
+def designs(graphs=()):
+    for k, graph in enumerate(GRAPHS):
+        for j, controls in enumerate(CONTROLS if graph in (graphs or GRAPHS) else ()):
+            yield graph, ERRORS[(j + k) % len(ERRORS)], controls
+
+
+def report(records):
+    for title, columns in TABLES.items():
+        rows = [
+            [*design, *(", ".join(cell(record[n], w) for w in ws) for n, ws in columns.items())]
+            for design, record in records.items()
         ]
+        print_table(title, ["graph", "errors", "controls", *columns], rows)
 
 
-def main(draws=1000, *names):
-    warnings.simplefilter("ignore", nr.NetregWarning)
-    rows = ([name, *row] for name in names or DESIGNS for row in study(*DESIGNS[name], int(draws)))
-    header = [
-        "design",
-        "component",
-        "no split",
-        "top share",
-        "bias",
-        "error / spread",
-        "coverage, q = 0",
-        "q = 1",
-    ]
-    print_table("Table V: 95% intervals", header, rows)
+def main(draws=500, *graphs):
+    report({d: study(with_truth(GRAPHS[d[0]]()), *d[1:], int(draws)) for d in designs(graphs)})
 
 
 if __name__ == "__main__":

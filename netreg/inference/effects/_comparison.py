@@ -1,56 +1,106 @@
 """Compare the effects that two independent samples give the same levels (KSS, section 9.3)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
 
+from netreg._errors import InputError
 from netreg._types import Floats, Ints
 from netreg.design._coded_rows import CodedRows
 from netreg.design._sample import Sample
 from netreg.design._terms import Term
+from netreg.inference.leave_out._control_noise import ControlNoise, has_controls
+from netreg.inference.leave_out._design import net_of_controls
+from netreg.inference.leave_out._error_model import ErrorModel, Refits
 from netreg.inference.leave_out._forms import QuadraticForm, Stretch
 from netreg.inference.leave_out_se._restriction_tests import many_restrictions, nested_matrix
 from netreg.inference.leave_out_se._sampling import Sampling
-from netreg.inference.regression._least_squares import least_squares, mean
+from netreg.inference.regression._least_squares import LeastSquares, mean
+from netreg.inference.regression._linear_fit import fit_rows
 from netreg.inference.regression._restrictions import merge_levels
 from netreg.linalg._grouping import group_sum
-from netreg.linalg._projection import Algorithm
 
 
-def _stack(first: CodedRows, second: CodedRows) -> CodedRows:
-    """The two samples as one, with no level in common. Each keeps its outcome's deviations only."""
+def _block(values: Floats, rows: slice, n: int) -> Floats:
+    out = np.zeros((n, *values.shape[1:]), order="F")
+    out[rows] = values
+    return out
+
+
+def stack(first: CodedRows, second: CodedRows) -> CodedRows:
+    """Two samples with the same main terms as one, with no level or coefficient in common. Where
+    those span a constant, each keeps its outcome's deviations only."""
 
     def join(a: Term, b: Term) -> Term:
-        origin = (
-            None
-            if a.origin is None or b.origin is None
-            else np.concatenate([a.origin, b.origin + a.size])
-        )
-        return replace(
-            a,
-            codes=np.concatenate([a.codes, b.codes + a.size]),
-            levels=pd.RangeIndex(a.size + b.size),
-            origin=origin,
-        )
+        codes = np.concatenate([a.codes, b.codes + a.size])
+        joined = replace(a, codes=codes, levels=_side_by_side(a.levels, b.levels))
+        if a.origin is None or b.origin is None:
+            return joined
+        return replace(joined, origin=np.concatenate([a.origin, b.origin + a.size]))
 
     both, n = (first, second), first.nobs + second.nobs
+    rows = slice(first.nobs), slice(first.nobs, n)
+    terms = list(map(join, first.main_terms, second.main_terms))
+    further = [[term for term in data.terms if term not in data.main_terms] for data in both]
+    for k, pair in enumerate(zip_longest(*further)):
+        if None in pair or not all(term.is_intercept for term in pair):
+            raise InputError(
+                "To keep further effects in a comparison, both fits need as many, without slopes. "
+                "Use controls='partial'."
+            )
+        terms.append(replace(join(*pair), name=f"control {k}", group=f"control {k}"))
     weights = None
     if any(data.weights is not None for data in both):
         weights = np.concatenate(
             [np.ones(d.nobs) if d.weights is None else d.weights for d in both]
         )
-    endog = np.concatenate([d.endog - len(d.terms) // 2 * mean(d.endog, d.weights) for d in both])
-    terms = tuple(map(join, first.terms, second.terms))
+    exog = np.hstack([_block(data.exog, own, n) for data, own in zip(both, rows)])
     return replace(
         first,
-        endog=endog,
-        exog=np.empty((n, 0)),
-        terms=terms,
+        endog=np.concatenate(
+            [d.endog - d.absorbs_intercept * mean(d.endog, d.weights) for d in both]
+        ),
+        exog=np.asfortranarray(exog),
+        exog_names=tuple(f"{name} {k}" for k, data in enumerate(both) for name in data.exog_names),
+        terms=tuple(terms),
         weights=weights,
         time=None,
         sample=Sample(np.ones(n, bool), {}),
     )
+
+
+def _side_by_side(first: pd.Index, second: pd.Index) -> pd.Index:
+    """Labels that keep which levels share a firm, and nothing else."""
+    if not isinstance(first, pd.MultiIndex):
+        return pd.RangeIndex(len(first) + len(second))
+    parts = [np.append(a, b.astype(int) + a.max() + 1) for a, b in zip(first.codes, second.codes)]
+    return pd.MultiIndex.from_arrays(parts, names=first.names)
+
+
+def comparable_samples(both: Sequence[Refits], name: str, errors: ErrorModel) -> list[CodedRows]:
+    """Each fit's leave-out sample: with its controls if either needs them, and else net of them."""
+
+    def gauge(data: CodedRows, fit: LeastSquares) -> float:
+        noise, term = ControlNoise(data, fit), data.term(name)
+        return max(noise.for_components(data.nobs), noise.for_test(term, term.size))
+
+    def build(fitted: list[tuple[CodedRows, LeastSquares]], joint: bool) -> tuple[CodedRows, bool]:
+        data, fit = fitted[0]
+        if not joint:
+            return net_of_controls(data, fit), False
+        Sampling(data, fit, errors, joint).checked()
+        names = tuple(data.exog_names[j] for j in fit.kept)
+        return data.with_values(
+            exog=np.asfortranarray(data.exog[:, fit.kept]), exog_names=names
+        ), True
+
+    found = [errors.settle(refits, build, gauge) for refits in both]
+    if len({joint for _, joint in found}) > 1:
+        found = [replace(errors, controls="joint").settle(refits, build) for refits in both]
+    return [data for data, _ in found]
 
 
 @dataclass(frozen=True)
@@ -62,7 +112,7 @@ class Comparison:
     plugin: Floats
     corrected: Floats
     statistic: float
-    conservative: bool
+    joint: bool
 
 
 def compare(
@@ -70,15 +120,13 @@ def compare(
     second: CodedRows,
     side: int,
     common: list[Ints],
-    level: str,
-    algorithm: Algorithm,
+    errors: ErrorModel,
 ) -> Comparison:
-    """`common` gives the positions of the same levels in each. Neither sample has controls."""
-    data = _stack(first, second)
-    term, absorber = data.terms[side], data.layout.absorber
-    fit = least_squares(absorber, data.endog, data.exog, data.absorbs_intercept)
-    sampling = Sampling(data, fit, level, False, algorithm)
-    levels = np.array([common[0], common[1] + first.terms[side].size])
+    """`common` gives the positions of the same levels in each. Any controls stay in the design."""
+    data = stack(first, second)
+    term, absorber, fit = data.terms[side], data.layout.absorber, fit_rows(data)
+    sampling = Sampling(data, fit, errors, joint=True)
+    levels = np.array([common[0], common[1] + first.main_terms[side].size])
     weights = term.totals(data.weights)[levels].sum(axis=0)
     share, columns = weights / weights.sum(), levels + data.layout.columns[term.name].start
     effects = fit.coefs[columns] - fit.coefs[columns] @ share[:, None]
@@ -92,7 +140,7 @@ def compare(
         ).estimate(sampling.outcome)
     restricted = merge_levels(data, term, levels[1], levels[0])
     if (
-        len(data.terms) == 1 and data.edge is None
+        len(data.sides) == 1 and data.edge is None
     ):  # nothing else would absorb the gap between the groups
         group = np.repeat(np.arange(2, dtype=np.int32), [first.nobs, second.nobs])
         restricted = replace(
@@ -103,5 +151,6 @@ def compare(
         weights,
         plugin,
         corrected,
-        *many_restrictions(sampling, nested_matrix(sampling, restricted), sampling.outcome),
+        many_restrictions(sampling, nested_matrix(sampling, restricted), sampling.outcome),
+        has_controls(data, fit),
     )

@@ -9,8 +9,11 @@ from netreg._types import Bools, Floats, Ints
 from netreg.design._coded_rows import CodedRows
 from netreg.design._selection import matches_of
 from netreg.design._terms import Term
+from netreg.inference.leave_out._control_noise import has_controls
+from netreg.inference.leave_out._design import net_of_controls
 from netreg.inference.regression._covariance import leverage_adjusted, leverages
 from netreg.inference.regression._least_squares import LeastSquares, cross_product, mean
+from netreg.inference.regression._linear_fit import fit_rows
 from netreg.inference.regression._normalization import Normalization
 from netreg.linalg._functionals import Functionals, variances
 from netreg.linalg._grouping import group_sum
@@ -101,6 +104,13 @@ class EffectModel:
                 axis=1
             )
         return value, error
+
+
+def without_controls(data: CodedRows, fit: LeastSquares) -> EffectModel:
+    if has_controls(data, fit):
+        data = net_of_controls(data, fit)
+        fit = fit_rows(data)
+    return EffectModel(Normalization(data), fit)
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ import pandas as pd
 from scipy import sparse
 
 from netreg._errors import InputError, warn
-from netreg._types import Floats, Ints
+from netreg._types import Bools, Floats, Ints
 from netreg.design._terms import Term
-from netreg.inference.effects._methods import Method
+from netreg.inference.effects._methods import Method, warn_about
 from netreg.inference.regression._hypothesis import HypothesisTest
 from netreg.inference.regression._normalization import Normalization
 
@@ -63,14 +63,28 @@ class EffectInference:
         columns = self.normalization.data.layout.columns[self.term.name]
         return levels[~self.normalization.free[columns][levels]]
 
+    def _alone(self) -> Bools:
+        """The levels whose effect is zero by the normalization alone."""
+        component = self.normalization.components(self.term)
+        is_centred = any(shift.term is self.term for shift in self.normalization.shifts)
+        return (np.bincount(component)[component] == 1) & is_centred
+
     def table(self, levels: Any, alpha: float) -> pd.DataFrame:
         term = self.term
         wanted = term.positions(levels)
         known = np.unique(self._identified(wanted))
         if len(known) < len(np.unique(wanted)):
             self.normalization.series(self.effects, term)  # which says why they are NaN
-        spread = self.method.spread(term, known, alpha)
-        effect = self.method.estimates(term)[known]
+        effects, alone = self.method.estimates(term), self._alone()
+        warn_about(
+            term,
+            known,
+            alone[known],
+            "no other level shares the component, so the effect compares with nothing and has no "
+            "interval. sample='connected' keeps the largest component.",
+        )
+        known, lone = known[~alone[known]], known[alone[known]]
+        spread, effect = self.method.spread(term, known, alpha), effects[known]
         columns = {
             "effect": effect,
             "std err": spread.error,
@@ -78,7 +92,10 @@ class EffectInference:
             "upper": effect + spread.above,
             "mc_error": spread.mc_error,
         }
-        return pd.DataFrame(columns, known).reindex(wanted).set_axis(term.levels[wanted])
+        table = pd.DataFrame(columns, known).reindex(np.union1d(known, lone))
+        table.loc[lone, "effect"] = effects[lone]
+        table = table.reindex(wanted).assign(component=self.normalization.components(term)[wanted])
+        return table.set_axis(term.levels[wanted])
 
     def _checked_weights(self, weights: Any) -> tuple[sparse.csr_array, pd.Index]:
         term = self.term
@@ -140,7 +157,7 @@ class EffectInference:
     ) -> pd.Series:
         """Jochmans and Weidner (2019), section 3.3."""
         term = self.term
-        levels = self._identified(np.arange(term.size))
+        levels = self._identified(np.flatnonzero(~self._alone()))
         variances = self.method.variances(term, levels)[0]
         known = np.isfinite(variances)
         if left_out := term.size - int(known.sum()):

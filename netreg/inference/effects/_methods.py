@@ -128,8 +128,9 @@ class Independent(Method):
         self.model, self.df_resid, self.algorithm = model, df_resid, algorithm
 
     def estimates(self, term: Term) -> Floats:
-        normalization = self.model.normalization
-        return normalization.effects(self.model.fit)[self.model.data.layout.columns[term.name]]
+        return self.model.normalization.effects(self.model.fit)[
+            self.model.data.layout.columns[term.name]
+        ]
 
 
 class Homoskedastic(Independent):
@@ -182,8 +183,8 @@ class FirstOrderMethod(Independent):
         return self._scores(term).covariance(weights)
 
 
-class LeaveOut(Independent):
-    """Kline, Saggio and Sølvsten (2020), equation (7)."""
+class ByObservation(Independent):
+    """Kline, Saggio and Sølvsten (2020), equation (7), for every level however few its links."""
 
     @cached_property
     def rows(self) -> RowVariances:

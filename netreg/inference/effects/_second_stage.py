@@ -8,19 +8,17 @@ from scipy import sparse
 from netreg._errors import warn
 from netreg._types import Floats
 from netreg.design._coded_rows import CodedRows
-from netreg.inference.effects._effect_variances import EffectModel
-from netreg.inference.leave_out_se._form_variance import ResidualNoise
+from netreg.inference.effects._effect_variances import EffectModel, without_controls
+from netreg.inference.effects._unit_errors import UnitErrors
 from netreg.inference.leave_out_se._sampling import Sampling
 from netreg.inference.regression._collinearity import independent_columns
 from netreg.inference.regression._least_squares import (
-    LeastSquares,
     cross_product,
 )
 from netreg.inference.regression._linear_fit import collinear_names
 from netreg.inference.regression._normalization import Normalization
 from netreg.linalg._dense import qr_triangle
 from netreg.linalg._grouping import group_sum
-from netreg.linalg._projection import Algorithm
 
 
 @dataclass(frozen=True)
@@ -34,15 +32,9 @@ class SecondStage:
     notes: list[str]
 
 
-def second_stage(
-    data: CodedRows,
-    fit: LeastSquares,
-    name: str,
-    observed: CodedRows,
-    level: str,
-    algorithm: Algorithm,
-) -> SecondStage:
-    """`data` and `fit` are those of the leave-out sample, and `observed` has the observables."""
+def second_stage(sampling: Sampling, name: str, observed: CodedRows, known: bool) -> SecondStage:
+    """`observed` has the observables. Unless the controls are `known`, their noise counts."""
+    data, fit = sampling.data, sampling.fit
     term, normalization = data.term(name), Normalization(data)
     present, x, names = observed.sample.mask[data.sample.mask], observed.exog, observed.exog_names
     codes = term.codes[present]
@@ -60,31 +52,27 @@ def second_stage(
     naive = cross_product(influence, (effects - fitted) ** 2) * len(x) / (len(x) - len(kept))
 
     on_levels = np.array([group_sum(codes, column, term.size) for column in influence.T])
-    effect_model = EffectModel(normalization, fit)
-    sampling = Sampling(data, fit, level, False, algorithm)
-    system, outcome = sampling.system, sampling.outcome
-    by_row = effect_model.influence(effect_model.contrasts(term, sparse.csr_array(on_levels)))
-    by_unit = sampling.by_unit(by_row)
-    left_out = system.leave_out @ outcome.resid
-    first, second = (
-        system.by_cluster(part).T @ by_unit
-        for part in (outcome.values - outcome.constant, left_out)
-    )
-    covariance = (first.T @ second + second.T @ first) / 2
+    model = without_controls(data, fit) if known else EffectModel(normalization, fit)
+    by_row = model.influence(model.contrasts(term, sparse.csr_array(on_levels)))
+    units, by_unit = UnitErrors(sampling), sampling.by_unit(by_row)
+    covariance = units.covariance(term, by_row, units.left_out)
     # The effects' mean is zero by construction, so one combination of the coefficients is exact.
     exact = np.linalg.norm(by_unit, axis=0) <= 1e-9 * np.linalg.norm(
         influence / np.sqrt(weights)[:, None], axis=0
     )
     notes = [
-        f"Errors leave out each {level}, and hold the observables fixed. The naive errors ignore "
-        "that effects are estimated."
+        f"Errors leave out each {sampling.level}, and hold the observables fixed. The naive "
+        "errors ignore that effects are estimated."
     ]
     if (covariance.diagonal()[~exact] <= 0).any():
-        covariance = ResidualNoise(system, left_out).covariance(by_unit)
+        error, pairs = sampling.system.leave_out @ sampling.outcome.resid, sampling.system.clusters
+        covariance = units.covariance(term, by_row, error[pairs.left] * error[pairs.right])
         notes.append(
             "A leave-out variance was not positive, so all errors are the conservative HC3 ones."
         )
         warn(notes[-1])
+    if units.of_stayers(term).any():
+        notes.append("Stayers' match effects are taken to vary as those of movers do.")
     if exact.any():
         covariance = np.where(exact | exact[:, None], np.nan, covariance)
         notes.append("A coefficient that the normalization fixes has no standard error.")

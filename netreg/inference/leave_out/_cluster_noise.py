@@ -65,6 +65,7 @@ class ClusterNoise:
     """Ω = Σ over clusters of the symmetric part of X'y (X'(I − P)⁻¹e)', all in weighted units.
 
     `reader` maps Z on the pattern to the blocks of P, to which `offset` adds what needs no Z.
+    `known` is the part of Ω, on the pattern, from rows whose leverage needs no solver.
     """
 
     clusters: Clusters
@@ -74,6 +75,7 @@ class ClusterNoise:
     basis: Floats | None
     reader: sparse.csr_array
     offset: Floats
+    known: Floats | float = 0.0
     pinned: Ints = field(default_factory=lambda: np.empty(0, int))
     pinned_values: Floats = field(default_factory=lambda: np.empty(0))
 
@@ -124,7 +126,9 @@ class ClusterNoise:
 
     def pin(self, inverse: Floats, pessimistic: Floats, random: RandomInverse) -> "ClusterNoise":
         left, right = self.clusters.left, self.clusters.right
-        pairs = np.flatnonzero(self.saturated(pessimistic)[left])
+        worst = self.leverages(pessimistic)
+        fragile = (worst >= 1 - SATURATED) & (worst - self.leverages(inverse) > SATURATED)
+        pairs = np.flatnonzero(fragile[left])
         values = solved_entries(self.rows, left[pairs], right[pairs], random)
         return replace(self, pinned=pairs, pinned_values=values)
 
@@ -135,6 +139,7 @@ class ClusterNoise:
             left_out[members] = np.linalg.solve(rest, self.resid[members][..., None])[..., 0]
         values = self.reader.T @ (self.outcome[self.clusters.left] * left_out[self.clusters.right])
         values[self.rows.size :] /= 2
+        values += self.known
         if self.basis is None:
             return Bordered(values)
         label, n = self.clusters.label, int(self.clusters.label.max()) + 1

@@ -4,39 +4,33 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from netreg._errors import InputError, count, warn
-from netreg._types import Bools, Floats, Ints
+from netreg._errors import warn
+from netreg._types import Floats, Ints
 from netreg.design._coded_rows import CodedRows
+from netreg.design._jobs import Jobs
 from netreg.design._sample import Sample
-from netreg.design._selection import matches_of, select
 from netreg.inference.leave_out._bias import Bias, Noise, Saturated, exact_bias, random_bias
-from netreg.inference.leave_out._design import LeaveOutDesign, LeftOutUnits, set_up, units_of
+from netreg.inference.leave_out._design import LeaveOutDesign, set_up, units_of
+from netreg.inference.leave_out._error_model import ErrorModel, Refits
 from netreg.inference.leave_out._forms import Border, QuadraticForm
 from netreg.inference.leave_out._parts import FormBuilder, VariancePart, VarianceParts
 from netreg.inference.leave_out._table import EstimateTable, deviations
 from netreg.inference.regression._least_squares import LeastSquares, variance
-from netreg.inference.regression._linear_fit import fit_rows
-from netreg.inference.regression._normalization import null_direction
+from netreg.inference.regression._overlap import split_between_effects_and_controls
 from netreg.inference.regression._rank import effects_rank
 from netreg.linalg._lanes import WIDTH
-from netreg.linalg._projection import Algorithm
 from netreg.linalg._solver import Solver
 
 COLUMNS = ("plugin", "homoskedastic", "leave_out")
 MAX_DRAWS = 20_000
 # Enough batches to trust their spread, before it decides how many more are needed.
 _PILOT_BATCHES = 8
-# Where memory matters, what is cheap to rebuild is not held: beyond the first number of rows, the
-# factorization of the unpruned sample, and beyond the second, the pruned copy of the rows.
-_RELEASE_ABOVE, _KEEP_UP_TO = 1_000_000, 5_000_000
 
 
 @dataclass(frozen=True)
 class DecompositionOptions:
-    level: str
-    by_level: bool
-    joint: bool
-    algorithm: Algorithm
+    errors: ErrorModel
+    by_level: bool = False
     rtol: float | None = None
 
 
@@ -94,7 +88,7 @@ def correct(
     options: DecompositionOptions,
 ) -> tuple[EstimateTable, float]:
     """The finished table, and the largest leverage."""
-    forms, algorithm = list(statistics.forms.values()), options.algorithm
+    forms, algorithm = list(statistics.forms.values()), options.errors.algorithm
     if algorithm.is_exact(solver):
         bias = exact_bias(solver, forms, noise, border)
         return statistics.table(bias), bias.max_leverage
@@ -118,7 +112,8 @@ def correct(
 
 @dataclass(frozen=True)
 class Decomposition:
-    """The table, and what describes its sample. `levels` and `movers` count the two sides."""
+    """The table, and what describes its sample. `levels` counts the two sides, `employer` names
+    what a mover changes, and `unidentified` is as `split_between_effects_and_controls` finds it."""
 
     table: EstimateTable
     sample: Sample
@@ -126,60 +121,9 @@ class Decomposition:
     movers: int | None
     kept: Ints
     max_leverage: float
-
-
-def _unidentified_rows(data: CodedRows) -> Bools:
-    """The rows whose effects could differ, by more than a constant, without changing the fit."""
-    rows = np.zeros(data.nobs, bool)
-    if data.layout.absorber.signs is None:
-        direction, tolerance = null_direction(data)
-        for term in data.main_terms:
-            own = data.layout.columns[term.name]
-            shifts = (
-                term.slope is None
-                and len({t.group for t in data.terms}) > 1
-                or term.origin is not None
-            )
-            typical = np.median(direction[own]) if shifts else 0.0
-            free = np.abs(direction[own] - typical) > tolerance[own]
-            rows |= (
-                free[term.codes] if term.origin is None else free[term.codes] | free[term.origin]
-            )
-    return rows
-
-
-def _drop(data: CodedRows, rows: Bools, reason: str) -> CodedRows:
-    has_slopes = any(term.slope is not None for term in data.main_terms)
-    if rows.all() or (reason == "effect not identified" and not has_slopes and rows.mean() > 0.25):
-        raise InputError(
-            f"The variance components are not identified: {count(int(rows.sum()), 'row')} of "
-            f"{data.nobs:,} would be dropped as '{reason}'. Remove any term that is nested in "
-            "another or is the sum of others, and any slope that does not vary within its levels."
-        )
-    return data.narrowed({reason: ~rows})
-
-
-class Refits:
-    """The fit on each pruned sample, kept for later calls unless it is large."""
-
-    def __init__(self, data: CodedRows, fit: LeastSquares) -> None:
-        self.data, self.fit = data, fit
-        self._kept: tuple[CodedRows, LeastSquares] | None = None
-
-    def pruned(self, start: Sample, sample: str) -> tuple[CodedRows, LeastSquares]:
-        """Prune, from the rows of `start`, to identified effects on a leave-out graph."""
-        data = select(self.data.restricted(start), sample)
-        if self._kept is not None and np.array_equal(self._kept[0].sample.mask, data.sample.mask):
-            return self._kept
-        if self.data.nobs > _RELEASE_ABOVE and data is not self.data:
-            self.data.layout.absorber.release()
-        while (rows := _unidentified_rows(data)).any():
-            data = select(_drop(data, rows, "effect not identified"), sample)
-        if data is self.data:
-            return data, self.fit
-        fit = fit_rows(data, self.fit.kept)
-        self._kept = (data, fit) if data.nobs <= _KEEP_UP_TO else None
-        return data, fit
+    joint: bool
+    employer: str
+    unidentified: dict[str, list[str]]
 
 
 def statistics_of(
@@ -189,10 +133,11 @@ def statistics_of(
     solver: Solver,
     options: DecompositionOptions,
     df_resid: int,
+    joint: bool = False,
 ) -> Statistics:
     variances = variance(fit.resid, data.weights), variance(data.endog, data.weights)
     parts = VarianceParts.of(data.main_terms, options.by_level, design.controls is not None)
-    builder = FormBuilder(design, solver.gram, parts.names, options.joint)
+    builder = FormBuilder(design, solver.gram, parts.names, joint)
     forms = {part: builder.form(part) for part in parts.needed}
     focal = tuple(term.name for term in data.main_terms if term.group == data.focal.group)
     return Statistics(
@@ -201,39 +146,41 @@ def statistics_of(
         {part: form for part, form in forms.items() if form is not None},
         *variances,
         error_variance=fit.rss / df_resid if df_resid > 0 else np.nan,
-        estimable=focal if options.level == "worker" else None,
+        estimable=focal if options.errors.level == "worker" else None,
     )
 
 
-def reduce_rows(
-    data: CodedRows, fit: LeastSquares, options: DecompositionOptions
-) -> tuple[Statistics, LeftOutUnits, Border | None]:
-    design = set_up(data, fit, options.joint)
-    units = units_of(design, data, options.level)
-    df_resid = data.nobs - effects_rank(data.terms, data.layout.absorber.solver)[0] - len(fit.kept)
-    return statistics_of(design, data, fit, units.solver, options, df_resid), units, design.border
+def count_movers(data: CodedRows) -> tuple[int | None, str]:
+    """The workers with several jobs, and the name of what they move between."""
+    if len(data.sides) < 2:
+        return None, ""
+    jobs = Jobs.of(data)
+    return int(jobs.is_mover.sum()), jobs.employer
 
 
 def decompose(
     refits: Refits, options: DecompositionOptions, sample: str = "leave_out"
 ) -> Decomposition:
-    """Prune to the rows that can be left out, refit if any went, and correct.
+    """Prune to the rows that can be left out, refit if any went, and correct."""
 
-    The graph settles the sample for two sets of intercepts. With slopes or joint controls, rows
-    of leverage one must go too, and may cut the graph again.
-    """
-    rows = refits.data.sample
-    while True:
-        data, fit = refits.pruned(rows, sample)
+    def build(fitted: list[tuple[CodedRows, LeastSquares]], joint: bool) -> Decomposition:
+        data, fit = fitted.pop()
         rows, kept, levels = data.sample, fit.kept, {term.group: term.size for term in data.sides}
-        movers = int(matches_of(data).is_mover.sum()) if len(levels) == 2 else None
-        statistics, units, border = reduce_rows(data, fit, options)
-        del data, fit  # the rows are not needed again, and the draws want their memory
+        (movers, employer), split = (
+            count_movers(data),
+            split_between_effects_and_controls(data, fit),
+        )
+        design = set_up(data, fit, joint)
+        units, border = units_of(design, data, options.errors.level), design.border
+        rank = effects_rank(data.terms, data.layout.absorber.solver)[0] + len(kept)
+        statistics = statistics_of(
+            design, data, fit, units.solver, options, data.nobs - rank, joint
+        )
+        del data, fit, design  # the rows are not needed again, and the draws want their memory
         try:
-            table, max_leverage = correct(statistics, units.solver, units.noise, border, options)
+            table, leverage = correct(statistics, units.solver, units.noise, border, options)
         except Saturated as found:
-            rows = _drop(
-                refits.data.restricted(rows), units.rows(found.units), "leverage one"
-            ).sample
-        else:
-            return Decomposition(table, rows, levels, movers, kept, max_leverage)
+            raise Saturated(units.rows(found.units)) from None
+        return Decomposition(table, rows, levels, movers, kept, leverage, joint, employer, split)
+
+    return options.errors.settle(refits, build, sample=sample)

@@ -3,18 +3,19 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
-from netreg._errors import InputError, check_choice
 from netreg._types import Bools, Floats, Ints
 from netreg.design._coded_rows import CodedRows
+from netreg.design._jobs import Jobs
 from netreg.design._layout import Layout, lay_out
-from netreg.design._selection import matches_of
 from netreg.inference.leave_out._bias import Noise
 from netreg.inference.leave_out._cluster_noise import ClusterNoise, Clusters
 from netreg.inference.leave_out._forms import Border
 from netreg.inference.leave_out._row_noise import RowNoise
 from netreg.inference.regression._least_squares import LeastSquares, mean
 from netreg.linalg._absorber import Absorber
+from netreg.linalg._gram import SparseRows
 from netreg.linalg._grouping import as_codes, compact, group_count
 from netreg.linalg._solver import Solver
 
@@ -43,25 +44,6 @@ class LeaveOutDesign:
     border: Border | None
 
 
-def leave_out_level(data: CodedRows, leave_out: str, workers: bool = True) -> str:
-    check_choice("leave_out", leave_out, ("observation", "match", "worker")[: 2 + workers])
-    first = data.sides[0]
-    if len(data.sides) == 1:
-        if leave_out == "worker":
-            raise InputError(
-                "leave_out='worker' needs two sets of effects. This model leaves out observations."
-            )
-        return "observation"
-    if leave_out == "worker" and any(
-        t.slope is not None and t.group == first.group for t in data.terms
-    ):
-        raise InputError(
-            f"leave_out='worker' cannot be used with slopes by {first.group}. Use "
-            "leave_out='match'."
-        )
-    return leave_out
-
-
 def set_up(data: CodedRows, fit: LeastSquares, joint: bool) -> LeaveOutDesign:
     layout, coefs = data.layout, fit.coefs
     outcome = data.endog - mean(data.endog, data.weights)
@@ -82,10 +64,19 @@ def set_up(data: CodedRows, fit: LeastSquares, joint: bool) -> LeaveOutDesign:
 
 
 def net_of_controls(data: CodedRows, fit: LeastSquares) -> CodedRows:
-    """The main terms alone, with the fitted covariates and further effects taken off the
-    outcome."""
-    outcome = set_up(data, fit, joint=False).outcome + mean(data.endog, data.weights)
-    return replace(data, endog=outcome, exog=data.exog[:, :0], exog_names=(), terms=data.main_terms)
+    """The main terms alone, with the fitted covariates and further effects taken off the outcome.
+
+    It keeps its mean if the main terms span a constant, and otherwise loses that too.
+    """
+    design = set_up(data, fit, joint=False)
+    if any(term.is_intercept for term in data.main_terms):
+        outcome = design.outcome + mean(data.endog, data.weights)
+    else:
+        outcome = design.layout.absorber.fitted(design.coefs) + fit.resid
+    changes = {"endog": outcome, "exog": data.exog[:, :0], "exog_names": ()}
+    if len(data.main_terms) == len(data.terms):
+        return data.with_values(**changes)
+    return replace(data, terms=data.main_terms, **changes)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -131,67 +122,82 @@ def stayer_variances(absorber: Absorber, outcome: Floats, resid: Floats, total: 
     return absorber.cell_sums(score)
 
 
-def match_noise(
-    solver: Solver, moving: Bools, outcome: Floats, resid: Floats, known: Floats | float
-) -> RowNoise:
-    """Matches as single rows, from their weighted sums of the outcome and of the residual."""
-    cells = as_codes(np.flatnonzero(moving))
-    return RowNoise(solver.gram, cells, solver.weights[cells], outcome[cells] * resid[cells], known)
-
-
 def moving_cells(layout: Layout, worker: str) -> Bools:
     cells = layout.absorber.cells
     column = as_codes(cells.columns[:, layout.entries[worker].start])
     return (group_count(column, cells.size) > 1)[column]
 
 
-def _by_collapsed_match(design: LeaveOutDesign, worker: str) -> LeftOutUnits:
-    absorber = design.layout.absorber
-    solver, moving = absorber.solver, moving_cells(design.layout, worker)
-    total = np.where(moving, np.inf, solver.weights)
-    known = np.where(moving, 0.0, stayer_variances(absorber, design.outcome, design.resid, total))
-    sums = absorber.cell_sums(design.outcome), absorber.cell_sums(design.resid)
-    return LeftOutUnits(
-        solver, match_noise(solver, moving, *sums, known), _numbered(moving), absorber.cell
+def _clustered(
+    design: LeaveOutDesign,
+    rows: SparseRows,
+    label: Ints,
+    values: tuple[Floats, Floats, Floats],
+    within: bool,
+) -> tuple[Solver, ClusterNoise]:
+    """`values` are the weights, the outcomes and the residuals of the `rows`."""
+    base, basis = (
+        design.layout.absorber.solver,
+        None if design.border is None else design.border.basis,
     )
+    clusters = Clusters.of(compact(label, int(label.max()) + 1)[0], rows.columns.shape[1])
+    solver = Solver(base.rows, base.weights, base.signs, extra=clusters.entries(rows))
+    return solver, ClusterNoise.of(solver.pattern, clusters, rows, *values, basis, within)
+
+
+def _by_cells(design: LeaveOutDesign, moving: Bools, label: Ints, within: bool) -> LeftOutUnits:
+    """The `moving` cells stand for their rows, in clusters by `label`."""
+    absorber, cells = design.layout.absorber, np.flatnonzero(moving)
+    weight = absorber.solver.weights[cells]
+    outcome, resid = (absorber.cell_sums(v)[cells] / weight for v in (design.outcome, design.resid))
+    found = _clustered(
+        design, absorber.cells.take(cells), label[cells], (weight, outcome, resid), within
+    )
+    return LeftOutUnits(*found, _numbered(moving), absorber.cell)
+
+
+def match_units(design: LeaveOutDesign, data: CodedRows, with_stayers: bool = True) -> LeftOutUnits:
+    """For two sets of intercepts and nothing else, whose cells are the matches."""
+    absorber = design.layout.absorber
+    solver, moving = absorber.solver, moving_cells(design.layout, data.sides[0].name)
+    known: Floats = np.zeros(len(moving))
+    if with_stayers:
+        total = np.where(moving, np.inf, solver.weights)
+        known = np.where(
+            moving, 0.0, stayer_variances(absorber, design.outcome, design.resid, total)
+        )
+    if isinstance(data.focal.levels, pd.MultiIndex) and not (jobs := Jobs.of(data)).are_matches:
+        label = np.empty(len(moving), np.int64)
+        label[absorber.cell] = jobs.left_out_together()
+        units = _by_cells(design, moving, label, within=False)
+        assert isinstance(units.noise, ClusterNoise)
+        return replace(units, noise=replace(units.noise, known=units.solver.gram.assemble(known)))
+    cells = as_codes(np.flatnonzero(moving))
+    score = absorber.cell_sums(design.outcome)[cells] * absorber.cell_sums(design.resid)[cells]
+    noise = RowNoise(solver.gram, cells, solver.weights[cells], score, known)
+    return LeftOutUnits(solver, noise, _numbered(moving), absorber.cell)
 
 
 def cluster_labels(data: CodedRows, level: str) -> Ints:
-    """Each row's worker or match. At match level, each row of a stayer is by itself."""
-    workers = data.sides[0].codes
-    if level == "worker":
-        return workers
-    matches = matches_of(data)
-    alone = len(matches.worker) + np.arange(data.nobs, dtype=np.int32)
-    return np.where(matches.is_mover[workers], matches.of_row, alone)
-
-
-def _by_cluster(design: LeaveOutDesign, data: CodedRows, level: str) -> LeftOutUnits:
-    absorber, workers = design.layout.absorber, data.sides[0]
-    base, number, via = absorber.solver, None, None
-    basis = None if design.border is None else design.border.basis
-    if level == "worker" and basis is None:  # cells stand for their rows, and stayers add nothing
-        moving = moving_cells(design.layout, workers.name)
-        number, via, cells = _numbered(moving), absorber.cell, np.flatnonzero(moving)
-        rows, weight = absorber.cells.take(cells), base.weights[cells]
-        outcome = absorber.cell_sums(design.outcome)[cells] / weight
-        resid = absorber.cell_sums(design.resid)[cells] / weight
-        label = rows.columns[:, design.layout.entries[workers.name].start]
-    else:
-        rows, outcome, resid = absorber.cells.take(absorber.cell), design.outcome, design.resid
-        weight = np.ones(data.nobs) if data.weights is None else data.weights
-        label = cluster_labels(data, level)
-    clusters = Clusters.of(compact(label, int(label.max()) + 1)[0], rows.columns.shape[1])
-    solver = Solver(base.rows, base.weights, base.signs, extra=clusters.entries(rows))
-    noise = ClusterNoise.of(
-        solver.pattern, clusters, rows, weight, outcome, resid, basis, within=level == "worker"
-    )
-    return LeftOutUnits(solver, noise, number, via)
+    """What each row is left out with."""
+    if level == "observation":
+        return np.arange(data.nobs)
+    return data.sides[0].codes if level == "worker" else Jobs.of(data).left_out_together()
 
 
 def units_of(design: LeaveOutDesign, data: CodedRows, level: str) -> LeftOutUnits:
+    absorber, worker = design.layout.absorber, data.sides[0].name
     if level == "observation":
         return _by_observation(design)
-    if level == "match" and design.border is None and design.layout.absorber.signs is not None:
-        return _by_collapsed_match(design, data.sides[0].name)
-    return _by_cluster(design, data, level)
+    if level == "match" and design.border is None and absorber.signs is not None:
+        return match_units(design, data)
+    if level == "worker" and design.border is None:  # stayers add nothing
+        label = absorber.cells.columns[:, design.layout.entries[worker].start]
+        return _by_cells(design, moving_cells(design.layout, worker), label, within=True)
+    values = (
+        np.ones(data.nobs) if data.weights is None else data.weights,
+        design.outcome,
+        design.resid,
+    )
+    rows, label = absorber.cells.take(absorber.cell), cluster_labels(data, level)
+    return LeftOutUnits(*_clustered(design, rows, label, values, level == "worker"))

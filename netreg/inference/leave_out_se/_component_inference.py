@@ -1,7 +1,5 @@
-"""Standard errors, intervals and diagnostics for the rows of a decomposition (KSS, sections 5 to
-7)."""
+"""Inference on the rows of a decomposition."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,160 +7,42 @@ import numpy as np
 import pandas as pd
 
 from netreg._errors import warn
-from netreg._types import Floats
-from netreg.design._coded_rows import CodedRows
-from netreg.inference.leave_out._decomposition import DecompositionOptions
-from netreg.inference.leave_out._design import cluster_labels, set_up
+from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions
+from netreg.inference.leave_out._error_model import Refits
 from netreg.inference.leave_out._parts import CONTROLS, FormBuilder, VariancePart, VarianceParts
-from netreg.inference.leave_out_se._form_variance import Limit, Spectrum
+from netreg.inference.leave_out_se._first_order import variance_of_plugin
+from netreg.inference.leave_out_se._form_inference import FormInference
+from netreg.inference.leave_out_se._form_variance import Limit
 from netreg.inference.leave_out_se._sampling import Sampling
-from netreg.inference.leave_out_se._unit_system import FormMatrix, Outcome, combination
-from netreg.inference.regression._least_squares import LeastSquares
-from netreg.linalg._grouping import group_mean, group_sum
-
-
-class FormInference:
-    """Inference on named forms, whose `estimates` and random `errors` are already known.
-
-    Each piece of work is done when first needed, and once.
-    """
-
-    def __init__(self, estimates: dict[str, float], errors: dict[str, float]) -> None:
-        self.estimates, self.errors = estimates, errors
-        self._spectra: dict[str, Spectrum] = {}
-        self._limits: dict[tuple[str, int], Limit] = {}
-
-    def __getstate__(self) -> dict[str, object]:
-        # Matrices are closures, and are rebuilt when needed.
-        return vars(self) | {"_spectra": {}}
-
-    @property
-    def sampling(self) -> Sampling:
-        raise NotImplementedError
-
-    @property
-    def outcome(self) -> Outcome:
-        return self.sampling.outcome
-
-    @property
-    def forms(self) -> list[str]:
-        """The rows that are leave-out quadratic forms."""
-        raise NotImplementedError
-
-    @property
-    def rows(self) -> list[str]:
-        """Those, and the rows that have a first-order error only."""
-        return self.forms
-
-    def matrix(self, row: str) -> FormMatrix:
-        raise NotImplementedError
-
-    def spectrum(self, row: str) -> Spectrum:
-        if row not in self._spectra:
-            self._spectra[row] = Spectrum(self.matrix(row))
-        return self._spectra[row]
-
-    def limit(self, row: str, q: int) -> Limit:
-        if (row, q) not in self._limits:
-            self._limits[row, q] = self._limit(row, q)
-        return self._limits[row, q]
-
-    def _limit(self, row: str, q: int) -> Limit:
-        return Limit.of(self.spectrum(row), q, self.outcome, self.sampling.noise, self.errors[row])
-
-    def _announced(self, orders: dict[str, int]) -> dict[str, Limit]:
-        """With a warning for each figure that is not the usual one."""
-        limits = {row: self.limit(row, q) for row, q in orders.items()}
-        if rows := [row for row, limit in limits.items() if limit.is_degenerate]:
-            warn(
-                f"{', '.join(rows)}: the error is NaN, because the estimate is, or because the fit "
-                "has no residuals."
-            )
-        if rows := [
-            row for row, limit in limits.items() if limit.conservative and not limit.is_degenerate
-        ]:
-            warn(
-                f"{', '.join(rows)}: the estimated variance was not positive, so a conservative "
-                "one stands in."
-            )
-        return limits
-
-    def standard_errors(self) -> pd.Series:
-        limits = self._announced(dict.fromkeys(self.rows, 0))
-        errors = {row: np.nan if at.is_degenerate else at.error for row, at in limits.items()}
-        return pd.Series(errors, name="bse")
-
-    def bounds(self, alpha: float, q: int | str) -> pd.DataFrame:
-        orders = dict.fromkeys(self.rows, 0)
-        for row in self.forms:
-            orders[row] = self.spectrum(row).weak_directions() if q == "auto" else int(q)
-        limits = self._announced(orders)
-        bounds = {row: at.interval(self.estimates[row], alpha) for row, at in limits.items()}
-        return pd.DataFrame.from_dict(bounds, "index", columns=["lower", "upper"])
-
-    def diagnostics(self) -> pd.DataFrame:
-        rows = {}
-        system = self.sampling.system
-        leverage = system.hat[system.clusters.left == system.clusters.right].max()
-        for row in self.forms:
-            spectrum = self.spectrum(row)
-            found = {
-                "q": spectrum.weak_directions(),
-                "sum_squared_eigenvalues": spectrum.sum_of_squares,
-            }
-            found |= {
-                f"eigenvalue_share_{k}": share for k, share in enumerate(spectrum.shares(3), 1)
-            }
-            for k, vector in enumerate(spectrum.leading(2)[1].T, 1):
-                found |= {
-                    f"lindeberg_{k}": np.max(vector**2),
-                    f"curvature_{k}": self.limit(row, k).curvature,
-                }
-            rows[row] = found | {
-                "max_leverage": leverage,
-                "no_split_share": self.sampling.no_split_share,
-            }
-        return pd.DataFrame.from_dict(rows, "index")
-
-    def jackknife(self, row: str) -> float:
-        """Section 1.2, leaving out each cluster in turn, with A held fixed."""
-        matrix, outcome = self.spectrum(row).matrix, self.outcome
-        system = matrix.system
-        left_out, gradient = (
-            system.leave_out @ outcome.resid,
-            matrix.plugin(outcome.values[:, None])[:, 0],
-        )
-        change = left_out @ (system.block_matrix(matrix.blocks) @ left_out - 2 * gradient)
-        n = int(system.clusters.label.max()) + 1
-        return float(outcome.values @ gradient - (n - 1) / n * change)
+from netreg.inference.leave_out_se._unit_system import FormMatrix, combination
 
 
 class ComponentInference(FormInference):
-    def __init__(
-        self,
-        pruned: Callable[[], tuple[CodedRows, LeastSquares]],
-        options: DecompositionOptions,
-        estimates: dict[str, float],
-        errors: dict[str, float],
-    ) -> None:
-        super().__init__(estimates, errors)
-        self._pruned, self._options = pruned, options
+    """With `split`, the focal variance gets the error of Lemma 5."""
 
-    @cached_property
-    def _fitted(self) -> tuple[CodedRows, LeastSquares]:
-        return self._pruned()
+    def __init__(
+        self, refits: Refits, found: Decomposition, options: DecompositionOptions, split: bool
+    ) -> None:
+        super().__init__(*found.table.last_column())
+        self._refits, self._sample, self._joint, self._options = (
+            refits,
+            found.sample,
+            found.joint,
+            options,
+        )
+        self._by_lemma = f"var({refits.data.focal.name})" if split else None
+        if split:
+            self.sampling.splits  # noqa: B018 - so that a design without paths is refused at once
 
     @cached_property
     def sampling(self) -> Sampling:
-        return Sampling(
-            *self._fitted, self._options.level, self._options.joint, self._options.algorithm
-        )
+        fitted = self._refits.pruned(self._sample, "leave_out")
+        return Sampling(*fitted, self._options.errors, self._joint)
 
     @cached_property
     def _parts(self) -> VarianceParts:
-        return VarianceParts.of(
-            self._fitted[0].main_terms, self._options.by_level, "var(xb)" in self.estimates
-        )
+        terms = self._refits.data.main_terms
+        return VarianceParts.of(terms, self._options.by_level, "var(xb)" in self.estimates)
 
     @cached_property
     def _by_label(self) -> dict[str, VariancePart]:
@@ -172,9 +52,7 @@ class ComponentInference(FormInference):
     @property
     def forms(self) -> list[str]:
         return [
-            row
-            for row, part in self._by_label.items()
-            if self._options.joint or part.second != CONTROLS
+            row for row, part in self._by_label.items() if self._joint or part.second != CONTROLS
         ]
 
     @property
@@ -188,11 +66,10 @@ class ComponentInference(FormInference):
     def _matrix_of(self, part: VariancePart) -> FormMatrix:
         sampling = self.sampling
         form = FormBuilder(
-            sampling.design, sampling.system.solver.gram, self._parts.names, self._options.joint
+            sampling.design, sampling.system.solver.gram, self._parts.names, self._joint
         ).form(part)
         assert form is not None
-        focal = sampling.data.focal.name
-        return replace(sampling.matrix(form), strict=part.first == part.second == focal)
+        return sampling.matrix(form)
 
     def matrix(self, row: str) -> FormMatrix:
         if row in self._by_label:
@@ -210,44 +87,47 @@ class ComponentInference(FormInference):
 
     def _limit(self, row: str, q: int) -> Limit:
         if row in self._by_label and row not in self.forms:
-            return _normal(self._first_order_variance(self._by_label[row]))
-        return super()._limit(row, q) if np.isfinite(self.estimates[row]) else _normal(np.nan)
-
-    def _first_order_variance(self, part: VariancePart) -> float:
-        """For a plug-in part of the controls, by the delta method on the whole fit."""
-        (data, fit), sampling = self._fitted, self.sampling
-        design, absorber = set_up(data, fit, joint=True), data.layout.absorber
-        form = FormBuilder(design, absorber.solver.gram, self._parts.names, True).form(part)
-        assert form is not None
-        on_effects = form.operator(absorber.solver.pattern)(fit.coefs[:, None])[:, 0]
-        gradient = np.zeros(data.nobs)
-        if design.border is not None and form.cross is not None and form.corner is not None:
-            slopes = np.linalg.solve(fit.root, fit.params)
-            on_effects += form.cross @ slopes
-            on_slopes = (
-                form.cross.T @ fit.coefs
-                + form.corner @ slopes
-                - design.border.loadings.T @ on_effects
+            return Limit.normal(
+                variance_of_plugin(self.sampling, self._by_label[row], self._parts.names)
             )
-            gradient += design.border.basis @ on_slopes
-        gradient += absorber.fitted(absorber.solver.solve(on_effects[:, None])[:, 0])
-        unit, root = sampling.unit, np.sqrt(sampling.weight)
-        change = (sampling.system.standardize @ sampling.outcome.resid) / root - group_mean(
-            unit, fit.resid, data.weights, len(root)
-        )
-        label = (
-            unit
-            if self._options.level == "observation"
-            else cluster_labels(data, self._options.level)
-        )
-        scores = group_sum(
-            label,
-            absorber.weighted(2 * gradient * (fit.resid + change[unit])),
-            int(label.max()) + 1,
-        )
-        return float(scores @ scores)
+        if not np.isfinite(self.estimates[row]):
+            return Limit.normal(np.nan)
+        return self._split_limit(row, q) if row == self._by_lemma else super()._limit(row, q)
 
+    def _split_limit(self, row: str, q: int) -> Limit:
+        limit = Limit.of(self.spectrum(row), q, self.outcome, self.sampling.split_noise, False)
+        if limit.is_positive:
+            return limit.plus(self._further_variance(row))
+        warn(
+            f"{row}: the split-sample variance was not positive, so a conservative one stands in: "
+            "that of the variance model, or more."
+        )
+        modelled = super()._limit(row, q)
+        if q == 0 or modelled.is_degenerate:
+            return modelled
+        # Allowing for weak directions must not shed the caution of Lemma 5 at q = 0.
+        caution = (self.limit(row, 0).error / super()._limit(row, 0).error) ** 2
+        return replace(modelled, covariance=modelled.covariance * max(caution, 1.0))
 
-def _normal(variance: float) -> Limit:
-    none: Floats = np.empty(0)
-    return Limit(none, none, 0.0, np.array([[variance]]), False)
+    def bounds(self, alpha: float, q: int | str) -> pd.DataFrame:
+        bounds, sampling = super().bounds(alpha, q), self.sampling
+        worker = sampling.data.sides[0]
+        row = f"var({worker.name})"
+        if (
+            sampling.level == "match"
+            and row in self.forms
+            and sampling.variances.has_stayer_effects
+        ):
+            share = sampling.weight / sampling.weight.sum()
+            if self._options.by_level:
+                codes = worker.codes[sampling.row]
+                share = sampling.weight / worker.totals(sampling.data.weights)[codes] / worker.size
+            bias = float(share @ sampling.variances.of_stayers())
+            if bias > self.limit(row, 0).error / 2:
+                warn(
+                    f"Only the upper end of the interval of {row} holds. Movers' jobs show match "
+                    f"effects, and a stayer's cannot be told from its own effect: if they are "
+                    f"alike, they add {bias:.2g} to {row}, and move the correlation. Fit the "
+                    "movers alone for an unbiased figure."
+                )
+        return bounds

@@ -1,12 +1,12 @@
 """The sampling variance of a leave-out estimate, and its behaviour under weak identification."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 
 from netreg._types import Floats
 from netreg.inference.leave_out_se import _weak_identification
-from netreg.inference.leave_out_se._split_sample import SplitNoise
 from netreg.inference.leave_out_se._unit_system import FormMatrix, Outcome, UnitSystem
 from netreg.linalg._eigen import extreme_eigenpairs
 
@@ -14,12 +14,22 @@ from netreg.linalg._eigen import extreme_eigenpairs
 WEAK_SHARE = 0.1
 
 
+class UnitNoise(Protocol):
+    """An estimate of the covariance Σ of the units' errors."""
+
+    def covariance(self, columns: Floats) -> Floats:
+        """columns' Σ columns."""
+
+    def quadratic(self, matrix: FormMatrix, plugin: float) -> float:
+        """2 tr(CΣCΣ), by which `plugin`, 4y'CΣCy, exceeds the variance of y'Cy."""
+
+
 class ResidualNoise:
     """Each cluster's covariance as the outer product of a vector of residuals.
 
-    With standardized residuals this serves designs that have no paths to split by. It is unbiased
-    if neighbouring errors have one variance, and its use in `excess` errs on the conservative
-    side. With leave-out residuals, it is conservative whatever the variances.
+    It assumes nothing of the dependence within a cluster, which is what leaving out a worker asks
+    for. With standardized residuals it is unbiased if neighbouring errors have one variance, and
+    with leave-out residuals it is conservative whatever the variances.
     """
 
     def __init__(self, system: UnitSystem, residuals: Floats) -> None:
@@ -29,16 +39,12 @@ class ResidualNoise:
         sums = self._scores.T @ columns
         return sums.T @ sums
 
-    def excess(self, matrix: FormMatrix, first: float) -> float:
-        """2 tr(CΣCΣ)."""
+    def quadratic(self, matrix: FormMatrix, plugin: float) -> float:
         scores = self._scores
         return 2 * sum(
             float(np.sum((scores.T @ (matrix @ (scores @ r))) ** 2))
             for r in self._system.probes(scores.shape[1])
         )
-
-    def floor(self, gradient: Floats) -> float:
-        return 0.0
 
 
 @dataclass
@@ -92,43 +98,51 @@ class Spectrum:
 class Limit:
     """θ̂ ≈ Σ λ(b̂² − V[b̂]) + θ̂_q, with the covariance Σ_q of (b̂, θ̂_q) (KSS, section 6).
 
-    `shift` is θ̂ − θ̂_q. It is `conservative` if the usual estimate of Σ_q was not positive, and
-    one from squared residuals stands in, with its upward bias left in.
+    `shift` is θ̂ − θ̂_q.
     """
 
     eigenvalues: Floats
     b: Floats
     shift: float
     covariance: Floats
-    conservative: bool
 
     @classmethod
     def of(
-        cls,
-        spectrum: Spectrum,
-        q: int,
-        outcome: Outcome,
-        noise: SplitNoise | ResidualNoise,
-        mc_error: float = 0.0,
+        cls, spectrum: Spectrum, q: int, outcome: Outcome, noise: UnitNoise, bounded: bool = True
     ) -> "Limit":
+        """Given b̂, θ̂_q varies at least as much as its quadratic part. If `bounded`, so does the
+        estimate, which keeps Σ_q positive."""
         system = spectrum.matrix.system
         values, vectors = spectrum.leading(q) if q else (np.empty(0), np.empty((system.n, 0)))
         matrix, left_out = spectrum.deflated(q), system.leave_out @ outcome.resid
-        columns = np.column_stack([vectors, 2 * matrix.gradient(outcome)])
-        covariance = noise.covariance(columns)
-        covariance[-1, -1] -= noise.excess(matrix, covariance[-1, -1])
-        if not matrix.strict and (floor := noise.floor(columns[:, -1])):
-            covariance[-1, -1] = max(covariance[-1, -1], floor)
-        if conservative := not _is_positive(covariance):
-            covariance = ResidualNoise(system, system.standardize @ outcome.resid).covariance(
-                columns
+        covariance = noise.covariance(np.column_stack([vectors, 2 * matrix.gradient(outcome)]))
+        quadratic = noise.quadratic(matrix, covariance[-1, -1])
+        covariance[-1, -1] -= quadratic
+        if bounded:
+            cross = covariance[-1, :-1]
+            explained = (
+                cross @ np.linalg.pinv(covariance[:-1, :-1], hermitian=True) @ cross if q else 0
             )
-        covariance[-1, -1] += mc_error**2
+            covariance[-1, -1] = max(covariance[-1, -1], explained + quadratic)
         b = outcome.values @ vectors
         own = (system.by_cluster(outcome.values - outcome.constant).T @ vectors) * (
             system.by_cluster(left_out).T @ vectors
         )
-        return cls(values, b, float(values @ (b**2 - own.sum(axis=0))), covariance, conservative)
+        return cls(values, b, float(values @ (b**2 - own.sum(axis=0))), covariance)
+
+    @classmethod
+    def normal(cls, variance: float) -> "Limit":
+        return cls(np.empty(0), np.empty(0), 0.0, np.array([[variance]]))
+
+    def plus(self, variance: float) -> "Limit":
+        """With an independent error in θ̂_q."""
+        covariance = self.covariance.copy()
+        covariance[-1, -1] += variance
+        return replace(self, covariance=covariance)
+
+    @property
+    def is_positive(self) -> bool:
+        return _is_positive(self.covariance)
 
     @property
     def error(self) -> float:
@@ -136,7 +150,11 @@ class Limit:
 
     @property
     def is_degenerate(self) -> bool:
-        return not _is_positive(self.covariance[:-1, :-1]) if len(self.b) else not self.error > 0
+        return (
+            not _is_positive(self.covariance[:-1, :-1])
+            if len(self.b)
+            else not self.covariance[-1, -1] > 0
+        )
 
     @property
     def curvature(self) -> float:

@@ -1,15 +1,17 @@
 """Leave-out tests of few linear restrictions, and of many (KSS, Remarks 5 and 6)."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from netreg._errors import InputError
 from netreg._types import Floats
 from netreg.design._coded_rows import CodedRows
-from netreg.design._layout import lay_out
+from netreg.inference.leave_out._design import set_up
 from netreg.inference.leave_out_se._form_variance import Limit, Spectrum
 from netreg.inference.leave_out_se._sampling import Sampling
 from netreg.inference.leave_out_se._unit_system import FormMatrix, Outcome, UnitSystem, zero_matrix
-from netreg.linalg._leverage import solved_entries, unit_leverages
-from netreg.linalg._projection import RandomInverse
+from netreg.inference.regression._linear_fit import fit_rows
 
 _SIMULATIONS = 200_000
 
@@ -30,13 +32,12 @@ def few_restrictions(b: Floats, covariance: Floats, seed: int) -> tuple[float, f
     ) / (1 + _SIMULATIONS)
 
 
-def many_restrictions(
-    sampling: Sampling, matrix: FormMatrix, outcome: Outcome
-) -> tuple[float, bool]:
-    """θ̂ over its standard error, which is standard normal (Remark 6), and whether that error is
-    the conservative one."""
+def many_restrictions(sampling: Sampling, matrix: FormMatrix, outcome: Outcome) -> float:
+    """θ̂ over its standard error, which is standard normal (Remark 6)."""
     limit = Limit.of(Spectrum(matrix), 0, outcome, sampling.noise)
-    return matrix.estimate(outcome) / limit.error, limit.conservative
+    if limit.is_degenerate:
+        raise InputError("The model fits exactly, so its residuals say nothing about its errors.")
+    return matrix.estimate(outcome) / limit.error
 
 
 def subspace_matrix(system: UnitSystem, basis: Floats) -> FormMatrix:
@@ -45,28 +46,22 @@ def subspace_matrix(system: UnitSystem, basis: Floats) -> FormMatrix:
 
 
 def nested_matrix(sampling: Sampling, restricted: CodedRows) -> FormMatrix:
-    """The matrix of P − P₀, where P₀ is the hat matrix of a design within the sampling's own."""
-    system, clusters = sampling.system, sampling.system.clusters
-    absorber = lay_out(restricted.terms, restricted.weights).absorber
-    cell = np.empty(system.n, np.int32)
-    cell[sampling.unit] = absorber.cell
-    root, solver = np.sqrt(sampling.weight), absorber.solver
-    design = absorber.cells.take(cell).tocsr() * root[:, None]
-    if len(clusters.left) == system.n:
-        heaviest = np.zeros(len(absorber.cells))
-        np.maximum.at(heaviest, cell, sampling.weight)
-        hat = unit_leverages(solver, system.algorithm, heaviest)[cell[clusters.left]]
-    else:
-        hat = solved_entries(
-            absorber.cells,
-            cell[clusters.left],
-            cell[clusters.right],
-            RandomInverse(solver, system.algorithm),
-        )
+    """The matrix of P − P₀, where P₀ is the hat matrix of a design within the sampling's own.
+
+    `restricted` has the sampling's rows and controls, with some of the main effects merged.
+    """
+    system, kept = sampling.system, sampling.fit.kept
+    if not sampling.joint:
+        main = [term.name for term in sampling.data.main_terms]
+        further = {term.name for term in sampling.data.terms} - set(main)
+        terms, kept = tuple(t for t in restricted.terms if t.name not in further), kept[:0]
+        restricted = replace(restricted, terms=terms)
+    null = sampling.system_of(set_up(restricted, fit_rows(restricted, kept), joint=True))[1]
 
     def plugin_product(x: Floats, solved: Floats) -> tuple[Floats, Floats]:
-        return system.design.T @ x, -(design @ solver.solve(design.T @ x, 1e-9))
+        rest = null.residuals(x) - x
+        if system.basis.shape[1]:
+            rest += system.basis @ (system.basis.T @ x)
+        return system.sums(x), rest
 
-    return FormMatrix(
-        system, plugin_product, system.hat - hat * root[clusters.left] * root[clusters.right]
-    )
+    return FormMatrix(system, plugin_product, system.hat - null.hat)

@@ -1,12 +1,9 @@
 """The split-sample variance of a leave-out estimate (KSS, section 5.2 and Lemma 5).
 
-Each mover has one *link*: the difference Δ between two of its matches, or an edge's own outcome.
-Two disjoint paths of other movers predict it, and play the part of the split samples. Where every
-mover has two matches, this is Lemma 5 in first differences for the variance of the firm effects.
-
-Other forms, and longer careers, need each match's own variance, which has no split. It is taken
-as a share of the link's, from a pooled model: a match effect, plus noise that averages out over
-the match's rows, each varying with the size of the firm.
+It is for the variance of the firm effects where every mover has two matches, in first differences,
+and for an edge list. Each mover then has one *link*: the difference Δ between its matches, or an
+edge's own outcome. Two disjoint paths of other movers predict it, and play the part of the split
+samples.
 """
 
 from collections.abc import Iterator
@@ -26,10 +23,14 @@ from netreg.inference.leave_out_se._unit_system import (
     UnitSystem,
 )
 from netreg.linalg._blocks import add_products_at
-from netreg.linalg._grouping import as_codes, group_count, group_sum, offsets
+from netreg.linalg._grouping import as_codes, group_count, offsets
+from netreg.linalg._lanes import WIDTH
+from netreg.linalg._threads import spans
 
 # Above this many units, probes are taken until they add this share of error to a variance.
 _STOP_EARLY_ABOVE, _PROBE_ERROR = 200_000, 0.04
+# The four cases of section 5.2, for a pair of movers. One is free if its paths avoid the other.
+INDEPENDENT, FIRST_IS_FREE, SECOND_IS_FREE, BOUNDED = range(4)
 
 
 def _pattern(matrix: sparse.sparray) -> sparse.csr_array:
@@ -43,13 +44,11 @@ class Splits:
     """The first units are the movers' matches, and `owner` is the mover of each.
 
     `link`, and the two `predictions`, map the units' weighted outcomes to a value for each mover.
-    `crossed` marks the movers on each path. `inverse_weight` is 1/w for each of those units,
-    and `log_size` is that of its firm.
+    `crossed` marks the movers on each path. `inverse_weight` is 1/w for each of those units.
     """
 
     owner: Ints
     inverse_weight: Floats
-    log_size: Floats
     link: sparse.csr_array
     predictions: tuple[sparse.csr_array, ...]
     crossed: tuple[sparse.csr_array, ...]
@@ -57,16 +56,10 @@ class Splits:
 
     @classmethod
     def of(cls, graph: Mobility, weight: Floats, is_edge_list: bool, n_units: int) -> "Splits":
-        """`weight` is that of each match, or each edge. A link joins a mover's two heaviest
-        matches."""
+        """`weight` is that of each match, or each edge."""
         g, unit = graph.n_movers, 1 / np.sqrt(weight)
-        starts = offsets(group_count(graph.mover, g))[:-1]
-        order = np.arange(2 * g) if is_edge_list else np.lexsort((-weight, graph.mover))
-        start, stop = graph.firm[order[starts]], graph.firm[order[starts + 1]]
+        start, stop = graph.firm[::2], graph.firm[1::2]
         paths = disjoint_paths(graph, np.arange(g), start, stop)
-        log_size = np.log(graph.stayer_rows + group_sum(graph.firm, graph.rows, graph.n_firms))[
-            graph.firm
-        ]
         keys = graph.mover.astype(np.int64) * graph.n_firms + graph.firm
 
         def difference(row: Ints, mover: Ints, origin: Ints, target: Ints) -> sparse.csr_array:
@@ -92,7 +85,6 @@ class Splits:
         return cls(
             np.arange(g) if is_edge_list else graph.mover,
             1 / weight,
-            log_size.reshape(len(weight), -1).mean(axis=1),
             difference(np.arange(g), np.arange(g), start, stop),
             tuple(difference(*step) for step in steps),
             tuple(
@@ -106,26 +98,11 @@ class Splits:
     def n_pairs_bound(self) -> float:
         return float((self.crossed[0].sum(axis=0).astype(float) ** 2).sum())
 
-    def model_variances(self, of_links: Floats) -> Floats:
-        """Each unit's variance in the pooled model that best explains those of the links."""
-        from scipy.optimize import nnls
-
-        knots = np.unique(np.quantile(self.log_size, [0.02, 0.3, 0.7, 0.98]))
-        by_size = np.column_stack(
-            [np.interp(self.log_size, knots, row) for row in np.eye(len(knots))]
-        )
-        both = np.hstack([by_size, by_size / self.inverse_weight[:, None]])
-        features = (self.link.power(2)[:, : len(both)] @ both)[self.has_split]
-        unit = np.abs(of_links).mean() or 1.0
-        if len(features) < 10 * both.shape[1]:  # too few links to say more than their mean
-            return np.full(len(both), unit / self.link.power(2).sum(axis=1).mean())
-        lengths = np.linalg.norm(features, axis=0) + 1e-300
-        ridge = np.linalg.cholesky(
-            features.T @ features / np.outer(lengths, lengths) + 1e-8 * np.eye(len(lengths))
-        )
-        target = np.linalg.solve(ridge, features.T @ of_links[self.has_split] / lengths / unit)
-        fitted = unit * both @ (nnls(ridge.T, target, maxiter=1000)[0] / lengths)
-        return np.maximum(fitted, 0.05 * fitted.mean() or unit)
+    @property
+    def bounded_share(self) -> float:
+        """The share of ordered pairs of movers in the set B of Remark 8."""
+        pairs, n = self.pairs, len(self.has_split)
+        return float(np.sum(pairs.case[:, pairs.g != pairs.h] == BOUNDED) / max(n * (n - 1), 1))
 
     @cached_property
     def members(self) -> sparse.csr_array:
@@ -166,12 +143,14 @@ class Splits:
         found, terms = [np.zeros(len(rows)) for rows, _ in wanted], np.empty(0)
         for done, probe in enumerate(system.probes(system.n), 1):
             image = matrix @ probe
-            for k in range(4) if system.sums_exactly else range(1 - done % 2, 4, 2):
-                add_products_at(*wanted[k], image, probe, found[k])
+            for block in spans(probe.shape[1], WIDTH):
+                pair = np.ascontiguousarray(image[:, block]), np.ascontiguousarray(probe[:, block])
+                for k in range(4) if system.sums_exactly else range(1 - done % 2, 4, 2):
+                    add_products_at(*wanted[k], *pair, found[k])
             if scale is not None:
                 probe *= scale[:, None]
                 terms = np.append(terms, np.einsum("ij,ij,i->j", image, matrix @ probe, scale))
-            del image, probe
+            del image, probe, pair
             if every and not system.sums_exactly and done % every == 0 and done < PROBE_BATCHES:
                 yield _rescaled(found, terms, PROBE_BATCHES / done)
         yield (
@@ -191,7 +170,7 @@ def _rescaled(
 class Pairs:
     """The pairs of movers g ≤ h whose term in Lemma 5 is not the common one.
 
-    `case` (0 to 3) and `path` have a row for the order (g, h) and one for (h, g). `path` is the
+    `case` and `path` have a row for the order (g, h) and one for (h, g). `path` is the
     first mover's path that avoids the second, or 2 if there is none. `units` lists every pair of
     their units, for those `irregular` pairs whose product of variances is not the common one.
     """
@@ -222,7 +201,9 @@ class Pairs:
             clash[at] = (splits.crossed[a][g[at]] * splits.crossed[b][h[at]]).sum(axis=1) > 0
         free, usable = has_split & ~on.any(axis=1), path < 2
         conditions = [usable.all(axis=0) & ~clash, free & usable[::-1], free[::-1] & usable]
-        case = np.select(np.broadcast_arrays(*conditions), [0, 1, 2], 3).astype(np.int8)
+        case = np.select(
+            np.broadcast_arrays(*conditions), [INDEPENDENT, FIRST_IS_FREE, SECOND_IS_FREE], BOUNDED
+        ).astype(np.int8)
 
         chosen, sizes = np.flatnonzero(irregular), group_count(splits.owner, n)
         starts, counts = offsets(sizes), sizes[g[chosen]] * sizes[h[chosen]]
@@ -258,63 +239,45 @@ class SplitNoise:
         self.cross_fit = np.where(splits.has_split, errors[0] * errors[1], rough)
         self.one_path = np.array([self.delta * errors[0], self.delta * errors[1], self.delta**2])
 
-        modelled = splits.model_variances(self.cross_fit)
-        self.typical = splits.link.power(2)[:, :n] @ modelled
+        # The form sees a mover's units only through the link, so they share its variance evenly.
         self.share = np.zeros(system.n)
-        self.share[:n] = modelled / self.typical[splits.owner]
-
+        self.share[:n] = 1 / splits.link.power(2).sum(axis=1)[splits.owner]
         self.variances = (system.standardize @ outcome.resid) ** 2
         self.common = self.variances.copy()
-        self.pooled = np.concatenate([modelled, self.variances[n:]])
         self.variances[:n] = self.share[:n] * self.cross_fit[splits.owner]
         self.common[:n] = self.share[:n] * self.one_path[0, splits.owner]
 
     def covariance(self, columns: Floats) -> Floats:
         return columns.T @ (columns * self.variances[:, None])
 
-    def _products(self, negative: Bools, strict: bool) -> Floats:
+    def _products(self, negative: Bools) -> Floats:
         """Estimates of σ²_g σ²_h in the four cases of section 5.2, averaged over the two orders.
-
-        The last case has no unbiased one. The paper's bound is used if `strict`, and otherwise
-        the pooled model: the bound would swamp a form whose linear part is small.
-        """
+        The last has no unbiased one, and gets the paper's bound."""
         pairs, total = self.splits.pairs, 0.0
         for order, (a, b) in enumerate(((pairs.g, pairs.h), (pairs.h, pairs.g))):
-            own, other, case = (
-                self.one_path[pairs.path[order], a],
-                self.one_path[pairs.path[1 - order], b],
-                pairs.case[order],
-            )
-            own = np.where(case == 1, self.cross_fit[a], own)
+            case, own = pairs.case[order], self.one_path[pairs.path[order], a]
+            own = np.where(case == FIRST_IS_FREE, self.cross_fit[a], own)
             other = np.select(
-                [case == 2, case == 3], [self.cross_fit[b], self.delta[b] ** 2 * negative], other
+                [case == SECOND_IS_FREE, case == BOUNDED],
+                [self.cross_fit[b], self.delta[b] ** 2 * negative],
+                self.one_path[pairs.path[1 - order], b],
             )
-            product = own * other
-            if not strict:
-                product = np.where(case == 3, self.typical[a] * self.typical[b], product)
-            total = total + product / 2
-        return np.where(pairs.g == pairs.h, self.typical[pairs.g] ** 2, total)
+            total = total + own * other / 2
+        return np.where(pairs.g == pairs.h, 0.0, total)
 
-    def excess(self, matrix: FormMatrix, first: float) -> float:
-        """2 Σ C̃ᵢₗ σ²ᵢσ²ₗ: by how much `first`, 4 Σ (Cy)ᵢ² σ̃²ᵢ, exceeds the variance."""
+    def quadratic(self, matrix: FormMatrix, plugin: float) -> float:
+        """2 Σ C̃ᵢₗ σ²ᵢσ²ₗ: by how much `plugin`, 4 Σ (Cy)ᵢ² σ̃²ᵢ, exceeds the variance."""
         every = 2 if matrix.system.n > _STOP_EARLY_ABOVE else None
         for entries, total, error in self.splits.entries(matrix, self.common, every):
-            terms = self.pair_terms(entries, matrix.strict)
+            terms = self._pair_terms(entries)
             excess = 2 * (total + float(terms.sum()))
             # With few probes the terms are mostly noise, so that their norm gauges its size.
-            if 2 * np.hypot(error, np.linalg.norm(terms)) < _PROBE_ERROR * (first - excess):
+            if 2 * np.hypot(error, np.linalg.norm(terms)) < _PROBE_ERROR * (plugin - excess):
                 break
             del entries, terms
         return excess
 
-    def floor(self, gradient: Floats) -> float:
-        """In expectation, the variance of the quadratic part and half that of the linear part.
-
-        It comes from the pooled model, and keeps a noisy estimate from falling far too low.
-        """
-        return float(gradient**2 @ self.pooled) / 2
-
-    def pair_terms(self, entries: list[Floats], strict: bool) -> Floats:
+    def _pair_terms(self, entries: list[Floats]) -> Floats:
         """What each pair of movers that share a path adds to Σᵢₗ Cᵢₗ² sᵢsₗ."""
         splits, pairs, share = self.splits, self.splits.pairs, self.share
         products = entries[0] * entries[1]
@@ -332,7 +295,7 @@ class SplitNoise:
         # Copies, because scipy cannot index by arrays that a pickle has restored.
         matrix = squares + 2 * sparse.csr_array(through + through.T)[pairs.g.copy(), pairs.h.copy()]
         terms = (
-            matrix * self._products(matrix < 0, strict)
+            matrix * self._products(matrix < 0)
             - squares * self.one_path[0, pairs.g] * self.one_path[0, pairs.h]
         )
         return np.where(pairs.g == pairs.h, 1, 2) * terms

@@ -8,11 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from netreg._progress import track
-from netreg._types import Floats
+from netreg._types import Bools, Floats
 from netreg.inference.leave_out._cluster_noise import ClusterNoise
 from netreg.linalg._blocks import product
 from netreg.linalg._functionals import mean_and_error
 from netreg.linalg._lanes import WIDTH
+from netreg.linalg._leverage import SATURATED
 from netreg.linalg._projection import Algorithm, RandomInverse, random_signs
 from netreg.linalg._solver import Solver
 from netreg.linalg._threads import parallel_map, spans
@@ -20,6 +21,7 @@ from netreg.linalg._threads import parallel_map, spans
 # Up to this many units, sums over all pairs of them are exact. Beyond, they take random probes.
 EXACT_UNITS = 3_000
 PROBE_BATCHES = 8
+_EXACT_WIDTH = 8 * WIDTH
 _TOLERANCE = 1e-8
 
 
@@ -82,16 +84,28 @@ class UnitSystem:
             (by_pair, (self.clusters.left, self.clusters.right)), shape=(self.n, self.n)
         )
 
+    @cached_property
+    def saturated(self) -> Bools:
+        """The units whose cluster cannot be left out."""
+        out = np.empty(self.n, bool)
+        for members, block in self.clusters.blocks(self.hat):
+            largest = block[:, 0] if block.shape[1] == 1 else np.linalg.eigvalsh(block)[:, -1:]
+            out[members] = largest >= 1 - SATURATED
+        return out
+
     def _rest_power(self, power: float) -> sparse.csr_array:
+        """Zero in any direction of leverage one."""
+
+        def powered(leverage: Floats) -> Floats:
+            return np.maximum(1 - leverage, SATURATED) ** power * (leverage < 1 - SATURATED)
+
         parts = []
         for _, block in self.clusters.blocks(self.hat):
             if block.shape[1] == 1:
-                parts.append(((1 - block) ** power).ravel())
+                parts.append(powered(block).ravel())
                 continue
             values, vectors = np.linalg.eigh(block)
-            parts.append(
-                (vectors * (1 - values[:, None]) ** power @ vectors.swapaxes(1, 2)).ravel()
-            )
+            parts.append((vectors * powered(values)[:, None] @ vectors.swapaxes(1, 2)).ravel())
         return self.block_matrix(np.concatenate(parts))
 
     @cached_property
@@ -122,16 +136,22 @@ class UnitSystem:
     def sums_exactly(self) -> bool:
         return self.n <= EXACT_UNITS
 
-    def probes(self, size: int, batches: int = PROBE_BATCHES) -> Iterator[Floats]:
+    def probes(self, size: int, batches: int = PROBE_BATCHES, stream: int = 9) -> Iterator[Floats]:
         """Blocks R whose RR' sum to the identity: exactly, or in expectation."""
         if self.sums_exactly:
-            for block in spans(size, WIDTH):
-                yield np.eye(size, WIDTH, -block.start)
+            for block in spans(size, _EXACT_WIDTH):
+                yield np.eye(size, _EXACT_WIDTH, -block.start)
             return
         for batch in track(range(batches), "Standard errors"):
-            signs = random_signs(self.algorithm.rng(9, batch), size)
+            signs = random_signs(self.algorithm.rng(stream, batch), size)
             signs /= np.sqrt(batches * WIDTH)
             yield signs
+
+    def meat(self, by_pair: Floats) -> Floats:
+        """X'ΣX on the pattern, for a symmetric Σ with these entries within the clusters."""
+        values = self._reader.T @ by_pair
+        values[self.solver.size :] /= 2
+        return values
 
 
 # From columns x and ZX'x to (r, s), such that Bx = XZr + s.
@@ -142,14 +162,12 @@ PluginProduct = Callable[[Floats, Floats], tuple[Floats, Floats | float]]
 class FormMatrix:
     """C = B − sym(DM), where y'By is the plug-in estimate and D is B(I − P)⁻¹ by cluster.
 
-    `blocks` holds B for the pairs of units within clusters. `strict` marks the variance of the
-    focal effects, whose standard error follows Lemma 5 to the letter.
+    `blocks` holds B for the pairs of units within clusters.
     """
 
     system: UnitSystem
     plugin_product: PluginProduct
     blocks: Floats
-    strict: bool = False
 
     @cached_property
     def correction(self) -> sparse.csr_array:

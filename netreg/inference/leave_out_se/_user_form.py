@@ -5,13 +5,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from netreg._errors import InputError
 from netreg.design._coded_rows import CodedRows
-from netreg.inference.leave_out._bias import Saturated, exact_bias, random_bias
-from netreg.inference.leave_out._decomposition import COLUMNS, DecompositionOptions
+from netreg.inference.leave_out._bias import exact_bias, random_bias
+from netreg.inference.leave_out._control_noise import has_controls
+from netreg.inference.leave_out._decomposition import COLUMNS
+from netreg.inference.leave_out._error_model import ErrorModel, component_gauge, warn_of_partial
 from netreg.inference.leave_out._forms import QuadraticForm, Stretch
 from netreg.inference.leave_out._table import EstimateTable, deviations
-from netreg.inference.leave_out_se._component_inference import FormInference
+from netreg.inference.leave_out_se._form_inference import FormInference
 from netreg.inference.leave_out_se._sampling import Sampling
 from netreg.inference.leave_out_se._unit_system import FormMatrix, Outcome
 from netreg.inference.regression._least_squares import LeastSquares
@@ -21,22 +22,45 @@ from netreg.linalg._grouping import group_sum
 from netreg.linalg._lanes import WIDTH
 
 
+def _rests_on_level(data: CodedRows, matrix: sparse.csr_array, errors: ErrorModel) -> bool:
+    """Whether the form moves with the constant that the first term carries."""
+    first, terms = data.sides[0], data.main_terms
+    own = np.concatenate([np.full(term.size, term.group == first.group) for term in terms])
+    for term in terms:
+        if term.group == first.group and abs(matrix[np.flatnonzero(own)]).sum() > 0:
+            errors.check_term(data, term.name)
+    ones = np.concatenate(
+        [np.full(term.size, term is first and term.is_intercept) for term in terms]
+    )
+    return bool((np.abs(matrix @ (1.0 * ones)) > 1e-10 * (abs(matrix) @ ones)).any())
+
+
 class UserForm(FormInference):
-    """α'Aα, for the normalized effects of the main terms, side by side, on a leave-out sample."""
+    """α'Aα, for the normalized effects of the main terms, side by side, on a leave-out sample.
+
+    The level of the effects is a matter of the controls' normalization, so a form that moves with
+    it takes them as known.
+    """
 
     def __init__(
         self,
         data: CodedRows,
         fit: LeastSquares,
         matrix: sparse.csr_array,
-        options: DecompositionOptions,
+        errors: ErrorModel,
+        joint: bool,
         name: str,
     ) -> None:
-        self._data, self._fit, self._options, self._name = data, fit, options, name
+        self._data, self._fit, self._errors, self._name = data, fit, errors, name
+        self._at_level = _rests_on_level(data, matrix, errors)
+        if joint and self._at_level and has_controls(data, fit):
+            why = (
+                "This form moves with the level of the effects, so it cannot keep them: centre it."
+            )
+            warn_of_partial(component_gauge(data, fit), why)
+        self._joint = joint and not self._at_level
         normalization, columns = Normalization(data), data.layout.columns
-        main = np.concatenate(
-            [np.arange(term.size) + columns[term.name].start for term in data.main_terms]
-        )
+        main = np.concatenate([np.arange(t.size) + columns[t.name].start for t in data.main_terms])
         self._effects = normalization.effects(fit)[main]
         self._plugin = float(self._effects @ (matrix @ self._effects))
         # The normalization takes α to α − (g'α)u, which adds a term of rank two to A.
@@ -48,37 +72,27 @@ class UserForm(FormInference):
                 shift[columns[move.anchor.name]] = -1.0
         image, right = matrix @ shift[main], weights[main]
         left = 2 * image - (shift[main] @ image) * right
-        if data.layout.basis is not None:
-            basis = data.layout.basis[main][:, main]
-            matrix, left, right = basis.T @ matrix @ basis, basis.T @ left, basis.T @ right
-        self._entries, self._centring = (
-            sparse.triu(matrix, format="coo"),
-            (Stretch.of(left), Stretch.of(right)),
-        )
-        try:
-            self.table = self._estimate()
-        except Saturated:
-            raise InputError(
-                "Some rows have leverage one. Fit on variance_components().sample.mask."
-            ) from None
+        # From the solver's coefficients, of all terms if the controls stay, to the main effects.
+        basis = data.layout.basis
+        reader = (sparse.eye_array(len(shift), format="csr") if basis is None else basis)[main]
+        reader = reader if self._joint else reader[:, main]
+        self._entries = sparse.triu(reader.T @ matrix @ reader, format="coo")
+        self._centring = Stretch.of(reader.T @ left), Stretch.of(reader.T @ right)
+        self.table = self._estimate()
         super().__init__(*self.table.last_column())
 
     @cached_property
     def sampling(self) -> Sampling:
-        options = self._options
-        return Sampling(
-            self._data,
-            self._fit,
-            options.level,
-            False,
-            options.algorithm,
-            (self._entries.row, self._entries.col),
-        )
+        extra = self._entries.row, self._entries.col
+        return Sampling(self._data, self._fit, self._errors, self._joint, extra).checked()
 
     @cached_property
     def outcome(self) -> Outcome:
+        if not self._at_level:
+            return self.sampling.outcome
         stacked = sparse.hstack([term.incidence() for term in self._data.main_terms])
-        return self.sampling.uncentred(stacked @ self._effects + self._fit.resid)
+        values = stacked @ self._effects + self._fit.resid
+        return self.sampling.uncentred(values, self.sampling.outcome.resid)
 
     @property
     def forms(self) -> list[str]:
@@ -94,8 +108,13 @@ class UserForm(FormInference):
         return self.sampling.matrix(self._form)
 
     def _estimate(self) -> EstimateTable:
-        data, sampling, algorithm = self._data, self.sampling, self._options.algorithm
-        arguments = (sampling.system.solver, [self._form], sampling.cluster_noise, None)
+        data, sampling, algorithm = self._data, self.sampling, self._errors.algorithm
+        arguments = (
+            sampling.system.solver,
+            [self._form],
+            sampling.cluster_noise,
+            sampling.design.border,
+        )
         exact = algorithm.is_exact(sampling.system.solver)
         bias = (
             exact_bias(*arguments)

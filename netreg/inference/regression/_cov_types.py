@@ -141,7 +141,7 @@ class RowSums(CovarianceSums):
         return Clustered(matrix, names, list(map(len, levels)), counted)
 
 
-def _cluster_factor(
+def cluster_factor(
     n: int, rank: int, counted: int, n_clusters: int, options: CovarianceOptions
 ) -> float:
     """G/(G − 1) × (n − 1)/(n − K), where K is `counted`, or the full `rank` on request."""
@@ -159,7 +159,7 @@ def _clustered(sums: CovarianceSums, df_resid: int, options: CovarianceOptions) 
             f"The clusters {found.names[found.sizes.index(1)]!r} have one level in the sample; at "
             "least two are needed."
         )
-    factor = _cluster_factor(sums.nobs, sums.nobs - df_resid, counted, fewest, options)
+    factor = cluster_factor(sums.nobs, sums.nobs - df_resid, counted, fewest, options)
     ways = " and ".join(f"{name} ({size:,})" for name, size in zip(found.names, found.sizes))
     matrix = factor * found.matrix
     return Covariance(matrix, "cluster", df_resid, fewest - 1, True, f"clustered by {ways}")

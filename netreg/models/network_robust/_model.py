@@ -155,7 +155,7 @@ class NetworkRobust(LinearModel):
             read_algorithm(random, Algorithm(executor=self._rows.executor)),
         )
         with showing(progress):
-            fit, covariance = self._estimate(cov_type, cov_kwds, use_t, dyadic=True)
+            fit, covariance, options = self._estimate(cov_type, cov_kwds, use_t, dyadic=True)
         make = partial(
             ShockModel,
             EdgeSystem(data, fit),
@@ -164,4 +164,6 @@ class NetworkRobust(LinearModel):
             ratio=None if shock_ratio == "estimate" else float(shock_ratio),
             pair_shocks=pair_shocks,
         )
-        return NetworkRobustResults(self, fit, covariance, ShockModels(make, chosen), self._careers)
+        return NetworkRobustResults(
+            self, fit, covariance, options, ShockModels(make, chosen), self._careers
+        )

@@ -24,7 +24,7 @@ from netreg.inference.effects._methods import warn_about
 from netreg.inference.node_shocks._sakamoto import alternative_effects
 from netreg.inference.node_shocks._shock_decomposition import edge_target, is_mostly_noise
 from netreg.inference.node_shocks._shock_model import ShockModels
-from netreg.inference.regression._cov_types import Covariance
+from netreg.inference.regression._cov_types import Covariance, CovarianceOptions
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.inference.regression._prediction import AdditiveFit
 from netreg.report import _plots
@@ -45,10 +45,11 @@ class NetworkRobustResults(LinearResults):
         model: Model,
         fit: LeastSquares,
         covariance: Covariance,
+        options: CovarianceOptions,
         shocks: ShockModels,
         careers: Careers | None,
     ) -> None:
-        super().__init__(model, fit, covariance, shocks, "moments")
+        super().__init__(model, fit, covariance, options, shocks, "moments")
         self._all_shocks, self._shocks, self._careers = shocks, shocks.default, careers
         self._name = self._data.focal.name
 

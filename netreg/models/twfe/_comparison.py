@@ -1,6 +1,6 @@
 """Do two groups face the same effects?"""
 
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -8,11 +8,11 @@ from scipy import special
 
 from netreg._errors import InputError, check_integer, count, warn
 from netreg._lookups import fresh
-from netreg._options import AlgorithmName
+from netreg._options import AlgorithmName, Controls, LeaveOut
 from netreg._progress import showing
-from netreg.design._coded_rows import CodedRows
-from netreg.inference.effects._comparison import Comparison, compare
-from netreg.inference.leave_out._design import leave_out_level, net_of_controls
+from netreg.design._shared_rows import check_disjoint
+from netreg.inference.effects._comparison import Comparison, comparable_samples, compare
+from netreg.inference.leave_out._error_model import ErrorModel
 from netreg.inference.regression._hypothesis import HypothesisTest
 from netreg.linalg._projection import Algorithm
 from netreg.models.twfe._results import TWFEResults, refits_of
@@ -58,8 +58,8 @@ class EffectComparison:
             len(levels) - 1,
         )
         self._notes = ["Levels are weighted by their rows in both samples. The test is one-sided."]
-        if found.conservative:
-            self._notes.append("The test uses a conservative standard error.")
+        if found.joint:
+            self._notes.append("Controls stay in the design (controls='joint').")
         if np.isnan(self.correlation):
             warn("The corrected correlation is NaN, because a leave-out variance is not positive.")
 
@@ -117,25 +117,13 @@ class EffectComparison:
         return self.summary().as_html()
 
 
-def _check_disjoint(first: CodedRows, second: CodedRows) -> None:
-    keys = [
-        pd.util.hash_pandas_object(pd.Series(data.endog, data.index)).to_numpy()
-        for data in (first, second)
-    ]
-    if (shared := int(np.isin(*keys).sum())) > min(first.nobs, second.nobs) / 2 or (
-        shared and len(np.unique(first.endog)) > first.nobs / 2
-    ):
-        raise InputError(
-            f"The two fits share {count(shared, 'row')}. Their samples must be disjoint."
-        )
-
-
 def compare_effects(
     res_a: TWFEResults,
     res_b: TWFEResults,
     term: str | None = None,
     *,
-    leave_out: Literal["observation", "match"] = "match",
+    leave_out: LeaveOut = "match",
+    controls: Controls = "auto",
     algorithm: AlgorithmName = "auto",
     draws: int = 200,
     seed: int = 0,
@@ -152,8 +140,8 @@ def compare_effects(
     res_a, res_b : TWFEResults
     term : str, optional
         The focal term by default.
-    leave_out, algorithm, draws, seed, progress
-        As in `TWFEResults.variance_components`, except that workers cannot be left out.
+    leave_out, controls, algorithm, draws, seed, progress
+        As in `TWFEResults.variance_components`.
 
     Returns
     -------
@@ -183,12 +171,11 @@ def compare_effects(
             f"Both fits need the same first two terms, without slopes, and {name!r} must be one of "
             "them."
         )
-    _check_disjoint(first, second)
-    level = leave_out_level(first, leave_out, workers=False)
+    errors = ErrorModel.of(first, leave_out, controls, Algorithm(algorithm, draws, seed))
+    errors.check_term(first, name)
+    check_disjoint(first, second, errors.level)
     with showing(progress):
-        samples = [
-            net_of_controls(*refits.pruned(refits.data.sample, "leave_out")) for refits in both
-        ]
+        samples = comparable_samples(both, name, errors)
         own, other = (data.term(name).levels for data in samples)
         common = own[own.isin(other)]
         if len(common) < 3:
@@ -197,12 +184,5 @@ def compare_effects(
                 "are needed."
             )
         positions = [levels.get_indexer(common) for levels in (own, other)]
-        found = compare(
-            samples[0],
-            samples[1],
-            names.index(name),
-            positions,
-            level,
-            Algorithm(algorithm, draws, seed),
-        )
+        found = compare(samples[0], samples[1], names.index(name), positions, errors)
     return EffectComparison(found, common, name)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from netreg._errors import count
+from netreg._errors import count, warn
 from netreg.design._coded_rows import CodedRows
 from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions
 from netreg.inference.regression._linear_fit import collinear_names, collinear_note
@@ -30,6 +30,23 @@ def _method_notes(
     return notes
 
 
+def controls_fact(joint: bool) -> str:
+    return "joint" if joint else "partialled out"
+
+
+def _unidentified_note(found: Decomposition) -> str:
+    terms = {term for own in found.unidentified.values() for term in own} | {"xb"}
+    rows = [row for row in found.table.rows if terms & set(row.partition("(")[2][:-1].split(", "))]
+    return (
+        f"These rows are not identified: {', '.join(rows)}. The dropped "
+        f"{', '.join(found.unidentified)} is a sum of effects and of other controls, as age is of "
+        "the cohort and the year, so the order of the terms decides how they share that variance. "
+        "Impose a restriction instead: for age, leave out the linear term and centre the rest "
+        "where the profile is flat, as in "
+        "I((age - 40)**2) + I((age - 40)**3) (Kline, Saggio and Sølvsten, 2020, footnote 15)."
+    )
+
+
 def describe(
     found: Decomposition,
     options: DecompositionOptions,
@@ -37,12 +54,13 @@ def describe(
     nobs: int,
     collinear: list[str],
 ) -> tuple[dict[str, Any], list[str]]:
-    """The facts and the notes. `nobs` and `collinear` are those of the fit."""
+    """The facts and the notes, with a warning for any that is grave. `nobs` and `collinear` are
+    those of the fit."""
     first, focal = data.sides[0], data.focal
     facts: dict[str, Any] = {f"Levels of {name}": size for name, size in found.levels.items()}
     if found.movers is not None:
         facts["Movers"] = found.movers
-    facts |= {"Left out": options.level, "Largest leverage": found.max_leverage}
+    facts |= {"Left out": options.errors.level, "Largest leverage": found.max_leverage}
     notes = []
     if pruned := nobs - found.sample.nobs:
         notes.append(
@@ -53,13 +71,22 @@ def describe(
         name for name in collinear_names(data.exog_names, found.kept) if name not in collinear
     ]:
         notes.append(collinear_note(more))
+    if found.unidentified:
+        notes.append(_unidentified_note(found))
+        warn(notes[-1])
+    if found.employer not in ("", focal.group):
+        notes.append(
+            f"A match is one {first.group} at one {found.employer}, and movers have several."
+        )
     has_stayers = found.movers != found.levels[first.group]
-    notes += _method_notes(options.level, options.by_level, first.name, focal.name, has_stayers)
+    notes += _method_notes(
+        options.errors.level, options.by_level, first.name, focal.name, has_stayers
+    )
     if not all(term.is_intercept for term in data.main_terms):
         notes.append(
             "Variances are those of the slopes or node effects themselves. The remainder is "
             "the difference between these and their contribution to the outcome."
         )
     if "var(xb)" in found.table.rows:
-        facts["Controls"] = "joint" if options.joint else "partialled out, and taken as known"
+        facts["Controls"] = controls_fact(found.joint)
     return facts, notes

@@ -21,12 +21,15 @@ from netreg._progress import showing
 from netreg.base._arguments import read_algorithm
 from netreg.base._linear_results import LinearResults
 from netreg.base._model import Model, rows_of
+from netreg.design._coded_rows import CodedRows
 from netreg.design._matrix import read_matrix
 from netreg.design._observables import with_observables
 from netreg.inference.effects._second_stage import second_stage
-from netreg.inference.leave_out._decomposition import DecompositionOptions, Refits
-from netreg.inference.leave_out._design import leave_out_level
+from netreg.inference.leave_out._control_noise import has_controls
+from netreg.inference.leave_out._decomposition import DecompositionOptions
+from netreg.inference.leave_out._error_model import ErrorModel, Refits
 from netreg.inference.leave_out_se._component_inference import ComponentInference
+from netreg.inference.leave_out_se._sampling import Sampling
 from netreg.inference.leave_out_se._user_form import UserForm
 from netreg.inference.node_shocks._shock_model import (
     SHOCK_DRAWS,
@@ -34,10 +37,10 @@ from netreg.inference.node_shocks._shock_model import (
     has_mover_network,
     mover_shocks,
 )
-from netreg.inference.regression._cov_types import Covariance
+from netreg.inference.regression._cov_types import Covariance, CovarianceOptions
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.linalg._projection import Algorithm
-from netreg.models.twfe._description import describe
+from netreg.models.twfe._description import controls_fact, describe
 from netreg.models.twfe._second_stage import ProjectionResults
 from netreg.results._figures import Call, Figures
 from netreg.results._variance_components import VarianceComponents, check_term_names
@@ -49,11 +52,13 @@ class TWFEResults(LinearResults):
     For a Dask DataFrame, `resid`, `fittedvalues` and the workers' effects are lazy Dask Series.
     """
 
-    def __init__(self, model: Model, fit: LeastSquares, covariance: Covariance) -> None:
+    def __init__(
+        self, model: Model, fit: LeastSquares, covariance: Covariance, options: CovarianceOptions
+    ) -> None:
         data, shocks = rows_of(model).data, None
         if has_mover_network(data):
             shocks = ShockModels(partial(mover_shocks, data, fit), Algorithm(draws=SHOCK_DRAWS))
-        super().__init__(model, fit, covariance, shocks, "leave_out")
+        super().__init__(model, fit, covariance, options, shocks, "leave_out")
 
     def variance_components(
         self,
@@ -64,8 +69,9 @@ class TWFEResults(LinearResults):
         rtol: float | None = None,
         seed: int = 0,
         weighting: Weighting = "observation",
-        controls: Controls = "partial",
+        controls: Controls = "auto",
         sample: PrunedSample = "leave_out",
+        errors: Literal["model", "split_sample"] = "model",
         client: DaskClient | None = None,
         progress: bool | None = None,
     ) -> VarianceComponents:
@@ -89,10 +95,14 @@ class TWFEResults(LinearResults):
             Of the random draws.
         weighting : {"observation", "level"}
             Whether the variance of a set of effects counts rows, or each level once.
-        controls : {"partial", "joint"}
+        controls : {"auto", "partial", "joint"}
             Subtract the fitted covariates and further effects first, or keep them in the design.
+            ``"auto"`` subtracts them if their noise biases no figure by a fifth of its error.
         sample : {"leave_out", "leave_two_out"}
-            What to prune to. The second makes the standard errors less conservative.
+            What to prune to. The second makes split-sample errors less conservative.
+        errors : {"model", "split_sample"}
+            Standard errors from a model of the variances; or for the focal variance, by Lemma 5,
+            which needs movers with two matches each.
         client : distributed.Client, optional
             Run the random draws as Dask tasks. The answer is the same.
         progress : bool, optional
@@ -114,36 +124,33 @@ class TWFEResults(LinearResults):
         ['var(worker)', 'var(firm)', 'cov(worker, firm)']
         """
         check_choice("weighting", weighting, Weighting)
-        check_choice("controls", controls, Controls)
+        check_choice("errors", errors, ("model", "split_sample"))
         check_choice("sample", sample, PrunedSample)
         if rtol is not None:
             check_fraction("rtol", rtol)
         check_term_names([term.name for term in self._data.main_terms])
         random = {"algorithm": algorithm, "draws": draws, "seed": seed}
-        options = DecompositionOptions(
-            leave_out_level(self._data, leave_out),
-            weighting == "level",
-            controls == "joint",
-            read_algorithm(random | {"client": client}, Algorithm(executor=self._rows.executor)),
-            rtol,
+        chosen = read_algorithm(
+            random | {"client": client}, Algorithm(executor=self._rows.executor)
         )
+        model = ErrorModel.of(self._data, leave_out, controls, chosen)
+        options = DecompositionOptions(model, weighting == "level", rtol)
         with showing(progress):
-            figures = self._decompose(options, sample)
+            figures = self._decompose(options, sample, errors == "split_sample")
         figures.warn_of_undefined()
         given: dict[str, object] = {"leave_out": leave_out, "rtol": rtol, "weighting": weighting}
-        given |= {"controls": controls, "sample": sample}
+        given |= {"controls": controls, "sample": sample, "errors": errors}
         call = Call.of(TWFEResults.variance_components, **given, **random)
         return VarianceComponents(self._log.add(figures, call))
 
-    def _decompose(self, options: DecompositionOptions, sample: str) -> Figures:
+    def _decompose(self, options: DecompositionOptions, sample: str, split: bool) -> Figures:
         found = self._rows.decompose(self._refits, options, sample)
         facts, notes = describe(found, options, self._data, self.nobs, self.collinear)
         try:
             self._rows.held("Inference on variance components")
         except Unsupported as why:
             return Figures.of(found.table, found.sample, facts, notes=notes, no_inference=str(why))
-        pruned = partial(self._refits.pruned, found.sample, "leave_out")
-        inference = ComponentInference(pruned, options, *found.table.last_column())
+        inference = ComponentInference(self._refits, found, options, split)
         return Figures.of(found.table, found.sample, facts, notes=notes, inference=inference)
 
     def quadratic_form(
@@ -152,15 +159,15 @@ class TWFEResults(LinearResults):
         term: str | None = None,
         *,
         name: str = "theta",
-        leave_out: Literal["observation", "match"] = "match",
+        leave_out: LeaveOut = "match",
+        controls: Controls = "auto",
         algorithm: AlgorithmName = "auto",
         draws: int = 200,
         seed: int = 0,
         progress: bool | None = None,
     ) -> VarianceComponents:
         """Estimate α'Aα for your own matrix A, with the estimators and the inference of
-        `variance_components`. α is `effects`, on the leave-out sample, and controls are taken as
-        known.
+        `variance_components`. α is `effects`, on the leave-out sample.
 
         Parameters
         ----------
@@ -172,8 +179,8 @@ class TWFEResults(LinearResults):
             Whose effects α holds.
         name : str
             The label of the table's one row.
-        leave_out, algorithm, draws, seed, progress
-            As in `variance_components`, except that workers cannot be left out.
+        leave_out, controls, algorithm, draws, seed, progress
+            As in `variance_components`.
 
         Returns
         -------
@@ -188,20 +195,29 @@ class TWFEResults(LinearResults):
         [16.0, 14.0, 14.0]
         """
         fitted = self._rows.held("quadratic_form")
-        level = leave_out_level(fitted, leave_out, workers=False)
-        options = DecompositionOptions(level, False, False, Algorithm(algorithm, draws, seed))
+        errors = ErrorModel.of(fitted, leave_out, controls, Algorithm(algorithm, draws, seed))
+
+        def build(pruned: list[tuple[CodedRows, LeastSquares]], joint: bool) -> UserForm:
+            data, fit = pruned[0]
+            return UserForm(data, fit, read_matrix(matrix, term, fitted, data), errors, joint, name)
+
         with showing(progress):
-            data, fit = self._refits.pruned(self.sample, "leave_out")
-            form = UserForm(data, fit, read_matrix(matrix, term, fitted, data), options, name)
-        facts = {"Left out": level}
-        return VarianceComponents(Figures.of(form.table, data.sample, facts, inference=form))
+            form = errors.settle(self._refits, build)
+        sampling = form.sampling
+        facts = {"Left out": errors.level}
+        if has_controls(sampling.data, sampling.fit):
+            facts["Controls"] = controls_fact(sampling.joint)
+        return VarianceComponents(
+            Figures.of(form.table, sampling.data.sample, facts, inference=form)
+        )
 
     def project(
         self,
         term: str,
         formula: str,
         *,
-        leave_out: Literal["observation", "match"] = "match",
+        leave_out: LeaveOut = "match",
+        controls: Controls = "auto",
         algorithm: AlgorithmName = "auto",
         draws: int = 200,
         seed: int = 0,
@@ -218,8 +234,8 @@ class TWFEResults(LinearResults):
             One of the first two.
         formula : str
             The right side alone, such as ``"older * np.log(size)"``. It has a constant.
-        leave_out, algorithm, draws, seed, progress
-            As in `variance_components`, except that workers cannot be left out.
+        leave_out, controls, algorithm, draws, seed, progress
+            As in `variance_components`.
         eval_env : int or mapping
             As in `Model.from_formula`.
 
@@ -240,13 +256,12 @@ class TWFEResults(LinearResults):
                 f"project is for the first two fe() terms and their slopes; {chosen.name!r} is not "
                 "one."
             )
-        level = leave_out_level(self._data, leave_out, workers=False)
+        errors = ErrorModel.of(self._data, leave_out, controls, Algorithm(algorithm, draws, seed))
+        errors.check_term(self._data, chosen.name)
         with showing(progress):
-            data, fit = self._refits.pruned(self.sample, "leave_out")
-            observed = with_observables(data, formula, eval_env)
-            found = second_stage(
-                data, fit, chosen.name, observed, level, Algorithm(algorithm, draws, seed)
-            )
+            sampling = Sampling.settled(self._refits, errors)
+            observed = with_observables(sampling.data, formula, eval_env)
+            found = second_stage(sampling, chosen.name, observed, controls == "partial")
         return ProjectionResults(found, f"{chosen.name} effects ~ {formula}")
 
 

@@ -1,0 +1,135 @@
+"""Standard errors, intervals and diagnostics for leave-out forms (KSS, sections 5 to 7)."""
+
+import numpy as np
+import pandas as pd
+
+from netreg._errors import warn
+from netreg.inference.leave_out._control_noise import has_controls
+from netreg.inference.leave_out_se._first_order import variance_from_controls
+from netreg.inference.leave_out_se._form_variance import Limit, Spectrum
+from netreg.inference.leave_out_se._sampling import Sampling
+from netreg.inference.leave_out_se._unit_system import FormMatrix, Outcome
+
+
+class FormInference:
+    """Inference on named forms, whose `estimates` and random `errors` are already known.
+
+    Each piece of work is done when first needed, and once.
+    """
+
+    def __init__(self, estimates: dict[str, float], errors: dict[str, float]) -> None:
+        self.estimates, self.errors = estimates, errors
+        self._spectra: dict[str, Spectrum] = {}
+        self._limits: dict[tuple[str, int], Limit] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        # Matrices are closures, and are rebuilt when needed.
+        return vars(self) | {"_spectra": {}}
+
+    @property
+    def sampling(self) -> Sampling:
+        raise NotImplementedError
+
+    @property
+    def outcome(self) -> Outcome:
+        return self.sampling.outcome
+
+    @property
+    def forms(self) -> list[str]:
+        """The rows that are leave-out quadratic forms."""
+        raise NotImplementedError
+
+    @property
+    def rows(self) -> list[str]:
+        """Those, and the rows that have a first-order error only."""
+        return self.forms
+
+    def matrix(self, row: str) -> FormMatrix:
+        raise NotImplementedError
+
+    def spectrum(self, row: str) -> Spectrum:
+        if row not in self._spectra:
+            self._spectra[row] = Spectrum(self.matrix(row))
+        return self._spectra[row]
+
+    def limit(self, row: str, q: int) -> Limit:
+        if (row, q) not in self._limits:
+            self._limits[row, q] = self._limit(row, q)
+        return self._limits[row, q]
+
+    def _limit(self, row: str, q: int) -> Limit:
+        limit = Limit.of(self.spectrum(row), q, self.outcome, self.sampling.noise)
+        return limit.plus(self._further_variance(row))
+
+    def _further_variance(self, row: str) -> float:
+        """From the random draws, and from controls that were taken as known."""
+        sampling, further = self.sampling, self.errors[row] ** 2
+        if sampling.joint or not has_controls(sampling.data, sampling.fit):
+            return further
+        gradient = 2 * sampling.system.sums(
+            self.spectrum(row).matrix.plugin(self.outcome.values[:, None])
+        )
+        return further + variance_from_controls(sampling, gradient[:, 0])
+
+    def _announced(self, orders: dict[str, int]) -> dict[str, Limit]:
+        """With a warning for each figure that is not the usual one."""
+        limits = {row: self.limit(row, q) for row, q in orders.items()}
+        if rows := [row for row, limit in limits.items() if limit.is_degenerate]:
+            warn(
+                f"{', '.join(rows)}: the error is NaN, because the estimate is, or because the fit "
+                "has no residuals."
+            )
+        return limits
+
+    @property
+    def bounded_pair_share(self) -> float:
+        return self.sampling.splits.bounded_share
+
+    def standard_errors(self) -> pd.Series:
+        limits = self._announced(dict.fromkeys(self.rows, 0))
+        errors = {row: np.nan if at.is_degenerate else at.error for row, at in limits.items()}
+        return pd.Series(errors, name="bse")
+
+    def bounds(self, alpha: float, q: int | str) -> pd.DataFrame:
+        orders = dict.fromkeys(self.rows, 0)
+        for row in self.forms:
+            orders[row] = self.spectrum(row).weak_directions() if q == "auto" else int(q)
+        limits = self._announced(orders)
+        bounds = {row: at.interval(self.estimates[row], alpha) for row, at in limits.items()}
+        return pd.DataFrame.from_dict(bounds, "index", columns=["lower", "upper"])
+
+    def diagnostics(self) -> pd.DataFrame:
+        rows = {}
+        system = self.sampling.system
+        leverage = system.hat[system.clusters.left == system.clusters.right].max()
+        for row in self.forms:
+            spectrum = self.spectrum(row)
+            found = {
+                "q": spectrum.weak_directions(),
+                "sum_squared_eigenvalues": spectrum.sum_of_squares,
+            }
+            found |= {
+                f"eigenvalue_share_{k}": share for k, share in enumerate(spectrum.shares(3), 1)
+            }
+            for k, vector in enumerate(spectrum.leading(2)[1].T, 1):
+                found |= {
+                    f"lindeberg_{k}": np.max(vector**2),
+                    f"curvature_{k}": self.limit(row, k).curvature,
+                }
+            rows[row] = found | {
+                "max_leverage": leverage,
+                "no_split_share": self.sampling.no_split_share,
+            }
+        return pd.DataFrame.from_dict(rows, "index")
+
+    def jackknife(self, row: str) -> float:
+        """Section 1.2, leaving out each cluster in turn, with A held fixed."""
+        matrix, outcome = self.spectrum(row).matrix, self.outcome
+        system = matrix.system
+        left_out, gradient = (
+            system.leave_out @ outcome.resid,
+            matrix.plugin(outcome.values[:, None])[:, 0],
+        )
+        change = left_out @ (system.block_matrix(matrix.blocks) @ left_out - 2 * gradient)
+        n = int(system.clusters.label.max()) + 1
+        return float(outcome.values @ gradient - (n - 1) / n * change)
