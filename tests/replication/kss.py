@@ -182,13 +182,13 @@ def cell(measures, what):
 
 
 TABLES = {
-    "Components: bias, error over spread, coverage": {
-        name: ("bias", "ratio", "cover") for name in (*PARTS, "quadratic_form")
-    },
-    "Effects: error over spread, coverage": {
-        name: ("ratio", "cover")
-        for name in ("few links", "many links", "contrast", "project firm", "project worker")
-    },
+    "Components: bias, error over spread, coverage": dict.fromkeys(
+        (*PARTS, "quadratic_form"), ("bias", "ratio", "cover")
+    ),
+    "Effects: error over spread, coverage": dict.fromkeys(
+        ("few links", "many links", "contrast", "project firm", "project worker"),
+        ("ratio", "cover"),
+    ),
     "Tests: size; and the bias of effect_mean": {
         **dict.fromkeys(("test_effects", "test_equal_effects", "compare_effects"), ("size",)),
         "effect_mean": ("bias",),

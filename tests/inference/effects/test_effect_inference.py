@@ -44,7 +44,9 @@ def test_variances_and_contrasts_equal_those_of_the_linear_map(formula, term):
         "leave_out": (y - np.average(y, weights=w)) * res.resid.to_numpy() / (1 - leverage),
     }
     for method, variances in noise.items():
-        expected, table = h**2 @ variances, res.effect_table(0.1, method=method, term=term)
+        options = {"method": method, "term": term}
+        options |= {"leave_out": "observation"} if method == "leave_out" else {}
+        expected, table = h**2 @ variances, res.effect_table(0.1, **options)
         fallback = h**2 @ (res.resid / (1 - leverage)) ** 2
         np.testing.assert_allclose(
             table["std err"] ** 2, np.where(expected > 0, expected, fallback)
@@ -55,9 +57,9 @@ def test_variances_and_contrasts_equal_those_of_the_linear_map(formula, term):
         np.testing.assert_allclose(table["upper"], res.effects[term] + critical * table["std err"])
         if (variance := (h[0] - 2 * h[2]) ** 2 @ variances) > 0:
             weights = dict(zip(table.index[[0, 2]], [1, -2]))
-            assert res.contrast(weights, method=method, term=term)[
-                "std err"
-            ].item() ** 2 == pytest.approx(variance)
+            assert res.contrast(weights, **options)["std err"].item() ** 2 == pytest.approx(
+                variance
+            )
 
 
 def test_first_order_errors_are_local_sums_of_squared_residuals():
@@ -101,14 +103,15 @@ def test_intervals_cover_and_tests_keep_their_size_on_a_dense_graph(method):
     truth = np.r_[np.zeros(4), rng.normal(0, 0.3, 36)]
     truth -= np.average(truth, weights=abs(b).sum(axis=0))
     spread = 1 if method == "homoskedastic" else df["w"]
+    options = {"leave_out": "observation"} if method == "leave_out" else {"method": method}
     covered, rejected = [], []
     for _ in range(300):
         res = nr.twfe(
             "y ~ edge(o, d)", df.assign(y=b @ truth + spread * rng.normal(size=len(df)))
         ).fit()
-        bounds = res.conf_int(method=method)
+        bounds = res.conf_int(term="node", **options)
         covered.append((bounds["lower"] < truth) & (truth < bounds["upper"]))
-        rejected.append(res.test_equal_effects([0, 1, 2, 3], method=method).pvalue < 0.05)
+        rejected.append(res.test_equal_effects([0, 1, 2, 3], **options).pvalue < 0.05)
     assert 0.935 < np.mean(covered) < 0.965
     assert 0.02 < np.mean(rejected) < 0.085
 

@@ -6,11 +6,11 @@ import pytest
 from scipy import stats
 
 import netreg as nr
-from netreg.inference.leave_out_se import _split_sample, _unit_system, _weak_identification
+from netreg.inference.leave_out_se import _unit_system, _weak_identification
 from netreg.results._variance_components import figures_of
 from tests.replication import kss
 from tests.support import dense
-from tests.support.panels import AKM, edges, from_moves, ragged
+from tests.support.panels import AKM, balanced, edges, from_moves, ragged
 
 pytestmark = pytest.mark.filterwarnings("ignore:corr.* is NaN", "ignore:.*conservative")
 
@@ -47,7 +47,8 @@ def lemma_5(x, y, a, p1, p2):
 def test_the_variance_is_lemma_5_in_first_differences(seed, level):
     moves = edges(seed, 14, 42)
     df = from_moves(np.r_[moves["o"], 0, 0, 5], np.r_[moves["d"], 0, 0, 5], seed)
-    vc = nr.twfe(AKM, df).fit().variance_components(sample="leave_two_out", leave_out=level)
+    options = {"sample": "leave_two_out", "leave_out": level, "errors": "split_sample"}
+    vc = nr.twfe(AKM, df).fit().variance_components(**options)
     df, sampling = df[vc.sample.mask], figures_of(vc).inference.sampling
     firms, splits = dense.dummies(df["firm"]), sampling.splits
     by_row = np.eye(sampling.system.n)[sampling.unit].T
@@ -61,6 +62,10 @@ def test_the_variance_is_lemma_5_in_first_differences(seed, level):
     assert vc["var(firm)"] == pytest.approx(estimate)
     assert vc.bse["var(firm)"] ** 2 == pytest.approx(variance, rel=1e-9)
     assert vc.no_split_share == 0
+    uses, pairs = (p1 != 0) | (p2 != 0), ~np.eye(len(y), dtype=bool)
+    avoiding = np.where((p1 == 0)[:, :, None], p1[:, None], p2[:, None]) != 0
+    bounded = (avoiding & avoiding.swapaxes(0, 1)).any(axis=2) & uses & uses.T
+    assert vc.bounded_pair_share == pytest.approx(bounded[pairs].mean())
 
 
 DESIGNS = [
@@ -134,9 +139,6 @@ def test_random_probes_and_random_projection_give_nearly_the_exact_errors(monkey
     monkeypatch.setattr(_unit_system, "EXACT_UNITS", 0)
     rough = res.variance_components(algorithm="projection")
     assert 0 < (rough.bse / exact - 1).abs().max() < 0.02
-    monkeypatch.setattr(_split_sample, "_STOP_EARLY_ABOVE", 0)
-    early = res.variance_components(algorithm="projection", draws=201).bse
-    assert not early.equals(rough.bse) and (early / exact - 1).abs().max() < 0.02
 
 
 def test_the_error_of_the_draws_is_included():
@@ -146,16 +148,18 @@ def test_the_error_of_the_draws_is_included():
     assert noisy.bse["var(firm)"] == pytest.approx(np.hypot(plain.bse["var(firm)"], 0.5))
 
 
-def test_a_variance_that_is_not_positive_gets_a_conservative_stand_in_and_a_warning():
+def test_a_split_sample_variance_that_is_not_positive_gets_a_conservative_stand_in():
     with pytest.warns(nr.NetregWarning, match="conservative one stands in"):
-        errors = [
-            nr.twfe(AKM, from_moves(*edges(seed, 5, 14)[["o", "d"]].T.to_numpy(), seed, noise=3))
-            .fit()
-            .variance_components()
-            .bse
-            for seed in range(8)
-        ]
-    assert all((error.iloc[:3] > 0).all() for error in errors)
+        for seed in range(8):
+            df = from_moves(*edges(seed, 5, 14)[["o", "d"]].T.to_numpy(), seed, noise=3)
+            vc = nr.twfe(AKM, df).fit().variance_components(errors="split_sample")
+            normal, weak = (np.ptp(vc.conf_int(q=q).loc["var(firm)"]) for q in (0, 2))
+            assert 0 < 0.9 * normal < weak
+
+
+def test_lemma_5_is_refused_where_the_paper_does_not_define_it():
+    with pytest.raises(nr.InputError, match="two matches each"):
+        nr.twfe(AKM, ragged(3)).fit().variance_components(errors="split_sample")
 
 
 def test_diagnostics_and_jackknife_equal_dense():
@@ -222,11 +226,17 @@ def test_the_interval_is_the_range_over_the_ellipsoid(eigenvalues, b):
     np.testing.assert_allclose(found, [values.min(), values.max()], atol=2e-3)
 
 
-def test_q_1_covers_at_a_bottleneck():
-    _, _, share, _, _, _, covered = next(
-        kss.study(lambda: kss.two_blocks(20, 150, 20), "leave_two_out", 0.0, 120)
-    )
-    assert float(share) > 0.5 and covered > 0.9
+def test_the_default_interval_covers_at_a_bottleneck():
+    df = kss.with_truth(kss.two_blocks(20, 150, 20))
+    found = kss.study(df, "t", "none", 100, slice(1))["var(firm)"]
+    assert found["cover"] > 0.92 and 0.8 < found["ratio"] < 1.25
+
+
+@pytest.mark.parametrize("errors, controls", [("match", "none"), ("t", "third")])
+def test_tests_of_many_effects_keep_their_size(errors, controls):
+    df = kss.with_truth(balanced(300, 55, 6, 0.4))
+    found = kss.study(df, errors, controls, 60, slice(-2, None))
+    assert [measures["size"] <= 0.12 for measures in found.values()] == [True, True]
 
 
 def test_other_models_say_that_they_have_no_standard_errors():
