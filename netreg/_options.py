@@ -10,7 +10,13 @@ AlgorithmName: TypeAlias = Literal["auto", "exact", "projection"]
 Controls: TypeAlias = Literal["auto", "partial", "joint"]
 CovType: TypeAlias = Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "leave_out"]
 EffectMethod: TypeAlias = Literal[
-    "leave_out", "homoskedastic", "first_order", "cluster", "moments", "residual_tau"
+    "leave_out",
+    "homoskedastic",
+    "first_order",
+    "cluster",
+    "shock_robust",
+    "moments",
+    "residual_tau",
 ]
 Engine: TypeAlias = Literal["formulaic", "patsy"]
 LeaveOut: TypeAlias = Literal["observation", "match", "worker"]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import special
 from typing_extensions import Unpack
 
 from netreg._errors import InputError, count, warn
@@ -25,8 +26,10 @@ from netreg.inference.effects._inference import EffectInference
 from netreg.inference.effects._leave_out_method import LeaveOutMethod
 from netreg.inference.effects._methods import FirstOrderMethod, Homoskedastic, Method
 from netreg.inference.effects._shock_methods import MomentsMethod, ResidualTau
+from netreg.inference.effects._shock_robust_method import ShockRobustMethod
 from netreg.inference.leave_out._error_model import ErrorModel, Refits
-from netreg.inference.node_shocks._shock_model import ShockModels
+from netreg.inference.node_shocks._robust_forms import shock_statistic
+from netreg.inference.node_shocks._shock_model import ShockModel, ShockModels
 from netreg.inference.regression._cov_types import Covariance, CovarianceOptions
 from netreg.inference.regression._hypothesis import HypothesisTest
 from netreg.inference.regression._least_squares import LeastSquares, variance
@@ -36,7 +39,7 @@ from netreg.linalg._projection import Algorithm
 from netreg.report._content import Block
 
 _INDEPENDENT = ("first_order", "homoskedastic", "cluster", "leave_out")
-_SHOCKS = {"residual_tau": ResidualTau, "moments": MomentsMethod}
+_SHOCKS = {"residual_tau": ResidualTau, "moments": MomentsMethod, "shock_robust": ShockRobustMethod}
 _SINGLE_EFFECTS = "Inference on single effects of TWFE", "NetworkRobust has it."
 
 
@@ -135,17 +138,25 @@ class LinearResults(Results):
             )
         return "leave_out" if name else "cluster"
 
+    def _shock_model(self, options: dict[str, Any]) -> ShockModel:
+        self._rows.held(*_SINGLE_EFFECTS)
+        if (shocks := self._shock_models) is None:
+            raise InputError("Node shocks need two sets of intercepts, or an edge() term.")
+        model = shocks.using(read_algorithm(options, shocks.algorithm))
+        if self._soundest == "leave_out":  # a model of the shocks says so when it is fitted
+            model.warn_of_drift()
+        return model
+
     def _method(self, name: str, term: Term, options: dict[str, Any]) -> Method:
+        model = EffectModel(self._normalization, self._fit)
         if (shocks := self._shock_models) is not None and name in _SHOCKS:
-            algorithm = read_algorithm(options, shocks.algorithm)
-            return _SHOCKS[name](shocks.using(algorithm), self._data.focal)
+            return _SHOCKS[name](self._shock_model(options), model)
         if name not in _INDEPENDENT:
             names = [*_INDEPENDENT, *(_SHOCKS if shocks else ())]
             raise InputError(
                 f"{type(self.model).__name__} has no method {name!r} here. Its methods are "
                 f"{sorted(names, key=lambda known: known == self._soundest)}."
             )
-        model = EffectModel(self._normalization, self._fit)
         if name == "cluster":
             groups = options.pop("groups", None)
             return self._clustered(read_algorithm(options, Algorithm()), groups)
@@ -185,11 +196,32 @@ class LinearResults(Results):
         `moments` estimator finds them. A node is `trusted` if that is at least 0.90 and its
         imbalance exceeds 0.2 in size.
         """
-        self._rows.held(*_SINGLE_EFFECTS)
-        if self._shock_models is None:
-            raise InputError("Node shocks need two sets of intercepts, or an edge() term.")
         with showing():
-            return self._shock_models.default.reliability.copy()
+            return self._shock_model({}).reliability.copy()
+
+    def test_node_shocks(self) -> HypothesisTest:
+        """Test that the nodes have no shocks of their own, so that `TWFE` suffices.
+
+        The statistic is the squared sum of the residuals around each node, less its leave-out
+        estimate under independent movers, whose noise may have any variances.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = nr.datasets.simulate_panel(2000, 40, move_rate=0.3, node_shock_sd=0.1)
+        >>> res = nr.twfe("wage ~ fe(worker) + fe(firm)", df, time="year").fit()
+        >>> res.test_node_shocks().pvalue < 0.01
+        True
+        """
+        with showing():
+            model = self._shock_model({}).robust
+            statistic = shock_statistic(model, model.outcome, model.system.resid)
+        pvalue = float(special.ndtr(-statistic))
+        return HypothesisTest("there are no node shocks", statistic, pvalue, "normal", 1)
 
     def _effect_intervals(
         self,

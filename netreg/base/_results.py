@@ -348,7 +348,7 @@ class Results(Reported):
             With no `method`, `term` or `levels`, the rows are `params`. Otherwise they are the
             effects of `term`, and the default is the model's soundest method: ``"leave_out"`` for
             `TWFE`, or ``"cluster"`` if the fit is clustered. The others are ``"homoskedastic"``,
-            ``"first_order"``, ``"moments"`` and ``"residual_tau"``.
+            ``"first_order"``, ``"shock_robust"``, ``"moments"`` and ``"residual_tau"``.
         term : str, optional
             The focal term by default.
         levels : list, optional

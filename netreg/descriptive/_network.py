@@ -1,6 +1,7 @@
 """Diagnostics of the graph behind a model."""
 
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
@@ -38,6 +39,7 @@ from netreg.inference.complementarity._interaction import cycle_roots
 from netreg.inference.complementarity._match_means import MatchMeans
 from netreg.inference.node_shocks._shock_model import ShockModel
 from netreg.inference.node_shocks._shock_response import EdgeSystem
+from netreg.inference.regression._hypothesis import critical_value
 from netreg.inference.regression._least_squares import least_squares
 from netreg.linalg._projection import Algorithm
 from netreg.report import _plots
@@ -498,6 +500,25 @@ class Network:
         """
         return _plots.exact_against_first_order(ax, self._view.graph.degree, self._variances[0])
 
+    def plot_widths(self, alpha: float = 0.05, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot how wide the nodes' intervals are, by the exact variance and by its first-order
+        approximation, for errors of variance one (Jochmans and Weidner, 2019, Figure 2).
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        degree, width = self._view.graph.degree, 2 * critical_value(alpha)
+        variances = {"exact": self._variances[0][degree > 0], "first order": 1 / degree[degree > 0]}
+        widths = {name: width * np.sqrt(variance) for name, variance in variances.items()}
+        return _plots.cumulative(ax, widths, f"width of the {1 - alpha:.0%} interval", "nodes")
+
     def summary(self) -> "Summary":
         """The global measures, the deciles of the local ones, and which inference they support.
 
@@ -526,7 +547,11 @@ class Network:
         if self.directed:
             facts |= {"lambda_f": self.lambda_f, "eta": self.eta, "H_n": self.H_n}
         facts["Algorithm"] = self.algorithm
-        return network_content(facts, self.nodes[self.nodes["component"] == 0], self._threshold)
+        nodes = self.nodes
+        if self._shocks is not None:
+            with suppress(InputError):  # too few cycles to judge
+                nodes["trusted"] = self._shocks.reliability["trusted"]
+        return network_content(facts, nodes[nodes["component"] == 0], self._threshold)
 
     def __repr__(self) -> str:
         return f"<Network: {self._view.description}, {self.n_nodes:,} nodes>"

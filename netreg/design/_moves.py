@@ -11,7 +11,14 @@ from netreg.design._coded_rows import CodedRows
 from netreg.design._sample import Sample, narrow
 from netreg.design._selection import no_movers
 from netreg.design._terms import Term
-from netreg.linalg._grouping import combine, compact, group_count, group_mean, group_order
+from netreg.linalg._grouping import (
+    combine,
+    compact,
+    group_count,
+    group_mean,
+    group_order,
+    group_sum,
+)
 
 
 def career_order(panel: CodedRows) -> Ints:
@@ -45,6 +52,38 @@ def career_order(panel: CodedRows) -> Ints:
 
 
 @dataclass(frozen=True)
+class SpellLinks:
+    """Each edge's `mover`, and its `origin` and `destination` among the spells that edges use.
+    Those are in order of worker and time, and have `rows` of this mean `weight`."""
+
+    mover: Ints
+    origin: Ints
+    destination: Ints
+    rows: Floats
+    weight: Floats
+
+    @property
+    def are_shared(self) -> bool:
+        return len(self.rows) < 2 * len(self.mover)
+
+    def differences(self) -> sparse.csr_array:
+        """Edges × spells."""
+        m = len(self.mover)
+        at = np.tile(np.arange(m), 2), np.append(self.destination, self.origin)
+        return sparse.csr_array((np.repeat([1.0, -1.0], m), at), shape=(m, len(self.rows)))
+
+    def shared_noise(self) -> sparse.csr_array | None:
+        """T, with unit rows, such that TT' correlates two moves that share a spell's error.
+
+        None if no two moves do.
+        """
+        if not self.are_shared:
+            return None
+        loadings = self.differences() / np.sqrt(self.weight)
+        return sparse.csr_array(loadings / np.sqrt(loadings.power(2).sum(axis=1))[:, None])
+
+
+@dataclass(frozen=True)
 class Moves:
     """A panel's spells, and its moves as the edge list `edges`.
 
@@ -54,6 +93,7 @@ class Moves:
 
     panel: CodedRows
     spell: Ints
+    spell_rows: Floats
     spell_weight: Floats
     edges: CodedRows
     arrival: Ints
@@ -76,19 +116,12 @@ class Moves:
         why = [reason for reason in edges.sample.dropped if reason not in self.edges.sample.dropped]
         return narrow(sample, {"stayer": self.rows_used(self.edges), " or ".join(why): used})
 
-    def shared_noise(self, edges: CodedRows) -> sparse.csr_array | None:
-        """T, with unit rows, such that TT' correlates two moves that share a spell's error.
-
-        None if no two moves do.
-        """
+    def links(self, edges: CodedRows) -> SpellLinks:
         ends = self.destinations(edges)
-        spells, used = compact(np.concatenate([ends, ends - 1]), len(self.spell_weight))
-        if len(used) == len(spells):
-            return None
-        loadings = np.array([[1.0], [-1.0]]) / np.sqrt(self.spell_weight[[ends, ends - 1]])
-        loadings /= np.linalg.norm(loadings, axis=0)
-        rows = np.tile(np.arange(len(ends)), 2)
-        return sparse.csr_array((loadings.ravel(), (rows, spells)), shape=(len(ends), len(used)))
+        spells, used = compact(np.concatenate([ends - 1, ends]), len(self.spell_weight))
+        origin, destination = np.split(spells, 2)
+        rows, weight = self.spell_rows[used], self.spell_weight[used]
+        return SpellLinks(self.workers(edges), origin, destination, rows, weight)
 
 
 def find_spells(panel: CodedRows) -> tuple[Ints, Ints]:
@@ -102,9 +135,9 @@ def find_spells(panel: CodedRows) -> tuple[Ints, Ints]:
     return spell, order[starts]
 
 
-def find_moves(panel: CodedRows) -> Moves:
+def find_moves(panel: CodedRows, copies: Floats | None = None) -> Moves:
     """An edge's outcome is the change in the spell's mean, and its weight the harmonic mean of the
-    two spells' mean weights."""
+    two spells' mean weights. Each row may stand for several `copies`."""
     workers, firms = panel.sides
     spell, first = find_spells(panel)
     n_spells, spell_firm, starts = len(first), firms.codes[first], np.zeros(panel.nobs, bool)
@@ -140,7 +173,7 @@ def find_moves(panel: CodedRows) -> Moves:
     )
     arrival = np.full(len(panel.sample.mask), -1, np.int32)
     arrival[edges.sample.mask] = ends
-    return Moves(panel, spell, spell_weight, edges, arrival)
+    return Moves(panel, spell, group_sum(spell, copies, n_spells), spell_weight, edges, arrival)
 
 
 def with_enough_movers(edges: CodedRows, mover: Ints, minimum: int) -> Bools:

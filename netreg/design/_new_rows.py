@@ -42,11 +42,15 @@ def _covariates(reader: FormulaReader, data: CodedRows, index: pd.Index) -> tupl
     for flags in side.present.values():
         usable &= flags
     for key, found in side.categories.items():
-        fitted = data.source.categories.get(key)
-        if (
-            fitted is not None
-            and (unseen := usable & (found.among(fitted.used(data.sample.mask)).codes < 0)).any()
-        ):
+        if (fitted := data.source.categories.get(key)) is None:
+            continue
+        if (new := usable & (found.among(fitted).codes < 0)).any():
+            raise InputError(
+                f"{found.name} has categories that the fit's table lacks in "
+                f"{count(int(new.sum()), 'row')}, such as row {first_label(new, index)} "
+                f"({found.levels[found.codes[new][:1]].tolist()[0]!r}). Leave those rows out."
+            )
+        if (unseen := usable & (found.among(fitted.used(data.sample.mask)).codes < 0)).any():
             warn(
                 f"The prediction is NaN in {count(int(unseen.sum()), 'row')} whose level of "
                 f"{found.name} was never fitted, such as row {first_label(unseen, index)} "

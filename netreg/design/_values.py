@@ -46,7 +46,7 @@ def stata_markers(levels: pd.Index) -> Bools:
     if levels.dtype != object and not types.is_string_dtype(levels.dtype):
         return np.zeros(len(levels), bool)
     if levels.inferred_type != "string":  # such as pandas' own objects for them
-        levels = levels.astype(str)
+        levels = levels.map(str)
     return np.asarray(levels.isin(_STATA_MISSING))
 
 

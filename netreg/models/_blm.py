@@ -1,13 +1,25 @@
 """The BLM model, aⱼ + bⱼαᵢ, with no grouping. It uses the public members of its bases alone."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
 from netreg._errors import InputError, warn
+from netreg._lookups import ByTerm
 from netreg._options import TableLike
 from netreg.base._match_model import MatchModel
 from netreg.base._results import Results
-from netreg.inference.complementarity._blm import Lines, fit_lines, spread_from
+from netreg.inference.complementarity._blm import (
+    FEW_MOVERS,
+    Lines,
+    fit_lines,
+    spread_from,
+    thin_share,
+)
+
+# The share of firms with few movers beyond which the search seldom ends.
+_THIN = 0.1
 
 
 class BLM(MatchModel):
@@ -70,15 +82,24 @@ class BLM(MatchModel):
                 "identified."
             )
         additive = [values.to_numpy() for values in model.solver.effects(model.net_endog).values()]
-        start = model.design.levels[firm].get_loc(seed)
-        return BLMResults(model, fit_lines(matches, start, *additive[:2]))
+        spread, doubt = spread_from(matches, model.design.levels[firm].get_loc(seed)), None
+        if (share := thin_share(matches, spread)) > _THIN:
+            doubt = (
+                f"The graph is too thin for BLM: {share:.0%} of the levels of {firm} in the "
+                f"snowball have under {FEW_MOVERS} movers, so their slopes are mostly noise, and "
+                "the search is cut short. Keep the larger ones, group them, or use Tukey."
+            )
+            warn(doubt)
+        lines = fit_lines(matches, spread, additive[0], additive[1], doubt is not None)
+        return BLMResults(model, lines, doubt)
 
 
 class BLMResults(Results):
     """The results of `BLM.fit`.
 
     `effects` has α under the first term, a under the second, and b under ``"firm[worker]"``.
-    Over observations, a has mean zero and b has mean one.
+    Over observations, a has mean zero and b has mean one. The intercepts a depend on the level of
+    the outcome: see `effects_at_mean`.
 
     Attributes
     ----------
@@ -87,7 +108,7 @@ class BLMResults(Results):
 
     model: BLM
 
-    def __init__(self, model: BLM, lines: Lines) -> None:
+    def __init__(self, model: BLM, lines: Lines, doubt: str | None = None) -> None:
         self._lines, self.converged = lines, lines.converged
         alpha, a, b, converged = lines.alpha, lines.a, lines.b, lines.converged
         design = model.design
@@ -96,7 +117,7 @@ class BLMResults(Results):
             "Least squares on match means. The effects include estimation noise, and have no "
             "standard errors."
         ]
-        if not converged:
+        if not converged and doubt is None:
             notes.append(
                 "The BLM fit did not converge: with few movers a firm, noise can drive slopes to "
                 "zero or infinity."
@@ -108,6 +129,7 @@ class BLMResults(Results):
             )
         for note in notes[1:]:
             warn(note)
+        notes += [doubt] if doubt else []
         slopes = pd.Series(b, design.levels[firm], name=f"{firm}[{worker}]")
         fitted = (
             lines.value(design.codes[worker], design.codes[firm]) + model.endog - model.net_endog
@@ -116,6 +138,34 @@ class BLMResults(Results):
         super().__init__(
             model, effects=effects, fittedvalues=fitted, info={"Converged": converged}, notes=notes
         )
+
+    @property
+    def effects_at_mean(self) -> Mapping[str, pd.Series]:
+        """Each level's outcome with the mean partner, less the mean. No shift moves it."""
+        design, lines = self.model.design, self._lines
+        (worker, firm), matches = design.terms[:2], self.model.matches()
+        mean = np.ma.average(
+            np.ma.masked_invalid(lines.alpha[matches["worker"]]), weights=matches["weight"]
+        )
+        values = {worker: lines.alpha - mean, firm: lines.a + (lines.b - 1) * mean}
+        return {name: pd.Series(v, design.levels[name], name=name) for name, v in values.items()}
+
+    @property
+    def effects(self) -> Mapping[str, pd.Series]:
+        """α, a and b, by term."""
+        plain, firm = super().effects, self.model.design.terms[1]
+
+        def make(name: str) -> pd.Series:
+            if name == firm:
+                at_mean = self.effects_at_mean[firm]
+                if (plain[firm] - at_mean).var() > at_mean.var() > 1e-20:
+                    warn(
+                        f"At this level of the outcome the intercepts of {firm} mostly mirror "
+                        "their slopes, and may run backwards. Use effects_at_mean."
+                    )
+            return plain[name]
+
+        return ByTerm(list(plain), make)
 
     def predict(self, newdata: TableLike | None = None) -> pd.Series:
         """Predict the outcome.

@@ -71,8 +71,18 @@ class SeriationResults(Results):
             info[f"Order of {name}"] = "total" if order.is_total else "partial"
             info[f"Levels of {name} in conflict"] = int(order.conflict.sum())
         ranks = {name: order.table["rank"].rename(name) for name, order in orders.items()}
-        note = "Effects are ranks. rankings() gives the range of ranks that the comparisons allow."
-        super().__init__(model, effects=ranks, info=info, notes=[note])
+        notes = [
+            "Effects are ranks. rankings() gives the range of ranks that the comparisons allow."
+        ]
+        shares = {name: order.conflict.mean() for name, order in orders.items()}
+        if tangled := [f"{share:.0%} of {name}" for name, share in shares.items() if share > 0.5]:
+            notes.append(
+                f"The comparisons contradict each other for {' and '.join(tangled)}, whose ranks "
+                "are only those of the additive effects. Seriation needs outcomes whose noise is "
+                "smaller than the gaps between levels. Use TWFE, or Tukey."
+            )
+            warn(notes[-1])
+        super().__init__(model, effects=ranks, info=info, notes=notes)
 
     def _order(self, term: str | None) -> PartialOrder:
         name = self.model.design.focal if term is None else term

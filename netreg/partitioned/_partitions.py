@@ -224,9 +224,9 @@ class Partitions:
         shuffled, self._checksums = self._shuffled(()), None
         rows = shuffled.to_delayed()
         if self._recipe.sides:
-            rows = _graphs.persist(rows)
-            (self._checksums,) = _graphs.compute(_graphs.each(_checksum, rows, self._names))
-            rows = self._verified(rows)
+            held = _graphs.persist(rows)  # the cluster keeps them only while this name does
+            (self._checksums,) = _graphs.compute(_graphs.each(_checksum, held, self._names))
+            rows = self._verified(held)
             self._recipe = learn(self._recipe, shuffled._meta, rows)
         summed = () if self._recipe.sides else self._names
         self.shards = _graphs.persist(_graphs.each(_shard, rows, self._recipe, (), summed))

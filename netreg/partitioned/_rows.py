@@ -138,7 +138,7 @@ class PartitionedRows(Rows):
 class _PartitionedCareers(Careers):
     def __init__(self, whole: CensusSample) -> None:
         self._whole, self._spells = whole, Spells(whole)
-        self.moves = find_moves(self._spells.panel)
+        self.moves = find_moves(self._spells.panel, self._spells.rows)
 
     def sample_of(self, edges: CodedRows) -> Sample:
         return self._spells.rows_of(self.moves.record(edges))

@@ -89,7 +89,7 @@ class Spells:
         index = found[0].index.append([item.index for item in found[1:]])[order]
         frame = pd.DataFrame({term.group: term.codes for term in terms}, copy=False)
         table = _IdsOnly(frame, index.rename(partitions.empty.index.name), tuple(frame.columns))
-        means, self._rows = joined("means"), joined("rows")
+        means, self.rows = joined("means"), joined("rows")
         self.panel = CodedRows(
             endog=means[:, 0].copy(),
             endog_name=partitions.endog_name,
@@ -106,8 +106,8 @@ class Spells:
         """The input rows behind a sample of the spells, which drops them for one reason at most."""
         whole, kept, of_movers = (
             self._whole,
-            int(self._rows[spells.mask].sum()),
-            int(self._rows.sum()),
+            int(self.rows[spells.mask].sum()),
+            int(self.rows.sum()),
         )
         lost = {"stayer": whole.nobs - of_movers} | dict.fromkeys(spells.dropped, of_movers - kept)
         used = np.empty(len(self._order), bool)

@@ -18,6 +18,12 @@ def _deciles(nodes: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([columns.agg(["mean", "std"]), deciles]).T
 
 
+def _degrees(nodes: pd.DataFrame) -> pd.DataFrame:
+    """Table 5 of Sakamoto (2025)."""
+    quartiles = nodes[["degree"]].quantile([0, 0.25, 0.75, 1]).set_axis(["min", "Q1", "Q3", "max"])
+    return pd.concat([quartiles, nodes[["degree"]].agg(["mean"])]).T
+
+
 def _verdict(nodes: pd.DataFrame, threshold: float) -> list[str]:
     off, few = (nodes["ratio"] > _TOLERABLE_RATIO).mean(), (nodes["degree"] < 10).mean()
     ratio, bias = nodes["ratio"].median(), nodes["variance"].mean()
@@ -28,10 +34,6 @@ def _verdict(nodes: pd.DataFrame, threshold: float) -> list[str]:
         f"the exact variance is {ratio:.2f} times 1/degree at the median node and over "
         f"{_TOLERABLE_RATIO} times at {off:.0%} of nodes, and {few:.0%} have a degree below 10.",
     ]
-    if few > 0.1:
-        lines.append(
-            "Leave-out intervals for single effects are noisy at those nodes of low degree."
-        )
     lines.append(
         f"The plug-in variance of the effects is too large by about {bias:.3g} times the error "
         "variance"
@@ -39,11 +41,12 @@ def _verdict(nodes: pd.DataFrame, threshold: float) -> list[str]:
     )
     if "balance" in nodes:
         informative = (nodes["balance"] > threshold).mean()
-        fit = ((nodes["convergence"] < 5) & (nodes["imbalance"].abs() > 0.2)).mean()
+        suits = "can suit only nodes that are unbalanced: a fit's `reliability` says which"
+        if "trusted" in nodes:
+            suits = f"suits the {nodes['trusted'].mean():.0%} of nodes that `reliability` trusts"
         lines.append(
-            f"Under node shocks, method='residual_tau' suits the {fit:.0%} of nodes that are both "
-            f"unbalanced and well connected, and {informative:.0%} of nodes reveal their shock. "
-            "method='moments' needs neither."
+            f"Under node shocks, method='residual_tau' {suits}. {informative:.0%} of nodes reveal "
+            "their shock. method='shock_robust' serves every node."
         )
     if (error := (nodes["mc_error"] / nodes["variance"]).mean()) > 0:
         lines.append(
@@ -53,7 +56,12 @@ def _verdict(nodes: pd.DataFrame, threshold: float) -> list[str]:
 
 
 def network_content(facts: Mapping[str, Any], nodes: pd.DataFrame, threshold: float) -> Content:
-    table = Block.of(_deciles(nodes), "Nodes of the largest component", digits=2)
-    return Content(
-        "Network diagnostics", [Block.of_facts(facts), table], _verdict(nodes, threshold)
-    )
+    tables = [Block.of(_deciles(nodes), "Nodes of the largest component", digits=2)]
+    if "balance" in nodes:
+        facts = {
+            **facts,
+            "Nodes that reveal their shock": int((nodes["balance"] > threshold).sum()),
+        }
+        tables.append(Block.of(_degrees(nodes), "Degrees", digits=2))
+    blocks = [Block.of_facts(facts), *tables]
+    return Content("Network diagnostics", blocks, _verdict(nodes, threshold))

@@ -112,6 +112,36 @@ def distribution(
     return ax
 
 
+def cumulative(ax: MaybeAxes, samples: dict[str, Floats], name: str, counted: str) -> "Axes":
+    ax = _axes(ax, name, f"share of {counted}")
+    for (text, values), style in zip(samples.items(), ("-", "--")):
+        shares = np.linspace(0, 1, min(len(values), _MAX_VECTOR_POINTS) + 1)
+        ax.step(
+            np.quantile(values, shares, method="inverted_cdf"),
+            shares,
+            style,
+            label=text,
+            where="post",
+        )
+    _legend(ax)
+    return ax
+
+
+def intervals(ax: MaybeAxes, table: pd.DataFrame, name: str) -> "Axes":
+    """Rows of an estimate and its two bounds. Labels may repeat, and bounds may be infinite."""
+    ax, (position, labels) = _axes(ax, name, ""), pd.factorize(table.index)
+    values = table.to_numpy()
+    finite = np.append(values[np.isfinite(values)], 0.0)
+    margin = 0.1 * np.ptp(finite) or 1.0
+    low, high = finite.min() - margin, finite.max() + margin
+    ax.hlines(position, *np.clip(values[:, 1:], low, high).T)
+    _points(ax, values[:, 0], position, len(labels))
+    ax.axvline(0, **_GUIDE)
+    ax.set(xlim=(low, high), ylim=(len(labels) - 0.5, -0.5))
+    ax.set_yticks(range(len(labels)), list(map(_text, labels)))
+    return ax
+
+
 def exact_against_first_order(ax: MaybeAxes, degree: Floats, variance: Floats) -> "Axes":
     ax = _axes(ax, "first-order variance, 1/degree", "exact variance")
     known = (degree > 0) & (variance > 0)

@@ -12,7 +12,7 @@ from netreg.design._sample import Sample, SampleCounts
 from netreg.inference.leave_out._table import EstimateTable
 from netreg.inference.leave_out_se._form_inference import FormInference
 
-_NO_INFERENCE = "Standard errors and intervals exist for the leave-out column of TWFE only."
+_NO_INFERENCE = "Standard errors and intervals exist for TWFE and NetworkRobust only."
 _GIVEN = "This model gave standard errors, and nothing else for inference."
 _STORED = ("table", "mc_error", "draws", "facts", "notes", "no_inference", "computed")
 
@@ -40,7 +40,8 @@ class Call:
 @dataclass(frozen=True, eq=False)
 class Figures:
     """`computed` holds what has been asked of `inference` so far, and copies share it.
-    `no_inference` says why there is none."""
+    `no_inference` says why there is none. Where the variances of the effects do not count rows,
+    `over_rows` may hold a decomposition that does, to be printed in place of the other rows."""
 
     table: pd.DataFrame
     mc_error: pd.Series
@@ -52,6 +53,7 @@ class Figures:
     no_inference: str = _NO_INFERENCE
     call: Call = field(default_factory=Call)
     computed: dict[Any, Any] = field(default_factory=dict)
+    over_rows: pd.DataFrame | None = None
 
     @classmethod
     def of(
@@ -87,6 +89,14 @@ class Figures:
     def has_given_errors(self) -> bool:
         return self.no_inference == _GIVEN
 
+    @property
+    def lacks_errors(self) -> bool:
+        """Whether the estimator has none at all."""
+        if self.inference is not None or "bse" in self.computed:
+            return False
+        has_estimator = not {"leave_out", "shock_robust"}.isdisjoint(self.table)
+        return self.no_inference == _NO_INFERENCE or not has_estimator
+
     def warn_of_undefined(self) -> None:
         last = self.table.iloc[:, -1]
         undefined = last.index[last.index.str.startswith("corr(") & last.isna()]
@@ -104,7 +114,11 @@ class Figures:
     def state(self) -> dict[str, Any]:
         """What a file holds."""
         state = {name: getattr(self, name) for name in _STORED}
-        state |= {"notes": list(self.notes), "options": self.call.options}
+        state |= {
+            "notes": list(self.notes),
+            "options": self.call.options,
+            "over_rows": self.over_rows,
+        }
         sample = {"nobs": self.sample.nobs, "dropped": self.sample.dropped}
         return state | {"defaults": self.call.defaults, "sample": sample}
 
@@ -112,6 +126,7 @@ class Figures:
     def restored(cls, state: dict[str, Any]) -> "Figures":
         return cls(
             sample=SampleCounts(**state["sample"]),
+            over_rows=state.get("over_rows"),
             call=Call(state["options"], state["defaults"]),
             **{name: state[name] for name in _STORED},
         )

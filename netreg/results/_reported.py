@@ -96,6 +96,10 @@ class Reported:
         """That of each of a term's effects, or None if there is only one."""
         raise NotImplementedError
 
+    def _effects_at_mean(self) -> Mapping[str, pd.Series]:
+        """What plots show, for models whose `effects` depend on the level of the outcome."""
+        return getattr(self, "effects_at_mean", {})
+
     def _comparable(self, term: str) -> Any:
         """Which of a term's effects can be ranked against each other."""
         component = self._components(term)
@@ -275,7 +279,8 @@ class Reported:
         name = self._focal_name() if term is None else term
         if name is None or name not in self.effects:
             raise UnknownKey(name, self.effects)
-        effects = self.effects[name].rename(name)
+        at_mean = self._effects_at_mean()
+        effects = (at_mean if name in at_mean else self.effects)[name].rename(name)
         if not isinstance(effects, pd.Series):
             raise unsupported(f"Plotting the effects of {name}")
         bounds, used = self._effect_bounds(alpha, method, name, options)
@@ -311,7 +316,7 @@ class Reported:
                 f"The effects of {lazy} are on the cluster. Write them with Dask, and pass "
                 f"effects={[name for name in saved if name not in lazy]}."
             )
-        network = self._network_content()
+        network, at_mean = self._network_content(), self._effects_at_mean()
         content = {
             "params": self.params,
             "covariance": self._covariance if self._has_errors else None,
@@ -324,6 +329,8 @@ class Reported:
             "profile": asdict(self._profile()),
             "focal": self._focal_name(),
             "effects": saved,
+            "effects_at_mean": {name: at_mean[name] for name in saved if name in at_mean},
+            "pvalues": self.pvalues,
             "components": {name: self._components(name) for name in saved},
             "summary": asdict(self._content(0.05)),
             "network": None if network is None else asdict(network),

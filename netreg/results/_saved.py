@@ -67,6 +67,7 @@ class SavedResults(Reported):
             [Figures.restored(saved) for saved in state["decompositions"]],
         )
         self._saved_components = state.get("components", {})
+        self._at_mean, self._saved_pvalues = state.get("effects_at_mean", {}), state.get("pvalues")
         self._nobs, self._focal = state["nobs"], state["focal"]
         self._sample, self._effects = SampleCounts(**state["sample"]), state["effects"]
         self._saved_profile = profile = Profile(**state["profile"])
@@ -134,6 +135,16 @@ class SavedResults(Reported):
         if alpha != 0.05:
             raise InputError("The summary was saved at alpha=0.05. conf_int(alpha) takes any.")
         return self._summary
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Those of the fit."""
+        return super().pvalues if self._saved_pvalues is None else self._saved_pvalues.copy()
+
+    @property
+    def effects_at_mean(self) -> Mapping[str, pd.Series]:
+        """Those that were saved, of `Tukey` and `BLM`."""
+        return {name: values.copy() for name, values in self._at_mean.items()}
 
     def _components(self, term: str) -> Ints | None:
         tables = [block.frame for block in self._summary.blocks if "components" in block.frame]

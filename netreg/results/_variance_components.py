@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from netreg.report._summary import Summary
 
 
+_OF_ROWS = ("var(xb)", "var(resid)", "var(y)")
 _DIAGNOSTICS = {
     "q": "Suggested q",
     **{f"eigenvalue_share_{k}": f"Eigenvalue share {k}" for k in (1, 2, 3)},
@@ -157,13 +158,13 @@ class VarianceComponents:
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors of the leave-out variances, covariances and correlations.
+        """Standard errors of the last column's variances, covariances and correlations.
 
         They come from a model of the errors' variances, include `mc_error` and the noise of the
         controls, and are computed when first asked for. ``var(resid)`` and ``var(y)`` are not
         functions of the effects, and have none.
         """
-        if "leave_out" not in self.table and "bse" not in self._figures.computed:
+        if self._figures.lacks_errors:
             warn(self._figures.no_inference + " These are NaN.")
             return pd.Series(np.nan, self.table.index, name="bse")
         return self._once("bse", lambda inference: inference.standard_errors())
@@ -276,7 +277,13 @@ class VarianceComponents:
         algorithm = f"projection, {self.draws:,} draws" if self.draws else "exact"
         facts = {"Observations": self.nobs} | dict(self._figures.facts) | {"Algorithm": algorithm}
         notes = dropped_note(self.sample.dropped) + list(self._figures.notes) + self._oddities()
-        return Content("Variance components", [Block.of_facts(facts), Block.of(shown)], notes)
+        tables = [Block.of(shown)]
+        if (over_rows := self._figures.over_rows) is not None:
+            own = shown.index.str.startswith("var(") & ~shown.index.isin(_OF_ROWS)
+            by_level = self._figures.call.values.get("weighting") == "level"
+            title = "Each level counted once" if by_level else "Levels counted by degree"
+            tables = [Block.of(shown[own], title), Block.of(over_rows, "Over rows")]
+        return Content("Variance components", [Block.of_facts(facts), *tables], notes)
 
     def summary(self, inference: bool = False, alpha: float = 0.05) -> "Summary":
         """The table with its sample and notes, for text, HTML, LaTeX, Markdown or CSV.

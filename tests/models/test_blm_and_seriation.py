@@ -102,6 +102,7 @@ def test_seriation_gives_a_true_partial_order_on_a_sparse_graph():
         np.testing.assert_array_equal(verdicts[known], np.sign(values[:, None] - values)[known])
 
 
+@pytest.mark.filterwarnings("ignore:The comparisons contradict")
 def test_seriation_ranks_conflicts_by_the_additive_fit():
     df = blm_data(complete(15, 10), 0, noise=2.0)
     res = nr.Seriation.from_formula(AKM, df).fit()
@@ -124,3 +125,23 @@ def test_blm_and_seriation_use_only_the_public_members_of_their_bases(model):
         assert not (
             isinstance(node, ast.Attribute) and node.attr.startswith("_") and node.attr not in own
         )
+
+
+def test_blm_at_the_mean_does_not_depend_on_the_level_and_its_intercepts_say_that_they_do():
+    df = nr.datasets.simulate_panel(1500, 8, 4, move_rate=0.5, complementarity=1.0, noise=0.03)
+    low, high = (nr.BLM.from_formula(AKM, df.assign(y=df["wage"] + c)).fit() for c in (0, 13))
+    for name in ("worker", "firm"):
+        np.testing.assert_allclose(high.effects_at_mean[name], low.effects_at_mean[name], atol=1e-5)
+    psi = df.groupby("firm")["firm_effect"].first() - df["firm_effect"].mean()
+    expected = psi * (1 + df["worker_effect"].mean())
+    np.testing.assert_allclose(high.effects_at_mean["firm"], expected, atol=0.01)
+    with pytest.warns(nr.NetregWarning, match="may run backwards"):
+        assert high.effects["firm"].corr(psi) < 0 < low.effects["firm"].corr(psi)
+
+
+def test_each_model_says_what_a_thin_and_noisy_graph_lacks():
+    df = nr.datasets.simulate_panel(600, 80, 4, move_rate=0.3).rename(columns={"wage": "y"})
+    with pytest.warns(nr.NetregWarning, match="too thin for BLM.* under 10 movers"):
+        nr.BLM.from_formula(AKM, df).fit()
+    with pytest.warns(nr.NetregWarning, match="contradict each other.* additive effects"):
+        nr.Seriation.from_formula(AKM, df, sample="connected").fit()

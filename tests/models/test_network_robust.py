@@ -11,7 +11,9 @@ from tests.support import dense
 from tests.support.panels import AKM, edges, from_moves, ragged
 
 EDGE = "y ~ edge(o, d)"
-pytestmark = pytest.mark.filterwarnings("ignore:.*cannot be trusted", "ignore:corr.* is NaN")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*cannot be trusted", "ignore:corr.* is NaN", "ignore:The outcome changes"
+)
 
 
 class Textbook:
@@ -33,6 +35,7 @@ class Textbook:
             2 / (1 + ratio) * (self.f.T @ self.e / self.d)[self.c > 0.2] / self.c[self.c > 0.2]
         )
         self.loading = (b * self.g).sum(axis=0) / self.d
+        self.df_resid = np.trace(self.m)
         self.noise = eye if noise is None else noise
         filters = [eye, self.f / self.d @ self.f.T]
         expected = [
@@ -52,7 +55,7 @@ class Textbook:
         return np.array(
             [
                 0,
-                sigma2 * white,
+                self.e @ self.e / self.df_resid * white,
                 tau2 * shock,
                 tau2 * shock + leftover * white,
                 self.scales @ [shock, noise],
@@ -78,11 +81,11 @@ def test_an_edge_list_equals_the_textbook(weighted, covariate, ratio, either_cor
     np.testing.assert_allclose(res.error_variances, book.scales)
     half = stats.norm.ppf(0.975) * np.sqrt(np.diag(book.covariance))
     np.testing.assert_allclose(
-        res.conf_int(term="node"), np.c_[book.alpha - half, book.alpha + half]
+        res.conf_int(method="moments"), np.c_[book.alpha - half, book.alpha + half]
     )
     weights = np.eye(25)[:3] - np.eye(25)[3]
     gap = weights @ book.alpha - 0.1
-    assert res.test_effects(weights, 0.1).statistic == pytest.approx(
+    assert res.test_effects(weights, 0.1, method="moments").statistic == pytest.approx(
         gap @ np.linalg.solve(weights @ book.covariance @ weights.T, gap)
     )
     for weighting, mass in (("level", np.ones(25)), ("observation", book.d)):
@@ -91,7 +94,7 @@ def test_an_edge_list_equals_the_textbook(weighted, covariate, ratio, either_cor
             res.variance_components(weighting=weighting),
         )
         np.testing.assert_allclose(
-            vc.table.loc["var(node)"], book.alpha @ a @ book.alpha - book.biases(a, ratio)
+            vc.table.loc["var(node)"][:-1], book.alpha @ a @ book.alpha - book.biases(a, ratio)
         )
         np.testing.assert_allclose(vc.shares.drop("var(y)").sum(), 1)
 
@@ -161,7 +164,9 @@ def test_a_panel_equals_the_textbook_with_appendix_d():
         abs(rank - rank[:, None]) == 1
     )
     book = Textbook(moves, noise=np.eye(len(moves)) - 0.5 * follows)
-    np.testing.assert_allclose(res.effect_table()["std err"] ** 2, np.diag(book.covariance))
+    np.testing.assert_allclose(
+        res.effect_table(method="moments")["std err"] ** 2, np.diag(book.covariance)
+    )
     workers, firms = dense.dummies(df["worker"]), dense.dummies(df["firm"])
     phi = np.linalg.pinv(workers) @ (df["y"] - firms @ book.alpha)
     np.testing.assert_allclose(res.effects["worker"], phi)
@@ -169,7 +174,7 @@ def test_a_panel_equals_the_textbook_with_appendix_d():
     a = dense.covariance_matrix(-workers @ np.linalg.pinv(workers) @ firms, firms, np.ones(len(df)))
     plugin = np.cov(workers @ phi, firms @ book.alpha, ddof=0)[0, 1]
     np.testing.assert_allclose(
-        res.variance_components().table.loc["cov(worker, firm)"], plugin - book.biases(a)
+        res.variance_components().table.loc["cov(worker, firm)"][:-1], plugin - book.biases(a)
     )
 
 
@@ -177,7 +182,7 @@ def test_twfe_answers_through_the_mover_network_in_its_own_normalization():
     df = edges(2, 30, 200)
     panel = from_moves(df["o"], df["d"]).assign(y=np.c_[0 * df["y"], df["y"]].ravel())
     robust = nr.network_robust(EDGE, df).fit()
-    for method in ("residual_tau", "moments"):  # without stayers, the two normalizations agree
+    for method in ("residual_tau", "moments", "shock_robust"):  # without stayers, they agree
         np.testing.assert_allclose(
             nr.twfe(AKM, panel, time="year").fit().conf_int(method=method),
             robust.conf_int(method=method),
@@ -191,7 +196,7 @@ def test_twfe_answers_through_the_mover_network_in_its_own_normalization():
         }
     )
     res = nr.twfe(AKM, pd.concat([panel, stayers]), time="year").fit()
-    with pytest.warns(nr.NetregWarning, match="1 level .* no movers"):
+    with pytest.warns(nr.NetregWarning, match="1 level .* no other level"):
         middle = res.conf_int(method="moments").mean(axis=1)
     np.testing.assert_allclose(middle, res.effects["firm"].mask(middle.index == 99))
 
@@ -295,7 +300,7 @@ def test_row_order_level_and_units_do_not_matter(seed, scale, algorithm):
         nr.network_robust(AKM, d, time="year").fit(algorithm=algorithm, draws=64)
         for d in (df, other)
     )
-    for method in ("moments", "residual_tau"):
+    for method in ("moments", "residual_tau", "shock_robust"):
         np.testing.assert_allclose(
             second.conf_int(method=method) / scale, first.conf_int(method=method), atol=1e-7
         )

@@ -113,9 +113,10 @@ def test_productivities_minimize_the_sum_of_squares():
         res.variance_components(),
         {name: df[name].map(effect) for name, effect in res.effects.items()},
     )
-    assert vc["var(interaction)"] == pytest.approx(np.var(beta * rows["worker"] * rows["firm"]))
+    interaction = beta * (rows["worker"] - rows["worker"].mean()) * rows["firm"]
+    assert vc.table.loc["var(interaction)", "plugin"] == pytest.approx(np.var(interaction))
     assert vc.shares["plugin"].drop("var(y)").sum() == pytest.approx(1)
-    assert "not corrected for bias" in str(vc)
+    assert vc.shares["leave_out"].drop("var(y)").sum() == pytest.approx(1)
 
 
 @lenient
@@ -123,7 +124,9 @@ def test_productivities_minimize_the_sum_of_squares():
 def test_controls_are_partialled_out_keeping_the_level(controls):
     df = simulate(complementarity=0.3, age_effect=-0.2).assign(wage=lambda d: d["wage"] + 1)
     formula = f"{WAGE} + {controls}"
-    res, additive = nr.tukey(formula, df, instruments=INSTRUMENTS).fit(), nr.twfe(formula, df).fit()
+    res = nr.tukey(formula, df, instruments=INSTRUMENTS).fit()
+    rest = df.assign(wage=df["wage"] - res.control_params.item() * df["age"] ** 2)
+    additive = nr.twfe(formula.replace(" + I(age**2)", ""), rest).fit()
     net = additive.resid + sum(df[name].map(additive.effects[name]) for name in ("worker", "firm"))
     plain = nr.tukey(
         WAGE, df.assign(wage=net - net.mean() + df["wage"].mean()), instruments=INSTRUMENTS
@@ -198,8 +201,7 @@ def test_the_test_has_power_and_the_summary_shows_both_intervals():
 
 def test_default_labels_ignore_the_outcomes_in_the_cycles():
     df = simulate(n_years=6)
-    with pytest.warns(nr.NetregWarning, match="labels are weak"):
-        cycles = nr.tukey(WAGE, df.assign(wage=df["wage"] + 50)).fit().cycles
+    cycles = nr.tukey(WAGE, df.assign(wage=df["wage"] + 50)).fit().cycles
     used = {(w, f) for row in cycles.to_numpy() for w in row[:2] for f in row[2:4]}
     inside = np.array([pair in used for pair in zip(df["worker"], df["firm"])])
     with pytest.warns(nr.NetregWarning):
@@ -256,9 +258,10 @@ def test_the_decomposition_weights_every_part():
     instruments = {"worker": "schooling", "firm": "size"}
     res = nr.tukey("wage ~ 1 | worker + firm", df, instruments=instruments, weights="w").fit()
     parts = {name: df[name].map(res.effects[name]) for name in ("worker", "firm")}
-    parts["interaction"] = res.params.item() * parts["worker"] * parts["firm"]
+    share, beta = df["w"] / df["w"].sum(), res.params.item()
+    parts["interaction"] = beta * (parts["worker"] - share @ parts["worker"]) * parts["firm"]
+    parts["firm"] *= 1 + beta * (share @ parts["worker"])
     parts |= {"resid": df["wage"] - sum(parts.values()), "y": df["wage"]}
-    share = df["w"] / df["w"].sum()
 
     def cov(a, b):
         return share @ (parts[a] * parts[b]) - (share @ parts[a]) * (share @ parts[b])

@@ -65,7 +65,7 @@ def study(n_cycles, sigma, p, beta, draws):
     rng = np.random.default_rng(n_cycles)
     theta, rows = mean_outcomes(n_cycles, p, beta, rng), []
     for _ in range(draws):
-        cycles = CycleStatistics.of(theta + sigma * rng.normal(size=theta.shape))
+        cycles = CycleStatistics.of(theta + sigma * rng.normal(size=theta.shape)).moment
         estimate, half = cycles.estimate, CRITICAL * cycles.error
         covers = any(low <= beta <= high for low, high in cycles.inverted(CRITICAL))
         rejects = abs(cycles.score(0)) > CRITICAL

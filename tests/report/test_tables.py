@@ -171,4 +171,4 @@ def test_the_tables_within_a_summary_keep_labels_as_text():
     model = nr.Model([1.0, 2.0], effects={"firm": [0, 1]})
     table = nr.Results(model, {"=<b>&_": 1.0}).summary().tables[1]
     assert "=&lt;b&gt;&amp;_" in table.as_html() and "=<b>&_" in table.as_text()
-    assert r"\textgreater{}\&\_ " in table.as_latex_tabular() and "'=<b>" in table.as_csv()
+    assert r"\textgreater{}\&\_" in table.as_latex_tabular() and "'=<b>" in table.as_csv()

@@ -8,7 +8,9 @@ from scipy import sparse
 
 from netreg._types import Bools, Floats, Ints
 
-_MAX_EVALUATIONS = 200
+_MAX_EVALUATIONS, _FEW_EVALUATIONS = 200, 20
+# With fewer movers than this, noise often leaves a firm's slope without a finite best value.
+FEW_MOVERS = 10
 
 
 class BLMLoss:
@@ -100,7 +102,20 @@ def spread_from(matches: pd.DataFrame, seed: int) -> Lines:
     return Lines(alpha, a, b)
 
 
-def fit_lines(matches: pd.DataFrame, seed: int, workers: Floats, firms: Floats) -> Lines:
+def thin_share(matches: pd.DataFrame, spread: Lines) -> float:
+    """The share of firms with few movers; zero if the lines from the snowball fit exactly."""
+    worker, firm = matches["worker"].to_numpy(), matches["firm"].to_numpy()
+    if (
+        np.abs(matches["outcome"] - spread.value(worker, firm)).max()
+        <= 1e-6 * matches["outcome"].std()
+    ):
+        return 0.0
+    return float(np.mean(np.bincount(firm, matches.duplicated("worker", keep=False)) < FEW_MOVERS))
+
+
+def fit_lines(
+    matches: pd.DataFrame, spread: Lines, workers: Floats, firms: Floats, is_thin: bool
+) -> Lines:
     """Search from the snowball, or from these additive effects if they fit better. Over rows, a
     has mean zero and b has mean one."""
     from scipy.optimize import least_squares
@@ -108,7 +123,7 @@ def fit_lines(matches: pd.DataFrame, seed: int, workers: Floats, firms: Floats) 
     # A stayer is fitted exactly whatever the firm's line, so only movers enter the search.
     everyone, moving = BLMLoss(matches), matches.duplicated("worker", keep=False)
     kept, codes = np.unique(matches["worker"][moving], return_inverse=True)
-    movers, spread = BLMLoss(matches[moving].assign(worker=codes)), spread_from(matches, seed)
+    movers = BLMLoss(matches[moving].assign(worker=codes))
     starts = [
         np.r_[np.nan_to_num(spread.alpha[kept]), spread.a, spread.b],
         np.r_[workers[kept], firms, np.ones(len(firms))],
@@ -118,7 +133,7 @@ def fit_lines(matches: pd.DataFrame, seed: int, workers: Floats, firms: Floats) 
         min(starts, key=lambda theta: np.sum(movers.residuals(theta) ** 2)),
         movers.jacobian,
         x_scale="jac",
-        max_nfev=_MAX_EVALUATIONS,
+        max_nfev=_FEW_EVALUATIONS if is_thin else _MAX_EVALUATIONS,
         ftol=1e-12,
         xtol=1e-12,
         gtol=1e-12,

@@ -7,6 +7,7 @@ from numpy.polynomial import polynomial
 
 from netreg._types import Floats, Ints
 from netreg.inference.complementarity._match_means import MatchMeans
+from netreg.inference.complementarity._moment import Moment
 from netreg.linalg._grouping import group_sum
 from netreg.linalg._threads import spans
 
@@ -62,51 +63,9 @@ class CycleStatistics:
         return cls((a - b) - (c - d), (a - b) * d - (c - d) * b)
 
     @property
-    def estimate(self) -> float:
-        total = self.delta2.sum()
-        return (
-            float(-self.delta1.sum() / total)
-            if abs(total) > 1e-13 * np.abs(self.delta2).sum()
-            else np.nan
-        )
-
-    @property
-    def error(self) -> float:
-        """Proposition 2."""
-        if len(self.delta1) < 2 or np.isnan(self.estimate):
-            return np.nan
-        return float(
-            np.linalg.norm(self.delta1 + self.estimate * self.delta2) / abs(self.delta2.sum())
-        )
-
-    def score(self, beta: float) -> float:
-        """Σuₗ/√Σuₗ², which is standard normal at the true β whatever the labels."""
-        u = self.delta1 + beta * self.delta2
-        return float(u.sum() / size) if (size := np.linalg.norm(u)) > 0 else 0.0
-
-    @property
-    def strength(self) -> float:
-        """(ΣΔ₂)²/ΣΔ₂², the analogue of a first-stage F statistic."""
-        return (
-            float(self.delta2.sum() ** 2 / size) if (size := self.delta2 @ self.delta2) > 0 else 0.0
-        )
-
-    def inverted(self, critical: float) -> list[tuple[float, float]]:
-        """The β with |score| ≤ `critical`: an interval, two rays, or the whole line."""
-        centre = 0.0 if np.isnan(self.estimate) else self.estimate
-        u, slope = self.delta1 + centre * self.delta2, self.delta2
-        a, b, c = (
-            x.sum() * y.sum() - critical**2 * (x @ y)
-            for x, y in ((slope, slope), (u, slope), (u, u))
-        )
-        discriminant = b * b - a * c
-        if a > 0:
-            half = np.sqrt(max(discriminant, 0.0))
-            return [(centre + (-b - half) / a, centre + (-b + half) / a)]
-        if a == 0 or discriminant <= 0:
-            return [(-np.inf, np.inf)]
-        half = np.sqrt(discriminant)
-        return [(-np.inf, centre + (-b + half) / a), (centre + (-b - half) / a, np.inf)]
+    def moment(self) -> Moment:
+        both = np.array([self.delta1, self.delta2])
+        return Moment(both.sum(axis=1), both @ both.T, len(self.delta1))
 
     def relabelled(self, draws: int, seed: int) -> tuple[Floats, Floats]:
         """β̂ and μ̂ = −mean(Δ₂) under random labels (Figure 7)."""

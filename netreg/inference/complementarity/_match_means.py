@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from netreg._errors import InputError
-from netreg._types import Floats, Ints
+from netreg._types import Bools, Floats, Ints
 from netreg.design._coded_rows import CodedRows
 from netreg.design._new_rows import NewRows
 from netreg.design._selection import matches_of
@@ -17,7 +17,7 @@ from netreg.inference.leave_out._design import net_of_controls
 from netreg.inference.regression._least_squares import LeastSquares, mean
 from netreg.inference.regression._normalization import Normalization
 from netreg.inference.regression._prediction import predict_rows
-from netreg.linalg._grouping import group_mean, group_sum
+from netreg.linalg._grouping import compact, group_mean, group_sum
 
 
 def check_two_way(data: CodedRows, who: str) -> None:
@@ -65,6 +65,17 @@ class MatchMeans:
     @property
     def sizes(self) -> tuple[int, int]:
         return int(self.worker[-1]) + 1, int(np.max(self.firm)) + 1
+
+    @property
+    def moving(self) -> Bools:
+        return (np.bincount(self.worker) > 1)[self.worker]
+
+    def of_movers(self) -> tuple["MatchMeans", list[Ints]]:
+        """The movers' matches with new codes, and the old code behind each."""
+        keep = self.moving
+        worker, firm = (compact(codes[keep], n) for codes, n in zip(self.sides, self.sizes))
+        values = self.outcome[keep], self.rows[keep], self.weight[keep]
+        return MatchMeans(worker[0], firm[0], *values), [worker[1], firm[1]]
 
     def around(self, terms: Sequence[Term], cycle: list[Any]) -> Ints:
         """The matches along ids that alternate between the two sides, and back to the first."""

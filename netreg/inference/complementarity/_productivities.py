@@ -6,7 +6,7 @@ import numpy as np
 
 from netreg._errors import ConvergenceError
 from netreg._progress import track
-from netreg._types import Floats
+from netreg._types import Floats, Ints
 from netreg.inference.complementarity._match_means import MatchMeans
 from netreg.linalg._components import connected_components
 from netreg.linalg._gram import SparseRows
@@ -21,23 +21,36 @@ def tukey_value(alpha: Floats, psi: Floats, beta: float) -> Floats:
     return alpha + psi + beta * alpha * psi
 
 
-def additive_fit(matches: MatchMeans, outcome: Floats, weights: Floats) -> list[Floats]:
-    """Weighted least squares of the matches' `outcome` on worker and firm intercepts."""
+def match_solver(matches: MatchMeans, weights: Floats) -> Solver:
+    """For worker and firm intercepts, in that order."""
     n_workers, n_firms = matches.sizes
     columns = as_codes(np.column_stack([matches.worker, matches.firm + n_workers]))
     rows = SparseRows(columns, np.ones((1, 2)), n_workers + n_firms)
-    solver = Solver(rows, weights, np.repeat([1.0, -1.0], matches.sizes))
-    return np.split(
-        solver.solve(rows.transposed_dot(weights * outcome)[:, None])[:, 0], [n_workers]
-    )
+    return Solver(rows, weights, np.repeat([1.0, -1.0], matches.sizes))
+
+
+def additive_fit(matches: MatchMeans, outcome: Floats, weights: Floats) -> list[Floats]:
+    """Weighted least squares of the matches' `outcome` on worker and firm intercepts."""
+    solver = match_solver(matches, weights)
+    solved = solver.solve(solver.rows.transposed_dot(weights * outcome)[:, None])
+    return np.split(solved[:, 0], [matches.sizes[0]])
+
+
+def _components(matches: MatchMeans) -> tuple[int, Ints]:
+    return connected_components(matches.worker, matches.firm + matches.sizes[0], sum(matches.sizes))
+
+
+def mean_partners(matches: MatchMeans, alpha: Floats) -> Floats:
+    """By firm, the mean productivity of the workers in its component."""
+    found, label = _components(matches)
+    means = group_mean(label[matches.worker], alpha[matches.worker], matches.weight, found)
+    return means[label[len(alpha) :]]
 
 
 def normalize(matches: MatchMeans, effects: list[Floats], beta: float) -> list[Floats]:
     """The productivities with the same fit whose ψ has row-weighted mean zero in each component."""
     alpha, psi = effects
-    found, label = connected_components(
-        matches.worker, matches.firm + len(alpha), len(alpha) + len(psi)
-    )
+    found, label = _components(matches)
     mean = group_mean(label[matches.worker], psi[matches.firm], matches.weight, found)
     of_worker, of_firm = mean[label[: len(alpha)]], mean[label[len(alpha) :]]
     return [alpha * (1 + beta * of_worker) + of_worker, (psi - of_firm) / (1 + beta * of_firm)]
@@ -75,12 +88,17 @@ class TukeyLoss:
         psi = self.best(1, effects)
         return [self.best(0, [effects[0], psi]), psi]
 
+    def linearized(self, effects: list[Floats]) -> tuple[list[Floats], Floats]:
+        """The fit changes by `product` × (a + p) when α and ψ do by their `scales` × a and p."""
+        scales = [1 + self.beta * values for values in effects]
+        product = scales[0][self.matches.worker] * scales[1][self.matches.firm]
+        least = 1e-6 * np.abs(product).mean()
+        return scales, np.copysign(np.maximum(np.abs(product), least), product)
+
     def leap(self, effects: list[Floats]) -> list[Floats]:
         """A Gauss-Newton step, if one helps. Sweeps alone cross a sparse graph a link at a time."""
         matches, loss = self.matches, self.loss(effects)
-        scales = [1 + self.beta * values for values in effects]
-        product = scales[0][matches.worker] * scales[1][matches.firm]
-        product = np.copysign(np.maximum(np.abs(product), 1e-6 * np.abs(product).mean()), product)
+        scales, product = self.linearized(effects)
         try:
             steps = additive_fit(
                 matches,

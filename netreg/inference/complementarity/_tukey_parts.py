@@ -1,35 +1,114 @@
-"""The plug-in variance decomposition of α + ψ + βαψ."""
+"""The variance decomposition of α + ψ + βαψ around the mean partner, and its bias."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from netreg._types import Bools, Floats
 from netreg.design._coded_rows import CodedRows
+from netreg.design._selection import matches_of
+from netreg.inference.complementarity._productivities import TukeyLoss, match_solver
 from netreg.inference.leave_out._parts import CONTROLS, VariancePart
+from netreg.inference.leave_out._table import EstimateTable, deviations
 from netreg.inference.regression._least_squares import variance
+from netreg.linalg._lanes import WIDTH
+from netreg.linalg._leverage import SATURATED, unit_leverages
+from netreg.linalg._projection import Algorithm, random_signs
 
 INTERACTION = "interaction"
 
 
-def tukey_parts(
-    data: CodedRows, net: Floats, effects: list[Floats], beta: float, keep: Bools
-) -> dict[str, float]:
-    """Over the rows in `keep`. `net` is the outcome less the controls."""
-    worker, firm = (term.name for term in data.sides)
-    parts = {term.name: values[term.codes] for values, term in zip(effects, data.sides)}
-    parts[INTERACTION] = beta * parts[worker] * parts[firm]
-    resid = net - (parts[worker] + parts[firm] + parts[INTERACTION])
-    if (controls := data.endog - net).any():
-        parts[CONTROLS] = controls
-    weights = None if data.weights is None else data.weights[keep]
-    covariance = np.cov([values[keep] for values in parts.values()], aweights=weights, ddof=0)
+def _noise(
+    loss: TukeyLoss, effects: list[Floats], leverage: Floats, within: float | None
+) -> Floats:
+    """The variance of each match's mean: by leaving it out where that can be done. A stayer's is
+    from the variance `within` matches, and any other is the movers' average."""
+    matches, seen = loss.matches, leverage < 1 - SATURATED
+    error = (matches.outcome - loss.fitted(effects)) / np.maximum(1 - leverage, SATURATED)
+    own = (matches.outcome - np.average(matches.outcome, weights=matches.weight)) * error
+    typical = np.mean((error**2 * (1 - leverage) * loss.weights)[seen]) if seen.any() else 0.0
+    rest = typical / loss.weights
+    if within is not None:
+        rest = np.where(matches.moving, rest, within / matches.weight)
+    return np.where(seen, own, rest)
+
+
+def _biases(
+    loss: TukeyLoss, effects: list[Floats], share: Floats, within: float | None
+) -> Iterator[Floats]:
+    """By batch, the covariance of the three parts' errors, in the model linearized at its fit."""
+    matches, beta, algorithm = loss.matches, loss.beta, Algorithm()
+    scales, product = loss.linearized(effects)
+    weights = loss.weights * product**2
+    solver = match_solver(matches, weights)
+    noise = _noise(loss, effects, unit_leverages(solver, algorithm, weights) * weights, within)
+    alpha, psi, of_worker, of_firm = (
+        values[side][matches.sides[side], None] for values in (effects, scales) for side in (0, 1)
+    )
+    design, mean = solver.rows.tocsr(), share @ alpha
+
+    def parts(errors: Floats) -> Floats:
+        solved = solver.solve(design.T @ (errors * (weights / product)[:, None]), 1e-8)
+        worker, firm = (solved[codes] for codes in solver.rows.columns.T)
+        gauge = share @ (of_firm * firm) / (share @ of_firm)
+        worker, firm = of_worker * (worker + gauge), of_firm * (firm - gauge)
+        worker -= share @ worker
+        found = np.array(
+            [worker, firm * (1 + beta * mean), beta * (worker * psi + (alpha - mean) * firm)]
+        )
+        return found - (share @ found)[:, None]
+
+    for batch in algorithm.batches:
+        signs = random_signs(algorithm.rng(30, batch), len(noise))
+        left = parts(signs * noise[:, None]) * share[:, None] / WIDTH
+        found = np.einsum("aij,bij->ab", left, parts(signs))
+        yield (found + found.T) / 2
+
+
+def _rows(names: list[str], covariance: Floats, resid: float, total: float) -> dict[str, float]:
     rows = {}
-    for j, second in enumerate(parts):
+    for j, second in enumerate(names):
         rows[VariancePart(second, second).label] = covariance[j, j]
-        for i, first in enumerate(list(parts)[:j]):
+        for i, first in enumerate(names[:j]):
             rows[VariancePart(first, second).label] = covariance[i, j]
-        if second == firm:
-            spread = np.sqrt(covariance[0, 0] * covariance[1, 1])
-            rows[f"corr({worker}, {firm})"] = covariance[0, 1] / spread if spread > 0 else np.nan
-    unexplained, total = variance(resid[keep], weights), variance(data.endog[keep], weights)
-    remainder = total - covariance.sum() - unexplained
-    return rows | {"var(resid)": unexplained, "remainder": remainder, "var(y)": total}
+        if j == 1:
+            spread = np.sqrt(np.prod(np.maximum(covariance.diagonal()[:2], 0)))
+            rows[f"corr({names[0]}, {second})"] = covariance[0, 1] / spread if spread else np.nan
+    remainder = total - covariance.sum() - resid
+    return rows | {"var(resid)": resid, "remainder": remainder, "var(y)": total}
+
+
+def tukey_parts(
+    data: CodedRows, net: Floats, loss: TukeyLoss, effects: list[Floats], keep: Bools, correct: bool
+) -> EstimateTable:
+    """Over the rows in `keep`, which are one component. `net` is the outcome less the controls,
+    and `loss` and `effects` are those of its deviations from the mean."""
+    matches, of_row = loss.matches, matches_of(data).of_row
+    weights = np.ones(data.nobs) if data.weights is None else data.weights
+    share = np.bincount(of_row, weights * keep) / (weights @ keep)
+    alpha, psi = (values[codes] for values, codes in zip(effects, matches.sides))
+    mean, names = share @ alpha, [*(term.name for term in data.sides), INTERACTION]
+    by_match = [alpha - mean, psi * (1 + loss.beta * mean), loss.beta * (alpha - mean) * psi]
+    parts = [values[of_row[keep]] for values in by_match]
+    if (controls := data.endog - net).any():
+        parts, names = [*parts, controls[keep]], [*names, CONTROLS]
+    covariance = np.cov(parts, aweights=weights[keep], ddof=0)
+    resid, total = (
+        variance(v[keep], weights[keep]) for v in (net - loss.fitted(effects)[of_row], data.endog)
+    )
+    plugin = _rows(names, covariance, resid, total)
+    if not correct:
+        return EstimateTable.of_batches([[plugin]], ["plugin"], 0)
+    within = None
+    if data.nobs > len(share):
+        spread = net - matches.outcome[of_row]
+        within = variance(spread, weights) * weights.sum() / (data.nobs - len(share))
+    biases = np.array(list(_biases(loss, effects, share, within)))
+    batches = [
+        [
+            plugin,
+            _rows(names, covariance - np.pad(bias, (0, len(names) - 3)), resid + bias.sum(), total),
+        ]
+        for bias in deviations(biases)
+    ]
+    return EstimateTable.of_batches(batches, ["plugin", "leave_out"], WIDTH * len(biases))

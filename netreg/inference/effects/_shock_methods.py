@@ -1,28 +1,31 @@
 """The ways to put errors on effects when nodes have shocks of their own."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from netreg._errors import InputError, check_fraction
+from netreg._errors import InputError, check_fraction, warn
 from netreg._types import Floats, Ints
 from netreg.design._terms import Term
+from netreg.inference.effects._effect_variances import EffectModel
 from netreg.inference.effects._methods import Method, Spread, check_size, warn_about
-from netreg.inference.node_shocks._shock_model import ShockModel
+from netreg.inference.node_shocks._shock_model import ShockModel, uneven_noise
 from netreg.inference.regression._hypothesis import HypothesisTest
 
 _SIMULATIONS = 9_999
 
 
 class ShockMethod(Method):
-    """`term` is the model's own focal term, which may have levels that no edge touches."""
+    """`term` is the model's own focal term, which may have levels that no edge touches. `fitted`
+    is the fit whose effects the user sees."""
 
-    def __init__(self, model: ShockModel, term: Term) -> None:
-        self.model, self._term = model, term
-        self._node = model.system.term.levels.get_indexer(term.levels)
+    def __init__(self, model: ShockModel, fitted: EffectModel) -> None:
+        self.model, self.fitted, self._term = model, fitted, fitted.data.focal
+        self._node = model.system.term.levels.get_indexer(self._term.levels)
 
-    def _nodes(self, term: Term, levels: Ints) -> Ints:
+    def nodes(self, term: Term, levels: Ints) -> Ints:
         if term is not self._term:
             raise InputError(
                 f"Node shocks are modelled for {self._term.name!r} only, not for {term.name!r}. "
@@ -30,46 +33,70 @@ class ShockMethod(Method):
             )
         return self._node[levels]
 
-    def _by_level(self, values: Floats, term: Term, levels: Ints) -> Floats:
-        return np.append(values, np.nan)[self._nodes(term, levels)]
+    def by_level(self, values: Floats, term: Term, levels: Ints) -> Floats:
+        return np.append(values, np.nan)[self.nodes(term, levels)]
 
-    def _warn_of_isolated(self, term: Term, levels: Ints) -> None:
+    def warn_of_isolated(self, term: Term, levels: Ints) -> None:
         warn_about(
             term,
             levels,
-            self._nodes(term, levels) < 0,
+            self.nodes(term, levels) < 0,
             "there are no movers, and the result is NaN.",
         )
 
-    def _on_nodes(self, term: Term, weights: sparse.csr_array) -> sparse.csr_array:
-        if (self._nodes(term, weights.indices) < 0).any():
+    def on_nodes(self, term: Term, weights: sparse.csr_array) -> sparse.csr_array:
+        if (self.nodes(term, weights.indices) < 0).any():
             raise InputError(
                 f"Some of these levels of {term.name!r} have no movers. Leave them out."
             )
         parts = (weights.data, self._node[weights.indices], weights.indptr)
         return sparse.csr_array(parts, shape=(weights.shape[0], self.model.system.term.size))
 
+    @cached_property
+    def own_effects(self) -> Floats:
+        fitted = self.fitted
+        return fitted.normalization.effects(fitted.fit)[fitted.data.layout.columns[self._term.name]]
+
+    @cached_property
+    def _warned_effects(self) -> Floats:
+        effects = self.model.system.effects
+        if self.model.moves is not None:
+            gap = np.nanmax(np.abs(np.append(effects, np.nan)[self._node] - self.own_effects))
+            if gap > 1e-6 * np.abs(effects).max():
+                warn(
+                    "This method is centred on the effects of the mover network, which differ from "
+                    f"`effects` by up to {gap:.2g}. method='shock_robust' is centred on `effects`."
+                )
+        return effects
+
     def estimates(self, term: Term) -> Floats:
-        return self._by_level(self.model.system.effects, term, np.arange(term.size))
+        return self.by_level(self._warned_effects, term, np.arange(term.size))
 
 
 class MomentsMethod(ShockMethod):
+    def _check(self) -> None:
+        if doubt := uneven_noise(self.model.unevenness):
+            warn(doubt)
+
     def variances(self, term: Term, levels: Ints) -> tuple[Floats, Floats]:
-        self._warn_of_isolated(term, levels)
+        self.warn_of_isolated(term, levels)
+        self._check()
         value, error = self.model.moments.effect_variances(self.model.scales)
-        return self._by_level(value, term, levels), self._by_level(error, term, levels)
+        return self.by_level(value, term, levels), self.by_level(error, term, levels)
 
     def covariance(self, term: Term, weights: sparse.csr_array) -> Floats:
-        check_size(self.model.system.data.nobs, weights.shape[0])
-        influence = self.model.system.influence(self._on_nodes(term, weights))
-        return self.model.moments.covariance(self.model.scales, influence)
+        check_size(0, weights.shape[0])
+        self._check()
+        model = self.model
+        errors = model.moments.loadings(model.scales, len(model.system.root))
+        return model.system.covariance(self.on_nodes(term, weights), errors)
 
 
 class ResidualTau(ShockMethod):
     """Sakamoto (2025), equations (3.3) and (3.4)."""
 
     def _warn_of_untrusted(self, term: Term, levels: Ints) -> None:
-        self._warn_of_isolated(term, levels)
+        self.warn_of_isolated(term, levels)
         try:
             trusted = self.model.reliability["trusted"].to_numpy(float)
         except InputError:  # too few cycles to judge, so nothing is trusted
@@ -77,16 +104,16 @@ class ResidualTau(ShockMethod):
         warn_about(
             term,
             levels,
-            self._by_level(trusted, term, levels) == 0,
+            self.by_level(trusted, term, levels) == 0,
             f"out of {len(levels):,}, method='residual_tau' cannot be trusted: inflow and outflow "
             "nearly balance, or other noise outweighs the node's own shock. The table "
-            "`reliability` says which. Use method='moments' for those.",
+            "`reliability` says which. Use method='shock_robust' for those.",
         )
 
     def variances(self, term: Term, levels: Ints) -> tuple[Floats, Floats]:
         self._warn_of_untrusted(term, levels)
         shocks = self.model.shocks
-        return self._by_level(shocks.loading**2 * shocks.variance, term, levels), np.zeros(
+        return self.by_level(shocks.loading**2 * shocks.variance, term, levels), np.zeros(
             len(levels)
         )
 
@@ -94,7 +121,7 @@ class ResidualTau(ShockMethod):
         check_fraction("alpha", alpha)
         error = np.sqrt(self.variances(term, levels)[0])
         below, above = (
-            self._by_level(end, term, levels) for end in self.model.shocks.margins(alpha)
+            self.by_level(end, term, levels) for end in self.model.shocks.margins(alpha)
         )
         return Spread(error, error * self._relative_mc_error(), below, above)
 
@@ -112,11 +139,11 @@ class ResidualTau(ShockMethod):
         self._warn_of_untrusted(term, levels)
         model = self.model
         return model.shocks.simulate(
-            self._nodes(term, levels), statistic, _SIMULATIONS, model.algorithm.seed
+            self.nodes(term, levels), statistic, _SIMULATIONS, model.algorithm.seed
         )
 
     def _involved(self, term: Term, weights: sparse.csr_array) -> tuple[Ints, sparse.csr_array]:
-        self._on_nodes(term, weights)
+        self.on_nodes(term, weights)
         levels = np.unique(weights.indices)
         return levels, weights[:, levels]
 

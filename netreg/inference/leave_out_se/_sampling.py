@@ -175,7 +175,8 @@ class Sampling:
                 job, absorbed = jobs.of_match[match], ~jobs.is_mover[worker]
             own = group_sum(match, self.weight, len(jobs.of_match))[match]
             visible = 1 - own / group_sum(worker, self.weight, len(jobs.is_mover))[worker]
-        return UnitFacts(self.weight, job, linked, absorbed, log_size, levels, visible)
+        row_weight = np.ones(n) if data.weights is None else self._means(data.weights)
+        return UnitFacts(self.weight, row_weight, job, linked, absorbed, log_size, levels, visible)
 
     @cached_property
     def variance_design(self) -> VarianceDesign:

@@ -21,6 +21,7 @@ from scipy import sparse
 
 from netreg._types import Bools, Floats, Ints
 from netreg.inference.leave_out_se._unit_system import FormMatrix, UnitSystem
+from netreg.inference.regression._variance_fit import hat_functions, not_negative
 from netreg.linalg._grouping import group_mean, group_sum
 
 _UNITS_PER_KNOT, _MAX_KNOTS = 100, 4
@@ -29,29 +30,8 @@ _PRIOR = 2.0
 # Random probes go on until they add this share of error to a variance; the second on large samples.
 _PROBE_ERROR, _ROUGH_ERROR, _LARGE = 0.015, 0.04, 200_000
 _MAX_BATCHES = 64
-_SURE = 4.0  # standard errors
-
-
-def _hats(values: Floats, basis: Floats, n_knots: int) -> Floats:
-    """Piecewise-linear functions that sum to one, with knots at quantiles of `basis`."""
-    knots = np.quantile(basis, np.linspace(0.02, 0.98, n_knots))
-    knots = knots[np.append(True, np.diff(knots) > 1e-6)]
-    return np.column_stack([np.interp(values, knots, row) for row in np.eye(len(knots))])
-
-
-def _not_negative(expected: Floats, observed: Floats, gram: Floats) -> Floats:
-    """The γ ≥ 0 that comes closest to ``expected @ γ = observed``, in the metric of the Gₖ."""
-    from scipy.optimize import nnls
-
-    size, unit = np.sqrt(np.maximum(gram.diagonal(), 1e-300)), np.abs(observed).max()
-    if unit == 0:
-        return np.zeros(len(observed))
-    values, vectors = np.linalg.eigh(gram / size / size[:, None])
-    whiten = (vectors / np.sqrt(np.maximum(values, 0) + 1e-4)).T / size
-    # The ridge only chooses among sums of the Gₖ that the data cannot tell apart.
-    matrix = np.vstack([whiten @ expected / size, 1e-3 * np.eye(len(size))])
-    target = np.append(whiten @ observed / unit, np.zeros(len(size)))
-    return nnls(matrix, target, maxiter=1000)[0] / size * unit
+# Stayers get match effects, and those are said to be sure, at these many standard errors.
+_LIKELY, _SURE = 2.0, 4.0
 
 
 @dataclass(frozen=True)
@@ -60,6 +40,8 @@ class UnitFacts:
 
     Attributes
     ----------
+    row_weight
+        That of a typical one of its rows.
     job
         Consecutive codes. Units share a match effect if they share one.
     linked
@@ -73,6 +55,7 @@ class UnitFacts:
     """
 
     weight: Floats
+    row_weight: Floats
     job: Ints
     linked: Bools
     absorbed: Bools
@@ -154,17 +137,17 @@ class VarianceDesign:
         self._of_sigma, self._of_tau = np.empty((len(at), 0)), np.empty((n_jobs, 0))
         if len(used) == 0:
             return
-        self._of_sigma = _hats(facts.log_size[at], facts.log_size[used], knots)
+        self._of_sigma = hat_functions(facts.log_size[at], facts.log_size[used], knots)
         if knots > 1 and np.ptp(leverage[used]) > 1e-3:
             self._of_sigma = np.hstack(
-                [self._of_sigma, _hats(leverage[at], leverage[used], min(knots, 3))]
+                [self._of_sigma, hat_functions(leverage[at], leverage[used], min(knots, 3))]
             )
         weights = self._job_weight[self._moving]
         if self._informative.any() and (
             self._moving.sum() < len(at) or np.ptp(weights) > 1e-9 * weights[0]
         ):
             self._of_tau = (
-                _hats(self._job_size, self._job_size[self._informative], knots)
+                hat_functions(self._job_size, self._job_size[self._informative], knots)
                 * self._moving[:, None]
             )
 
@@ -250,19 +233,20 @@ class VarianceDesign:
         return facts.levels @ np.maximum(1 + shrunk / np.maximum(visible, 0.5), 0.1)
 
     def _of_stayers(self, squares: Floats) -> tuple[Floats, Floats] | None:
-        """σ from their own residuals, for every unit's size and weight; and for a unit weight."""
+        """σ from their own residuals, for every unit's size: at its weight, and at its rows'."""
         facts = self._facts
         at = np.flatnonzero(~facts.linked & self._seen)
         if len(at) == 0:
             return None
         knots = int(np.clip(len(at) // (2 * _UNITS_PER_KNOT), 1, _MAX_KNOTS))
-        hats = _hats(facts.log_size, facts.log_size[at], knots)
-        features = (
-            np.hstack([hats, hats * facts.weight[:, None]]) if np.ptp(facts.weight[at]) else hats
+        hats = hat_functions(facts.log_size, facts.log_size[at], knots)
+        features, by_row = (
+            np.hstack([hats, hats * weight[:, None]]) if np.ptp(facts.weight[at]) else hats
+            for weight in (facts.weight, facts.row_weight)
         )
         gram = features[at].T @ features[at]
-        fitted = _not_negative(gram, features[at].T @ squares[at], gram)
-        return features @ fitted, hats @ fitted[: hats.shape[1]]
+        fitted = not_negative(gram, features[at].T @ squares[at], gram)
+        return features @ fitted, by_row @ fitted
 
     def fit(self, resid: Floats) -> Variances:
         system, facts, at = self._system, self._facts, self._at
@@ -271,7 +255,7 @@ class VarianceDesign:
         sigma, tau = np.full(system.n, pooled), np.zeros(len(self._moving))
         if self._of_sigma.shape[1]:
             squares, (expected, by_level) = self._squares(standardized[:, None]), self._expected
-            gamma = _not_negative(expected, self._moments(squares)[:, 0], self._gram)
+            gamma = not_negative(expected, self._moments(squares)[:, 0], self._gram)
             k, prior = self._of_sigma.shape[1], _PRIOR * (len(gamma) - 1)
             share, mean = prior / (prior + self._df), np.mean(squares[0][self._seen[at]])
             sigma[at] = (1 - share) * self._of_sigma @ gamma[:k] + share * mean
@@ -298,9 +282,10 @@ class VarianceDesign:
         known, weight = self._informative, self._job_weight
         whole = self._of_jobs(sigma, tau) / weight**2
         excess = whole - self._of_jobs(sigma if by_row is None else by_row, 0 * tau) / weight**2
-        hats = _hats(self._job_size, self._job_size[known], self._knots)
+        hats = hat_functions(self._job_size, self._job_size[known], self._knots)
         typical = hats[known].T @ excess[known] / np.maximum(hats[known].sum(axis=0), 1e-300)
         rows = self._rest[~self._facts.linked].sum() or np.inf
         error = whole[known].mean() * np.sqrt(2 / max(self._df, 1e-9) + 2 / rows)
+        typical *= excess[known].mean() > _LIKELY * error
         surely = bool(excess[known].mean() > _SURE * error)
         return np.where(self._moving, tau, hats @ np.maximum(typical, 0)), surely

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from netreg._errors import InputError
 from netreg._types import Floats
@@ -22,6 +23,13 @@ from netreg.inference.node_shocks._shock_response import (
     Response,
 )
 from netreg.linalg._projection import Algorithm
+
+
+def too_few_cycles() -> InputError:
+    return InputError(
+        "This graph has too few cycles to tell node shocks from edge noise. Use more edges, or a "
+        "method that assumes independent errors, such as 'homoskedastic'."
+    )
 
 
 @dataclass(frozen=True)
@@ -69,10 +77,7 @@ class Moments:
         expected = self.expected().mean(axis=0) if expected is None else expected
         size = np.sqrt(np.abs(expected.diagonal()))
         if size.min() <= 1e-5 or np.linalg.cond(expected / size / size[:, None]) > 1e7:
-            raise InputError(
-                "This graph has too few cycles to tell node shocks from edge noise. Use more "
-                "edges, or a method that assumes independent errors, such as 'homoskedastic'."
-            )
+            raise too_few_cycles()
         observed = [np.sum((resid if h is None else h.T @ resid) ** 2) for h in self.filters]
         scales = np.linalg.solve(expected, observed)
         if len(scales) == 3 and scales[2] < 0:  # or edge noise would keep what pairs gave up
@@ -85,6 +90,7 @@ class Moments:
         errors = scales[:, None] * np.array([response.errors for response in self.responses])
         return variances, np.linalg.norm(errors, axis=0)
 
-    def covariance(self, scales: Floats, influence: Floats) -> Floats:
-        loadings = [influence if g is None else g.T @ influence for g in self.sources.values()]
-        return sum((scale * part.T @ part for scale, part in zip(scales, loadings)), np.array(0.0))
+    def loadings(self, scales: Floats, n_edges: int) -> sparse.csr_array:
+        """S, such that the errors have covariance SS'."""
+        parts = (sparse.eye_array(n_edges) if g is None else g for g in self.sources.values())
+        return sparse.hstack([g * np.sqrt(scale) for scale, g in zip(scales, parts)], "csr")

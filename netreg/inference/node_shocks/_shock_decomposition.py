@@ -16,31 +16,60 @@ from netreg.inference.regression._least_squares import mean, variance
 from netreg.linalg._grouping import group_mean
 from netreg.linalg._lanes import WIDTH
 
-COLUMNS = ("plugin", "homoskedastic", "node_shock", "node_shock_modified", "moments")
+COLUMNS = (
+    "plugin",
+    "homoskedastic",
+    "node_shock",
+    "node_shock_modified",
+    "moments",
+    "shock_robust",
+)
 
 
 @dataclass(frozen=True)
 class Target:
-    """The plug-in parts, and for each part that errors in the node effects bias, its form."""
+    """The plug-in parts, and for each part that errors in the node effects bias, its form.
+
+    `slopes` has half of a part's derivatives in the node effects, and in workers' mean outcomes.
+    """
 
     parts: VarianceParts
     plugin: dict[VariancePart, float]
     forms: dict[VariancePart, NodeForm]
     resid_variance: float
     total_variance: float
+    slopes: dict[VariancePart, tuple[Floats, Floats]]
 
 
-def _covariance_form(u: sparse.csr_array, v: sparse.csr_array, weights: Floats) -> NodeForm:
-    """x → Ax, where x'Ax is the weighted covariance of ux and vx."""
+@dataclass(frozen=True)
+class MatrixForm:
+    """x → Ax, for A = ``matrix − means @ diag(signs) @ means.T``."""
+
+    matrix: sparse.csr_array
+    means: sparse.csr_array
+    signs: Floats
+
+    def __call__(self, x: Floats) -> Floats:
+        return self.matrix @ x - self.means @ (self.signs[:, None] * (self.means.T @ x))
+
+    def __neg__(self) -> "MatrixForm":
+        return MatrixForm(-self.matrix, self.means, -self.signs)
+
+    def __sub__(self, other: "MatrixForm") -> "MatrixForm":
+        means = sparse.hstack([self.means, other.means], "csr")
+        return MatrixForm(self.matrix - other.matrix, means, np.append(self.signs, -other.signs))
+
+
+def variance_form(u: sparse.csr_array, weights: Floats) -> MatrixForm:
+    """x'Ax is the weighted variance of ux."""
     share = weights / weights.sum()
-    product = u.T @ (v * share[:, None])
-    matrix, left, right = sparse.csr_array(product + product.T) / 2, u.T @ share, v.T @ share
+    matrix = sparse.csr_array(u.T @ (u * share[:, None]))
+    return MatrixForm(matrix, sparse.csr_array((u.T @ share)[:, None]), np.ones(1))
 
-    def apply(x: Floats) -> Floats:
-        means = [np.einsum("i,ij->j", side, x) for side in (right, left)]
-        return matrix @ x - (left[:, None] * means[0] + right[:, None] * means[1]) / 2
 
-    return apply
+def _spread(values: Floats, weights: Floats) -> Floats:
+    """Half the derivative of the weighted variance."""
+    return weights / weights.sum() * (values - np.average(values, weights=weights))
 
 
 def _target(
@@ -48,7 +77,8 @@ def _target(
     parts: VarianceParts,
     rows: dict[str, Floats],
     levels: dict[str, Floats],
-    forms: dict[VariancePart, NodeForm],
+    forms: dict[VariancePart, MatrixForm],
+    slopes: dict[VariancePart, tuple[Floats, Floats]],
 ) -> Target:
     """`rows` holds each part's value by row, and `levels` each term's by level."""
 
@@ -66,6 +96,7 @@ def _target(
         {part: forms[part] for part in parts.needed if part in forms},
         variance(resid, data.weights),
         variance(data.endog, data.weights),
+        slopes,
     )
 
 
@@ -73,15 +104,17 @@ def edge_target(system: EdgeSystem, by_level: bool) -> Target:
     data, name, fit = system.data, system.term.name, system.fit
     nodes, incidence = sparse.eye_array(system.term.size, format="csr"), system.term.incidence()
     forms = {
-        VariancePart(name, name, by_level): _covariance_form(
-            nodes, nodes, np.ones(nodes.shape[0]) if by_level else system.degree
+        VariancePart(name, name, by_level): variance_form(
+            nodes, np.ones(nodes.shape[0]) if by_level else system.degree
         ),
-        VariancePart(FITTED, FITTED): _covariance_form(incidence, incidence, system.root**2),
+        VariancePart(FITTED, FITTED): variance_form(incidence, system.root**2),
     }
     fitted = incidence @ system.effects
     rows = {name: fitted, FITTED: fitted, CONTROLS: data.exog[:, fit.kept] @ fit.params}
     parts = VarianceParts((name,), by_level, len(fit.kept) > 0, additive=False)
-    return _target(data, parts, rows, {name: system.effects}, forms)
+    own = VariancePart(name, name, by_level)
+    slopes = {own: (forms[own](system.effects[:, None])[:, 0], np.zeros(1))}
+    return _target(data, parts, rows, {name: system.effects}, forms, slopes)
 
 
 def worker_effects(panel: CodedRows, controls: Floats, firm_effects: Floats) -> Floats:
@@ -116,19 +149,27 @@ def panel_target(
     nodes = sparse.eye_array(firms.size, format="csr")
     a, b = workers.name, firms.name
     forms = {
-        VariancePart(a, a): _covariance_form(careers, careers, worker_mass),
-        VariancePart(b, b): _covariance_form(nodes, nodes, firm_mass),
-        VariancePart(a, a, True): _covariance_form(
-            careers, careers, np.ones(workers.size) if copies is None else copies
+        VariancePart(a, a): variance_form(careers, worker_mass),
+        VariancePart(b, b): variance_form(nodes, firm_mass),
+        VariancePart(a, a, True): variance_form(
+            careers, np.ones(workers.size) if copies is None else copies
         ),
-        VariancePart(b, b, True): _covariance_form(nodes, nodes, np.ones(firms.size)),
+        VariancePart(b, b, True): variance_form(nodes, np.ones(firms.size)),
     }
-    forms[VariancePart(a, b)] = lambda x: -forms[VariancePart(a, a)](x)
-    forms[VariancePart(FITTED, FITTED)] = lambda x: (
-        forms[VariancePart(b, b)](x) - forms[VariancePart(a, a)](x)
-    )
+    forms[VariancePart(a, b)] = -forms[VariancePart(a, a)]
+    forms[VariancePart(FITTED, FITTED)] = forms[VariancePart(b, b)] - forms[VariancePart(a, a)]
     parts = VarianceParts((a, b), by_level, len(system.fit.kept) > 0, additive=False)
-    target = _target(panel, parts, rows, effects, forms)
+    slopes = {
+        part: (forms[part](system.effects[:, None])[:, 0], np.zeros(1))
+        for part in (VariancePart(b, b), VariancePart(b, b, True))
+    }
+    if copies is None:  # or the spread among the workers behind each is unknown
+        for level, mass in ((False, worker_mass), (True, np.ones(workers.size))):
+            own = _spread(effects[a], mass)
+            slopes[VariancePart(a, a, level)] = careers.T @ own, own
+        own = _spread(-(careers @ system.effects), worker_mass) / 2
+        slopes[VariancePart(a, b)] = careers.T @ (own - _spread(effects[a], worker_mass) / 2), own
+    target = _target(panel, parts, rows, effects, forms, slopes)
     if worker_variance is None:
         return target
     return replace(target, plugin=target.plugin | {VariancePart(a, a, True): worker_variance})
@@ -136,37 +177,38 @@ def panel_target(
 
 def shock_table(
     target: Target,
+    system: EdgeSystem,
     moments: Moments,
     white: Floats,
-    resid: Floats,
+    robust: list[Floats],
     tau_variance: float,
     ratio: float,
 ) -> EstimateTable:
-    """The five columns. `white` holds each form's trace under independent edge noise, by batch.
+    """All the columns. `white` holds each form's trace under independent edge noise, by batch, and
+    `robust` the `deviations` of the last column's biases.
 
-    As in the paper, the error variance behind the middle three divides by the number of edges.
+    As in the paper, the error variance behind the modified column divides by the number of edges.
     """
     traces = np.stack([response.traces for response in moments.responses], axis=-1)
-    error_variance = float(np.mean(resid**2))
-    leftover = max(0.0, error_variance - (1 + ratio**2) * tau_variance)
+    resid, totals = system.resid, (target.resid_variance, target.total_variance)
+    df_resid = len(resid) - (system.term.size - 1) - system.basis.shape[1]
+    leftover = max(0.0, float(np.mean(resid**2)) - (1 + ratio**2) * tau_variance)
 
-    def columns(expected: Floats, by_source: Floats, independent: Floats) -> list[dict[str, float]]:
-        shocks = tau_variance * by_source[:, 0]
-        biases = (
-            0 * shocks,
-            error_variance * independent,
-            shocks,
-            shocks + leftover * independent,
-            by_source @ moments.solve(resid, expected),
-        )
-        totals = target.resid_variance, target.total_variance
+    def others(expected: Floats, by_source: Floats, independent: Floats) -> list[Floats]:
+        shocks, scales = tau_variance * by_source[:, 0], moments.solve(resid, expected)
+        even = resid @ resid / df_resid * independent
+        return [0 * shocks, even, shocks, shocks + leftover * independent, by_source @ scales]
+
+    def columns(biases: list[Floats]) -> list[dict[str, float]]:
         return [
             target.parts.column(target.plugin, dict(zip(target.forms, b)), *totals) for b in biases
         ]
 
     points = zip(deviations(moments.expected()), deviations(traces), deviations(white))
-    draws = 0 if moments.n_batches == 1 else moments.n_batches * WIDTH
-    return EstimateTable.of_batches([columns(*point) for point in points], COLUMNS, draws)
+    centre, *rest = (others(*point) for point in points)
+    batches = [[*centre, biases] for biases in robust] + [[*point, robust[0]] for point in rest]
+    draws = WIDTH * max(len(rest), len(robust) - 1)
+    return EstimateTable.of_batches(list(map(columns, batches)), COLUMNS, draws)
 
 
 def is_mostly_noise(residual: float, by_moments: float, row: Floats) -> bool:
@@ -174,3 +216,13 @@ def is_mostly_noise(residual: float, by_moments: float, row: Floats) -> bool:
     one."""
     plugin, _, node_shock, *_ = row
     return residual > 0 and (plugin - node_shock) * (1 - by_moments / residual) > 0.1 * plugin
+
+
+@dataclass(frozen=True)
+class ShockFindings:
+    """The variance of each source by `moments`, how uneven the noise is, and
+    the two traces of Sakamoto's (4.2) for the focal variance."""
+
+    scales: dict[str, float]
+    unevenness: float
+    traces: tuple[float, float]

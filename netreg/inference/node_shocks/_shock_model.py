@@ -1,6 +1,6 @@
 """A mover network or an edge list, with what is assumed and estimated of its errors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,16 +8,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from netreg._errors import InputError
+from netreg._errors import InputError, warn
 from netreg._types import Floats
 from netreg.design._coded_rows import CodedRows
-from netreg.design._moves import find_moves
+from netreg.design._moves import Moves, SpellLinks, find_moves
 from netreg.inference.leave_out._design import net_of_controls
-from netreg.inference.leave_out._table import EstimateTable
+from netreg.inference.leave_out._parts import VariancePart
+from netreg.inference.leave_out._table import EstimateTable, deviations
 from netreg.inference.node_shocks._moments import Moments
+from netreg.inference.node_shocks._robust_forms import RobustInference
 from netreg.inference.node_shocks._sakamoto import ResidualShocks, check_two_way_flows
-from netreg.inference.node_shocks._shock_decomposition import Target, shock_table
-from netreg.inference.node_shocks._shock_response import EdgeSystem, ErrorLoadings
+from netreg.inference.node_shocks._shock_decomposition import ShockFindings, Target, shock_table
+from netreg.inference.node_shocks._shock_response import EdgeSystem, ErrorLoadings, Response
+from netreg.inference.node_shocks._shock_robust import Expectations, ShockRobust
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.inference.regression._linear_fit import fit_rows
 from netreg.linalg._projection import Algorithm
@@ -25,6 +28,18 @@ from netreg.linalg._projection import Algorithm
 SHOCK_DRAWS = 1000
 # The interval (3.3) is trusted at nodes at least this unbalanced, if it would cover this often.
 _MIN_IMBALANCE, _MIN_COVERAGE = 0.2, 0.90
+# Common growth is pointed out beyond these many standard errors, and this share of a residual.
+_SURE, _DRIFT = 4.0, 0.1
+
+
+def uneven_noise(factor: float) -> str | None:
+    """What is wrong with `moments`, if anything is."""
+    if factor < 1.15:
+        return None
+    return (
+        "'moments' cannot be trusted here. It takes the noise of all edges to be alike, but by "
+        f"degree or length of spell that is off by a factor of {factor:.2g}. Use 'shock_robust'."
+    )
 
 
 @dataclass(frozen=True)
@@ -33,14 +48,56 @@ class ShockModel:
     estimated."""
 
     system: EdgeSystem
-    noise: ErrorLoadings
+    links: SpellLinks | None
     algorithm: Algorithm
     threshold: float = 0.2
     ratio: float | None = 1.0
     pair_shocks: bool = False
+    # The panel behind all the edges, for a fit that was to its rows.
+    moves: Moves | None = None
 
     def __post_init__(self) -> None:
         check_two_way_flows(self.system.inflow, self.system.outflow)
+
+    @cached_property
+    def noise(self) -> ErrorLoadings:
+        return None if self.links is None else self.links.shared_noise()
+
+    @cached_property
+    def robust(self) -> ShockRobust:
+        return ShockRobust(
+            self.system, self.links, self.shock_ratio, self.pair_shocks, self.algorithm
+        )
+
+    @cached_property
+    def robust_response(self) -> Response:
+        errors = self.robust.fitted
+        exact = self.system.is_exact(self.algorithm, [errors])
+        return self.system.response(errors, [], (), self.algorithm, exact, 9)
+
+    @cached_property
+    def _drift(self) -> tuple[float, float]:
+        return self.system.drift()
+
+    def warn_of_drift(self) -> None:
+        (constant, error), system = self._drift, self.system
+        typical = np.linalg.norm(system.resid) / np.linalg.norm(system.root)
+        if abs(constant) > max(_SURE * error, _DRIFT * typical) and error > 0:
+            remedy = "Add a constant, as in 'y ~ 1 + edge(...)'."
+            if self.links is not None:
+                remedy = f"Add period effects, as in C({system.data.source.time or 'year'})."
+            warn(
+                f"The outcome changes by {constant:.3g} along the average edge, beyond the "
+                f"effects. Such common growth biases them, and is read as node shocks. {remedy}"
+            )
+
+    def _unevenness(self, found: Expectations, moments: Moments) -> float:
+        errors = moments.loadings(moments.solve(self.system.resid), len(self.system.root))
+        return self.robust.unevenness(found, errors)
+
+    @cached_property
+    def unevenness(self) -> float:
+        return self._unevenness(self.robust.expected, self.moments)
 
     @cached_property
     def balance(self) -> tuple[Floats, Floats]:
@@ -90,19 +147,41 @@ class ShockModel:
                 "cannot be compared. Fit with sample='connected'."
             )
 
-    def decompose(self, target: Target) -> tuple[EstimateTable, dict[str, float]]:
-        """The corrected components, and the variance of each source of error by `moments`."""
-        system, forms, ratio = self.system, list(target.forms.values()), self.shock_ratio
+    def decompose(
+        self, targets: Sequence[Target]
+    ) -> tuple[list[EstimateTable], ShockFindings, RobustInference]:
+        """The corrected components of each target; and more about those of the first."""
+        system, ratio, robust = self.system, self.shock_ratio, self.robust
+        named = {part: form for target in targets for part, form in target.forms.items()}
+        forms, targets = list(named.values()), [replace(t, forms=named) for t in targets]
         moments = Moments.of(system, ratio, self.noise, self.pair_shocks, self.algorithm, forms)
         white = moments.responses[1]
         if self.noise is not None:
             white = system.response(
                 None, [], forms, self.algorithm, moments.n_batches == 1, len(moments.sources)
             )
-        table = shock_table(
-            target, moments, white.traces, system.resid, self.shocks.variance, ratio
+        found, observed = robust.expect(forms), robust.moments(system.resid)
+        points = zip(*map(deviations, (found.robust, found.traces, found.corrections)))
+        biases = [found.biases(observed, *point) for point in points]
+        tables = [
+            shock_table(target, system, moments, white.traces, biases, self.shocks.variance, ratio)
+            for target in targets
+        ]
+        first, name = targets[0], system.term.name
+        at = list(named).index(VariancePart(name, name, first.parts.by_level))
+        findings = ShockFindings(
+            dict(zip(moments.sources, moments.solve(system.resid))),
+            self._unevenness(found, moments),
+            (moments.responses[0].traces[:, at].mean(), white.traces[:, at].mean()),
         )
-        return table, dict(zip(moments.sources, moments.solve(system.resid)))
+        values = {
+            p: first.plugin[p] - bias for p, bias in zip(named, biases[0]) if p in first.plugin
+        }
+        return (
+            tables,
+            findings,
+            RobustInference(robust, found, first, tables[0].last_column(), values),
+        )
 
 
 def has_mover_network(data: CodedRows) -> bool:
@@ -115,12 +194,14 @@ def mover_shocks(data: CodedRows, fit: LeastSquares, algorithm: Algorithm) -> Sh
     that fit's are."""
     if len(data.terms) == 1:
         return ShockModel(EdgeSystem(data, fit), None, algorithm)
-    edges, noise, centring = net_of_controls(data, fit), None, None
-    if data.edge is None:
-        moves = find_moves(edges)
-        edges, noise = moves.edges, moves.shared_noise(moves.edges)
-        centring = data.focal.totals(data.weights)[data.focal.positions(edges.focal.levels)]
-    return ShockModel(EdgeSystem(edges, fit_rows(edges), centring), noise, algorithm)
+    edges = net_of_controls(data, fit)
+    if data.edge is not None:
+        return ShockModel(EdgeSystem(edges, fit_rows(edges)), None, algorithm)
+    moves = find_moves(edges)
+    edges = moves.edges
+    centring = data.focal.totals(data.weights)[data.focal.positions(edges.focal.levels)]
+    system = EdgeSystem(edges, fit_rows(edges), centring)
+    return ShockModel(system, moves.links(edges), algorithm, moves=moves)
 
 
 class ShockModels:

@@ -119,14 +119,32 @@ class EdgeSystem:
             resid -= np.einsum("ij,jk->ik", self.basis, slopes)
         return effects, resid
 
-    def influence(self, weights: sparse.csr_array) -> Floats:
-        """H (edges × rows of `weights`), such that weights @ (α̂ − α) = H'ε."""
-        dense = weights.T.toarray()
+    def influence(self, dense: Floats) -> Floats:
+        """H (edges × columns), such that dense'(α̂ − α) = H'ε."""
         totals = np.column_stack(
             [group_sum(self.component, c, self._means.shape[0]) for c in dense.T]
         )
         solved = self.solver.solve(dense - self._means.T @ totals)
         return self.incidence @ solved - self.basis @ (self.loadings.T @ dense)
+
+    def covariance(self, weights: sparse.csr_array, source: sparse.csr_array) -> Floats:
+        """Of weights @ α̂, a block at a time."""
+        out, exact = np.empty((weights.shape[0],) * 2), self.solver.exact_is_quick
+        for columns, block in column_blocks(weights.T):
+            errors = source @ (source.T @ self.influence(block))
+            out[:, columns] = weights @ self.respond(errors, exact)[0]
+        return (out + out.T) / 2
+
+    def drift(self) -> tuple[float, float]:
+        """The constant that the edges share, if the design lacks one; and its standard error."""
+        rest = self.respond(self.root[:, None], self.solver.exact_is_quick)[1][:, 0]
+        if (size := rest @ rest) < 1e-6 * (self.root @ self.root):
+            return 0.0, 0.0
+        constant = rest @ self.resid / size
+        scores = rest * (self.resid - constant * rest)
+        by_node = self.signless.T @ (scores / self.root)
+        variance = max(by_node @ by_node - scores @ scores, scores @ scores)
+        return float(constant), float(np.sqrt(variance) / size)
 
     def balance(self, algorithm: Algorithm) -> tuple[Floats, Floats]:
         """cᵢ = fᵢ'M_B fᵢ/dᵢ (Sakamoto, 2025, section 3.2), and its random error."""
@@ -134,7 +152,7 @@ class EdgeSystem:
         if self.is_exact(algorithm):
             parts = [
                 _squares(self._fit_errors(block, True)[1], 0)
-                for _, block in _blocks(self.local_sums)
+                for _, block in column_blocks(self.local_sums)
             ]
             return np.where(one_way, 0.0, np.concatenate(parts)), np.zeros(n)
 
@@ -151,12 +169,12 @@ class EdgeSystem:
     def _without_rows(self) -> "EdgeSystem":
         """What a block of draws needs, which leaves the user's table behind."""
         lean = copy(self)
-        vars(lean).update(_canonical=self._canonical, local_sums=self.local_sums)
+        vars(lean).update(canonical=self.canonical, local_sums=self.local_sums)
         del lean.data, lean.fit, lean.term
         return lean
 
     def _edge_signs(self, rng: np.random.Generator) -> Floats:
-        return random_signs(rng, len(self.root))[self._canonical]
+        return random_signs(rng, len(self.root))[self.canonical]
 
     def _balance_batch(self, algorithm: Algorithm, batch: int) -> Floats:
         errors = self._edge_signs(algorithm.rng(2, batch))
@@ -165,7 +183,7 @@ class EdgeSystem:
         return np.array([_squares(left, 1), _squares(explained, 1)], np.float32)
 
     @cached_property
-    def _canonical(self) -> Ints:
+    def canonical(self) -> Ints:
         """Each edge's rank in an order that does not depend on the order of the rows."""
         keys = (self.data.endog, *self.data.exog.T, self.root, self.data.layout.absorber.cell)
         return np.argsort(np.lexsort(keys))
@@ -191,7 +209,7 @@ class EdgeSystem:
             return self._exact_white_noise(filters, forms)
         if exact:
             totals = [np.zeros(size) for size in (self.term.size, len(filters), len(forms))]
-            for _, block in _blocks(source):
+            for _, block in column_blocks(source):
                 totals = [total + part for total, part in zip(totals, measure(block))]
             return Response(totals[0], np.zeros(self.term.size), totals[1][None], totals[2][None])
 
@@ -222,18 +240,18 @@ class EdgeSystem:
         moments = [
             df_resid
             if h is None
-            else sum(_squares(self.respond(b, True)[1]) for _, b in _blocks(h))
+            else sum(_squares(self.respond(b, True)[1]) for _, b in column_blocks(h))
             for h in filters
         ]
         traces = np.array([np.sum(self.loadings * form(self.loadings)) for form in forms])
-        for nodes, block in _blocks(sparse.eye_array(n)) if forms else ():
+        for nodes, block in column_blocks(sparse.eye_array(n)) if forms else ():
             solved = self.solver.exact().solve(block)  # a form ignores constants, and so the gauge
             traces += [np.trace(form(solved)[nodes]) for form in forms]
         by_node = self.white_noise_variances(Algorithm("exact"))
         return Response(*by_node, np.array([moments], float), traces[None])
 
 
-def _blocks(matrix: sparse.sparray) -> Iterator[tuple[slice, Floats]]:
+def column_blocks(matrix: sparse.sparray) -> Iterator[tuple[slice, Floats]]:
     by_column = sparse.csc_array(matrix)
     for columns in track(spans(matrix.shape[1], WIDTH), "Exact responses"):
         yield columns, by_column[:, columns].toarray(order="C")

@@ -1,6 +1,6 @@
 """Weighted least squares on effects and covariates, by Frisch-Waugh-Lovell."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -43,6 +43,17 @@ class LeastSquares:
     loadings: Floats
     root: Floats
     centre: Floats
+
+    def moved(self, change: Floats) -> "LeastSquares":
+        """With this added to the coefficients, and the effects fitted again."""
+        return replace(
+            self,
+            params=self.params + change,
+            coefs=self.coefs - change @ self.loadings,
+            level=self.level - float(self.centre @ change),
+            resid=self.resid - self.within @ change,
+            rss=self.rss + float(np.sum(np.linalg.solve(self.root, change) ** 2)),
+        )
 
 
 def cross_product(x: Floats, weights: Floats | None) -> Floats:

@@ -120,7 +120,7 @@ class NetworkRobust(LinearModel):
             A node's shock enters its inflows this many times as strongly as its outflows
             (Appendix C). It cannot be −1.
         pair_shocks : bool
-            Whether ``"moments"`` also allows for a shock shared by the edges of each pair of nodes.
+            Whether also to allow for a shock shared by the edges of each pair of nodes.
         algorithm, draws, seed
             How the balances and the responses to shocks are computed, when first needed.
         client : distributed.Client, optional
@@ -159,11 +159,11 @@ class NetworkRobust(LinearModel):
         make = partial(
             ShockModel,
             EdgeSystem(data, fit),
-            None if self._careers is None else self._careers.moves.shared_noise(data),
+            None if self._careers is None else self._careers.moves.links(data),
             threshold=max(threshold, 1e-9),
             ratio=None if shock_ratio == "estimate" else float(shock_ratio),
             pair_shocks=pair_shocks,
         )
-        return NetworkRobustResults(
-            self, fit, covariance, options, ShockModels(make, chosen), self._careers
-        )
+        shocks = ShockModels(make, chosen)
+        shocks.default.warn_of_drift()
+        return NetworkRobustResults(self, fit, covariance, options, shocks, self._careers)

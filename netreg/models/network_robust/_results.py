@@ -23,7 +23,7 @@ from netreg.design._new_rows import code_new_rows
 from netreg.inference.effects._methods import warn_about
 from netreg.inference.node_shocks._sakamoto import alternative_effects
 from netreg.inference.node_shocks._shock_decomposition import edge_target, is_mostly_noise
-from netreg.inference.node_shocks._shock_model import ShockModels
+from netreg.inference.node_shocks._shock_model import ShockModels, uneven_noise
 from netreg.inference.regression._cov_types import Covariance, CovarianceOptions
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.inference.regression._prediction import AdditiveFit
@@ -49,7 +49,7 @@ class NetworkRobustResults(LinearResults):
         shocks: ShockModels,
         careers: Careers | None,
     ) -> None:
-        super().__init__(model, fit, covariance, options, shocks, "moments")
+        super().__init__(model, fit, covariance, options, shocks, "shock_robust")
         self._all_shocks, self._shocks, self._careers = shocks, shocks.default, careers
         self._name = self._data.focal.name
 
@@ -81,6 +81,8 @@ class NetworkRobustResults(LinearResults):
     def error_variances(self) -> pd.Series:
         """The variances of `node` shocks, `edge` noise and any `pair` shocks, by ``"moments"``."""
         with showing():
+            if doubt := uneven_noise(self._shocks.unevenness):
+                warn(doubt)
             return pd.Series(self._shocks.scales, list(self._shocks.moments.sources), copy=True)
 
     def _explained(self, values: Floats, name: str, why: str) -> pd.Series:
@@ -206,10 +208,11 @@ class NetworkRobustResults(LinearResults):
         weighting: Weighting = "level",
         progress: bool | None = None,
     ) -> VarianceComponents:
-        """The variance of the node effects under five corrections; for a panel, with the workers'.
+        """The variance of the node effects under each correction; for a panel, with the workers'.
 
         The columns are `plugin`, `homoskedastic`, `node_shock` and `node_shock_modified` of
-        Sakamoto (2025, section 4 and Appendix D), and netreg's own `moments`.
+        Sakamoto (2025, section 4 and Appendix D), and netreg's own `moments` and `shock_robust`.
+        The last allows for node shocks and any variances of the noise, and has standard errors.
 
         Parameters
         ----------
@@ -240,17 +243,17 @@ class NetworkRobustResults(LinearResults):
         check_term_names(list(self.effects))
         model.check_connected()
         with showing(progress):
-            target = (edge_target if panel is None else panel.shock_target)(model.system, by_level)
-            table, scales = model.decompose(target)
+            make = edge_target if panel is None else panel.shock_target
+            levels = [True, False] if by_level and panel is not None else [by_level]
+            tables, found, inference = model.decompose([make(model.system, k) for k in levels])
+        table, scales = tables[0], found.scales
         facts: dict[str, Any] = {f"Levels of {name}": n for name, n in self._levels().items()}
         facts |= {"Edges": self.nobs, "Variance of tau (residual)": model.shocks.variance}
         facts |= {f"Variance of {name} errors (moments)": value for name, value in scales.items()}
-        notes = [
-            "The remainder closes the sum: effects are estimated from the edges, and their "
-            f"variances count {'each level once' if by_level else 'rows'}.",
-            "Every correction here assumes that edge noise is no larger at small nodes. If it is, "
-            "compare the leave-out column of TWFE.",
-        ]
+        facts |= dict(zip(("Bias per unit of shock", "Bias per unit of noise"), found.traces))
+        notes = list(filter(None, [uneven_noise(found.unevenness)]))
+        if panel is not None:
+            notes.append("The effects are fitted to the moves, so a remainder closes the sum.")
         if panel is not None:
             notes.append(
                 f"var({next(iter(self.effects))}) is corrected for errors in the effects of "
@@ -261,10 +264,18 @@ class NetworkRobustResults(LinearResults):
             notes.append(
                 "The node_shock columns cannot be trusted on this graph: their variance of tau, "
                 f"{model.shocks.variance:.3g}, is largely edge noise (moments finds "
-                f"{scales['node']:.3g}). Use the moments column."
+                f"{scales['node']:.3g}). Use the last column."
             )
-            warn(notes[-1])
-        figures = Figures.of(table, (panel or self._rows).sample, facts, notes=notes)
+        figures = Figures.of(
+            table, (panel or self._rows).sample, facts, notes=notes, inference=inference
+        )
+        over_rows = Figures.of(tables[-1], figures.sample, {}).table
+        if panel is None:  # whose outcome is a difference of effects
+            totals = over_rows.loc[["var(resid)", "var(y)"]]
+            fitted = (totals.iloc[1] - totals.iloc[0]).to_frame("var(fitted)").T
+            figures = replace(figures, over_rows=pd.concat([fitted, totals]))
+        elif by_level:
+            figures = replace(figures, over_rows=over_rows)
         figures.warn_of_undefined()
         call = Call.of(NetworkRobustResults.variance_components, weighting=weighting, **given)
         return VarianceComponents(self._log.add(figures, call))

@@ -3,29 +3,32 @@
 from collections.abc import Mapping
 from copy import deepcopy
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from netreg._errors import InputError, check_integer, count, warn
+from netreg._errors import InputError, check_choice, check_integer, count, warn
 from netreg._options import ColumnOrValues
 from netreg._progress import showing
 from netreg.base._match_model import MatchModel
 from netreg.base._rows import InstrumentMeans
 from netreg.design._instruments import sides_named
 from netreg.graph._cycles import find_cycle, pack_four_cycles
+from netreg.inference.complementarity._estimators import Covariates, Estimators
 from netreg.inference.complementarity._interaction import label_cycles, leftover_means
+from netreg.inference.complementarity._labels import fitted_sides
 from netreg.inference.complementarity._match_means import MatchMeans
 from netreg.inference.complementarity._tukey_parts import INTERACTION
+from netreg.models.tukey._findings import Findings
 from netreg.models.tukey._results import TukeyResults
 
 
 class Tukey(MatchModel):
     """Outcomes α + ψ + βαψ, with β estimated from four-cycles and no need for α or ψ.
 
-    Repeated matches are averaged. Covariates and further effects are first taken off by the
-    additive fit, keeping the outcome's mean. β depends on the level of the outcome: adding c
-    turns it into β/(1 − βc).
+    Repeated matches are averaged. Covariates are estimated with β, and further effects are taken
+    off by the additive fit, keeping the outcome's mean. β depends on the level of the outcome:
+    adding c turns it into β/(1 − βc). The results give it at the mean too.
 
     Parameters
     ----------
@@ -34,7 +37,7 @@ class Tukey(MatchModel):
     instruments : mapping, optional
         For each side, a column (or array) that tends to be larger where the effect is, and has
         nothing to do with the errors: ``{"worker": "schooling", "firm": "size"}``. It is averaged
-        within nodes. A side with none is ranked by its mean outcome over matches in no cycle.
+        within nodes. A side with none is ranked by outcomes outside the cycle.
     seed : int
         Chooses among equally good sets of cycles, and breaks ties between labels.
 
@@ -76,14 +79,31 @@ class Tukey(MatchModel):
         given = self._instruments.items()
         return {side: self._match_rows.instrument(side, values) for side, values in given}
 
+    @cached_property
+    def _estimators(self) -> Estimators:
+        data, additive, covariates = self._rows.data, self._additive, None
+        if additive is not None and len(additive.kept):
+            covariates = Covariates.of(data, additive, self.nobs, self._match_rows.means)
+        scores = {side: score.means for side, score in self._scores.items()}
+        return Estimators(self._match_means, covariates, scores, [t.name for t in data.sides])
+
     def _param_names(self) -> list[str]:
         return [INTERACTION]
 
-    def fit(self, *, seed: int | None = None, progress: bool | None = None) -> TukeyResults:
-        """Pack edge-disjoint four-cycles, label them, and estimate β.
+    def fit(
+        self,
+        *,
+        method: Literal["packed", "pooled"] = "packed",
+        seed: int | None = None,
+        progress: bool | None = None,
+    ) -> TukeyResults:
+        """Estimate β from four-cycles.
 
         Parameters
         ----------
+        method : {"packed", "pooled"}
+            The first is the paper's estimator, on cycles that share no match. The second uses every
+            cycle, so it is more precise and needs no seed.
         seed : int, optional
             In place of the model's.
         progress : bool, optional
@@ -102,6 +122,7 @@ class Tukey(MatchModel):
         >>> res.test_modularity().pvalue < 0.05
         True
         """
+        check_choice("method", method, ("packed", "pooled"))
         seed = self.seed if seed is None else seed
         check_integer("seed", seed, 0)
         with showing(progress):
@@ -121,12 +142,24 @@ class Tukey(MatchModel):
                 )
                 warn(notes[-1] + " Their cycles are labelled at random.")
         cycles, tosses = label_cycles(matches, cycles, scores, seed)
-        info: dict[str, Any] = {"Matches": len(matches), "Cycles": len(cycles)}
+        info: dict[str, Any] = {"Method": method, "Matches": len(matches)}
         for side, term in enumerate(self._rows.data.sides):
             source = self._instruments.get(side, "outcomes outside the cycles")
             by = source if isinstance(source, str) else "instrument"
-            info[f"Labels of {term.name}"] = f"{by} ({tosses[side]:,} at random)"
-        return TukeyResults(self, self._match_rows, self._additive, matches, cycles, info, notes)
+            at_random = f" ({tosses[side]:,} at random)" if method == "packed" else ""
+            info[f"Labels of {term.name}"] = by + at_random
+        with showing(progress):
+            estimators = self._estimators
+            for side in fitted_sides(estimators.matches, estimators.scores):
+                notes.append(
+                    f"The instrument of {self._rows.data.sides[side].name} follows the fitted "
+                    "effects more closely than their noise allows, so it seems to be made from "
+                    "these outcomes. Tests then reject a true null, however large the sample "
+                    "(Crippa, 2025, Appendix E). Use another characteristic, or no instrument."
+                )
+                warn(notes[-1])
+            findings = Findings(estimators, cycles, method)
+            return TukeyResults(self, self._match_rows, self._additive, findings, info, notes)
 
 
 def _no_four_cycle(matches: MatchMeans, names: list[str]) -> InputError:

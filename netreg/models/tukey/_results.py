@@ -11,29 +11,47 @@ from typing_extensions import Unpack
 
 from netreg._errors import InputError, check_choice, check_integer, warn
 from netreg._lookups import ByTerm
-from netreg._options import EffectOptions, Ids, TableLike
+from netreg._options import EffectOptions, Hypothesis, Ids, TableLike
 from netreg._progress import showing
-from netreg._types import Floats, Ints
+from netreg._types import Floats
 from netreg.base._match_model import MatchModel
-from netreg.base._results import Results
+from netreg.base._model import rows_of
+from netreg.base._results import PREDICTING, Results
 from netreg.base._rows import MatchRows, TukeyFit
+from netreg.design._new_rows import code_new_rows
 from netreg.design._selection import select
 from netreg.inference.complementarity._interaction import CycleStatistics
-from netreg.inference.complementarity._match_means import MatchMeans
-from netreg.inference.complementarity._productivities import MAX_ROUNDS, TukeyLoss, tukey_value
+from netreg.inference.complementarity._match_means import MatchMeans, net_outcome, new_row_controls
+from netreg.inference.complementarity._moment import Moment
+from netreg.inference.complementarity._productivities import (
+    MAX_ROUNDS,
+    TukeyLoss,
+    mean_partners,
+    tukey_value,
+)
 from netreg.inference.complementarity._tukey_parts import INTERACTION, tukey_parts
-from netreg.inference.regression._hypothesis import HypothesisTest, critical_value, two_sided
+from netreg.inference.regression._coefficient_tests import Restriction
+from netreg.inference.regression._hypothesis import (
+    HypothesisTest,
+    critical_value,
+    two_sided,
+)
 from netreg.inference.regression._least_squares import LeastSquares
+from netreg.models.tukey._findings import Findings, moment_row
 from netreg.report import _plots
 from netreg.report._columns import Profile
 from netreg.report._content import Block
 from netreg.report._format import number
+from netreg.results._figures import Call, Figures
 from netreg.results._variance_components import VarianceComponents, check_term_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-WEAK_BELOW = 10.0
+_LEVEL = (
+    "The outcome has mean {:.3g}, on which the interaction depends: read it at the mean. Its test "
+    "and interval are by inversion."
+)
 
 
 class TukeyResults(Results):
@@ -45,7 +63,10 @@ class TukeyResults(Results):
     ----------
     n_cycles : int
     label_strength : float
-        (ΣΔ₂)²/ΣΔ₂², like a first-stage F statistic. Below 10, the Wald interval is unreliable.
+        (ΣΔ₂)²/ΣΔ₂² of the centred outcome, like a first-stage F statistic. Below 10, the estimate
+        and its standard error are unreliable.
+    interaction_at_mean : float
+        β for the outcome less its mean, which no change of level moves.
     """
 
     model: MatchModel
@@ -55,42 +76,124 @@ class TukeyResults(Results):
         model: MatchModel,
         match_rows: MatchRows,
         additive: LeastSquares | None,
-        matches: MatchMeans,
-        cycles: Ints,
+        findings: Findings,
         info: dict[str, Any],
         notes: list[str],
     ) -> None:
-        self._match_rows, self._additive = match_rows, additive
-        self._matches, self._cycles = matches, cycles
-        self._statistics = statistics = CycleStatistics.of(matches.outcome[cycles])
-        self.n_cycles, self.label_strength = len(cycles), statistics.strength
-        doubt = None
-        if np.isnan(statistics.estimate):
-            doubt = (
-                "The interaction is NaN: the cycles' contrasts cancel, or their nodes are equal."
-            )
-        elif self.n_cycles == 1:
-            doubt = "With one cycle the interaction has no standard error."
-        elif self.label_strength < WEAK_BELOW:
-            doubt = (
-                f"The labels are weak: their strength is {self.label_strength:.2f}, below "
-                f"{WEAK_BELOW:g}. The estimate and its Wald interval are unreliable. Use "
-                "conf_int(method='inversion'), and find instruments that rank both sides better."
-            )
-        if doubt:
+        self._match_rows, self._findings = match_rows, findings
+        self._additive, self._level = (
+            findings.chosen.controls or additive,
+            findings.estimators.level,
+        )
+        self._cycles, self._moment, names = (
+            findings.cycles,
+            findings.moment,
+            [term.name for term in rows_of(model).data.sides],
+        )
+        self.n_cycles, self.label_strength = findings.counts[0], findings.centred.strength
+        self.interaction_at_mean = findings.centred.estimate
+        if doubt := findings.doubt(names):
             warn(doubt)
+            notes = [*notes, doubt]
+        elif not findings.is_wald_sound:
+            notes = [*notes, _LEVEL.format(self._level)]
+        counts = {f"Levels of {name} on cycles": n for name, n in zip(names, findings.counts[1:])}
         super().__init__(
             model,
-            {INTERACTION: statistics.estimate},
-            [[statistics.error**2]],
+            {INTERACTION: self._moment.estimate},
+            [[self._moment.error**2]],
             cov_type="independent matches",
-            info=info | {"Label strength": self.label_strength},
-            notes=notes + ([doubt] if doubt else []),
+            info=info | {"Cycles": self.n_cycles, **counts, "Label strength": self.label_strength},
+            notes=notes,
         )
+
+    @cached_property
+    def _matches(self) -> MatchMeans:
+        """Net of this fit's controls, and centred."""
+        if self._findings.chosen.controls is None:
+            return self._findings.estimators.matches
+        matches = self._match_rows.means(self._additive)
+        return replace(matches, outcome=matches.outcome - self._level)
+
+    @cached_property
+    def _statistics(self) -> CycleStatistics:
+        return CycleStatistics.of(self._matches.outcome[self._cycles] + self._level)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Wald's where that is sound, and otherwise that of `test_modularity`."""
+        if self._findings.is_wald_sound:
+            return super().pvalues
+        return pd.Series(self.test_modularity().pvalue, self.params.index)
+
+    def _warn_of_wald(self) -> None:
+        if not self._findings.is_wald_sound:
+            cause = (
+                "The labels are weak" if self._findings.is_weak else "The outcome is not centred"
+            )
+            warn(f"{cause}, which spoils Wald's test and interval. Use method='inversion'.")
+
+    def _restriction(self, hypothesis: Hypothesis) -> Restriction:
+        self._warn_of_wald()
+        return super()._restriction(hypothesis)
+
+    def _coefficient_table(self, alpha: float) -> pd.DataFrame:
+        table = super()._coefficient_table(alpha)
+        if not self._findings.is_wald_sound:
+            pieces = self._moment.inverted(critical_value(alpha))
+            table.iloc[0, [2, 4, 5]] = self._moment.score(0.0), pieces[0][0], pieces[-1][1]
+        return table
+
+    @property
+    def control_params(self) -> pd.Series:
+        """The coefficients of the covariates, as estimated with the interaction."""
+        params = np.empty(0) if self._additive is None else self._additive.params
+        return pd.Series(params, self.model.control_params.index, dtype=float, copy=True)
+
+    def interaction_table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The interaction at the mean outcome, by each estimator that the data allow.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+            Rows `packed`, `pooled` and `score`. The bounds and the p-value are by inversion, and
+            hold whatever the labels' `strength`. Two rays are given as the whole line.
+        """
+        with showing():
+            return self._findings.table(alpha)
+
+    def plot_interaction(
+        self, alpha: float = 0.1, *, seed: int = 0, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Plot `interaction_table`, beside the packed estimate under random labels (Figure 6).
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        seed : int
+            Of the random labels.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        table, outcomes = self.interaction_table(alpha), self._matches.outcome[self._cycles]
+        swap = np.random.default_rng(seed).random((len(outcomes), 1)) < 0.5
+        relabelled = CycleStatistics.of(np.where(swap, np.roll(outcomes, 2, axis=1), outcomes))
+        table.loc["random labels"] = pd.Series(moment_row(relabelled.moment, alpha))
+        name = f"interaction at the mean, with its {1 - alpha:.0%} set"
+        return _plots.intervals(ax, table[["estimate", "lower", "upper"]], name)
 
     @property
     def cycles(self) -> pd.DataFrame:
-        """Each cycle's two workers and two firms, the higher label first, with `delta1` and
+        """Each packed cycle's two workers and two firms, the higher label first, with `delta1` and
         `delta2`."""
         columns = {}
         for term, labels, codes in zip(
@@ -108,7 +211,7 @@ class TukeyResults(Results):
         self,
         alpha: float = 0.05,
         *,
-        method: Literal["wald", "inversion"] | None = None,
+        method: Literal["wald", "inversion", "score"] | None = None,
         term: str | None = None,
         levels: Ids | None = None,
         **options: Unpack[EffectOptions],
@@ -119,8 +222,9 @@ class TukeyResults(Results):
         ----------
         alpha : float
             One minus the coverage.
-        method : {"wald", "inversion"}, optional
-            The first, the default, needs strong labels. The second is valid with any labels.
+        method : {"wald", "inversion", "score"}, optional
+            The first, the default, needs strong labels and an outcome with mean near zero. The
+            second needs neither. The third inverts the score test, to first order in β.
         term, levels, **options
             Refused, since the effects have no intervals.
 
@@ -134,27 +238,40 @@ class TukeyResults(Results):
             raise InputError(
                 "Tukey has intervals for the interaction only, by 'wald' or 'inversion'."
             )
-        check_choice("method", method or "wald", ("wald", "inversion"))
-        if method != "inversion":
+        check_choice("method", method or "wald", ("wald", "inversion", "score"))
+        if method in (None, "wald"):
+            self._warn_of_wald()
             return super().conf_int(alpha)
-        pieces = self._statistics.inverted(critical_value(alpha))
+        pieces = self._moment_of(method).inverted(critical_value(alpha))
         return pd.DataFrame(pieces, [INTERACTION] * len(pieces), ["lower", "upper"])
 
-    def test_modularity(self, method: Literal["inversion", "wald"] = "inversion") -> HypothesisTest:
+    def _moment_of(self, method: str | None) -> Moment:
+        if method != "score":
+            return self._moment
+        with showing():
+            return self._findings.estimators.score.moment.shifted(self._level)
+
+    def test_modularity(
+        self, method: Literal["inversion", "wald", "score"] = "inversion"
+    ) -> HypothesisTest:
         """Test that β = 0, so that effects add up.
 
         Parameters
         ----------
-        method : {"inversion", "wald"}
+        method : {"inversion", "wald", "score"}
             The first is ΣΔ₁/√ΣΔ₁², which keeps its size with any labels. The second is the
             statistic of section 4.2.5, which agrees with it under the null when labels are strong.
+            The third adds the product of the two sides' labels to the additive model, with
+            leave-out errors. It uses every mover, and has the most power.
 
         Returns
         -------
         HypothesisTest
         """
-        check_choice("method", method, ("inversion", "wald"))
-        statistic = self._statistics.score(0.0) if method == "inversion" else self.tvalues.iloc[0]
+        check_choice("method", method, ("inversion", "wald", "score"))
+        if method == "wald":
+            self._warn_of_wald()
+        statistic = self.tvalues.iloc[0] if method == "wald" else self._moment_of(method).score(0.0)
         return HypothesisTest(
             "there is no interaction", float(statistic), float(two_sided(statistic)), "normal", 1
         )
@@ -199,7 +316,8 @@ class TukeyResults(Results):
         Axes
         """
         check_choice("what", what, (INTERACTION, "mu"))
-        own = self._statistics.estimate if what == INTERACTION else -self._statistics.delta2.mean()
+        statistics = self._statistics
+        own = statistics.moment.estimate if what == INTERACTION else -statistics.delta2.mean()
         values = self.random_labelings(draws, seed)[what].to_numpy()
         trim = 0.025 if what == INTERACTION else 0.0  # a ratio has tails like a Cauchy's
         mark = (own, "with the fitted labels")
@@ -208,13 +326,14 @@ class TukeyResults(Results):
     def _profile(self) -> Profile:
         profile = super()._profile()
         facts = {"Cycles": self.n_cycles, "Label strength": self.label_strength}
-        if len(controls := self.model.control_params):
+        facts["Interaction at the mean"] = self.interaction_at_mean
+        if len(controls := self.control_params):
             facts["Covariates partialled out"] = len(controls)
         return replace(profile, facts={**profile.facts, **facts})
 
     @property
     def _loss(self) -> TukeyLoss:
-        if np.isnan(beta := self._statistics.estimate):
+        if np.isnan(beta := self.interaction_at_mean) or np.isnan(self._moment.estimate):
             raise InputError("The interaction is NaN, so the productivities cannot be estimated.")
         return TukeyLoss(self._matches, beta)
 
@@ -236,17 +355,46 @@ class TukeyResults(Results):
 
     @property
     def _fit(self) -> TukeyFit:
-        return TukeyFit(self._additive, self._productivities[0], self._statistics.estimate)
+        (alpha, psi), level = self._productivities[0], self._level
+        effects = [alpha + level, psi * (1 - self.interaction_at_mean * level)]
+        return TukeyFit(self._additive, effects, self._moment.estimate)
+
+    @cached_property
+    def _slopes(self) -> Floats:
+        """By firm, how the outcome of the mean worker rises with its ψ."""
+        return 1 + self._moment.estimate * mean_partners(self._matches, self._fit.effects[0])
 
     @property
     def effects(self) -> Mapping[str, pd.Series]:
-        """α and ψ. Within each component, ψ has observation-weighted mean zero."""
+        """α and ψ. Within each component, ψ has observation-weighted mean zero.
+
+        Its scale, and even its sign, depend on the level of the outcome: see `effects_at_mean`.
+        """
         workers, firms = self._rows.data.sides
 
         def make(name: str) -> pd.Series:
             if name == workers.name:
                 return self._match_rows.worker_productivities(self._fit)
+            if (self._slopes < 0).mean() > 0.5:
+                warn(
+                    f"At this level of the outcome the effects of {name} run backwards: the mean "
+                    f"{workers.name} gets less where they are higher. Use effects_at_mean."
+                )
             return pd.Series(self._fit.effects[1], firms.levels, name=name, copy=True)
+
+        return ByTerm([workers.name, firms.name], make)
+
+    @property
+    def effects_at_mean(self) -> Mapping[str, pd.Series]:
+        """Each level's outcome with the mean partner, less the mean. No shift moves it."""
+        (workers, firms), matches = self._rows.data.sides, self._matches
+
+        def make(name: str) -> pd.Series:
+            alpha, psi = self._fit.effects
+            if name == workers.name:
+                mean = np.average(alpha[matches.worker], weights=matches.weight)
+                return self._match_rows.worker_productivities(self._fit) - mean
+            return pd.Series(psi * self._slopes, firms.levels, name=name)
 
         return ByTerm([workers.name, firms.name], make)
 
@@ -260,7 +408,7 @@ class TukeyResults(Results):
             By term, as `effects` is.
         """
         sides = self._rows.held("additive_bias()").sides
-        found = self._loss.additive_bias(self._fit.effects)
+        found = TukeyLoss(self._matches, self._fit.beta).additive_bias(self._fit.effects)
         return {t.name: pd.Series(bias, t.levels, name=t.name) for t, bias in zip(sides, found)}
 
     @property
@@ -278,51 +426,53 @@ class TukeyResults(Results):
         return self.resid.to_numpy()
 
     def _predict(self, newdata: TableLike) -> pd.Series:
-        rows, fit = self.model.match_rows(newdata), self._fit
-        alpha, psi = fit.effects[0][rows["worker"]], fit.effects[1][rows["firm"]]
-        return (tukey_value(alpha, psi, fit.beta) + rows["controls"]).rename("predicted")
+        data, fit = self._rows.held(*PREDICTING), self._fit
+        rows = code_new_rows(data, newdata)
+        alpha, psi = (values[term.codes] for values, term in zip(fit.effects, rows.terms))
+        value = tukey_value(alpha, psi, fit.beta) + new_row_controls(data, self._additive, rows)
+        return pd.Series(value, rows.index, name="predicted")
 
     def variance_components(self) -> VarianceComponents:
-        """The plug-in decomposition on the largest connected set, with the interaction βαψ as a
-        part of its own. It is not corrected for bias.
+        """The decomposition of `effects_at_mean` on the largest connected set, with their
+        interaction as a part of its own.
+
+        The `leave_out` column corrects it for noise, in the model linearized at its fit.
 
         Returns
         -------
         VarianceComponents
         """
-        data, fit = self._rows.held("variance_components() of Tukey"), self._fit
+        data, loss = self._rows.held("variance_components() of Tukey"), self._loss
         check_term_names([term.name for term in data.sides], also=INTERACTION)
-        sample = select(data, "connected").sample
-        keep = sample.mask[data.sample.mask]
-        rows = tukey_parts(data, self.model.net_endog, fit.effects, fit.beta, keep)
+        sample, net = select(data, "connected").sample, net_outcome(data, self._additive)
+        keep, (effects, converged) = sample.mask[data.sample.mask], self._productivities
+        with showing():
+            table = tukey_parts(data, net, loss, effects, keep, converged)
         notes = [
-            "These are plug-in figures, not corrected for bias: estimation noise inflates the "
-            "variances.",
-            f"The parts depend on the normalization, which gives {data.focal.name} mean zero. The "
-            "remainder is twice the covariance of the fit with its residuals.",
+            "The effects are those with the mean partner, and the interaction is taken as known. "
+            "The remainder is twice the covariance of the fit with its residuals.",
+            *filter(None, [self._findings.doubt([term.name for term in data.sides])]),
         ]
-        if not self.converged:
-            notes.append("The productivities did not converge.")
-        info = {"Share of var(interaction)": rows[f"var({INTERACTION})"] / rows["var(y)"]}
-        return self.add_decomposition(
-            VarianceComponents.from_table({"plugin": rows}, sample, info=info, notes=notes)
-        )
+        if not converged:
+            notes.append("The productivities did not converge, so nothing is corrected for noise.")
+        last = table.last_column()[0]
+        facts = {"Share of var(interaction)": last[f"var({INTERACTION})"] / last["var(y)"]}
+        figures = Figures.of(table, sample, facts, notes=notes)
+        figures.warn_of_undefined()
+        return VarianceComponents(self._log.add(figures, Call()))
 
     def _effect_blocks(self, alpha: float) -> list[Block]:
-        def text(method: Any) -> str:
-            pieces = self.conf_int(alpha, method=method).to_numpy()
+        def text(pieces: Any) -> str:
             return " and ".join(f"[{number(low)}, {number(high)}]" for low, high in pieces)
 
         facts = {
-            f"{1 - alpha:.0%} {name}": text(method)
-            for name, method in (("Wald interval", "wald"), ("set by inversion", "inversion"))
+            f"{1 - alpha:.0%} set by inversion": text(self._moment.inverted(critical_value(alpha)))
         }
+        if self._findings.is_wald_sound:
+            facts[f"{1 - alpha:.0%} Wald interval"] = text(self._param_bounds(alpha).to_numpy())
         facts["Test of no interaction, p-value"] = f"{self.test_modularity().pvalue:.3f}"
-        blocks = [Block.of_facts(facts)]
-        if len(controls := self.model.control_params):
-            blocks.append(
-                Block.of(
-                    controls.to_frame("coef"), "Covariates, partialled out by the additive fit"
-                )
-            )
+        title = f"Interaction at the mean outcome, with {1 - alpha:.0%} sets by inversion"
+        blocks = [Block.of_facts(facts), Block.of(self.interaction_table(alpha), title)]
+        if len(controls := self.control_params):
+            blocks.append(Block.of(controls.to_frame("coef"), "Covariates"))
         return blocks

@@ -136,9 +136,8 @@ def test_the_mean_of_a_smooth_function_loses_its_bias():
 @pytest.mark.parametrize("method", ["homoskedastic", "leave_out"])
 def test_errors_by_projection_lie_within_their_stated_error(method):
     res = nr.twfe("y ~ x + edge(o, d)", edges(1, 300, 3000)).fit()
-    exact, rough = (
-        res.effect_table(method=method, algorithm=name) for name in ("exact", "projection")
-    )
+    options = {"leave_out": "observation"} if method == "leave_out" else {"method": method}
+    exact, rough = (res.effect_table(algorithm=name, **options) for name in ("exact", "projection"))
     z = ((rough["std err"] - exact["std err"]) / rough["mc_error"])[rough["mc_error"] > 0]
     assert 0.8 < z.std() < 1.4
     assert res.conf_int(method=method, algorithm="projection").attrs["mc_error"] > 0
@@ -194,5 +193,5 @@ def test_few_restrictions_have_the_statistic_of_remark_5():
     hat = x @ np.linalg.pinv(x)
     covariance = h * ((y - y.mean()) * (y - hat @ y) / (1 - hat.diagonal())) @ h.T
     gap, metric = h @ y - value, np.linalg.inv(h @ h.T)
-    test = nr.twfe("y ~ edge(o, d)", df).fit().test_effects(r, value)
+    test = nr.twfe("y ~ edge(o, d)", df).fit().test_effects(r, value, leave_out="observation")
     assert test.statistic == pytest.approx((gap @ metric @ gap - np.trace(metric @ covariance)) / 3)

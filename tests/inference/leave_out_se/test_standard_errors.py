@@ -240,8 +240,12 @@ def test_tests_of_many_effects_keep_their_size(errors, controls):
 
 
 def test_other_models_say_that_they_have_no_standard_errors():
-    vc = nr.network_robust("y ~ edge(o, d)", edges(0, 20, 300)).fit().variance_components()
-    with pytest.warns(nr.NetregWarning, match="TWFE only"):
+    df = nr.datasets.simulate_panel(1500, 10, noise=0.03)
+    model = nr.tukey(
+        "wage ~ 1 | worker + firm", df, instruments={"worker": "schooling", "firm": "size"}
+    )
+    vc = model.fit().variance_components()
+    with pytest.warns(nr.NetregWarning, match="TWFE and NetworkRobust only"):
         assert vc.bse.isna().all()
 
 

@@ -84,7 +84,7 @@ def test_the_base_level_is_the_first_that_is_fitted(cause, table):
     res = nr.twfe(AKM + " + grade", TABLES[table](DF.assign(**change)), sample="connected").fit()
     agree(res.params, nr.twfe(AKM + " + grade", DF[~first]).fit().params)
     if table != "dask":
-        new = pd.DataFrame({"grade": ["a", "b", "new"], "worker": 0, "firm": 0})
+        new = pd.DataFrame({"grade": ["a", "b", "a"], "worker": 0, "firm": 0})
         with pytest.warns(nr.NetregWarning, match="2 rows whose level of grade was never fitted"):
             assert res.predict(new).isna().tolist() == [True, False, True]
 

@@ -1,0 +1,249 @@
+"""The `shock_robust` estimator: node shocks, together with noise of any variances.
+
+A quadratic form y'By, less its leave-out correction by mover, is free of the noise. What remains of
+its bias is linear in the shocks' variances. Those are piecewise linear in log degree, and are found
+from forms that are corrected in the same way: the squared sums of residuals around the nodes.
+
+The noise also has a model. It serves for intervals, and for the movers who cannot be left out.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from netreg._progress import track
+from netreg._types import Floats
+from netreg.design._moves import SpellLinks
+from netreg.inference.leave_out._cluster_noise import ClusterNoise, Clusters
+from netreg.inference.leave_out_se._unit_system import UnitSystem
+from netreg.inference.node_shocks._moments import too_few_cycles
+from netreg.inference.node_shocks._shock_response import EdgeSystem, NodeForm
+from netreg.inference.node_shocks._sources import Source, degree_hats, noise_source
+from netreg.inference.regression._variance_fit import not_negative
+from netreg.linalg._grouping import compact
+from netreg.linalg._projection import MIN_BATCHES, Algorithm
+from netreg.linalg._solver import Solver
+from netreg.linalg._threads import parallel_map
+
+# "auto" is exact while columns × edges stays below this.
+_QUICK_WORK = 3e7
+# A node with two edges has a shock that looks just like their noise, and one with three nearly so.
+_LEAST_EDGES = 4
+
+
+@dataclass(frozen=True)
+class Expectations:
+    """All but the last two have one item for each batch of draws.
+
+    Attributes
+    ----------
+    plain, robust
+        Filters × sources: the expected moments, before and after the leave-out correction.
+    traces
+        Forms × sources: the bias that the correction leaves.
+    corrections
+        Of the moments and then the forms, for the fitted outcome.
+    blocks
+        Pairs of a mover's edges × (filters, then forms): the entries of each B.
+    n_shocks
+        The shocks' features come first, and those of the noise after them.
+    """
+
+    plain: Floats
+    robust: Floats
+    traces: Floats
+    corrections: Floats
+    blocks: Floats
+    n_shocks: int
+
+    def inverse(self, robust: Floats) -> Floats:
+        """From the corrected moments to unbiased variances. Those of shocks need no noise's."""
+        k, size = self.n_shocks, np.sqrt(np.maximum(self.plain.mean(axis=0).diagonal(), 1e-300))
+        scaled, out = robust / size / size[:, None], np.zeros(robust.shape)
+        out[:k, :k] = np.linalg.pinv(scaled[:k, :k], 1e-6)
+        out[k:, k:] = np.linalg.pinv(scaled[k:, k:], 1e-3)
+        out[k:, :k] = -out[k:, k:] @ scaled[k:, :k] @ out[:k, :k]
+        return out / size / size[:, None]
+
+    def biases(
+        self, moments: Floats, robust: Floats, traces: Floats, corrections: Floats
+    ) -> Floats:
+        j = len(moments)
+        return corrections[j:] + traces @ self.inverse(robust) @ (moments - corrections[:j])
+
+
+class ShockRobust:
+    """The sources of error on an edge list, and the movers that are left out."""
+
+    def __init__(
+        self,
+        system: EdgeSystem,
+        links: SpellLinks | None,
+        ratio: float,
+        pair_shocks: bool,
+        algorithm: Algorithm,
+    ) -> None:
+        self.system, self.algorithm, hats = system, algorithm, degree_hats(system, _LEAST_EDGES)
+        of_noise = degree_hats(system, 0)
+        self.noise = noise_source(system, of_noise, links)
+        self.n_hats, self._n_noise_hats = hats.shape[1], of_noise.shape[1]
+        pairs = [Source(system.pairs, np.ones((system.pairs.shape[1], 1)))] if pair_shocks else []
+        self.shocks = [Source(system.shocks(ratio), hats), *pairs]
+        self.filters = [s.as_filter() for s in (Source(system.signless, hats), *pairs, self.noise)]
+        self.n_shocks, m = sum(source.size for source in self.shocks), len(system.root)
+        mover = np.arange(m) if links is None else compact(links.mover, links.mover.max() + 1)[0]
+        self.clusters = Clusters.of(mover, 2)
+        work = m * (4 * system.term.size + self.noise.base.shape[1])
+        self.is_exact = algorithm.name == "exact" or (
+            algorithm.name == "auto" and work < _QUICK_WORK
+        )
+        self._solves_exactly = self.is_exact or algorithm.is_exact(system.solver)
+
+    @cached_property
+    def units(self) -> UnitSystem:
+        system, absorber = self.system, self.system.data.layout.absorber
+        rows, solver, root = absorber.cells.take(absorber.cell), system.solver, system.root
+        if len(self.clusters.left) > len(rows):
+            solver = Solver(solver.rows, solver.weights, solver.signs, self.clusters.entries(rows))
+        basis = system.basis / root[:, None]
+        noise = ClusterNoise.of(
+            solver.pattern, self.clusters, rows, root**2, root, root, basis, False
+        )
+        return UnitSystem(solver, noise, self.algorithm)
+
+    def respond(self, errors: Floats) -> tuple[Floats, Floats]:
+        return self.system.respond(errors, self._solves_exactly)
+
+    @property
+    def outcome(self) -> Floats:
+        """Net of the covariates."""
+        return self.system.incidence @ self.system.effects + self.system.resid
+
+    def moments(self, resid: Floats) -> Floats:
+        return np.concatenate([source.moments(resid) for source in self.filters])
+
+    def _by_pair(self, left: Floats, right: Floats) -> Floats:
+        i, j = self.clusters.left, self.clusters.right
+        return (left[i] * right[j] + left[j] * right[i]) / 2
+
+    def left_out(self, outcome: Floats, resid: Floats) -> Floats:
+        """The leave-out estimate of the noise's covariance, by pair of a mover's edges."""
+        return self._by_pair(outcome, self.units.leave_out @ resid)
+
+    @cached_property
+    def _lost(self) -> Floats:
+        """Pairs × features of the noise: what of its covariance `left_out` cannot see."""
+        units, noise, (i, j) = self.units, self.noise, (self.clusters.left, self.clusters.right)
+        lost = np.zeros((len(i), noise.size))
+        if (saturated := units.saturated[i]).any():
+            unit = sparse.eye_array(units.n)
+            unseen = unit - (unit - units.block_matrix(units.hat)) @ units.leave_out
+            for k, gamma in enumerate(np.eye(noise.size)):
+                loadings = noise.at(gamma)
+                product = sparse.csr_array(unseen @ loadings @ loadings.T)
+                lost[saturated, k] = product[i[saturated], j[saturated]]
+        return lost
+
+    def _batch(self, forms: Sequence[NodeForm], batch: int | None) -> tuple[Floats, ...]:
+        def rng(stream: int) -> np.random.Generator | None:
+            return None if batch is None else self.algorithm.rng(20 + stream, batch)
+
+        k, n_pairs, size = self.n_shocks, len(self.clusters.left), self.n_shocks + self.noise.size
+        plain, traces = np.zeros((size, size)), np.zeros((len(forms), size))
+        crossed, blocks, stop = np.zeros((n_pairs, k)), np.zeros((n_pairs, size + len(forms))), 0
+        for stream, source in enumerate([*self.shocks, self.noise]):
+            own = slice(stop, stop := stop + source.size)
+            for errors, mix in source.blocks(rng(stream)):
+                effects, resid = self.respond(errors)
+                plain[:, own] += self.moments(resid) @ mix
+                if source is not self.noise:
+                    crossed[:, own] += self.left_out(errors, resid) @ mix
+                    for row, form in zip(traces, forms):
+                        row[own] += (effects * form(effects)).sum(axis=0) @ mix
+            if source is not self.noise:
+                for errors, mix in self.filters[stream].blocks(rng(3 + stream)):
+                    resid = self.respond(errors)[1]
+                    blocks[:, own] += self._by_pair(resid, resid) @ mix
+        n = self.system.term.size
+        nodes = Source(sparse.eye_array(n, format="csr"), np.ones((n, 1)))
+        for unit, mix in nodes.blocks(rng(6)) if forms else ():
+            influence = self.system.influence(unit)
+            for column, form in zip(blocks.T[size:], forms):
+                column += self._by_pair(influence, self.system.influence(form(unit))) @ mix[:, 0]
+        robust = plain.copy()
+        robust[:k, k:] = 0
+        robust[:k, :k] -= blocks[:, :k].T @ crossed
+        traces[:, :k] -= blocks[:, size:].T @ crossed
+        traces[:, k:] = blocks[:, size:].T @ self._lost
+        return (
+            plain,
+            robust,
+            traces,
+            self.left_out(self.outcome, self.system.resid) @ blocks,
+            blocks,
+        )
+
+    def expect(self, forms: Sequence[NodeForm] = ()) -> Expectations:
+        """Each batch takes a block of draws for every feature, so a quarter as many are run."""
+        _ = self.units.leave_out, self._lost  # before threads ask for them
+        batches = (
+            [None] if self.is_exact else range(max(len(self.algorithm.batches) // 4, MIN_BATCHES))
+        )
+        found, blocks = [], np.zeros(())
+        for start in track(range(0, len(batches), 2), "Shocks"):
+            for *small, own in parallel_map(
+                lambda k: self._batch(forms, k), batches[start : start + 2]
+            ):
+                found.append(small)
+                blocks = blocks + own / len(batches)
+        plain, robust, traces, corrections = map(np.array, zip(*found))
+        if robust.mean(axis=0)[: self.n_hats, : self.n_hats].sum() < 1e-6:
+            raise too_few_cycles()
+        return Expectations(plain, robust, traces, corrections, blocks, self.n_shocks)
+
+    @cached_property
+    def expected(self) -> Expectations:
+        return self.expect()
+
+    @cached_property
+    def _gram(self) -> Floats:
+        def block(a: Source, b: Source) -> Floats:
+            return a.features.T @ ((a.base.T @ b.base).power(2) @ b.features)
+
+        return np.block([[block(a, b) for b in self.filters] for a in self.filters])
+
+    def fit(self, expected: Expectations, resid: Floats, first: int = 0) -> Floats:
+        """Variances that are not negative, for the features from `first` on."""
+        rest, gamma = slice(first, None), np.zeros(len(self._gram))
+        plain, moments = expected.plain.mean(axis=0), self.moments(resid)
+        gamma[rest] = not_negative(plain[rest, rest], moments[rest], self._gram[rest, rest])
+        return gamma
+
+    def loadings(self, gamma: Floats) -> sparse.csr_array:
+        """S, such that the errors have covariance SS'."""
+        sources = [*self.shocks, self.noise]
+        parts = np.split(gamma, np.cumsum([source.size for source in sources]))
+        return sparse.hstack([source.at(part) for source, part in zip(sources, parts)], "csr")
+
+    @cached_property
+    def fitted(self) -> sparse.csr_array:
+        return self.loadings(self.fit(self.expected, self.system.resid))
+
+    def unevenness(self, expected: Expectations, errors: sparse.csr_array) -> float:
+        """The largest factor by which the noise of some group of edges surely differs from what
+        errors with these loadings would give, or one."""
+        source = Source(errors, np.ones((errors.shape[1], 1)))
+        draws = [None] if self.is_exact else [self.algorithm.rng(27, k) for k in range(MIN_BATCHES)]
+        blocks = (found for rng in draws for found in source.blocks(rng))
+        noise, k = self.filters[-1], self.n_shocks
+        implied = sum(noise.moments(self.respond(e)[1]) @ mix[:, 0] for e, mix in blocks) / len(
+            draws
+        )
+        ratio = noise.moments(self.system.resid) / np.maximum(implied, 1e-300)
+        plain = expected.plain.mean(axis=0)[k:, k:]
+        df = plain[:, : self._n_noise_hats].sum(axis=1) ** 2 / self._gram.diagonal()[k:]
+        sure = np.abs(np.log(np.maximum(ratio, 1e-300))) * np.sqrt(df) > 7
+        return float(np.max(np.maximum(ratio, 1 / np.maximum(ratio, 1e-300))[sure], initial=1.0))

@@ -1,0 +1,87 @@
+"""The sources of error on an edge list, each with variances that depend on the nodes' degrees."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from netreg._types import Floats
+from netreg.design._moves import SpellLinks
+from netreg.inference.node_shocks._shock_response import EdgeSystem, column_blocks
+from netreg.inference.regression._variance_fit import hat_functions
+from netreg.linalg._grouping import group_count
+from netreg.linalg._lanes import WIDTH
+from netreg.linalg._projection import random_signs
+
+_NODES_PER_KNOT, _MAX_KNOTS = 25, 4
+
+
+@dataclass(frozen=True)
+class Source:
+    """Errors ``base @ ξ``, for independent ξ with variances ``features @ γ``."""
+
+    base: sparse.csr_array
+    features: Floats
+
+    @property
+    def size(self) -> int:
+        return self.features.shape[1]
+
+    def at(self, gamma: Floats) -> sparse.csr_array:
+        return sparse.csr_array(self.base * np.sqrt(np.maximum(self.features @ gamma, 0)))
+
+    def as_filter(self) -> "Source":
+        """With columns of unit length, so that each counts alike in `moments`."""
+        lengths = np.sqrt(self.base.power(2).sum(axis=0))
+        return Source(sparse.csr_array(self.base / lengths), self.features)
+
+    def moments(self, resid: Floats) -> Floats:
+        """Features × columns."""
+        return self.features.T @ (self.base.T @ resid) ** 2
+
+    def blocks(self, rng: np.random.Generator | None) -> Iterator[tuple[Floats, Floats]]:
+        """Errors, and weights by column and feature: their weighted squares sum to each feature's
+        expectation, exactly or by one random block each."""
+        if rng is None:
+            for columns, block in column_blocks(self.base):
+                yield block, self.features[columns]
+            return
+        for feature, unit in zip(self.features.T, np.eye(self.size)):
+            signs = random_signs(rng, len(feature)) * np.sqrt(feature)[:, None]
+            yield self.base @ signs, np.tile(unit / WIDTH, (WIDTH, 1))
+
+
+def degree_hats(system: EdgeSystem, least: int) -> Floats:
+    """By node. The knots lie among the nodes with flows both ways, and the `least` edges."""
+    degree = group_count(np.concatenate(system.term.ends), system.term.size)
+    seen = degree[(system.inflow > 0) & (system.outflow > 0) & (degree >= least)]
+    n_knots = int(np.clip(len(seen) // _NODES_PER_KNOT, 1, _MAX_KNOTS))
+    return hat_functions(np.log(degree), np.log(seen if len(seen) else degree), n_knots)
+
+
+def _times(hats: Floats, scales: list[Floats]) -> Floats:
+    """The hats, and their products with each scale that is no multiple of an earlier one."""
+    kept = [np.ones(len(hats))]
+    for scale in (scale / scale.mean() for scale in scales):
+        if not any(np.allclose(scale, other) for other in kept):
+            kept.append(scale)
+    return np.hstack([hats * scale[:, None] for scale in kept])
+
+
+def noise_source(system: EdgeSystem, hats: Floats, links: SpellLinks | None) -> Source:
+    """By spell in a panel, where it may average out over rows or weights; and else by edge. The
+    first features are the hats alone."""
+    (origin, destination), weight = system.term.ends, system.root**2
+    if links is None:
+        features = _times((hats[origin] + hats[destination]) / 2, [weight])
+    else:
+        node = np.empty(len(links.rows), int)
+        node[links.origin], node[links.destination] = origin, destination
+        scales = [1 / links.weight, 1 / links.rows, 1 / (links.rows * links.weight)]
+        by_spell, differences = _times(hats[node], scales), links.differences()
+        if links.are_shared:
+            return Source(sparse.csr_array(differences * system.root[:, None]), by_spell)
+        features = abs(differences) @ by_spell * weight[:, None]
+    order = np.argsort(system.canonical)
+    return Source(sparse.eye_array(len(order), format="csc")[:, order].tocsr(), features[order])
