@@ -44,7 +44,7 @@ def _covariates(reader: FormulaReader, data: CodedRows, index: pd.Index) -> tupl
     for key, found in side.categories.items():
         if (fitted := data.source.categories.get(key)) is None:
             continue
-        if (new := usable & (found.among(fitted).codes < 0)).any():
+        if (new := usable & (found.among(fitted.levels).codes < 0)).any():
             raise InputError(
                 f"{found.name} has categories that the fit's table lacks in "
                 f"{count(int(new.sum()), 'row')}, such as row {first_label(new, index)} "

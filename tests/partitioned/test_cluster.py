@@ -13,7 +13,7 @@ from netreg.linalg import _projection
 from tests.support.partitions import agree
 
 pytestmark = pytest.mark.filterwarnings("ignore::netreg.NetregWarning")
-FORMULA = "wage ~ I(age ** 2) + C(year) + fe(worker) + fe(firm)"
+FORMULA = "wage ~ I((age - 40) ** 2) + C(year) + fe(worker) + fe(firm)"
 RANDOM = {"algorithm": "projection", "draws": 96, "seed": 4}
 
 
