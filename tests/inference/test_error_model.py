@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import netreg as nr
 from netreg.results._variance_components import figures_of
+from tests.replication import kss
 from tests.support import dense
 from tests.support.panels import AKM, balanced, ragged
 
@@ -141,6 +142,17 @@ class TestVarianceModel:
         noisy = df.loc[vc.sample.mask, "firm"].to_numpy()[sampling.row] % 2 == 1
         found = sampling.system.block_matrix(sampling.variances.by_pair()).diagonal()
         assert_allclose([found[~noisy].mean(), found[noisy].mean()], [1, 4], rtol=0.25)
+
+    def test_a_contrast_of_levels_below_its_range_is_pointed_out(self):
+        df, rng = kss.with_truth(kss.lecturers()), np.random.default_rng(0)
+        order = df["firm"].value_counts().index
+        even, uneven = (
+            nr.twfe(AKM, df.assign(y=kss.draw_errors(df, kind, rng))).fit()
+            for kind in ("t", "by size")
+        )
+        even.contrast({order[-1]: 1, order[0]: -1}), uneven.contrast({order[60]: 1, order[0]: -1})
+        with pytest.warns(nr.NetregWarning, match="errors may be too small"):
+            uneven.contrast({order[-1]: 1, order[0]: -1})
 
     def test_match_effects_of_stayers_are_pointed_out_and_widen_a_projection(self):
         df, rng = balanced(2500, 30, 5, 0.1), np.random.default_rng(0)

@@ -145,3 +145,10 @@ def test_each_model_says_what_a_thin_and_noisy_graph_lacks():
         nr.BLM.from_formula(AKM, df).fit()
     with pytest.warns(nr.NetregWarning, match="contradict each other.* additive effects"):
         nr.Seriation.from_formula(AKM, df, sample="connected").fit()
+
+
+def test_a_complete_table_identifies_every_model_and_has_total_orders():
+    df = pd.DataFrame({"y": [0, 1, 1, 4, 2, 7], "worker": [0, 0, 1, 1, 2, 2], "firm": [0, 1] * 3})
+    res = nr.Seriation.from_formula(AKM, df).fit()
+    assert (res.network.identification()["share"] == 1).all()
+    assert "Order of firm total" in " ".join(str(res.summary()).split())

@@ -350,3 +350,30 @@ def test_pair_shocks_are_told_from_the_other_errors():
         )
         found.append(nr.network_robust(EDGE, drawn).fit(pair_shocks=True).error_variances)
     np.testing.assert_allclose(np.mean(found, axis=0), [1, 1, 4], rtol=0.2)
+
+
+def test_workers_and_residuals_are_net_of_the_covariates():
+    df = ragged(2, workers=150, firms=14)
+    res = nr.network_robust(AKM + " + x", df, time="year").fit()
+    net = df["y"] - res.params["x"] * df["x"] - df["firm"].map(res.effects["firm"])
+    np.testing.assert_allclose(res.effects["worker"], net.groupby(df["worker"]).mean())
+    resid = net - df["worker"].map(res.effects["worker"])
+    assert res.variance_components().table.loc["var(resid)", "plugin"] == pytest.approx(
+        np.var(resid)
+    )
+
+
+def test_a_contrast_of_one_node_has_the_interval_of_that_node():
+    df = simulate(unbalanced(300, 9000), np.random.default_rng(0), np.zeros(300))
+    res = nr.network_robust(EDGE, df).fit(algorithm="projection", draws=128)
+    node = res.reliability["imbalance"].abs().idxmax()
+    found = res.contrast({node: 1}, 0.4, method="residual_tau")[["lower", "upper"]].iloc[0]
+    expected = res.conf_int(0.4, method="residual_tau").loc[node]
+    np.testing.assert_allclose(found, expected, atol=0.04 * np.ptp(expected))
+
+
+def test_balances_by_projection_lie_within_their_stated_error():
+    model = nr.network_robust(EDGE, edges(0, 200, 700))
+    exact, rough = (model.fit(algorithm=name).network.nodes for name in ("exact", "projection"))
+    z = (rough["balance"] - exact["balance"]) / rough["balance_mc_error"]
+    assert 0.87 < z[rough["balance_mc_error"] > 1e-9].std() < 1.15

@@ -122,7 +122,9 @@ def test_productivities_minimize_the_sum_of_squares():
 @lenient
 @pytest.mark.parametrize("controls", ["I(age**2)", "I(age**2) + fe(year)"])
 def test_controls_are_partialled_out_keeping_the_level(controls):
-    df = simulate(complementarity=0.3, age_effect=-0.2).assign(wage=lambda d: d["wage"] + 1)
+    df = simulate(complementarity=0.3, age_effect=-0.2, noise=0.03).assign(
+        wage=lambda d: d["wage"] + 1
+    )
     formula = f"{WAGE} + {controls}"
     res = nr.tukey(formula, df, instruments=INSTRUMENTS).fit()
     rest = df.assign(wage=df["wage"] - res.control_params.item() * df["age"] ** 2)
@@ -276,3 +278,26 @@ def test_the_decomposition_weights_every_part():
         cov(name, "resid") for name in ("worker", "firm", "interaction")
     )
     assert res.variance_components().table["plugin"].to_dict() == pytest.approx(expected)
+
+
+@lenient
+def test_tied_labels_are_tossed_and_strength_has_no_units():
+    df = simulate(n_workers=1500, n_firms=10).assign(same=1.0)
+    cycles = nr.tukey(WAGE, df, instruments={"worker": "schooling", "firm": "same"}).fit().cycles
+    by_worker = nr.tukey(WAGE, df, instruments={"worker": "same", "firm": "size"}).fit().cycles
+    pairs = cycles[["firm_high", "firm_low"]].value_counts()
+    assert abs((cycles["firm_high"] > cycles["firm_low"]).mean() - 0.5) < 0.1 and len(pairs) > 60
+    assert abs((by_worker["worker_high"] > by_worker["worker_low"]).mean() - 0.5) < 0.1
+    large, small = (
+        nr.tukey(WAGE, df.assign(wage=k * df["wage"]), instruments=INSTRUMENTS).fit()
+        for k in (1, 1e-3)
+    )
+    assert small.label_strength == pytest.approx(large.label_strength)
+    with pytest.warns(nr.NetregWarning, match="interaction is NaN"):
+        assert nr.tukey(WAGE, df.assign(wage=1.0)).fit().label_strength == 0
+
+
+def test_a_list_of_odd_length_is_no_cycle():
+    network = nr.tukey(AKM, from_moves([0, 0], [1, 1])).network
+    with pytest.raises(nr.InputError, match="not a cycle"):
+        network.identified_set([0, 0, 1, 1, 0])

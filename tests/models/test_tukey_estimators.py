@@ -109,7 +109,9 @@ def test_the_level_of_the_outcome_moves_nothing_at_the_mean(tmp_path):
 
 def test_an_additive_truth_gets_no_stars_at_the_level_of_a_log_wage(tmp_path):
     res = fit(panel(400, 10, 3, beta=0, noise=0.15).assign(y=lambda d: d["y"] + 50))
-    assert abs(res.tvalues.item()) > 1.645 and res.pvalues.item() == res.test_modularity().pvalue > 0.1
+    assert (
+        abs(res.tvalues.item()) > 1.645 and res.pvalues.item() == res.test_modularity().pvalue > 0.1
+    )
     res.save(tmp_path / "fit", effects=False)
     for found in (res, nr.load(tmp_path / "fit")):
         assert "*" not in nr.summary_col([found]).as_frame().iloc[0, 0]

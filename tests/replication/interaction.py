@@ -39,7 +39,7 @@ def study(df, beta, errors, draws, formula=AKM):
     return np.mean(found, axis=0)
 
 
-def main(draws=600):
+def main(draws=500):
     df = with_instruments(kss.example_movers())
     designs = [(0, "by size"), (0, "at random"), (0, "match"), (0.25, "t"), (1, "t")]
     rows = ([str(b), e, *study(df, b, e, int(draws)).ravel()] for b, e in designs)

@@ -92,7 +92,7 @@ def graphs():
         yield name, nr.network_robust(AKM, rows, time="year").fit()
 
 
-def main(draws=1000, with_errors=300):
+def main(draws=1000, with_errors=200):
     rows = (
         [graph, name, f"{bias:+.1%} ± {error:.1%}", f"{ratio:.2f}", *rest]
         for graph, res in graphs()

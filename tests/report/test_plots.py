@@ -128,3 +128,19 @@ def test_the_comparison_has_the_corrected_slope(ax):
     np.testing.assert_allclose(
         ax.collections[0].get_offsets(), comparison.effects.sort_values("a")[["a", "b"]]
     )
+
+
+def test_widths_are_those_of_the_exact_and_first_order_variances(ax):
+    network = fit("bare").network
+    network.plot_widths(ax=ax)
+    for line, variance in zip(ax.lines, (network.nodes["variance"], 1 / network.nodes["degree"])):
+        np.testing.assert_allclose(line.get_xdata()[1:], 3.919928 * np.sort(variance) ** 0.5)
+
+
+def test_each_estimate_of_the_interaction_has_its_set(ax):
+    res = fit("tukey")
+    res.plot_interaction(ax=ax)
+    (lines, points), table = ax.collections, res.interaction_table(0.1)
+    np.testing.assert_allclose(points.get_offsets()[:3, 0], table["estimate"])
+    np.testing.assert_allclose(np.array(lines.get_segments())[:3, :, 0], table[["lower", "upper"]])
+    assert ax.get_yticklabels()[3].get_text() == "random labels"

@@ -192,7 +192,7 @@ def test_a_version_1_file_opens_whole():
 def test_results_pickle_with_what_they_have_computed(kind):
     res = fit(kind)
     if kind in ("twfe", "robust"):
-        res.conf_int(method="moments"), res.network.summary()
+        res.conf_int(method="shock_robust"), res.network.summary()
     if kind == "twfe":
         components = res.variance_components(algorithm="projection")
         errors = components.bse

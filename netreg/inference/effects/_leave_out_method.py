@@ -9,7 +9,13 @@ from netreg._errors import InputError, check_choice, count, warn
 from netreg._types import Floats, Ints
 from netreg.design._terms import Term
 from netreg.inference.effects._effect_variances import EffectModel, without_controls
-from netreg.inference.effects._methods import ByObservation, Independent, Spread, check_size
+from netreg.inference.effects._methods import (
+    ByObservation,
+    Independent,
+    Spread,
+    check_size,
+    warn_about,
+)
 from netreg.inference.effects._unit_errors import UnitErrors
 from netreg.inference.leave_out._control_noise import ControlNoise, has_controls
 from netreg.inference.leave_out._design import cluster_labels
@@ -129,6 +135,12 @@ class LeaveOutMethod(Independent):
         ):
             own = units.covariance(term, influence, units.left_out)
             return own if (own.diagonal() > 0).all() else modelled
+        levels = np.unique(weights.indices)
+        what = (
+            "the errors may be too small. Small levels are noisier in these data, and so few are "
+            "this small that they take the variance of larger ones."
+        )
+        warn_about(term, levels, units.beyond_model(term)[levels], what)
         return modelled
 
     def _are_many(self, n: int) -> bool:

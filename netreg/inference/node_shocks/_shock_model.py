@@ -85,7 +85,10 @@ class ShockModel:
         if abs(constant) > max(_SURE * error, _DRIFT * typical) and error > 0:
             remedy = "Add a constant, as in 'y ~ 1 + edge(...)'."
             if self.links is not None:
-                remedy = f"Add period effects, as in C({system.data.source.time or 'year'})."
+                remedy = (
+                    f"Add period effects, as in C({system.data.source.time or 'year'}); or, if "
+                    "moving itself pays, a count of the moves made so far."
+                )
             warn(
                 f"The outcome changes by {constant:.3g} along the average edge, beyond the "
                 f"effects. Such common growth biases them, and is read as node shocks. {remedy}"

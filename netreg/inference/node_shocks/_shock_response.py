@@ -124,7 +124,8 @@ class EdgeSystem:
         totals = np.column_stack(
             [group_sum(self.component, c, self._means.shape[0]) for c in dense.T]
         )
-        solved = self.solver.solve(dense - self._means.T @ totals)
+        solve = self.solver.exact().solve if self.solver.exact_is_quick else self.solver.solve
+        solved = solve(dense - self._means.T @ totals)
         return self.incidence @ solved - self.basis @ (self.loadings.T @ dense)
 
     def covariance(self, weights: sparse.csr_array, source: sparse.csr_array) -> Floats:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from netreg._progress import track
-from netreg._types import Floats
+from netreg._types import Floats, Ints
 from netreg.design._moves import SpellLinks
 from netreg.inference.leave_out._cluster_noise import ClusterNoise, Clusters
 from netreg.inference.leave_out_se._unit_system import UnitSystem
@@ -23,7 +23,9 @@ from netreg.inference.node_shocks._moments import too_few_cycles
 from netreg.inference.node_shocks._shock_response import EdgeSystem, NodeForm
 from netreg.inference.node_shocks._sources import Source, degree_hats, noise_source
 from netreg.inference.regression._variance_fit import not_negative
+from netreg.linalg._blocks import add_products_at, product
 from netreg.linalg._grouping import compact
+from netreg.linalg._lanes import WIDTH
 from netreg.linalg._projection import MIN_BATCHES, Algorithm
 from netreg.linalg._solver import Solver
 from netreg.linalg._threads import parallel_map
@@ -125,13 +127,24 @@ class ShockRobust:
     def moments(self, resid: Floats) -> Floats:
         return np.concatenate([source.moments(resid) for source in self.filters])
 
-    def _by_pair(self, left: Floats, right: Floats) -> Floats:
-        i, j = self.clusters.left, self.clusters.right
-        return (left[i] * right[j] + left[j] * right[i]) / 2
+    def _add_pairs(self, left: Floats, right: Floats, mix: Floats, out: Floats) -> None:
+        """To each row of `out`, that `mix` of the columns' products within movers."""
+        padding = (0, 0), (0, WIDTH - left.shape[1])
+        for k in np.flatnonzero(mix.any(axis=0)):
+            blocks = np.pad(left * mix[:, k], padding), np.pad(right, padding)
+            add_products_at(self.clusters.left, self.clusters.right, *blocks, out[k])
 
-    def left_out(self, outcome: Floats, resid: Floats) -> Floats:
+    @cached_property
+    def _mirror(self) -> Ints:
+        """Each pair's place with its edges swapped."""
+        places = self.clusters.blocks(np.arange(len(self.clusters.left), dtype=float))
+        return np.concatenate([block.swapaxes(1, 2).ravel() for _, block in places]).astype(int)
+
+    @cached_property
+    def _left_out(self) -> Floats:
         """The leave-out estimate of the noise's covariance, by pair of a mover's edges."""
-        return self._by_pair(outcome, self.units.leave_out @ resid)
+        error = self.units.leave_out @ self.system.resid
+        return self.outcome[self.clusters.left] * error[self.clusters.right]
 
     @cached_property
     def _lost(self) -> Floats:
@@ -143,8 +156,8 @@ class ShockRobust:
             unseen = unit - (unit - units.block_matrix(units.hat)) @ units.leave_out
             for k, gamma in enumerate(np.eye(noise.size)):
                 loadings = noise.at(gamma)
-                product = sparse.csr_array(unseen @ loadings @ loadings.T)
-                lost[saturated, k] = product[i[saturated], j[saturated]]
+                unknown = sparse.csr_array(unseen @ loadings @ loadings.T)
+                lost[saturated, k] = unknown[i[saturated], j[saturated]]
         return lost
 
     def _batch(self, forms: Sequence[NodeForm], batch: int | None) -> tuple[Floats, ...]:
@@ -153,42 +166,38 @@ class ShockRobust:
 
         k, n_pairs, size = self.n_shocks, len(self.clusters.left), self.n_shocks + self.noise.size
         plain, traces = np.zeros((size, size)), np.zeros((len(forms), size))
-        crossed, blocks, stop = np.zeros((n_pairs, k)), np.zeros((n_pairs, size + len(forms))), 0
+        crossed, blocks, stop = np.zeros((k, n_pairs)), np.zeros((size + len(forms), n_pairs)), 0
         for stream, source in enumerate([*self.shocks, self.noise]):
             own = slice(stop, stop := stop + source.size)
             for errors, mix in source.blocks(rng(stream)):
                 effects, resid = self.respond(errors)
                 plain[:, own] += self.moments(resid) @ mix
                 if source is not self.noise:
-                    crossed[:, own] += self.left_out(errors, resid) @ mix
+                    self._add_pairs(errors, product(self.units.leave_out, resid), mix, crossed[own])
                     for row, form in zip(traces, forms):
                         row[own] += (effects * form(effects)).sum(axis=0) @ mix
             if source is not self.noise:
                 for errors, mix in self.filters[stream].blocks(rng(3 + stream)):
                     resid = self.respond(errors)[1]
-                    blocks[:, own] += self._by_pair(resid, resid) @ mix
+                    self._add_pairs(resid, resid, mix, blocks[own])
         n = self.system.term.size
         nodes = Source(sparse.eye_array(n, format="csr"), np.ones((n, 1)))
         for unit, mix in nodes.blocks(rng(6)) if forms else ():
             influence = self.system.influence(unit)
-            for column, form in zip(blocks.T[size:], forms):
-                column += self._by_pair(influence, self.system.influence(form(unit))) @ mix[:, 0]
+            for at, form in enumerate(forms, size):
+                self._add_pairs(influence, self.system.influence(form(unit)), mix, blocks[at:])
+        for row_values in blocks[size:]:
+            row_values[:] = (row_values + row_values[self._mirror]) / 2
         robust = plain.copy()
         robust[:k, k:] = 0
-        robust[:k, :k] -= blocks[:, :k].T @ crossed
-        traces[:, :k] -= blocks[:, size:].T @ crossed
-        traces[:, k:] = blocks[:, size:].T @ self._lost
-        return (
-            plain,
-            robust,
-            traces,
-            self.left_out(self.outcome, self.system.resid) @ blocks,
-            blocks,
-        )
+        robust[:k, :k] -= blocks[:k] @ crossed.T
+        traces[:, :k] -= blocks[size:] @ crossed.T
+        traces[:, k:] = blocks[size:] @ self._lost
+        return plain, robust, traces, blocks @ self._left_out, blocks.T
 
     def expect(self, forms: Sequence[NodeForm] = ()) -> Expectations:
         """Each batch takes a block of draws for every feature, so a quarter as many are run."""
-        _ = self.units.leave_out, self._lost  # before threads ask for them
+        _ = self._left_out, self._mirror, self._lost  # before threads ask for them
         batches = (
             [None] if self.is_exact else range(max(len(self.algorithm.batches) // 4, MIN_BATCHES))
         )

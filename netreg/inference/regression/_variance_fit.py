@@ -4,10 +4,13 @@ import numpy as np
 
 from netreg._types import Floats
 
+# The basis is flat over this share of its values at each end.
+OUTER_SHARE = 0.02
+
 
 def hat_functions(values: Floats, basis: Floats, n_knots: int) -> Floats:
     """Piecewise-linear functions that sum to one, with knots at quantiles of `basis`."""
-    knots = np.quantile(basis, np.linspace(0.02, 0.98, n_knots))
+    knots = np.quantile(basis, np.linspace(OUTER_SHARE, 1 - OUTER_SHARE, n_knots))
     knots = knots[np.append(True, np.diff(knots) > 1e-6)]
     return np.column_stack([np.interp(values, knots, row) for row in np.eye(len(knots))])
 

@@ -316,8 +316,8 @@ class TukeyResults(Results):
         Axes
         """
         check_choice("what", what, (INTERACTION, "mu"))
-        statistics = self._statistics
-        own = statistics.moment.estimate if what == INTERACTION else -statistics.delta2.mean()
+        packed = self._findings.packed.moment.shifted(self._level)
+        own = packed.estimate if what == INTERACTION else -self._statistics.delta2.mean()
         values = self.random_labelings(draws, seed)[what].to_numpy()
         trim = 0.025 if what == INTERACTION else 0.0  # a ratio has tails like a Cauchy's
         mark = (own, "with the fitted labels")

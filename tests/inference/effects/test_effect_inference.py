@@ -195,3 +195,10 @@ def test_few_restrictions_have_the_statistic_of_remark_5():
     gap, metric = h @ y - value, np.linalg.inv(h @ h.T)
     test = nr.twfe("y ~ edge(o, d)", df).fit().test_effects(r, value, leave_out="observation")
     assert test.statistic == pytest.approx((gap @ metric @ gap - np.trace(metric @ covariance)) / 3)
+
+
+def test_a_row_that_cannot_be_left_out_counts_with_its_squared_deviation():
+    df = pd.DataFrame({"g": [0, 1, 1, 1], "y": [9.0, 1.0, 2.0, 4.0]})
+    with pytest.warns(nr.NetregWarning, match="cannot be left out"):
+        table = nr.twfe("y ~ fe(g)", df).fit().effect_table(leave_out="observation")
+    np.testing.assert_allclose(table["std err"] ** 2, [25, df["y"][1:].var() / 3])

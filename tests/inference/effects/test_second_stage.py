@@ -222,3 +222,17 @@ def test_one_way_effects_can_be_compared_and_overlapping_samples_cannot():
     assert nr.compare_effects(first, second).test.pvalue > 0.01
     with pytest.raises(nr.InputError, match="must be disjoint"):
         nr.compare_effects(first, first)
+
+
+@pytest.mark.parametrize("kind", ["weights", "edges"])
+def test_a_comparison_has_the_effects_of_each_fit(kind):
+    frames = [
+        ragged(k, workers=90).assign(worker=lambda d, k=k: d["worker"] + 100 * k) for k in (0, 1)
+    ]
+    fits = [nr.twfe(AKM, df, weights="w", sample="leave_out").fit() for df in frames]
+    if kind == "edges":
+        fits = [nr.twfe("y ~ edge(o, d)", edges(k, 8, 90)).fit() for k in (0, 1)]
+    found = nr.compare_effects(*fits).effects
+    for k, res in enumerate(fits):
+        own = res.effects[res.model.design.focal]
+        np.testing.assert_allclose(np.diff(found.iloc[:, k]), np.diff(own))

@@ -256,3 +256,40 @@ def test_the_curvature_is_that_of_the_paper_for_one_direction():
         np.array([eigenvalue]), np.array([[of_b, cross], [cross, of_rest]])
     )
     assert found == pytest.approx(2 * 3 * of_b / np.sqrt(of_rest * (1 - correlation**2)))
+
+
+@pytest.mark.parametrize("formula", [AKM, AKM + " + x"])
+def test_the_kernel_of_the_correlation_is_its_numerical_derivative(formula):
+    df = ragged(1, workers=90)
+    df = df[nr.twfe(formula, df).fit().variance_components(controls="joint").sample.mask]
+    step, row = np.random.default_rng(0).normal(0, 1e-5, len(df)), "corr(worker, firm)"
+    low, vc, high = (
+        nr.twfe(formula, df.assign(y=df["y"] + k * (step - step.mean())))
+        .fit()
+        .variance_components(controls="joint")
+        for k in (-1, 0, 1)
+    )
+    inference = figures_of(vc).inference
+    change = inference.sampling.by_unit((step - step.mean())[:, None])[:, 0]
+    slope = 2 * inference.matrix(row).gradient(inference.outcome) @ change
+    assert (high[row] - low[row]) / 2 == pytest.approx(slope, rel=1e-5)
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1e4])
+def test_lemma_5_on_edges_is_that_of_the_same_moves_in_any_units(scale):
+    df = edges(1, 14, 42).assign(y=lambda d: d["y"] - d["y"].mean())
+    panel = from_moves(df["o"], df["d"]).assign(y=scale * np.c_[-df["y"], df["y"]].ravel() / 2)
+    on_edges, moves = (
+        nr.twfe(formula, rows).fit().variance_components(errors="split_sample")
+        for formula, rows in (("y ~ edge(o, d)", df), (AKM, panel))
+    )
+    assert moves.bse["var(firm)"] == pytest.approx(scale**2 * on_edges.bse["var(node)"], rel=0.1)
+    unscaled = nr.twfe(AKM, panel.assign(y=panel["y"] / scale)).fit()
+    expected = unscaled.variance_components(errors="split_sample").conf_int(q=1).iloc[:3]
+    np.testing.assert_allclose(moves.conf_int(q=1).iloc[:3] / scale**2, expected, rtol=1e-5)
+
+
+def test_inference_takes_the_random_error_of_the_last_column():
+    res = nr.twfe(AKM, nr.datasets.simulate_panel(1500, 150).rename(columns={"wage": "y"})).fit()
+    vc = res.variance_components(algorithm="projection", draws=64)
+    assert figures_of(vc).inference.errors["var(firm)"] == vc.mc_error["var(firm)"] > 0
