@@ -122,7 +122,7 @@ def test_productivities_minimize_the_sum_of_squares():
 @lenient
 @pytest.mark.parametrize("controls", ["I(age**2)", "I(age**2) + fe(year)"])
 def test_controls_are_partialled_out_keeping_the_level(controls):
-    df = simulate(complementarity=0.3, age_effect=-0.2, noise=0.03).assign(
+    df = simulate(n_workers=9000, complementarity=0.3, age_effect=-0.2).assign(
         wage=lambda d: d["wage"] + 1
     )
     formula = f"{WAGE} + {controls}"
@@ -294,7 +294,8 @@ def test_tied_labels_are_tossed_and_strength_has_no_units():
     )
     assert small.label_strength == pytest.approx(large.label_strength)
     with pytest.warns(nr.NetregWarning, match="interaction is NaN"):
-        assert nr.tukey(WAGE, df.assign(wage=1.0)).fit().label_strength == 0
+        flat = table({(i, j): float(i) for i in (0, 1) for j in (0, 1)})
+        assert nr.tukey(AKM, flat).fit().label_strength == 0
 
 
 def test_a_list_of_odd_length_is_no_cycle():
