@@ -126,6 +126,8 @@ class UserTable:
     columns: tuple[Any, ...]
     scope: Scope = field(default_factory=Scope)
     added: Mapping[str, pd.Series] = field(default_factory=dict)
+    # The user's own columns, if this table holds only some of them.
+    original_columns: tuple[Any, ...] = ()
     checksums: Mapping[Any, int] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -182,10 +184,9 @@ class UserTable:
         return name in self.columns or (is_vector(value) and len(value) == len(self))  # type: ignore[arg-type]
 
     def unknown(self, name: Any) -> InputError:
-        listed = ", ".join(map(repr, self.columns[:12])) + (
-            ", ..." if len(self.columns) > 12 else ""
-        )
-        hint = suggestion(name, self.columns) or f" Its columns are {listed}."
+        columns = self.original_columns or self.columns
+        listed = ", ".join(map(repr, columns[:12])) + (", ..." if len(columns) > 12 else "")
+        hint = suggestion(name, columns) or f" Its columns are {listed}."
         return InputError(f"The data has no column {name!r}.{hint}")
 
     def column(self, name: Any) -> pd.Series:

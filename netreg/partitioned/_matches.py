@@ -104,6 +104,7 @@ class PartitionedMatches(MatchRows):
             np.append(movers.rows, choice.stayer_rows[choice.firms][firms] / stayers.count[firms]),
             np.append(movers.weight, stayers.weight[firms]),
             copies=np.append(np.ones(len(worker)), stayers.count[firms]),
+            weighted=self._controls(additive).net(np.vstack([movers.means, stayers.means[firms]])),
         )
 
     @cached_property

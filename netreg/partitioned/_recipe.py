@@ -84,6 +84,7 @@ class Recipe:
     formula: Formula
     reading: Reading
     scope: dict[str, Any]
+    columns: tuple[Any, ...]
     sides: dict[str, str]
     codings: dict[str, Coding] = field(default_factory=dict)
     clock: Clock | None = None
@@ -101,11 +102,17 @@ class Recipe:
             if mixing := [code for code, tree in trees.items() if mixes_rows(tree, empty.columns)]:
                 raise _depends_on_others(mixing[0])
         return cls(
-            formula, reading, dict(empty.scope), sides, codings | {k: Coding() for k in sides}
+            formula,
+            reading,
+            dict(empty.scope),
+            empty.columns,
+            sides,
+            codings | {k: Coding() for k in sides},
         )
 
     def source(self, rows: pd.DataFrame) -> ModelInput:
         table = UserTable.of(rows.set_axis(pd.Index(rows[INDEX].array)), Scope(self.scope))
+        table = replace(table, original_columns=self.columns)
         return ModelInput(
             table, self.formula, time=self.reading.time, codings=self.codings, clock=self.clock
         )

@@ -122,7 +122,7 @@ JOBS = {
     "diagnostics": {"netreg": diagnostics},
     **{
         method: {"netreg": partial(intervals, method)}
-        for method in ("homoskedastic", "leave_out", "residual_tau", "moments")
+        for method in ("homoskedastic", "leave_out", "residual_tau", "moments", "shock_robust")
     },
     "standard_errors": {"netreg": standard_errors},
     "tukey": {"netreg": interaction},

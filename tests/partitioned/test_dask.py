@@ -221,6 +221,7 @@ def test_tukey_agrees(instruments):
     assert str(lazy.summary()) == str(ours.summary())
     agree(lazy.params, ours.params)
     agree(lazy.effects["firm"], ours.effects["firm"])
+    agree(lazy.effects_at_mean["firm"], ours.effects_at_mean["firm"])
     agree(lazy.effects["worker"].compute().sort_index(), ours.effects["worker"])
     agree(lazy.fittedvalues.compute(), ours.fittedvalues)
 

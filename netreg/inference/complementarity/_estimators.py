@@ -2,7 +2,7 @@
 four-cycles, from all of them, and from the additive model's residuals. All centre the outcome."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -85,8 +85,8 @@ class Estimators:
         scores: dict[int, Floats],
         names: list[str],
     ) -> None:
-        self.level = float(np.average(matches.outcome, weights=matches.weight))
-        self.matches = replace(matches, outcome=matches.outcome - self.level)
+        self.level = float(np.average(matches.by_weight.outcome, weights=matches.weight))
+        self.matches = matches.shifted(-self.level)
         self._covariates, self.scores, self._names = covariates, scores, names
 
     def _with_covariates(self, pool: CyclePool, label: Floats) -> Interaction:

@@ -1,7 +1,7 @@
 """Two-way data with repeated matches averaged."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,7 @@ class MatchMeans:
     """One entry for each match, sorted by worker and firm. `weight` sums its rows' weights.
 
     An entry with `copies` stands for that many stayers of one firm, and has their mean outcome.
+    `weighted` is then the same under their weights.
     """
 
     worker: Ints
@@ -40,6 +41,7 @@ class MatchMeans:
     rows: Floats
     weight: Floats
     copies: Floats | None = None
+    weighted: Floats | None = None
 
     @classmethod
     def of(cls, data: CodedRows, outcome: Floats) -> "MatchMeans":
@@ -65,6 +67,14 @@ class MatchMeans:
     @property
     def sizes(self) -> tuple[int, int]:
         return int(self.worker[-1]) + 1, int(np.max(self.firm)) + 1
+
+    @property
+    def by_weight(self) -> "MatchMeans":
+        return self if self.weighted is None else replace(self, outcome=self.weighted)
+
+    def shifted(self, change: float) -> "MatchMeans":
+        weighted = None if self.weighted is None else self.weighted + change
+        return replace(self, outcome=self.outcome + change, weighted=weighted)
 
     @property
     def moving(self) -> Bools:

@@ -112,8 +112,7 @@ class TukeyResults(Results):
         """Net of this fit's controls, and centred."""
         if self._findings.chosen.controls is None:
             return self._findings.estimators.matches
-        matches = self._match_rows.means(self._additive)
-        return replace(matches, outcome=matches.outcome - self._level)
+        return self._match_rows.means(self._additive).shifted(-self._level)
 
     @cached_property
     def _statistics(self) -> CycleStatistics:
@@ -360,9 +359,15 @@ class TukeyResults(Results):
         return TukeyFit(self._additive, effects, self._moment.estimate)
 
     @cached_property
+    def _weighted_alpha(self) -> Floats:
+        """With the right means by weight, where one worker stands for a firm's stayers."""
+        loss = TukeyLoss(self._matches.by_weight, self.interaction_at_mean)
+        return loss.best(0, self._productivities[0]) + self._level
+
+    @cached_property
     def _slopes(self) -> Floats:
         """By firm, how the outcome of the mean worker rises with its ψ."""
-        return 1 + self._moment.estimate * mean_partners(self._matches, self._fit.effects[0])
+        return 1 + self._moment.estimate * mean_partners(self._matches, self._weighted_alpha)
 
     @property
     def effects(self) -> Mapping[str, pd.Series]:
@@ -390,7 +395,7 @@ class TukeyResults(Results):
         (workers, firms), matches = self._rows.data.sides, self._matches
 
         def make(name: str) -> pd.Series:
-            alpha, psi = self._fit.effects
+            alpha, psi = self._weighted_alpha, self._fit.effects[1]
             if name == workers.name:
                 mean = np.average(alpha[matches.worker], weights=matches.weight)
                 return self._match_rows.worker_productivities(self._fit) - mean
