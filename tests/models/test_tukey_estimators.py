@@ -61,7 +61,8 @@ def test_the_score_test_is_a_leave_out_t_test_of_the_product_of_ranks():
     )
     m = np.eye(len(y)) - x @ np.linalg.pinv(x)
     label = m @ (z * u)
-    expected = label @ y / np.sqrt(label**2 @ ((y - y.mean()) * (m @ y) / m.diagonal()))
+    variances = (label**2 @ (own * (m @ y) / m.diagonal()) for own in (y - y.mean(), m @ y))
+    expected = label @ y / np.sqrt(max(variances))
     assert fit(df).test_modularity("score").statistic == pytest.approx(expected)
     with pytest.raises(nr.InputError, match="needs an instrument for worker"):
         fit(panel(800, 6, 6), instruments={"firm": "rank"}, method="pooled").conf_int(

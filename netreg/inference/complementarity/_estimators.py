@@ -178,8 +178,8 @@ class Estimators:
         centred = root * (movers.outcome - np.average(movers.outcome, weights=weights))
         if (
             covariance[0, 0] > 0
-        ):  # the leave-out variance is noisy in small samples, hence the floor
-            unit = np.sqrt([max(label**2 @ (centred * left_out) / covariance[0, 0], 0.5), 1.0])
+        ):  # the leave-out variance is noisy under heavy tails: HC2 is its floor
+            unit = np.sqrt([max(label**2 @ (centred * left_out) / covariance[0, 0], 1.0), 1.0])
             covariance *= np.outer(unit, unit)
         total = np.array([label @ error, -(root * label) @ (alpha * psi)])
         return Interaction(Moment(total, covariance, len(movers)))
