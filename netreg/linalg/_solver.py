@@ -129,8 +129,7 @@ class Solver:
     def exact(self) -> ExactInverse:
         """Its two dense matrices may take half of the free memory."""
         if self._exact is None:
-            limit = max(QUICK_CORE, SMALL_CORE)
-            limit = limit if self.is_small else int(np.sqrt(0.5 * memory_limit() / 16))
+            limit = int(np.sqrt(0.5 * memory_limit() / 16))
             plan = self._quick_plan if limit >= QUICK_CORE else None
             plan = plan or self._dense_plan(limit)
             if plan is None:

@@ -28,6 +28,7 @@ def test_a_tie_goes_to_the_longer_job_and_never_to_an_id():
         nr.twfe(AKM, df.assign(y=1.0), main_job=True)
 
 
+@pytest.mark.filterwarnings("ignore:The outcome changes")
 def test_baseball_has_moves_and_an_event_study_with_main_jobs():
     df, formula = nr.datasets.load_baseball(), "log_salary ~ fe(playerID) + fe(teamID)"
     with pytest.raises(nr.InputError, match="main_job=True"):

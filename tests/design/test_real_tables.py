@@ -10,7 +10,9 @@ import pytest
 
 import netreg as nr
 
-pytestmark = pytest.mark.filterwarnings("ignore:The labels are weak", "ignore:The BLM fit did not")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The labels are weak", "ignore:The BLM fit did not", "ignore:The comparisons contradict"
+)
 
 CLEAN = nr.datasets.simulate_panel(150, 6, 4, move_rate=0.5, noise=0.01, complementarity=0.3)
 CLEAN = CLEAN[["worker", "firm", "year", "age", "wage", "schooling", "size"]]

@@ -219,6 +219,7 @@ def unbalanced(nodes, m):
     return df.query("o != d")
 
 
+@pytest.mark.simulation
 def test_residual_tau_covers_where_it_is_trusted_and_its_test_has_size_and_power():
     df, rng, covered, pvalues = unbalanced(100, 6000), np.random.default_rng(1), [], []
     for _ in range(120):
@@ -249,6 +250,7 @@ def test_the_ratio_of_asymmetric_shocks_is_recovered():
     assert np.mean(ratios) == pytest.approx(2, abs=0.25)
 
 
+@pytest.mark.simulation
 def test_errors_of_covariates_allow_for_shared_nodes():
     df, rng, hits = unbalanced(150, 2500), np.random.default_rng(3), []
     trait = rng.normal(size=150)
@@ -274,6 +276,7 @@ def test_errors_of_covariates_allow_for_shared_nodes():
     assert res.bse["x"] ** 2 == pytest.approx(expected)
 
 
+@pytest.mark.simulation
 def test_projection_is_unbiased_and_states_its_error():
     res = nr.network_robust(EDGE + " + x", edges(3, 60, 400)).fit()
     runs = [
@@ -341,6 +344,7 @@ def test_moments_cover_in_each_imbalance_group_on_a_thin_panel(two_periods):
         assert all(0.93 <= coverage <= 0.97 for coverage in figures[:3])
 
 
+@pytest.mark.simulation
 def test_pair_shocks_are_told_from_the_other_errors():
     df, rng, found = unbalanced(40, 2500), np.random.default_rng(4), []
     pair = df[["o", "d"]].min(axis=1) * 40 + df[["o", "d"]].max(axis=1)

@@ -174,6 +174,7 @@ def test_inversion_covers_under_useless_labels_and_wald_under_good_ones():
 
 @lenient
 @pytest.mark.parametrize("instruments", [None, INSTRUMENTS])
+@pytest.mark.simulation
 def test_the_test_keeps_its_size_on_a_sparse_panel_whose_cycles_share_nodes(instruments):
     df, rng = simulate(noise=0, n_years=5, n_workers=1500, n_firms=60), np.random.default_rng(0)
     spread = 0.1 + 0.3 * rng.random(len(df))

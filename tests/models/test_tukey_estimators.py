@@ -71,6 +71,7 @@ def test_the_score_test_is_a_leave_out_t_test_of_the_product_of_ranks():
 
 
 @pytest.mark.parametrize("beta, formula", [(0, AKM), (0.5, AKM + " + age")])
+@pytest.mark.simulation
 def test_every_estimator_covers_under_match_effects(beta, formula):
     df = interaction.with_instruments(balanced(500, 12, 3, 0.5))
     rejects, covers = interaction.study(df, beta, "match", 150, formula)

@@ -148,6 +148,7 @@ def test_hypothesis_tests_equal_statsmodels(cov_type):
 
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC2", "leave_out", "cluster"])
+@pytest.mark.simulation
 def test_intervals_for_a_coefficient_cover(cov_type):
     df, rng = ragged(8, workers=250, firms=15), np.random.default_rng(0)
     spread = 1.0 if cov_type == "nonrobust" else 0.5 + df["x"].abs()

@@ -99,7 +99,7 @@ class Killer(distributed.WorkerPlugin):
             os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
 
 
-@pytest.mark.parametrize("task", ["_part", "_finish", "random_part", "sandwich"])
+@pytest.mark.parametrize("task", ["_shard", "_finish", "random_part", "sandwich"])
 def test_killing_a_worker_changes_nothing(client, parquet, in_memory, task, tmp_path):
     client.register_plugin(Killer(task, tmp_path / "killed"))
     check(analyse(parquet), in_memory)

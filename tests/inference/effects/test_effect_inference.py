@@ -97,6 +97,7 @@ def test_the_f_test_equals_statsmodels(levels, kind):
 
 
 @pytest.mark.parametrize("method", ["homoskedastic", "first_order", "leave_out"])
+@pytest.mark.simulation
 def test_intervals_cover_and_tests_keep_their_size_on_a_dense_graph(method):
     df, rng = edges(4, 40, 3000), np.random.default_rng(0)
     b = dense.incidence(df["o"], df["d"])

@@ -56,6 +56,7 @@ def test_a_projection_has_the_errors_of_equation_7(term, level):
     assert "naive err" in str(res.summary())
 
 
+@pytest.mark.simulation
 def test_projection_errors_cover_where_naive_ones_do_not():
     df, rng, hits = (
         nr.datasets.simulate_panel(1500, 150, 3, move_rate=0.2, noise=0),
@@ -158,6 +159,7 @@ def two_periods(seed, gap=0.0, firms=80):
     )
 
 
+@pytest.mark.simulation
 def test_the_test_of_many_restrictions_has_size_and_power():
     def pvalue(df, outcome):
         return (
@@ -199,6 +201,7 @@ def test_a_comparison_equals_the_forms_of_each_group():
     )
 
 
+@pytest.mark.simulation
 def test_a_comparison_removes_attenuation_and_its_test_has_size_and_power():
     runs = [compare(two_periods(seed, firms=40).query("worker < 500")) for seed in range(50)]
     moments = sum(run.table for run in runs)

@@ -41,6 +41,7 @@ def test_mc_error_is_honest_on_a_thin_two_period_panel(two_periods):
         (" + I(age**2) + fe(year)", {"controls": "joint", "leave_out": "observation"}),
     ],
 )
+@pytest.mark.simulation
 def test_mc_error_is_honest_for_other_designs(panel, more, options):
     res = nr.twfe(WAGE + more, panel, weights=1 + panel["age"] % 3, sample="leave_out").fit()
     assert_honest(res, draws=64, **options)
@@ -61,6 +62,7 @@ def schools():
     return designs.schools(30, 20, 4_000).rename(columns={"y": "wage"})
 
 
+@pytest.mark.simulation
 def test_bottlenecks_add_little_error(schools, monkeypatch):
     def error():
         res = nr.twfe(WAGE, schools).fit()

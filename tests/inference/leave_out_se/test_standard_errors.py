@@ -107,6 +107,7 @@ def test_every_design_has_a_kernel_that_gives_its_estimate_and_a_positive_error(
     [DESIGNS[k] for k in (1, 2, 3, 4, 6)]
     + [("y ~ fe(worker)", {}), ("y ~ edge(worker, firm)", {})],
 )
+@pytest.mark.simulation
 def test_errors_match_the_spread_in_other_designs(formula, options):
     df, rng = ragged(2, workers=220, firms=8, longest=8), np.random.default_rng(0)
     df = df.assign(worker=df["worker"] % 20) if "edge" in formula else df
