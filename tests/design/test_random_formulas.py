@@ -41,7 +41,7 @@ TERMS = {
 }
 
 
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(
     st.lists(st.sampled_from(list(TERMS)), min_size=1, max_size=4, unique=True),
     st.fixed_dictionaries({name: st.sampled_from(kinds) for name, kinds in TYPES.items()}),

@@ -239,6 +239,7 @@ def test_residual_tau_covers_where_it_is_trusted_and_its_test_has_size_and_power
         res.conf_int(method="residual_tau")
 
 
+@pytest.mark.simulation
 def test_the_ratio_of_asymmetric_shocks_is_recovered():
     df, rng = unbalanced(200, 16_000), np.random.default_rng(2)
     ratios = [
@@ -338,6 +339,7 @@ def test_what_cannot_be_done_is_explained(call, message):
         call()
 
 
+@pytest.mark.simulation
 def test_moments_cover_in_each_imbalance_group_on_a_thin_panel(two_periods):
     res = nr.network_robust(AKM, two_periods, time="year").fit()
     for _, figures in moments.study(res, ["normal shocks", "no shocks"], 300):

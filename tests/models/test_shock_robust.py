@@ -96,6 +96,7 @@ def test_moments_warns_where_the_noise_is_uneven_and_not_elsewhere():
     assert nr.network_robust(EDGE, edges(0, 300, 2000)).fit().error_variances["node"] > 0
 
 
+@pytest.mark.simulation
 def test_many_equal_effects_are_tested_by_their_corrected_variance():
     rng = np.random.default_rng(0)
     frames = [uneven(rng, 60) for _ in range(25)]

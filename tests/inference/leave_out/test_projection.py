@@ -28,6 +28,7 @@ def assert_honest(res, seeds=100, **options):
     assert (np.abs(errors.mean(axis=0)) < 3.5 * errors.std(axis=0) / np.sqrt(seeds) + 1e-12).all()
 
 
+@pytest.mark.simulation
 def test_mc_error_is_honest_on_a_thin_two_period_panel(two_periods):
     assert_honest(nr.twfe(AKM, two_periods, sample="leave_out").fit(), seeds=30)
 

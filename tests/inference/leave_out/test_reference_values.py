@@ -66,6 +66,7 @@ def test_samples_of_two_seasons(two_seasons):
 
 @pytest.mark.filterwarnings("ignore:corr.* is NaN")
 @pytest.mark.parametrize("level", ["observation", "match"])
+@pytest.mark.simulation
 def test_decomposition_of_two_seasons(two_seasons, level):
     df, _, kept = two_seasons
     x, readers = dense.block_readers(

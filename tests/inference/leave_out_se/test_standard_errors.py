@@ -227,6 +227,7 @@ def test_the_interval_is_the_range_over_the_ellipsoid(eigenvalues, b):
     np.testing.assert_allclose(found, [values.min(), values.max()], atol=2e-3)
 
 
+@pytest.mark.simulation
 def test_the_default_interval_covers_at_a_bottleneck():
     df = kss.with_truth(kss.two_blocks(20, 150, 20))
     found = kss.study(df, "t", "none", 100, slice(1))["var(firm)"]
