@@ -15,6 +15,7 @@ from tests.support.partitions import agree
 pytestmark = pytest.mark.filterwarnings("ignore::netreg.NetregWarning")
 FORMULA = "wage ~ I((age - 40) ** 2) + C(year) + fe(worker) + fe(firm)"
 RANDOM = {"algorithm": "projection", "draws": 96, "seed": 4}
+LATER_TASKS = "_finish", "random_part", "sandwich"
 
 
 @pytest.fixture
@@ -63,6 +64,7 @@ def test_twfe_from_parquet_equals_the_fit_in_memory(client, parquet, in_memory):
     agree(found[0].resid.compute().reset_index(drop=True), in_memory[0].resid)
 
 
+@pytest.mark.simulation
 def test_network_robust_and_tukey_equal_those_in_memory(client, parquet, df):
     robust = [nr.network_robust(FORMULA, d, time="year").fit(**RANDOM) for d in (parquet, df)]
     agree(*(res.conf_int(method="moments") for res in robust))
@@ -99,7 +101,9 @@ class Killer(distributed.WorkerPlugin):
             os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
 
 
-@pytest.mark.parametrize("task", ["_shard", "_finish", "random_part", "sandwich"])
+@pytest.mark.parametrize(
+    "task", ["_shard", *(pytest.param(task, marks=pytest.mark.simulation) for task in LATER_TASKS)]
+)
 def test_killing_a_worker_changes_nothing(client, parquet, in_memory, task, tmp_path):
     client.register_plugin(Killer(task, tmp_path / "killed"))
     check(analyse(parquet), in_memory)
