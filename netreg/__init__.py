@@ -25,9 +25,13 @@ if _typing.TYPE_CHECKING:
     from netreg.models.tukey._model import Tukey
     from netreg.models.tukey._results import TukeyResults
     from netreg.models.twfe._comparison import EffectComparison, compare_effects
+    from netreg.models.twfe._gelbach import gelbach
     from netreg.models.twfe._model import TWFE
     from netreg.models.twfe._results import TWFEResults
     from netreg.models.twfe._second_stage import ProjectionResults
+    from netreg.results._analyses import EventStudy, GapSplit, GoodnessOfFit, Shrinkage
+    from netreg.results._analysis import Analysis
+    from netreg.results._grouped_components import Attrition, GroupedComponents
     from netreg.results._saved import SavedResults, load
     from netreg.results._summary_col import summary_col
     from netreg.results._variance_components import VarianceComponents
@@ -55,6 +59,10 @@ _HOMES = {
     "models.twfe._model": ("TWFE",),
     "models.twfe._results": ("TWFEResults",),
     "models.twfe._second_stage": ("ProjectionResults",),
+    "results._analysis": ("Analysis",),
+    "results._analyses": ("EventStudy", "GapSplit", "GoodnessOfFit", "Shrinkage"),
+    "results._grouped_components": ("Attrition", "GroupedComponents"),
+    "models.twfe._gelbach": ("gelbach",),
     "results._saved": ("SavedResults", "load"),
     "results._summary_col": ("summary_col",),
     "results._variance_components": ("VarianceComponents",),
@@ -64,10 +72,16 @@ _SHORTCUTS = {"twfe": "TWFE", "tukey": "Tukey", "network_robust": "NetworkRobust
 __all__ = [
     "BLM",
     "TWFE",
+    "Analysis",
+    "Attrition",
     "BLMResults",
     "ConvergenceError",
     "Covariance",
     "EffectComparison",
+    "EventStudy",
+    "GapSplit",
+    "GoodnessOfFit",
+    "GroupedComponents",
     "HypothesisTest",
     "InputError",
     "MatchModel",
@@ -83,6 +97,7 @@ __all__ = [
     "SavedResults",
     "Seriation",
     "SeriationResults",
+    "Shrinkage",
     "TWFEResults",
     "TooLargeError",
     "Tukey",
@@ -91,6 +106,7 @@ __all__ = [
     "__version__",
     "compare_effects",
     "datasets",
+    "gelbach",
     "load",
     "network_robust",
     "summary_col",

@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 AlgorithmName: TypeAlias = Literal["auto", "exact", "projection"]
+ConnectedSets: TypeAlias = Literal["largest", "all"]
 Controls: TypeAlias = Literal["auto", "partial", "joint"]
 CovType: TypeAlias = Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "leave_out"]
 EffectMethod: TypeAlias = Literal[
@@ -22,7 +23,7 @@ Engine: TypeAlias = Literal["formulaic", "patsy"]
 LeaveOut: TypeAlias = Literal["observation", "match", "worker"]
 Missing: TypeAlias = Literal["drop", "raise"]
 Normalize: TypeAlias = Literal["weighted", "mean"]
-PrunedSample: TypeAlias = Literal["leave_out", "leave_two_out"]
+PrunedSample: TypeAlias = Literal["leave_out", "leave_match_out", "leave_two_out"]
 SampleRule: TypeAlias = Literal["all", "connected", PrunedSample]
 Weighting: TypeAlias = Literal["observation", "level"]
 
@@ -58,6 +59,19 @@ class CovKwds(TypedDict, total=False):
     draws: int
     seed: int
     client: DaskClient
+
+
+class ErrorOptions(TypedDict, total=False):
+    """The options of the one model of the errors."""
+
+    leave_out: LeaveOut
+    controls: Controls
+    sample: PrunedSample
+    algorithm: AlgorithmName
+    draws: int
+    seed: int
+    client: DaskClient
+    progress: bool | None
 
 
 class EffectOptions(TypedDict, total=False):

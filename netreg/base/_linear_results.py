@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +18,7 @@ from netreg._options import ContrastWeights, EffectMethod, EffectOptions, Ids
 from netreg._progress import showing
 from netreg._types import Floats
 from netreg.base._arguments import read_algorithm, read_covariance
-from netreg.base._model import Model, rows_of
+from netreg.base._model import Model, rows_of, rule_of
 from netreg.base._results import Results
 from netreg.design._terms import Term
 from netreg.inference.effects._cluster_method import ClusterMethod
@@ -32,7 +33,7 @@ from netreg.inference.node_shocks._robust_forms import shock_statistic
 from netreg.inference.node_shocks._shock_model import ShockModel, ShockModels
 from netreg.inference.regression._cov_types import Covariance, CovarianceOptions
 from netreg.inference.regression._hypothesis import HypothesisTest
-from netreg.inference.regression._least_squares import LeastSquares, variance
+from netreg.inference.regression._least_squares import LeastSquares, mean, variance
 from netreg.inference.regression._linear_fit import collinear_names, collinear_note
 from netreg.inference.regression._prediction import AdditiveFit
 from netreg.linalg._projection import Algorithm
@@ -60,8 +61,12 @@ class LinearResults(Results):
         names = pd.Index([data.exog_names[j] for j in fit.kept], dtype=object)
         dropped = collinear_names(data.exog_names, fit.kept)
         notes = [collinear_note(dropped)] if dropped else []
-        super().__init__(model, pd.Series(fit.params, names), covariance, notes=notes)
-        self._data, self._fit, self._refits = data, fit, Refits(data, fit)
+        hidden = [j for _, columns in rows_of(model).dummies.values() for j in columns]
+        shown = ~np.isin(fit.kept, hidden)
+        covariance = replace(covariance, matrix=covariance.matrix[shown][:, shown])
+        super().__init__(model, pd.Series(fit.params, names)[shown], covariance, notes=notes)
+        self._data, self._fit = data, fit
+        self._refits = Refits(data, fit, rule_of(model) == "leave_match_out")
         self._shock_models, self._soundest, self._cov_options = shocks, soundest, options
 
     _has_fit = True
@@ -96,13 +101,22 @@ class LinearResults(Results):
     def _additive_fit(self, what: str) -> AdditiveFit:
         return AdditiveFit(self._data, self._fit.kept, self._fit.params, self._effects)
 
+    def _dummy_effects(self, name: str) -> tuple[pd.Series, float]:
+        """Centred, and the mean that was taken off."""
+        (levels, columns), data = self._rows.dummies[name], self._data
+        values = pd.Series(self._fit.params, self._fit.kept).reindex(columns, fill_value=0.0)
+        centre = mean(data.exog[:, columns] @ values.to_numpy(), data.weights)
+        return pd.Series(np.append(0.0, values) - centre, levels, name=name), centre
+
     def _term_effects(self, name: str) -> pd.Series:
         data = self._data
+        if name in self._rows.dummies:
+            return self._dummy_effects(name)[0]
         if self._rows.lists(data.term(name)):
             return self._normalization.series(self._effects, data.term(name))
-        return self._rows.worker_effects(
-            self._fit, self._effects[data.layout.columns[data.focal.name]]
-        )
+        level = sum(self._dummy_effects(other)[1] for other in self._rows.dummies)
+        firms = self._effects[data.layout.columns[data.focal.name]]
+        return self._rows.worker_effects(self._fit, firms - level)
 
     @property
     def effects(self) -> Mapping[str, pd.Series]:
@@ -111,7 +125,9 @@ class LinearResults(Results):
         Within each connected component, every term but the first has observation-weighted mean
         zero, and the first carries the level. `edge()` effects have degree-weighted mean zero.
         """
-        return ByTerm([term.name for term in self._data.terms], self._term_effects)
+        return ByTerm(
+            [*(term.name for term in self._data.terms), *self._rows.dummies], self._term_effects
+        )
 
     def _clustered(self, algorithm: Algorithm, groups: Any = None) -> ClusterMethod:
         options = self._cov_options

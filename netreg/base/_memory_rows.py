@@ -1,16 +1,21 @@
 """Rows that are in this process's memory."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
+from netreg._errors import collecting
 from netreg._options import ColumnOrValues
 from netreg._types import Floats, Ints
 from netreg.base._rows import Careers, InstrumentMeans, MatchRows, Rows, TukeyFit
 from netreg.design._build import recoded
 from netreg.design._coded_rows import CodedRows
 from netreg.design._formula import Formula
+from netreg.design._ids import encode
 from netreg.design._instruments import read_instrument
 from netreg.design._moves import find_moves
 from netreg.design._sample import Sample
@@ -20,17 +25,19 @@ from netreg.inference.complementarity._interaction import node_means
 from netreg.inference.complementarity._match_means import MatchMeans, net_outcome
 from netreg.inference.complementarity._productivities import tukey_value
 from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions, decompose
-from netreg.inference.leave_out._error_model import Refits
+from netreg.inference.leave_out._error_model import ErrorModel, Refits, Settled
 from netreg.inference.node_shocks._shock_decomposition import Target, panel_target, worker_effects
 from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.regression._cov_types import RowSums
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.linalg._tasks import Executor
 
+T = TypeVar("T")
+
 
 class MemoryRows(Rows):
-    def __init__(self, data: CodedRows) -> None:
-        self._data = data
+    def __init__(self, data: CodedRows, whole: CodedRows | None = None) -> None:
+        self._data, self._whole = data, whole
 
     @property
     def data(self) -> CodedRows:
@@ -64,10 +71,24 @@ class MemoryRows(Rows):
         return self._data
 
     def replaced(self, data: CodedRows) -> Rows:
-        return MemoryRows(data)
+        return MemoryRows(data, self._whole)
 
     def select(self, sample: str) -> Rows:
-        return self.replaced(recoded(select(self._data, sample)))
+        chosen = recoded(select(self._data, sample))
+        if chosen.nobs == self.nobs:
+            return self.replaced(chosen)
+        whole = replace(self._data, exog=np.empty((self.nobs, 0)), exog_names=())
+        return MemoryRows(chosen, self._whole or whole)
+
+    def values_of(self, column: ColumnOrValues) -> pd.Index:
+        with collecting():
+            return encode(self._data.column(column, "group"))[1]
+
+    def chosen(self, sample: str) -> Rows:
+        return MemoryRows(select(self._data, sample))
+
+    def unselected(self) -> Rows:
+        return self if self._whole is None else MemoryRows(replace(self._whole))
 
     def lists(self, term: Term) -> bool:
         return True
@@ -93,6 +114,25 @@ class MemoryRows(Rows):
         self, refits: Refits, options: DecompositionOptions, sample: str
     ) -> Decomposition:
         return decompose(refits, options, sample)
+
+    def settle(
+        self,
+        refits: Refits,
+        errors: ErrorModel,
+        build: Callable[[Settled], T],
+        sample: str,
+        every: bool = False,
+        columns: Sequence[object] = (),
+    ) -> T:
+        return errors.settle(
+            refits,
+            lambda fitted, joint: build(Settled(*fitted[0], joint)),
+            sample=sample,
+            every=every,
+        )
+
+    def settled_again(self, refits: Refits, found: Decomposition, sample: str) -> Settled:
+        return Settled(*refits.pruned(found.sample, "all"), found.joint)
 
     def shock_target(self, system: EdgeSystem, by_level: bool) -> Target:
         return panel_target(system, self._data, by_level)

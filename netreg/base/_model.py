@@ -92,7 +92,7 @@ class Model:
         Precision weights, as in WLS.
     time : array_like, optional
         The order of each worker's rows, for models that need it.
-    sample : {"all", "connected", "leave_out", "leave_two_out"}, optional
+    sample : {"all", "connected", "leave_out", "leave_match_out", "leave_two_out"}, optional
         Which rows to fit. The default is the class's `default_sample`.
     missing : {"drop", "raise"}
         Rows with a missing value are dropped and counted in `sample`, or refused.
@@ -140,7 +140,8 @@ class Model:
             rows = MemoryRows(_build.from_arrays(endog, exog, effects, reading))
         if len(columns):
             rows = rows.replaced(_build.with_columns(rows.held("columns="), columns))
-        self._rows = self._select(rows, self.default_sample if sample is None else sample)
+        self._rule = self.default_sample if sample is None else sample
+        self._rows = self._select(rows, self._rule)
 
     def _select(self, rows: Rows, sample: str) -> Rows:
         return rows.select(sample)
@@ -390,6 +391,11 @@ class Model:
 def rows_of(model: Model) -> Rows:
     """How results reach the rows, which are no part of a model's public face."""
     return model._rows
+
+
+def rule_of(model: Model) -> str:
+    """The `sample=` that chose its rows."""
+    return model._rule
 
 
 def reporting(model: M, names: list[Any]) -> M:

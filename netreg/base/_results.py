@@ -1,6 +1,6 @@
 """The base class of results."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -253,7 +253,7 @@ class Results(Reported):
         self,
         term: str | None = None,
         normalize: Normalize = "weighted",
-        reference: Hashable | None = None,
+        reference: Ids | None = None,
     ) -> pd.DataFrame:
         """One term's effects, under a normalization of your choice.
 
@@ -264,9 +264,9 @@ class Results(Reported):
         normalize : {"weighted", "mean"}
             As in `effects`, where the means that are set to zero count each row; or counting each
             level once.
-        reference : id, optional
-            One whose effect is set to zero instead. Levels in other components cannot be compared
-            with it, and are NaN.
+        reference : id or list of ids, optional
+            Those whose mean effect is set to zero instead. Levels in other components cannot be
+            compared with them, and are NaN.
 
         Returns
         -------
@@ -292,7 +292,7 @@ class Results(Reported):
             effect = self._additive_fit("Another normalization").renormalized(
                 normalization, chosen, normalize
             )
-        return normalization.frame(effect, chosen, reference, nobs)
+        return normalization.frame(effect, chosen, reference, nobs, normalize)
 
     def add_decomposition(
         self, components: VarianceComponents, **options: object
@@ -453,7 +453,7 @@ class Results(Reported):
             model.endog_names,
             model.formula,
             self.sample.nobs,
-            self._rows.levels,
+            self._rows.levels | {name: len(v[0]) for name, v in self._rows.dummies.items()},
             *((self.rsquared, self.rsquared_adj) if self._has_fit else (np.nan, np.nan)),
             covariance=self._info.get("Covariance", self.cov_type) if shown else "",
             facts={"Weighted": True} if self._rows.is_weighted else {},

@@ -1,8 +1,9 @@
 """What a model asks of its rows, whether they are in memory or in partitions."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import pandas as pd
 
@@ -15,13 +16,14 @@ from netreg.design._sample import Sample
 from netreg.design._terms import Term
 from netreg.inference.complementarity._match_means import MatchMeans
 from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions
-from netreg.inference.leave_out._error_model import Refits
+from netreg.inference.leave_out._error_model import ErrorModel, Refits, Settled
 from netreg.inference.node_shocks._shock_decomposition import Target
 from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.regression._cov_types import CovarianceSums
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.linalg._tasks import Executor
 
+T = TypeVar("T")
 # A pandas Series, or a lazy one with the same values where the rows are in partitions.
 AnySeries: TypeAlias = pd.Series
 
@@ -105,6 +107,40 @@ class Rows(ABC):
     def decompose(
         self, refits: Refits, options: DecompositionOptions, sample: str
     ) -> Decomposition: ...
+
+    @abstractmethod
+    def settle(
+        self,
+        refits: Refits,
+        errors: ErrorModel,
+        build: Callable[[Settled], T],
+        sample: str,
+        every: bool = False,
+        columns: Sequence[object] = (),
+    ) -> T:
+        """What `build` makes of a pruned sample, whose table has at least these `columns`."""
+
+    @abstractmethod
+    def settled_again(self, refits: Refits, found: Decomposition, sample: str) -> Settled:
+        """The rows of a decomposition."""
+
+    @abstractmethod
+    def values_of(self, column: ColumnOrValues) -> pd.Index:
+        """The distinct values of a column."""
+
+    def chosen(self, sample: str) -> "Rows":
+        """As `select`, but only to be counted: the covariates need not be coded anew."""
+        return self.select(sample)
+
+    @abstractmethod
+    def unselected(self) -> "Rows":
+        """Before any `select`."""
+
+    @property
+    def dummies(self) -> dict[str, tuple[pd.Index, Ints]]:
+        """For each `fe()` term that is fitted as covariates: its levels, and the columns of all but
+        the first."""
+        return {}
 
     @abstractmethod
     def shock_target(self, system: EdgeSystem, by_level: bool) -> Target:

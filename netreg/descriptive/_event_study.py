@@ -28,7 +28,8 @@ def _coworker_quartiles(panel: CodedRows) -> Ints:
     return quartile
 
 
-def event_study(panel: CodedRows, window: int | None) -> pd.DataFrame:
+def _paths(panel: CodedRows, window: int | None) -> tuple[pd.DataFrame, Floats, Ints]:
+    """Each move's outcomes, under its two quartiles; and its weight and its worker."""
     if window is not None:
         check_integer("window", window, 1)
     workers, firms = two_way(panel).sides
@@ -58,12 +59,35 @@ def event_study(panel: CodedRows, window: int | None) -> pd.DataFrame:
             f"No {workers.group} has {window} consecutive periods on each side of a move between "
             f"levels of {firms.group} that have coworkers. Lower the window, or check time=."
         )
-    offsets, mass = np.arange(-window, window), weight[moves]
-    paths = pd.DataFrame(outcome[moves[:, None] + offsets] * mass[:, None], columns=offsets)
-    keys = [
-        pd.Index(quartile[moves - 1], name="origin"),
-        pd.Index(quartile[moves], name="destination"),
-    ]
-    groups = pd.Series(mass).groupby(keys)
-    table = paths.groupby(keys).sum().div(groups.sum(), axis=0)
-    return table.assign(moves=groups.size())
+    offsets = np.arange(-window, window)
+    keys = pd.MultiIndex.from_arrays(
+        [quartile[moves - 1], quartile[moves]], names=["origin", "destination"]
+    )
+    paths = pd.DataFrame(outcome[moves[:, None] + offsets], keys, offsets)
+    return paths, weight[moves], worker[first][moves]
+
+
+def _shares(paths: pd.DataFrame, mass: Floats) -> Floats:
+    return mass / pd.Series(mass, paths.index).groupby(level=[0, 1]).transform("sum").to_numpy()
+
+
+def _means(paths: pd.DataFrame, mass: Floats) -> pd.DataFrame:
+    groups = paths.mul(_shares(paths, mass), axis=0).groupby(level=[0, 1])
+    return groups.sum().assign(moves=groups.size())
+
+
+def event_study(panel: CodedRows, window: int | None) -> pd.DataFrame:
+    return _means(*_paths(panel, window)[:2])
+
+
+def with_errors(panel: CodedRows, window: int | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The means, with the `change` from the first period to the last; and their errors, which are
+    clustered by worker."""
+    paths, mass, worker = _paths(panel, window)
+    paths["change"] = paths.iloc[:, -1] - paths.iloc[:, 0]
+    means = _means(paths, mass)
+    scores = paths - means[paths.columns].reindex(paths.index).to_numpy()
+    scores = scores.mul(_shares(paths, mass), axis=0).set_index(pd.Index(worker), append=True)
+    squares = (scores.groupby(level=[0, 1, 2]).sum() ** 2).groupby(level=[0, 1])
+    n = squares.size().where(lambda size: size > 1)
+    return means, squares.sum().mul(n / (n - 1), axis=0) ** 0.5

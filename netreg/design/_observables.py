@@ -18,8 +18,7 @@ def with_observables(data: CodedRows, formula: str, eval_env: EvalEnv) -> CodedR
     right = pieces(formula, "~")[-1] if isinstance(formula, str) else ""
     if not right:
         raise InputError(
-            "project takes a term and the right side of a formula, as in project('firm', "
-            "'np.log(size)')."
+            f"Expected the right side of a formula, such as 'np.log(size)'; got {formula!r}."
         )
     table, text = data.source.table, f"1 {'' if right.startswith('-') else '+'} {right}"
     scope = Scope.capture([name for name in names_in(right) if name not in table.columns], eval_env)

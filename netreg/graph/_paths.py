@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from netreg._types import Bools, Int, Ints
-from netreg.graph._pruning import Mobility, peel, restrict_to_largest, without_cuts
+from netreg.graph._pruning import Mobility, peel, without_cuts
 from netreg.linalg._grouping import as_codes
 from netreg.linalg._jit import kernel
 from netreg.linalg._threads import checkpoint, parallel_map, spans
@@ -188,8 +188,8 @@ def lack_second_path(graph: Mobility) -> Bools:
     return weak
 
 
-def leave_two_out(graph: Mobility) -> Mobility:
-    """The largest part that stays connected without any two movers.
+def without_pair_cuts(graph: Mobility) -> Mobility:
+    """The parts that stay connected without any two movers.
 
     By Menger's theorem, a mover belongs to a cut of two exactly when some pair of its firms lacks
     two further disjoint paths.
@@ -198,4 +198,4 @@ def leave_two_out(graph: Mobility) -> Mobility:
         if not (weak := lack_second_path(graph)).any():
             break
         graph = graph.without(weak)
-    return restrict_to_largest(graph)
+    return graph

@@ -88,7 +88,8 @@ def restrict_to_largest(graph: Mobility) -> Mobility:
 @kernel
 def _mark_cuts(indptr: Ints, indices: Ints, first_root: int, work: Ints, cuts: Bools) -> None:
     """Tarjan's depth-first search from each node not yet seen, on an explicit stack. `work` starts
-    as four rows of zeros. The marks of the roots mean nothing."""
+    as four rows of zeros: when each node is seen, the earliest that its subtree reaches but by its
+    own link, and two of scratch. The marks of the roots mean nothing."""
     seen_at, low, stack, taken = work[0], work[1], work[2], work[3]
     clock = 0
     for root in range(first_root, len(cuts)):
@@ -105,7 +106,7 @@ def _mark_cuts(indptr: Ints, indices: Ints, first_root: int, work: Ints, cuts: B
                     clock += 1
                     depth += 1
                     stack[depth], seen_at[other], low[other] = other, clock, clock
-                elif seen_at[other] < low[node]:
+                elif seen_at[other] < low[node] and other != stack[max(depth - 1, 0)]:
                     low[node] = seen_at[other]
             else:
                 depth -= 1
@@ -117,12 +118,26 @@ def _mark_cuts(indptr: Ints, indices: Ints, first_root: int, work: Ints, cuts: B
                         low[parent] = low[node]
 
 
-def cutting_movers(graph: Mobility) -> Bools:
-    """The movers whose removal would split their component."""
+def _search(graph: Mobility) -> tuple[Bools, Ints]:
     adjacency, size = graph.adjacency(), graph.n_movers + graph.n_firms
     cuts, work = np.zeros(size, bool), np.zeros((4, size), np.int32)
     _mark_cuts(adjacency.indptr, adjacency.indices, graph.n_movers, work, cuts)
-    return cuts[: graph.n_movers]
+    return cuts, work
+
+
+def cutting_movers(graph: Mobility) -> Bools:
+    """The movers whose removal would split their component."""
+    return _search(graph)[0][: graph.n_movers]
+
+
+def without_bridges(graph: Mobility) -> Mobility:
+    """Drop the matches that lie on no cycle."""
+    seen_at, low = _search(graph)[1][:2]
+    firm = graph.firm + graph.n_movers
+    later = np.where(seen_at[firm] > seen_at[graph.mover], firm, graph.mover)
+    keep = low[later] < seen_at[later]
+    parts = (graph.mover[keep], graph.firm[keep], graph.rows[keep])
+    return Mobility(*parts, graph.n_movers, graph.stayer_rows)
 
 
 @kernel
@@ -163,8 +178,3 @@ def without_cuts(graph: Mobility) -> Mobility:
         if rounds >= _ROUNDS_BEFORE_PEELING:
             graph = peel(graph, 2)
     return graph
-
-
-def leave_one_out(graph: Mobility) -> Mobility:
-    """The largest set that survives pruning, which need not lie in the largest component."""
-    return restrict_to_largest(without_cuts(graph))

@@ -14,6 +14,7 @@ from netreg.inference.complementarity._blm import (
     FEW_MOVERS,
     Lines,
     fit_lines,
+    noisy_share,
     spread_from,
     thin_share,
 )
@@ -89,6 +90,13 @@ class BLM(MatchModel):
                 f"snowball have under {FEW_MOVERS} movers, so their slopes are mostly noise, and "
                 "the search is cut short. Keep the larger ones, group them, or use Tukey."
             )
+        elif (share := noisy_share(matches, additive[0])) > _THIN:
+            doubt = (
+                f"The outcome is too noisy for BLM: {share:.0%} of the levels of {firm} have a "
+                "slope within three standard errors of zero, so least squares seldom has a finite "
+                "solution, and the search is cut short. Group them, or use Tukey."
+            )
+        if doubt is not None:
             warn(doubt)
         lines = fit_lines(matches, spread, additive[0], additive[1], doubt is not None)
         return BLMResults(model, lines, doubt)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netreg._errors import InputError, check_choice, collecting
+from netreg._errors import InputError, check_choice, collecting, unsupported
 from netreg._memory import require_codes
 from netreg._options import SampleRule
 from netreg._types import Bools, Floats, Ints
@@ -247,6 +247,8 @@ class CensusSample:
         check_choice("sample", sample, SampleRule)
         if sample == "all":
             return self
+        if sample == "leave_match_out":
+            raise unsupported("sample='leave_match_out'")
         worker, firm = (spec.group for spec in self.census.partitions.formula.effects)
         movers, kept = self.census.movers, self.matches
         if not kept.any():

@@ -15,7 +15,7 @@ from netreg.design._build import NO_ROWS, NoRowsLeft, Reading, build, read_formu
 from netreg.design._coded_rows import CodedRows
 from netreg.design._formula import Formula, is_name, names_in, unquote
 from netreg.design._ids import sort_order, union_of_levels
-from netreg.design._input import ModelInput
+from netreg.design._input import COVARIATES, ModelInput
 from netreg.design._main_job import REASONS
 from netreg.design._table import UserTable
 from netreg.design._traits import ColumnTraits
@@ -159,6 +159,16 @@ def _merge_outlines(outlines: list[Outline]) -> Outline:
     )
 
 
+def _with_dummies(formula: Formula) -> tuple[Formula, dict[str, str]]:
+    """Plain effects beyond the second as covariates; and the code that stands for each."""
+    further = formula.effects[2:]
+    if any(s.is_edge or s.slope is not None or len(s.columns) > 1 for s in further):
+        return formula, {}
+    codes = {s.name: f"C({s.name})" if s.name.isidentifier() else f"C(`{s.name}`)" for s in further}
+    covariates = " + ".join([formula.covariates, *codes.values()])
+    return replace(formula, effects=formula.effects[:2], covariates=covariates), codes
+
+
 def _check_supported(formula: Formula, reading: Reading) -> None:
     if reading.engine != "formulaic":
         raise unsupported("engine='patsy'", "Use the default engine.")
@@ -166,8 +176,8 @@ def _check_supported(formula: Formula, reading: Reading) -> None:
         raise unsupported("edge()", "An edge list is its own graph, so pass it with .compute().")
     if len(formula.effects) != 2 or any(spec.slope is not None for spec in formula.effects):
         raise unsupported(
-            "A formula without exactly two fe() terms, or with slopes,",
-            "Write any further effects as covariates, such as C(year).",
+            "A formula with one fe() term, with slopes, or with a third that joins columns,",
+            "Write any such further effects as covariates, such as C(region):C(year).",
         )
     if arrays := [role for role, value in reading.roles.items() if not isinstance(value, str)]:
         raise unsupported(f"An array as {arrays[0]}", "Make it a column, and pass its name.")
@@ -197,6 +207,7 @@ class Partitions:
         self.frame, self.empty = frame, frame.head(0, compute=False)._meta
         table = UserTable.of(self.empty)
         formula, scope = read_formula(text, table, reading, eval_env)
+        formula, absorbed = _with_dummies(formula)
         _check_supported(formula, reading)
         self.formula, outcome = formula, formula.outcome or ""
         self.is_weighted, self.is_timed = reading.weights is not None, reading.time is not None
@@ -215,9 +226,15 @@ class Partitions:
         self.firms: pd.Index = union_of_levels([outline.firms])[1]  # which warns of near twins
         self.endog_name, self.exog_names = outline.outcome, outline.traits.names
         self.source = ModelInput(table, formula, time=reading.time, traits=outline.traits)
+        self.dummies = {name: self._dummies_of(name, code) for name, code in absorbed.items()}
         checked = [*ids, self.endog_name, *reading.names, *self.exog_names, "covariate"]
         reasons = [*(f"missing {name}" for name in checked), *REASONS]  # in the order of their use
         self.dropped = {why: outline.dropped[why] for why in reasons if why in outline.dropped}
+
+    def _dummies_of(self, name: str, code: str) -> tuple[pd.Index, Ints]:
+        levels = (self._recipe.codings[COVARIATES].levels or {})[code, 0]
+        columns = np.flatnonzero([column.startswith(f"{code}[") for column in self.exog_names])
+        return pd.Index(levels, name=name), columns
 
     def _read(self) -> Outline:
         """Learn the formula, and build the shards."""

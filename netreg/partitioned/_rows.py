@@ -1,21 +1,25 @@
 """Rows that stay in the partitions of a Dask DataFrame."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from netreg._errors import unsupported
+from netreg._errors import collecting, unsupported
+from netreg._options import ColumnOrValues
 from netreg._types import Floats, Ints
 from netreg.base._rows import AnySeries, Careers, MatchRows, Rows
 from netreg.design._coded_rows import CodedRows
 from netreg.design._formula import Formula
+from netreg.design._ids import encode
 from netreg.design._moves import find_moves
 from netreg.design._sample import Sample
 from netreg.design._terms import Term
 from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions
-from netreg.inference.leave_out._error_model import Refits
+from netreg.inference.leave_out._error_model import ErrorModel, Refits, Settled
 from netreg.inference.node_shocks._shock_decomposition import Target, panel_target
 from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.regression._least_squares import LeastSquares
@@ -25,9 +29,19 @@ from netreg.partitioned import _graphs, _shard_fit
 from netreg.partitioned._census import CensusSample
 from netreg.partitioned._executor import DaskExecutor
 from netreg.partitioned._matches import PartitionedMatches
+from netreg.partitioned._merging import by_firm, merged_panel
 from netreg.partitioned._reduction import ReducedPanel
 from netreg.partitioned._spells import Spells
 from netreg.partitioned._sums import PartitionSums
+
+T = TypeVar("T")
+
+
+def _check_errors(errors: ErrorModel) -> None:
+    if errors.level != "match":
+        raise unsupported(f"leave_out={errors.level!r}")
+    if errors.controls == "joint":
+        raise unsupported("controls='joint'")
 
 
 class PartitionedRows(Rows):
@@ -107,12 +121,9 @@ class PartitionedRows(Rows):
     def decompose(
         self, refits: Refits, options: DecompositionOptions, sample: str
     ) -> Decomposition:
-        if options.errors.level != "match":
-            raise unsupported(f"leave_out={options.errors.level!r}")
+        _check_errors(options.errors)
         if options.by_level:
             raise unsupported("weighting='level'")
-        if options.errors.controls == "joint":
-            raise unsupported("controls='joint'")
         choice = self._choice.select(sample)
         if choice is self._choice:
             return _shard_fit.decompose_reduced(lambda: (self._reduced, refits.fit), options)
@@ -120,6 +131,45 @@ class PartitionedRows(Rows):
         return _shard_fit.decompose_reduced(
             lambda: _shard_fit.refit(choice, refits.fit.kept), options
         )
+
+    def _refitted(self, refits: Refits, sample: str) -> tuple[ReducedPanel, LeastSquares]:
+        if (choice := self._choice.select(sample)) is self._choice:
+            return self._reduced, refits.fit
+        return _shard_fit.refit(choice, refits.fit.kept)
+
+    def settle(
+        self,
+        refits: Refits,
+        errors: ErrorModel,
+        build: Callable[[Settled], T],
+        sample: str,
+        every: bool = False,
+        columns: Sequence[object] = (),
+    ) -> T:
+        _check_errors(errors)
+        if every:
+            raise unsupported("connected_sets='all'")
+        if not all(isinstance(name, str) for name in columns):
+            raise unsupported("An array of groups", "Make it a column, and pass its name.")
+        fitted = self._refitted(refits, sample)
+        if sample != "connected":
+            _shard_fit.check_controls(*fitted)
+        return build(merged_panel(*fitted, list(map(str, columns))))
+
+    def settled_again(self, refits: Refits, found: Decomposition, sample: str) -> Settled:
+        return merged_panel(*self._refitted(refits, sample))
+
+    def values_of(self, column: ColumnOrValues) -> pd.Index:
+        with collecting():
+            return encode(by_firm(self._choice, str(column)))[1]
+
+    def unselected(self) -> Rows:
+        whole = self._choice.census.whole()
+        return self if whole.nobs == self.nobs else PartitionedRows(whole)
+
+    @property
+    def dummies(self) -> dict[str, tuple[pd.Index, Ints]]:
+        return self._choice.census.partitions.dummies
 
     def shock_target(self, system: EdgeSystem, by_level: bool) -> Target:
         spread = None

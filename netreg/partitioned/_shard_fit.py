@@ -86,6 +86,14 @@ def refit(choice: CensusSample, kept: Ints) -> tuple[ReducedPanel, LeastSquares]
     return reduced, fit_rows(reduced.data, kept)
 
 
+def check_controls(reduced: ReducedPanel, fit: LeastSquares) -> None:
+    if has_controls(reduced.data, fit):
+        ratio = ControlNoise(reduced.data, fit).for_components(
+            reduced.choice.nobs - reduced.n_merged
+        )
+        warn_of_partial(ratio, "controls='joint' needs the rows in memory.")
+
+
 def decompose_reduced(
     fitted: Callable[[], tuple[ReducedPanel, LeastSquares]], options: DecompositionOptions
 ) -> Decomposition:
@@ -101,9 +109,7 @@ def decompose_reduced(
     rank = effects_rank(data.terms, solver)[0] + reduced.n_merged + len(fit.kept)
     units = match_units(design, data, with_stayers=False)
     statistics = statistics_of(design, data, fit, units.solver, options, choice.nobs - rank)
-    if has_controls(data, fit):
-        ratio = ControlNoise(data, fit).for_components(choice.nobs - reduced.n_merged)
-        warn_of_partial(ratio, "controls='joint' needs the rows in memory.")
+    check_controls(reduced, fit)
     centre = mean(data.endog - data.exog[:, fit.kept] @ fit.params, data.weights)
     of_stayers = choice.total(_stayer_bias, firm_side(reduced, fit), centre, total)
     more = {VariancePart(worker, worker): (reduced.n_merged / total, of_stayers)}

@@ -1,6 +1,6 @@
 """Figures, from labelled numbers. Each draws on the given Axes, or on a new one, and returns it."""
 
-from typing import TYPE_CHECKING, Any, Optional
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -8,45 +8,22 @@ from scipy import sparse
 
 from netreg._extras import import_extra
 from netreg._types import Bools, Floats
-from netreg.report._format import label
+from netreg.report._canvas import (
+    GUIDE,
+    MAX_NAMED,
+    MAX_VECTOR_POINTS,
+    MaybeAxes,
+    as_text,
+    axes,
+    legend,
+    points,
+    series_style,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MaybeAxes = Optional["Axes"]
-
-_MAX_NAMED, _MAX_BARS, _MAX_EDGES, _MAX_VECTOR_POINTS = 40, 200, 3_000, 2_000
-_GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "linestyle": "--"}
-
-
-def _text(value: Any) -> str:
-    """A user's label, which matplotlib must not read as mathematics."""
-    return label(value).replace("$", r"\$")
-
-
-def _axes(ax: MaybeAxes, x: str, y: str) -> "Axes":
-    if ax is None:
-        ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
-        ax.spines[["top", "right"]].set_visible(False)
-    ax.set(xlabel=_text(x), ylabel=_text(y))
-    return ax
-
-
-def _points(ax: "Axes", x: Any, y: Any, total: int, **style: Any) -> None:
-    """Smaller and fainter as the `total` on the Axes grows."""
-    size, alpha = np.clip(2500 / total**0.75, 2, 28), np.clip(40 / np.sqrt(total), 0.2, 1)
-    many = total > _MAX_VECTOR_POINTS
-    ax.scatter(x, y, size, alpha=float(alpha), linewidths=0, rasterized=many, zorder=3, **style)
-
-
-def _legend(ax: "Axes", columns: int = 3) -> None:
-    """Above the Axes, where it hides nothing."""
-    legend = ax.legend(
-        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small"
-    )
-    for handle in legend.legend_handles:
-        if handle is not None and hasattr(handle, "get_sizes") and len(handle.get_sizes()):
-            handle.set(sizes=[28], alpha=1)
+_MAX_BARS, _MAX_EDGES = 200, 3_000
 
 
 def _plain_log_axis(axis: Any) -> None:
@@ -59,14 +36,14 @@ def _plain_log_axis(axis: Any) -> None:
 
 
 def decomposition(ax: MaybeAxes, table: pd.DataFrame, unit: str) -> "Axes":
-    ax, height = _axes(ax, unit, ""), 0.8 / table.shape[1]
+    ax, height = axes(ax, unit, ""), 0.8 / table.shape[1]
     rows = np.arange(len(table))
     for k, (name, values) in enumerate(table.items()):
         ax.barh(rows - 0.4 + (k + 0.5) * height, values, height, label=str(name))
-    ax.set_yticks(rows, [_text(name) for name in table.index])
+    ax.set_yticks(rows, [as_text(name) for name in table.index])
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.axvline(0, color="black", linewidth=0.8)
-    _legend(ax)
+    legend(ax)
     return ax
 
 
@@ -76,16 +53,16 @@ def ranked_effects(
     """Every effect is drawn, and the intervals of at most 200, evenly spaced by rank."""
     order = np.argsort(effects.to_numpy(), kind="stable")[: effects.count()]
     n, term, values = len(order), str(effects.name), effects.to_numpy()[order]
-    ax, rank = _axes(ax, f"{term}, ranked by effect", "effect"), np.arange(1, n + 1)
+    ax, rank = axes(ax, f"{term}, ranked by effect", "effect"), np.arange(1, n + 1)
     if bounds is not None:
         shown = ((np.arange(min(n, _MAX_BARS)) + 0.5) * n / min(n, _MAX_BARS)).astype(int)
         interval += f", for {len(shown)} of {n:,}" * (len(shown) < n)
         lower, upper = bounds.to_numpy()[order[shown]].T
         ax.vlines(rank[shown], lower, upper, "0.6", linewidth=1, label=interval)
-    _points(ax, rank, values, n, label="estimate")
-    if n <= _MAX_NAMED:
-        ax.set_xticks(rank, map(_text, effects.index[order]), rotation=90, fontsize="small")
-    _legend(ax)
+    points(ax, rank, values, n, label="estimate")
+    if n <= MAX_NAMED:
+        ax.set_xticks(rank, map(as_text, effects.index[order]), rotation=90, fontsize="small")
+    legend(ax)
     return ax
 
 
@@ -98,24 +75,24 @@ def distribution(
     trim: float = 0.0,
 ) -> "Axes":
     """A histogram, without the share `trim` of each tail, and with a line at `mark`."""
-    ax, finite = _axes(ax, name, counted), values[np.isfinite(values)]
+    ax, finite = axes(ax, name, counted), values[np.isfinite(values)]
     low, high = np.quantile(finite, [trim, 1 - trim]) if len(finite) else (0.0, 1.0)
     if mark is not None and np.isfinite(mark[0]):
         low, high = min(low, mark[0]), max(high, mark[0])
         ax.axvline(mark[0], color="C3", label=mark[1])
-        _legend(ax)
+        legend(ax)
     bins = int(np.clip(2 * np.sqrt(len(finite)), 5, 60))
     ax.hist(finite, bins, range=(low, high), edgecolor="white", linewidth=0.4)
     ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     if hidden := len(values) - np.count_nonzero((finite >= low) & (finite <= high)):
-        ax.set_xlabel(f"{_text(name)} ({hidden / len(values):.1%} lie beyond this range)")
+        ax.set_xlabel(f"{as_text(name)} ({hidden / len(values):.1%} lie beyond this range)")
     return ax
 
 
 def cumulative(ax: MaybeAxes, samples: dict[str, Floats], name: str, counted: str) -> "Axes":
-    ax = _axes(ax, name, f"share of {counted}")
+    ax = axes(ax, name, f"share of {counted}")
     for (text, values), style in zip(samples.items(), ("-", "--")):
-        shares = np.linspace(0, 1, min(len(values), _MAX_VECTOR_POINTS) + 1)
+        shares = np.linspace(0, 1, min(len(values), MAX_VECTOR_POINTS) + 1)
         ax.step(
             np.quantile(values, shares, method="inverted_cdf"),
             shares,
@@ -123,35 +100,35 @@ def cumulative(ax: MaybeAxes, samples: dict[str, Floats], name: str, counted: st
             label=text,
             where="post",
         )
-    _legend(ax)
+    legend(ax)
     return ax
 
 
 def intervals(ax: MaybeAxes, table: pd.DataFrame, name: str) -> "Axes":
     """Rows of an estimate and its two bounds. Labels may repeat, and bounds may be infinite."""
-    ax, (position, labels) = _axes(ax, name, ""), pd.factorize(table.index)
+    ax, (position, labels) = axes(ax, name, ""), pd.factorize(table.index)
     values = table.to_numpy()
     finite = np.append(values[np.isfinite(values)], 0.0)
     margin = 0.1 * np.ptp(finite) or 1.0
     low, high = finite.min() - margin, finite.max() + margin
     ax.hlines(position, *np.clip(values[:, 1:], low, high).T)
-    _points(ax, values[:, 0], position, len(labels))
-    ax.axvline(0, **_GUIDE)
+    points(ax, values[:, 0], position, len(labels))
+    ax.axvline(0, **GUIDE)
     ax.set(xlim=(low, high), ylim=(len(labels) - 0.5, -0.5))
-    ax.set_yticks(range(len(labels)), list(map(_text, labels)))
+    ax.set_yticks(range(len(labels)), list(map(as_text, labels)))
     return ax
 
 
 def exact_against_first_order(ax: MaybeAxes, degree: Floats, variance: Floats) -> "Axes":
-    ax = _axes(ax, "first-order variance, 1/degree", "exact variance")
+    ax = axes(ax, "first-order variance, 1/degree", "exact variance")
     known = (degree > 0) & (variance > 0)
-    _points(ax, 1 / degree[known], variance[known], int(known.sum()), label="node")
+    points(ax, 1 / degree[known], variance[known], int(known.sum()), label="node")
     ends = [1 / degree[known].max(), 1 / degree[known].min()]
-    ax.plot(ends, ends, label="equality", **_GUIDE)
+    ax.plot(ends, ends, label="equality", **GUIDE)
     ax.set(xscale="log", yscale="log")
     _plain_log_axis(ax.xaxis)
     _plain_log_axis(ax.yaxis)
-    _legend(ax)
+    legend(ax)
     return ax
 
 
@@ -160,9 +137,9 @@ def mobility_graph(
 ) -> "Axes":
     """Nodes in the order of `position` and at the height of their degree. `side` is the cut."""
     collections = import_extra("matplotlib.collections", "plot")
-    ax, n = _axes(ax, "nodes, in the order of the Fiedler vector", "degree"), len(position)
+    ax, n = axes(ax, "nodes, in the order of the Fiedler vector", "degree"), len(position)
     sign = 1 if position[side].mean() < position[~side].mean() else -1
-    points = np.column_stack([np.argsort(np.argsort(sign * position)) + 1, adjacency.sum(axis=1)])
+    places = np.column_stack([np.argsort(np.argsort(sign * position)) + 1, adjacency.sum(axis=1)])
     upper, rng = sparse.triu(adjacency, 1, format="coo"), np.random.default_rng(0)
     ends = np.column_stack([upper.row, upper.col])
     crossing = side[ends[:, 0]] != side[ends[:, 1]]
@@ -172,52 +149,57 @@ def mobility_graph(
         name += f" ({most:,} of {total:,})" if total > most else f" ({total:,})"
         alpha = float(np.clip(8 / np.sqrt(len(shown) + 1), 0.15, 0.9))
         lines = collections.LineCollection(
-            points[shown], colors=colour, linewidths=0.6, alpha=alpha, label=name
+            places[shown], colors=colour, linewidths=0.6, alpha=alpha, label=name
         )
         ax.add_collection(lines)
     for chosen, colour, name in ((side, "C1", "behind the bottleneck"), (~side, "C0", "the rest")):
         size = int(chosen.sum())
-        _points(
-            ax, points[chosen, 0], points[chosen, 1], size, color=colour, label=f"{name} ({size:,})"
+        points(
+            ax, places[chosen, 0], places[chosen, 1], size, color=colour, label=f"{name} ({size:,})"
         )
-    for name, (x, y) in zip(names, points) if n <= _MAX_NAMED else ():
-        ax.annotate(_text(name), (x, y), (3, 3), textcoords="offset points", fontsize="x-small")
+    for name, (x, y) in zip(names, places) if n <= MAX_NAMED else ():
+        ax.annotate(as_text(name), (x, y), (3, 3), textcoords="offset points", fontsize="x-small")
     ax.set_yscale("log")
     _plain_log_axis(ax.yaxis)
-    _legend(ax, 2)
+    legend(ax, 2)
     return ax
 
 
-def event_study(ax: MaybeAxes, means: pd.DataFrame, outcome: str) -> "Axes":
+def event_study(
+    ax: MaybeAxes, means: pd.DataFrame, outcome: str, half: pd.DataFrame | None = None
+) -> "Axes":
     """`means` has a row for each origin and destination quartile, and a column for each period."""
-    ax = _axes(ax, "periods since the move", f"mean of {outcome}")
+    ax = axes(ax, "periods since the move", f"mean of {outcome}")
     for (origin, destination), path in means.iterrows():
         if origin in (1, 4):
-            style: dict[str, Any] = {
-                "color": f"C{destination - 1}",
-                "linestyle": "-" if origin == 4 else "--",
+            style: dict[str, Any] = series_style(destination - 1) | {
+                "linestyle": "-" if origin == 4 else "--"
             }
-            name = f"quartile {origin} to {destination}"
-            ax.plot(path.index, path.to_numpy(), marker="o", markersize=4, label=name, **style)
-    ax.axvline(-0.5, **_GUIDE)
+            at, name = path.index.to_numpy(int), f"quartile {origin} to {destination}"
+            ax.plot(at, path.to_numpy(), label=name, **style)
+            if half is not None:
+                width = half.loc[(origin, destination)]
+                ax.vlines(at, path - width, path + width, style["color"], linewidth=0.8)
+    ax.axvline(-0.5, **GUIDE)
     ax.set_xticks(list(means.columns))
-    _legend(ax, 4)
+    legend(ax, 4)
     return ax
 
 
 def binned_comparison(
     ax: MaybeAxes, effects: pd.DataFrame, slopes: pd.Series, bins: int, term: str
 ) -> "Axes":
-    """Weighted means of `a` and `b` in bins of about equal weight, and lines through the origin."""
-    ax = _axes(ax, f"effect of {term} in group a", f"effect of {term} in group b")
-    a, b, weight = effects.sort_values("a")[["a", "b", "weight"]].to_numpy().T
+    """The two groups' weighted means in bins of about equal weight, and lines through the
+    origin."""
+    ax = axes(ax, *(f"effect of {term} in group {name}" for name in effects.columns[:2]))
+    a, b, weight = effects.sort_values(effects.columns[0]).to_numpy().T
     middle = (np.cumsum(weight) - weight / 2) / weight.sum()
     group = np.unique((middle * bins).astype(int), return_inverse=True)[1]
     x, y = (np.bincount(group, v * weight) / np.bincount(group, weight) for v in (a, b))
-    _points(ax, x, y, len(x), label="bin means")
+    points(ax, x, y, len(x), label="bin means")
     ends = np.array([x.min(), x.max()])
     for colour, (name, slope) in zip(("C0", "C3"), slopes.dropna().items()):
         ax.plot(ends, slope * ends, color=colour, linewidth=1, label=f"{name} slope {slope:.2f}")
-    ax.plot(ends, ends, label="equality", **_GUIDE)
-    _legend(ax, 2)
+    ax.plot(ends, ends, label="equality", **GUIDE)
+    legend(ax, 2)
     return ax

@@ -21,6 +21,7 @@ from netreg.report import _archive, _plots
 from netreg.report._columns import Profile
 from netreg.report._content import Content
 from netreg.report._late import summarize
+from netreg.results._analysis import Analysis, state_of
 from netreg.results._figures import DecompositionLog, Figures
 
 if TYPE_CHECKING:
@@ -58,6 +59,8 @@ class Reported:
         self.cov_type, self.use_t = cov_type, use_t
         self.df_resid, self.df_resid_inference = df_resid, df_inference
         self._log = DecompositionLog(decompositions)
+        # By call: the terms whose ids it shows, and the result.
+        self._analyses: dict[str, tuple[set[str], Analysis]] = {}
 
     @property
     def sample(self) -> Sample:
@@ -291,7 +294,7 @@ class Reported:
         )
 
     def save(self, path: str | os.PathLike[str], *, effects: bool | Sequence[str] = True) -> None:
-        """Write the estimates, effects, summaries and computed decompositions, for `netreg.load`.
+        """Write the estimates, effects, summaries and all that was computed, for `netreg.load`.
 
         The file holds no rows of the data and no pickle, and replaces any old file in one step.
 
@@ -335,6 +338,11 @@ class Reported:
             "summary": asdict(self._content(0.05)),
             "network": None if network is None else asdict(network),
             "decompositions": [figures.state() for figures in self._log.entries],
+            "analyses": {
+                call: state_of(found)
+                for call, (terms, found) in self._analyses.items()
+                if terms <= saved.keys()
+            },
         }
         _archive.write(path, content)
 

@@ -15,7 +15,10 @@ from netreg.report import _archive
 from netreg.report._columns import Profile
 from netreg.report._content import Block, Content
 from netreg.report._late import summarize
+from netreg.results._analyses import EventStudy, GapSplit, GoodnessOfFit, Shrinkage
+from netreg.results._analysis import Analysis
 from netreg.results._figures import Figures
+from netreg.results._grouped_components import Attrition, GroupedComponents
 from netreg.results._reported import ParamNames, Reported
 from netreg.results._variance_components import VarianceComponents
 
@@ -26,6 +29,11 @@ if TYPE_CHECKING:
 def _read_content(state: dict[str, Any]) -> Content:
     fields: dict[str, Any] = state | {"blocks": [Block(**block) for block in state["blocks"]]}
     return Content(**fields)
+
+
+def _read_analysis(state: dict[str, Any]) -> Analysis:
+    kinds = Analysis, Attrition, EventStudy, GapSplit, GoodnessOfFit, GroupedComponents, Shrinkage
+    return {kind.__name__: kind for kind in kinds}[state["kind"]](**state["arguments"])
 
 
 @dataclass(frozen=True)
@@ -66,6 +74,8 @@ class SavedResults(Reported):
             state["df_inference"],
             [Figures.restored(saved) for saved in state["decompositions"]],
         )
+        found = state.get("analyses", {})
+        self._analyses = {call: (set(), _read_analysis(saved)) for call, saved in found.items()}
         self._saved_components = state.get("components", {})
         self._at_mean, self._saved_pvalues = state.get("effects_at_mean", {}), state.get("pvalues")
         self._nobs, self._focal = state["nobs"], state["focal"]
@@ -101,6 +111,12 @@ class SavedResults(Reported):
     def decompositions(self) -> list[VarianceComponents]:
         """Every decomposition that was computed before saving, the latest last."""
         return [VarianceComponents(figures) for figures in self._log.entries]
+
+    @property
+    def analyses(self) -> Mapping[str, Analysis]:
+        """The other results that were computed before saving, by the call that made each, such as
+        ``"components_by('year')"``."""
+        return ByTerm(self._analyses, lambda call: self._analyses[call][1])
 
     def variance_components(self, **options: object) -> VarianceComponents:
         """A decomposition that was computed before saving.
@@ -167,8 +183,16 @@ class SavedResults(Reported):
         return f"<SavedResults of {self._saved_profile.estimator}: {self.model.formula}>"
 
 
-def load(path: str | os.PathLike[str]) -> SavedResults:
-    """Read a file that `Results.save` wrote. Nothing in it is run as code.
+def _read(state: dict[str, Any]) -> Any:
+    if "kind" not in state:
+        return SavedResults(state)
+    if state["kind"] == "VarianceComponents":
+        return VarianceComponents(Figures.restored(state["arguments"]))
+    return _read_analysis(state)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a file that any `save` wrote. Nothing in it is run as code.
 
     Parameters
     ----------
@@ -176,7 +200,8 @@ def load(path: str | os.PathLike[str]) -> SavedResults:
 
     Returns
     -------
-    SavedResults
+    SavedResults, VarianceComponents or Analysis
+        The first for a fit, and otherwise what was saved.
 
     Raises
     ------
@@ -193,4 +218,4 @@ def load(path: str | os.PathLike[str]) -> SavedResults:
     ...     nr.load(f"{folder}/fit.netreg").params.equals(res.params)
     True
     """
-    return _archive.read(path, SavedResults)
+    return _archive.read(path, _read)

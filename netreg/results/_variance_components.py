@@ -1,5 +1,6 @@
 """The result of a variance decomposition."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
@@ -15,7 +16,7 @@ from netreg.design._sample import Sample
 from netreg.inference.leave_out._parts import RESERVED
 from netreg.inference.leave_out_se._form_inference import FormInference
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds
-from netreg.report import _plots
+from netreg.report import _archive, _plots
 from netreg.report._content import Block, Content, dropped_note
 from netreg.report._format import number
 from netreg.report._late import summarize
@@ -152,6 +153,17 @@ class VarianceComponents:
         return parts.mul(times, axis=0) / self.table.loc["var(y)"]
 
     @property
+    def standard_deviations(self) -> pd.DataFrame:
+        """The root of each variance, in rows such as ``sd(firm)``; NaN where that is negative. Once
+        `bse` has been computed, a column `std err` has the last estimator's, by the delta
+        method."""
+        variances = self.table[self.table.index.str.startswith("var(")]
+        roots = variances.where(variances >= 0) ** 0.5
+        if "bse" in self._figures.computed:
+            roots["std err"] = self.bse.reindex(roots.index) / (2 * roots.iloc[:, -1])
+        return roots.rename(lambda row: "sd" + row[3:])
+
+    @property
     def rsquared(self) -> pd.Series:
         """One less ``var(resid)`` over ``var(y)``, in each column: the corrected R²."""
         return (1 - self.shares.loc["var(resid)"]).rename("rsquared")
@@ -268,10 +280,13 @@ class VarianceComponents:
             notes.append("A corrected correlation lies outside [-1, 1]: its parts are imprecise.")
         return notes
 
-    def _content(self) -> Content:
+    def _content(self, with_roots: bool = False) -> Content:
         shown = self.table.copy()
         if "bse" in self._figures.computed:
             shown["std err"] = self.bse.astype(object).reindex(shown.index, fill_value="")
+        if with_roots:
+            roots = self.standard_deviations[self.table.columns[-1]].rename(lambda r: "var" + r[2:])
+            shown["std dev"] = roots.astype(object).reindex(shown.index, fill_value="")
         if self.draws:
             shown["mc error"] = self.mc_error
         algorithm = f"projection, {self.draws:,} draws" if self.draws else "exact"
@@ -285,7 +300,9 @@ class VarianceComponents:
             tables = [Block.of(shown[own], title), Block.of(over_rows, "Over rows")]
         return Content("Variance components", [Block.of_facts(facts), *tables], notes)
 
-    def summary(self, inference: bool = False, alpha: float = 0.05) -> "Summary":
+    def summary(
+        self, inference: bool = False, alpha: float = 0.05, *, standard_deviations: bool = False
+    ) -> "Summary":
         """The table with its sample and notes, for text, HTML, LaTeX, Markdown or CSV.
 
         It shows `bse` once that has been computed.
@@ -296,13 +313,15 @@ class VarianceComponents:
             Add the intervals and diagnostics, as in Table IV of Kline, Saggio and Sølvsten (2020).
         alpha : float
             One minus the coverage of those intervals.
+        standard_deviations : bool
+            Show the last estimator's beside its variances.
 
         Returns
         -------
         Summary
         """
         more = [self._inference_block(alpha)] if inference else []
-        content = self._content()
+        content = self._content(standard_deviations)
         return summarize(replace(content, blocks=[*content.blocks, *more]))
 
     def plot(self, shares: bool = False, *, ax: "Axes | None" = None) -> "Axes":
@@ -324,6 +343,20 @@ class VarianceComponents:
             return _plots.decomposition(ax, table, "variance or covariance")
         table = table.rename(lambda row: f"2 {row}" if row.startswith("cov(") else row)
         return _plots.decomposition(ax, table, "share of var(y)")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the table, with any errors and intervals computed so far, for `netreg.load`.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Returns
+        -------
+        None
+        """
+        state = self._figures.detached().state()
+        _archive.write(path, {"kind": "VarianceComponents", "arguments": state})
 
     def __repr__(self) -> str:
         return self.summary().as_text()

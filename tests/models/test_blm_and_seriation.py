@@ -152,3 +152,14 @@ def test_a_complete_table_identifies_every_model_and_has_total_orders():
     res = nr.Seriation.from_formula(AKM, df).fit()
     assert (res.network.identification()["share"] == 1).all()
     assert "Order of firm total" in " ".join(str(res.summary()).split())
+
+
+def test_blm_says_at_once_that_a_large_table_is_too_noisy():
+    rng = np.random.default_rng(0)
+    worker, firm = np.repeat(np.arange(1300), 8), rng.integers(300, size=10_400)
+    df = pd.DataFrame({"worker": worker, "firm": firm}).drop_duplicates()
+    signal = rng.normal(size=1300)[df["worker"]] + rng.normal(size=300)[df["firm"]]
+    noise = rng.normal(size=len(df))
+    assert nr.BLM.from_formula(AKM, df.assign(y=signal + 0.2 * noise)).fit().converged
+    with pytest.warns(nr.NetregWarning, match="too noisy for BLM"):
+        nr.BLM.from_formula(AKM, df.assign(y=signal + 4 * noise)).fit()

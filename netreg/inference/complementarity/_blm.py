@@ -11,6 +11,11 @@ from netreg._types import Bools, Floats, Ints
 _MAX_EVALUATIONS, _FEW_EVALUATIONS = 200, 20
 # With fewer movers than this, noise often leaves a firm's slope without a finite best value.
 FEW_MOVERS = 10
+# A slope is near one, so with an error of this size it may well come out near zero, which sends
+# its workers' abilities off to infinity.
+_NOISY_SLOPE = 1 / 3
+# Beyond this many matches, a search that has no end takes too long to wait for.
+_LARGE = 10_000
 
 
 class BLMLoss:
@@ -113,6 +118,25 @@ def thin_share(matches: pd.DataFrame, spread: Lines) -> float:
     return float(np.mean(np.bincount(firm, matches.duplicated("worker", keep=False)) < FEW_MOVERS))
 
 
+def noisy_share(matches: pd.DataFrame, workers: Floats) -> float:
+    """The share of firms whose slope on these additive effects is mostly noise; zero if the
+    matches are so few that the search itself can tell."""
+    moving = matches[matches.duplicated("worker", keep=False)]
+    if len(moving) <= _LARGE:
+        return 0.0
+    loss = BLMLoss(moving)
+    alpha = workers[: loss.n_workers]
+    for _ in range(3):
+        a, b = np.nan_to_num(loss.fit_firms(alpha))
+        alpha = np.nan_to_num(loss.fit_workers(a, b))
+    df_resid = len(moving) - moving["worker"].nunique() - 2 * loss.n_firms
+    variance = np.sum(loss.residuals(np.r_[alpha, a, b]) ** 2) / max(df_resid, 1)
+    mass, first, second = (
+        np.bincount(loss.firm, loss.weight * workers[loss.worker] ** k) for k in range(3)
+    )
+    return float(np.mean(variance > _NOISY_SLOPE**2 * (second - first**2 / mass)))
+
+
 def fit_lines(
     matches: pd.DataFrame, spread: Lines, workers: Floats, firms: Floats, is_thin: bool
 ) -> Lines:
@@ -128,12 +152,13 @@ def fit_lines(
         np.r_[np.nan_to_num(spread.alpha[kept]), spread.a, spread.b],
         np.r_[workers[kept], firms, np.ones(len(firms))],
     ]
+    few = int(np.clip(_FEW_EVALUATIONS * _LARGE // len(movers.y), 3, _FEW_EVALUATIONS))
     found = least_squares(
         movers.residuals,
         min(starts, key=lambda theta: np.sum(movers.residuals(theta) ** 2)),
         movers.jacobian,
         x_scale="jac",
-        max_nfev=_FEW_EVALUATIONS if is_thin else _MAX_EVALUATIONS,
+        max_nfev=few if is_thin else _MAX_EVALUATIONS,
         ftol=1e-12,
         xtol=1e-12,
         gtol=1e-12,

@@ -6,12 +6,15 @@ from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from netreg._errors import InputError
-from netreg._types import Floats, Ints
+from netreg._types import Bools, Floats, Ints
 from netreg.design._coded_rows import CodedRows
 from netreg.design._sample import Sample
 from netreg.design._terms import Term
+from netreg.inference.effects._effect_variances import EffectModel
+from netreg.inference.effects._unit_errors import UnitErrors
 from netreg.inference.leave_out._control_noise import ControlNoise, has_controls
 from netreg.inference.leave_out._design import net_of_controls
 from netreg.inference.leave_out._error_model import ErrorModel, Refits
@@ -20,6 +23,7 @@ from netreg.inference.leave_out_se._restriction_tests import many_restrictions, 
 from netreg.inference.leave_out_se._sampling import Sampling
 from netreg.inference.regression._least_squares import LeastSquares, mean
 from netreg.inference.regression._linear_fit import fit_rows
+from netreg.inference.regression._normalization import Normalization
 from netreg.inference.regression._restrictions import merge_levels
 from netreg.linalg._grouping import group_sum
 
@@ -105,7 +109,10 @@ def comparable_samples(both: Sequence[Refits], name: str, errors: ErrorModel) ->
 
 @dataclass(frozen=True)
 class Comparison:
-    """The centred effects of the common levels, one row for each sample, and their moments."""
+    """The centred effects of the common levels, one row for each sample, and their moments.
+
+    `levels` are their positions in the `term` of the two samples' joint `sampling`.
+    """
 
     effects: Floats
     weights: Floats
@@ -113,6 +120,27 @@ class Comparison:
     corrected: Floats
     statistic: float
     joint: bool
+    sampling: Sampling
+    term: Term
+    levels: Ints
+
+    def gap(self, reference: Bools) -> tuple[Floats, Floats]:
+        """With errors: the gap in mean effects; sorting at the first sample's effects, and pay
+        setting over the second's rows; and the two the other way round (Card, Cardoso and Kline,
+        2016). Each sample's effects have mean zero over its own rows at the `reference` levels."""
+        data, fit = self.sampling.data, self.sampling.fit
+        mass = self.term.totals(data.weights)[self.levels]
+        share, base = (m / m.sum(axis=1, keepdims=True) for m in (mass, mass * reference))
+
+        def mean(effects: int, rows: int) -> Floats:
+            return group_sum(self.levels[effects], share[rows] - base[effects], self.term.size)
+
+        own, other, first, second = mean(0, 0), mean(1, 1), mean(0, 1), mean(1, 0)
+        weights = np.array([own - other, own - first, first - other, second - other, own - second])
+        model, units = EffectModel(Normalization(data), fit), UnitErrors(self.sampling)
+        influence = model.influence(model.contrasts(self.term, sparse.csr_array(weights)))
+        variances = units.covariance(self.term, influence, units.modelled).diagonal()
+        return weights @ fit.coefs[data.layout.columns[self.term.name]], np.sqrt(variances)
 
 
 def compare(
@@ -153,4 +181,7 @@ def compare(
         corrected,
         many_restrictions(sampling, nested_matrix(sampling, restricted), sampling.outcome),
         has_controls(data, fit),
+        sampling,
+        term,
+        levels,
     )

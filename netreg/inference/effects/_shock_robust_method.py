@@ -118,11 +118,12 @@ class ShockRobustMethod(ShockMethod):
         if rank <= _FEW:
             return super().test_equal(term, levels, component, null)
         system, nodes = self.model.system, self.nodes(term, levels)
+        self.warn_of_isolated(term, levels)
         nodes = nodes[nodes >= 0]
+        rank = len(nodes) - len(np.unique(system.component[nodes]))
         weight = np.zeros(system.term.size)
-        weight[nodes] = np.sqrt(
-            system.degree[nodes]
-        )  # between noise, which falls with it, and shocks
+        # The root of the degree lies between noise, which falls with it, and shocks, which do not.
+        weight[nodes] = np.sqrt(system.degree[nodes])
         members = sparse.csr_array((weight, (np.arange(len(weight)), system.component)))
         totals = np.maximum(members.sum(axis=0), 1e-300)
         form = MatrixForm(sparse.diags_array(weight, format="csr"), members, 1 / totals)

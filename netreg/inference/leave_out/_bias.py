@@ -1,20 +1,32 @@
 """The bias of plug-in quadratic forms, Σ Bᵢᵢσ²ᵢ, exactly or by random projection (KSS 1 and 3)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from netreg._types import Bools, Floats
 from netreg.inference.leave_out._cluster_noise import ClusterNoise
-from netreg.inference.leave_out._forms import Border, QuadraticForm, Traces
+from netreg.inference.leave_out._forms import Bordered
 from netreg.inference.leave_out._row_noise import RowNoise
 from netreg.linalg._projection import Algorithm, RandomInverse
 from netreg.linalg._solver import Solver
 from netreg.linalg._threads import parallel_map
 
 Noise: TypeAlias = RowNoise | ClusterNoise
+
+
+class TraceReader(Protocol):
+    """tr(A V[β̂]) for each of several forms, from entries of Z and ZΩZ on the pattern."""
+
+    def homoskedastic(self, inverse: Floats) -> Floats: ...
+
+    def general(self, meat: Bordered, sandwich: Floats) -> Floats: ...
+
+
+# From multiplication by the Z whose entries will be read.
+Tracer: TypeAlias = Callable[[Callable[..., Floats]], TraceReader]
 
 
 class Saturated(Exception):
@@ -26,17 +38,19 @@ class Saturated(Exception):
 
 @dataclass(frozen=True)
 class Bias:
-    """Σ Bᵢᵢ and Σ Bᵢᵢσ̂²ᵢ, as batches × forms. An exact result is one batch."""
+    """Σ Bᵢᵢ and Σ Bᵢᵢσ̂²ᵢ, as batches × forms. An exact result is one batch. `meat` is Ω."""
 
     homoskedastic: Floats
     leave_out: Floats
     max_leverage: float
+    meat: Bordered
 
     def join(self, other: "Bias") -> "Bias":
         return Bias(
             np.vstack([self.homoskedastic, other.homoskedastic]),
             np.vstack([self.leave_out, other.leave_out]),
             self.max_leverage,
+            self.meat,
         )
 
 
@@ -46,23 +60,20 @@ def _check(noise: Noise, inverse: Floats) -> float:
     return float(noise.leverages(inverse).max(initial=0.0))
 
 
-def exact_bias(
-    solver: Solver, forms: Sequence[QuadraticForm], noise: Noise, border: Border | None
-) -> Bias:
+def exact_bias(solver: Solver, tracer: Tracer, noise: Noise) -> Bias:
     """One selected inverse gives the leverages, and its derivative along Ω gives the traces."""
     inverse = solver.exact()
     max_leverage = _check(noise, inverse.selected)
-    traces = Traces(solver.pattern, forms, inverse.solve, border)
+    traces = tracer(lambda rhs, tolerance=0.0: inverse.solve(rhs))
     meat = noise.meat(inverse.selected)
     general = traces.general(meat, inverse.sandwich(meat.values))
-    return Bias(traces.homoskedastic(inverse.selected)[None], general[None], max_leverage)
+    return Bias(traces.homoskedastic(inverse.selected)[None], general[None], max_leverage, meat)
 
 
 def random_bias(
     solver: Solver,
-    forms: Sequence[QuadraticForm],
+    tracer: Tracer,
     noise: Noise,
-    border: Border | None,
     algorithm: Algorithm,
 ) -> Callable[[range], Bias]:
     """A function that runs the given batches. Separate runs are independent, and can be joined.
@@ -72,7 +83,7 @@ def random_bias(
     the leverages and from the traces together.
     """
     inverse = RandomInverse(solver, algorithm)
-    traces = Traces(solver.pattern, forms, inverse.solve, border)
+    traces = tracer(inverse.solve)
 
     def run(batches: range) -> Bias:
         estimate = inverse.estimate(batches)
@@ -89,6 +100,12 @@ def random_bias(
 
         found = parallel_map(one_batch, range(n), "Traces", algorithm.executor.threads)
         homoskedastic, leave_out = zip(*found)
-        return Bias(np.array(homoskedastic), np.array(leave_out), max_leverage)
+        return Bias(np.array(homoskedastic), np.array(leave_out), max_leverage, pooled)
 
     return run
+
+
+def find_bias(solver: Solver, tracer: Tracer, noise: Noise, algorithm: Algorithm) -> Bias:
+    if algorithm.is_exact(solver):
+        return exact_bias(solver, tracer, noise)
+    return random_bias(solver, tracer, noise, algorithm)(algorithm.batches)

@@ -65,7 +65,7 @@ class ControlNoise:
         )
 
     @cached_property
-    def _shifts(self) -> Floats:
+    def shifts(self) -> Floats:
         """Δ. Further effects count twice, since they use up as much of the residuals again, which
         the leverages of the main terms do not show."""
         data, fit = self._data, self._fit
@@ -80,7 +80,7 @@ class ControlNoise:
     def for_components(self, nobs: int) -> float:
         """The largest bias of a variance or covariance of effects, in its standard errors. `nobs`
         is the number of rows that the data stand for."""
-        data, solver, shifts = self._data, self._solver, self._shifts
+        data, solver, shifts = self._data, self._solver, self.shifts
         rank = effects_rank(data.terms, data.layout.absorber.solver)[0] + len(self._fit.kept)
         sigma = np.sqrt(self._fit.rss / max(nobs - rank, 1))
         parts = VarianceParts.of(data.main_terms, False, False)
@@ -102,7 +102,7 @@ class ControlNoise:
         layout, data = self._design.layout, self._data
         cells, weights, total = layout.absorber.cells, self._solver.weights, 0.0
         others = [t for t in data.main_terms if t.is_intercept and t.group != term.group]
-        for shift in self._shifts.T:
+        for shift in self.shifts.T:
             fitted = cells.dot(shift)
             for other in others:
                 level = cells.columns[:, layout.entries[other.name].start]
@@ -114,7 +114,7 @@ class ControlNoise:
         """A bound on the error that the controls add to any one effect, in its standard errors."""
         layout, normalization = self._data.layout, Normalization(self._data)
         whole, squares = np.zeros(layout.absorber.cells.size), np.zeros(term.size)
-        for shift in self._shifts.T:
+        for shift in self.shifts.T:
             whole[self._main] = shift
             moved = normalization.apply(layout.to_effects(whole))[layout.columns[term.name]]
             squares += (moved - np.average(moved, weights=term.totals(None))) ** 2

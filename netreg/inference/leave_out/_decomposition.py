@@ -1,21 +1,25 @@
 """The plug-in, homoskedastic and leave-out variance decomposition (KSS, sections 1 to 3)."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from netreg._errors import warn
+from netreg._errors import InputError, warn
 from netreg._types import Floats, Ints
 from netreg.design._coded_rows import CodedRows
 from netreg.design._jobs import Jobs
 from netreg.design._sample import Sample
+from netreg.design._selection import larger_samples
+from netreg.design._terms import Term
 from netreg.inference.leave_out._bias import Bias, Noise, Saturated, exact_bias, random_bias
 from netreg.inference.leave_out._design import LeaveOutDesign, set_up, units_of
 from netreg.inference.leave_out._error_model import ErrorModel, Refits
-from netreg.inference.leave_out._forms import Border, QuadraticForm
+from netreg.inference.leave_out._forms import Border, QuadraticForm, Traces
 from netreg.inference.leave_out._parts import FormBuilder, VariancePart, VarianceParts
 from netreg.inference.leave_out._table import EstimateTable, deviations
 from netreg.inference.regression._least_squares import LeastSquares, variance
+from netreg.inference.regression._normalization import Normalization
 from netreg.inference.regression._overlap import split_between_effects_and_controls
 from netreg.inference.regression._rank import effects_rank
 from netreg.linalg._lanes import WIDTH
@@ -29,9 +33,15 @@ _PILOT_BATCHES = 8
 
 @dataclass(frozen=True)
 class DecompositionOptions:
+    """`shown` names further terms that have rows of their own."""
+
     errors: ErrorModel
     by_level: bool = False
     rtol: float | None = None
+    shown: tuple[str, ...] = ()
+
+    def terms(self, data: CodedRows) -> tuple[Term, ...]:
+        return (*data.main_terms, *map(data.term, self.shown))
 
 
 @dataclass(frozen=True)
@@ -89,10 +99,11 @@ def correct(
 ) -> tuple[EstimateTable, float]:
     """The finished table, and the largest leverage."""
     forms, algorithm = list(statistics.forms.values()), options.errors.algorithm
+    tracer = partial(Traces, solver.pattern, forms, border=border)
     if algorithm.is_exact(solver):
-        bias = exact_bias(solver, forms, noise, border)
+        bias = exact_bias(solver, tracer, noise)
         return statistics.table(bias), bias.max_leverage
-    run = random_bias(solver, forms, noise, border, algorithm)
+    run = random_bias(solver, tracer, noise, algorithm)
     bias = run(algorithm.batches if options.rtol is None else range(_PILOT_BATCHES))
     table = statistics.table(bias)
     while options.rtol is not None and (error := statistics.relative_error(table)) > options.rtol:
@@ -113,7 +124,8 @@ def correct(
 @dataclass(frozen=True)
 class Decomposition:
     """The table, and what describes its sample. `levels` counts the two sides, `employer` names
-    what a mover changes, and `unidentified` is as `split_between_effects_and_controls` finds it."""
+    what a mover changes, and `unidentified` is as `split_between_effects_and_controls` finds it.
+    `larger_samples` are notes on other choices that would keep many more rows."""
 
     table: EstimateTable
     sample: Sample
@@ -124,6 +136,7 @@ class Decomposition:
     joint: bool
     employer: str
     unidentified: dict[str, list[str]]
+    larger_samples: tuple[str, ...] = ()
 
 
 def statistics_of(
@@ -136,7 +149,7 @@ def statistics_of(
     joint: bool = False,
 ) -> Statistics:
     variances = variance(fit.resid, data.weights), variance(data.endog, data.weights)
-    parts = VarianceParts.of(data.main_terms, options.by_level, design.controls is not None)
+    parts = VarianceParts.of(options.terms(data), options.by_level, design.controls is not None)
     builder = FormBuilder(design, solver.gram, parts.names, joint)
     forms = {part: builder.form(part) for part in parts.needed}
     focal = tuple(term.name for term in data.main_terms if term.group == data.focal.group)
@@ -148,6 +161,22 @@ def statistics_of(
         error_variance=fit.rss / df_resid if df_resid > 0 else np.nan,
         estimable=focal if options.errors.level == "worker" else None,
     )
+
+
+def _check_shown(data: CodedRows, names: tuple[str, ...]) -> None:
+    """Each must be identified up to one constant."""
+    if not names:
+        return
+    normalization = Normalization(data)
+    for term in map(data.term, names):
+        if (
+            normalization.free[data.layout.columns[term.name]].any()
+            or normalization.components(term).any()
+        ):
+            raise InputError(
+                f"var({term.name}) is not identified: some of its levels cannot be told apart from "
+                "the other effects. Merge its rare levels, or leave it as part of xb."
+            )
 
 
 def count_movers(data: CodedRows) -> tuple[int | None, str]:
@@ -170,7 +199,8 @@ def decompose(
             count_movers(data),
             split_between_effects_and_controls(data, fit),
         )
-        design = set_up(data, fit, joint)
+        design = set_up(data, fit, joint, options.shown)
+        _check_shown(data, options.shown)
         units, border = units_of(design, data, options.errors.level), design.border
         rank = effects_rank(data.terms, data.layout.absorber.solver)[0] + len(kept)
         statistics = statistics_of(
@@ -183,4 +213,7 @@ def decompose(
             raise Saturated(units.rows(found.units)) from None
         return Decomposition(table, rows, levels, movers, kept, leverage, joint, employer, split)
 
-    return options.errors.settle(refits, build, sample=sample)
+    found = options.errors.settle(refits, build, sample=sample)
+    if sample != "leave_out" or options.errors.level == "worker":
+        return found
+    return replace(found, larger_samples=tuple(larger_samples(refits.data, found.sample)))

@@ -44,14 +44,17 @@ class LeaveOutDesign:
     border: Border | None
 
 
-def set_up(data: CodedRows, fit: LeastSquares, joint: bool) -> LeaveOutDesign:
+def set_up(
+    data: CodedRows, fit: LeastSquares, joint: bool, shown: tuple[str, ...] = ()
+) -> LeaveOutDesign:
+    """In a joint design, the further terms that are `shown` do not count as controls."""
     layout, coefs = data.layout, fit.coefs
     outcome = data.endog - mean(data.endog, data.weights)
-    further = len(data.main_terms) < len(data.terms)
+    further = len(data.main_terms) + len(shown) < len(data.terms)
     if not further and len(fit.kept) == 0:
         return LeaveOutDesign(layout, coefs, outcome, fit.resid, None, None)
     in_main = np.zeros(len(coefs), bool)
-    for term in data.main_terms:
+    for term in (*data.main_terms, *map(data.term, shown)):
         in_main[layout.columns[term.name]] = True
     controls = outcome - fit.resid - layout.absorber.fitted(np.where(in_main, coefs, 0.0))
     controls -= mean(controls, data.weights)

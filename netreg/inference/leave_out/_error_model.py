@@ -5,18 +5,22 @@ from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 import numpy as np
+import pandas as pd
 
 from netreg._errors import InputError, check_choice, count, warn
 from netreg._options import Controls
-from netreg._types import Bools
+from netreg._types import Bools, Floats
 from netreg.design._coded_rows import CodedRows
 from netreg.design._sample import Sample
-from netreg.design._selection import select
+from netreg.design._selection import EmptySample, select
+from netreg.design._terms import Term
 from netreg.inference.leave_out._bias import Saturated
 from netreg.inference.leave_out._control_noise import ControlNoise, has_controls
+from netreg.inference.leave_out._merged import MergedStayers
 from netreg.inference.regression._least_squares import LeastSquares
-from netreg.inference.regression._linear_fit import fit_rows
+from netreg.inference.regression._linear_fit import fit_rows, residual_df
 from netreg.inference.regression._normalization import null_direction
+from netreg.inference.regression._rank import pair_components
 from netreg.linalg._projection import Algorithm
 
 T = TypeVar("T")
@@ -40,6 +44,30 @@ def warn_of_partial(ratio: float, remedy: str) -> None:
             f"controls='partial' takes the fitted controls as known, but their noise moves these "
             f"figures by about {ratio:.1f} standard errors. {remedy}"
         )
+
+
+@dataclass(frozen=True)
+class Settled:
+    """Rows that can be left out, their fit, and whether the controls stay in the design.
+
+    Where the rows stand for more that are elsewhere, `merged` has what they lack.
+    """
+
+    data: CodedRows
+    fit: LeastSquares
+    joint: bool
+    merged: MergedStayers | None = None
+
+    @property
+    def sample(self) -> Sample:
+        return self.data.sample if self.merged is None else self.merged.sample
+
+    @property
+    def error_variance(self) -> float:
+        if self.merged is not None:
+            return self.merged.error_variance
+        df_resid = residual_df(self.data, self.fit)[0]
+        return self.fit.rss / df_resid if df_resid > 0 else np.nan
 
 
 @dataclass(frozen=True)
@@ -87,12 +115,21 @@ class ErrorModel:
             warn_of_partial(ratio, "Use controls='auto' or 'joint'.")
         return self.controls == "auto" and ratio > NEGLIGIBLE
 
+    def _rule(self, refits: "Refits", sample: str) -> str:
+        """A fit on the sample for matches keeps to it."""
+        if self.level != "worker":
+            return "leave_match_out" if sample == "leave_out" and refits.by_match else sample
+        if sample == "leave_match_out":
+            raise InputError("leave_out='worker' needs sample='leave_out', which allows for it.")
+        return sample
+
     def settle(
         self,
         refits: "Refits",
         build: Callable[[list[tuple[CodedRows, LeastSquares]], bool], T],
         gauge: Gauge = component_gauge,
         sample: str = "leave_out",
+        every: bool = False,
     ) -> T:
         """What `build` makes of the rows that can be left out, and of whether to keep the controls.
 
@@ -100,15 +137,36 @@ class ErrorModel:
         `build` may find rows of leverage one, which must go too, and may cut the graph again. It
         pops the rows and their fit from a list, so that it can free them.
         """
-        rows, joint = refits.data.sample, None
+        rows, joint, sample = refits.data.sample, None, self._rule(refits, sample)
         while True:
-            fitted = [refits.pruned(rows, sample)]
+            try:
+                fitted = [refits.pruned(rows, sample, every)]
+            except EmptySample as empty:
+                if sample != "leave_out" or self.level == "worker":
+                    raise
+                sample = "leave_match_out"
+                try:
+                    fitted = [refits.pruned(rows, sample, every)]
+                except EmptySample:
+                    raise empty from None
+                warn(
+                    f"No set stays connected without any one {refits.data.sides[0].group}, so this "
+                    "uses sample='leave_match_out'. Fit with that to say so."
+                )
             rows = fitted[0][0].sample
             joint = self.is_joint(*fitted[0], gauge) if joint is None else joint
             try:
                 return build(fitted, joint)
             except Saturated as found:
                 rows = _drop(refits.data.restricted(rows), found.units, "leverage one").sample
+
+
+def _typical(data: CodedRows, term: Term, values: Floats) -> Floats:
+    """For each level, the median of the values in its connected set."""
+    if len(data.sides) < 2:
+        return np.full(term.size, np.median(values))
+    label = pair_components(*data.sides)[1 if term.group == data.sides[0].group else 2]
+    return pd.Series(values).groupby(label).transform("median").to_numpy()
 
 
 def _unidentified_rows(data: CodedRows) -> Bools:
@@ -123,7 +181,7 @@ def _unidentified_rows(data: CodedRows) -> Bools:
                 and len({t.group for t in data.terms}) > 1
                 or term.origin is not None
             )
-            typical = np.median(direction[own]) if shifts else 0.0
+            typical = _typical(data, term, direction[own]) if shifts else 0.0
             free = np.abs(direction[own] - typical) > tolerance[own]
             rows |= (
                 free[term.codes] if term.origin is None else free[term.codes] | free[term.origin]
@@ -145,8 +203,9 @@ def _drop(data: CodedRows, rows: Bools, reason: str) -> CodedRows:
 class Refits:
     """The fit on each pruned sample, kept for later calls unless it is large."""
 
-    def __init__(self, data: CodedRows, fit: LeastSquares) -> None:
-        self.data, self.fit = data, fit
+    def __init__(self, data: CodedRows, fit: LeastSquares, by_match: bool = False) -> None:
+        """`by_match` says that the rows were chosen by ``sample="leave_match_out"``."""
+        self.data, self.fit, self.by_match = data, fit, by_match
         self._kept: tuple[CodedRows, LeastSquares] | None = None
         self._latest: tuple[object, Any] | None = None
 
@@ -158,15 +217,17 @@ class Refits:
             self._latest = key, build()
         return cast(T, self._latest[1])
 
-    def pruned(self, start: Sample, sample: str) -> tuple[CodedRows, LeastSquares]:
+    def pruned(
+        self, start: Sample, sample: str, every: bool = False
+    ) -> tuple[CodedRows, LeastSquares]:
         """Prune, from the rows of `start`, to identified effects on a leave-out graph."""
-        data = select(self.data.restricted(start), sample)
+        data = select(self.data.restricted(start), sample, every)
         if self._kept is not None and np.array_equal(self._kept[0].sample.mask, data.sample.mask):
             return self._kept
         if self.data.nobs > _RELEASE_ABOVE and data is not self.data:
             self.data.layout.absorber.release()
         while (rows := _unidentified_rows(data)).any():
-            data = select(_drop(data, rows, "effect not identified"), sample)
+            data = select(_drop(data, rows, "effect not identified"), sample, every)
         if data is self.data:
             return data, self.fit
         fit = fit_rows(data, self.fit.kept)

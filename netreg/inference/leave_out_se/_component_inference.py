@@ -1,5 +1,6 @@
 """Inference on the rows of a decomposition."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -7,46 +8,50 @@ import numpy as np
 import pandas as pd
 
 from netreg._errors import warn
-from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions
-from netreg.inference.leave_out._error_model import Refits
+from netreg.design._terms import Term
+from netreg.inference.leave_out._decomposition import DecompositionOptions
+from netreg.inference.leave_out._error_model import Settled
 from netreg.inference.leave_out._parts import CONTROLS, FormBuilder, VariancePart, VarianceParts
+from netreg.inference.leave_out._table import EstimateTable
 from netreg.inference.leave_out_se._first_order import variance_of_plugin
-from netreg.inference.leave_out_se._form_inference import FormInference
+from netreg.inference.leave_out_se._form_inference import FormInference, warn_of_stayers
 from netreg.inference.leave_out_se._form_variance import Limit
+from netreg.inference.leave_out_se._merged_variances import variance_of_spread
 from netreg.inference.leave_out_se._sampling import Sampling
 from netreg.inference.leave_out_se._unit_system import FormMatrix, combination
 
 
 class ComponentInference(FormInference):
-    """With `split`, the focal variance gets the error of Lemma 5."""
+    """The row that is named as `split` gets the error of Lemma 5."""
 
     def __init__(
-        self, refits: Refits, found: Decomposition, options: DecompositionOptions, split: bool
+        self,
+        settled: Callable[[], Settled],
+        terms: Sequence[Term],
+        table: EstimateTable,
+        options: DecompositionOptions,
+        split: str | None = None,
     ) -> None:
-        super().__init__(*found.table.last_column())
-        self._refits, self._sample, self._joint, self._options = (
-            refits,
-            found.sample,
-            found.joint,
-            options,
-        )
-        self._by_lemma = f"var({refits.data.focal.name})" if split else None
+        """`settled` finds the rows again, when they are needed."""
+        super().__init__(*table.last_column())
+        self._settled, self._options, self._by_lemma = settled, options, split
+        self._parts = VarianceParts.of(terms, options.by_level, "var(xb)" in self.estimates)
         if split:
             self.sampling.splits  # noqa: B018 - so that a design without paths is refused at once
 
     @cached_property
     def sampling(self) -> Sampling:
-        fitted = self._refits.pruned(self._sample, "leave_out")
-        return Sampling(*fitted, self._options.errors, self._joint)
+        return Sampling.on(self._settled(), self._options.errors)
 
-    @cached_property
-    def _parts(self) -> VarianceParts:
-        terms = self._refits.data.main_terms
-        return VarianceParts.of(terms, self._options.by_level, "var(xb)" in self.estimates)
+    @property
+    def _joint(self) -> bool:
+        return self.sampling.joint
 
     @cached_property
     def _by_label(self) -> dict[str, VariancePart]:
-        parts = self._parts.of_effects + self._parts.of_controls
+        parts = self._parts.of_effects
+        if self.sampling.merged is None:
+            parts += self._parts.of_controls
         return {part.label: part for part in parts if np.isfinite(self.estimates[part.label])}
 
     @property
@@ -81,9 +86,21 @@ class ComponentInference(FormInference):
             self.spectrum(p.label).matrix if self._by_label[p.label] == p else self._matrix_of(p)
             for p in parts
         ]
-        cov, a, b = (matrix.estimate(self.outcome) for matrix in matrices)
+        cov, a, b = (
+            self.estimates[p.label] if self._by_label[p.label] == p else m.estimate(self.outcome)
+            for p, m in zip(parts, matrices)
+        )
         unit = 1 / np.sqrt(abs(a * b))
         return combination(matrices, [unit, -unit * cov / (2 * a), -unit * cov / (2 * b)])
+
+    def _of_merged(self, row: str) -> float:
+        sampling, label = self.sampling, f"var({self._parts.names[0]})"
+        assert sampling.merged is not None
+        slope = float(row == label)
+        if row.startswith("corr("):
+            slope = self.estimates[row] / (2 * self.estimates[label])
+        total = variance_of_spread(sampling.variances, sampling.merged, label).sum()
+        return max(float(total), 0.0) * (slope / sampling.weight.sum()) ** 2
 
     def _limit(self, row: str, q: int) -> Limit:
         if row in self._by_label and row not in self.forms:
@@ -110,24 +127,7 @@ class ComponentInference(FormInference):
         return replace(modelled, covariance=modelled.covariance * max(caution, 1.0))
 
     def bounds(self, alpha: float, q: int | str) -> pd.DataFrame:
-        bounds, sampling = super().bounds(alpha, q), self.sampling
-        worker = sampling.data.sides[0]
-        row = f"var({worker.name})"
-        if (
-            sampling.level == "match"
-            and row in self.forms
-            and sampling.variances.has_stayer_effects
-        ):
-            share = sampling.weight / sampling.weight.sum()
-            if self._options.by_level:
-                codes = worker.codes[sampling.row]
-                share = sampling.weight / worker.totals(sampling.data.weights)[codes] / worker.size
-            bias = float(share @ sampling.variances.of_stayers())
-            if bias > self.limit(row, 0).error / 2:
-                warn(
-                    f"Only the upper end of the interval of {row} holds. Movers' jobs show match "
-                    f"effects, and a stayer's cannot be told from its own effect: if they are "
-                    f"alike, they add {bias:.2g} to {row}, and move the correlation. Fit the "
-                    "movers alone for an unbiased figure."
-                )
+        bounds, row = super().bounds(alpha, q), f"var({self.sampling.data.sides[0].name})"
+        if row in self.forms:
+            warn_of_stayers(self.sampling, row, self.limit(row, 0).error, self._options.by_level)
         return bounds

@@ -64,12 +64,19 @@ class FormInference:
     def _further_variance(self, row: str) -> float:
         """From the random draws, and from controls that were taken as known."""
         sampling, further = self.sampling, self.errors[row] ** 2
-        if sampling.joint or not has_controls(sampling.data, sampling.fit):
+        merged = sampling.merged
+        if merged is None and (sampling.joint or not has_controls(sampling.data, sampling.fit)):
             return further
         gradient = 2 * sampling.system.sums(
             self.spectrum(row).matrix.plugin(self.outcome.values[:, None])
         )
-        return further + variance_from_controls(sampling, gradient[:, 0])
+        if merged is None:
+            return further + variance_from_controls(sampling, gradient[:, 0])
+        return further + float(np.sum((gradient.T @ merged.shifts) ** 2)) + self._of_merged(row)
+
+    def _of_merged(self, row: str) -> float:
+        """The variance that comes from the spread among merged stayers."""
+        return 0.0
 
     def _announced(self, orders: dict[str, int]) -> dict[str, Limit]:
         """With a warning for each figure that is not the usual one."""
@@ -133,3 +140,20 @@ class FormInference:
         change = left_out @ (system.block_matrix(matrix.blocks) @ left_out - 2 * gradient)
         n = int(system.clusters.label.max()) + 1
         return float(outcome.values @ gradient - (n - 1) / n * change)
+
+
+def warn_of_stayers(sampling: Sampling, row: str, error: float, by_level: bool = False) -> None:
+    """If their match effects bias this variance of the workers' effects by half its `error`."""
+    if sampling.level != "match" or not sampling.variances.has_stayer_effects:
+        return
+    worker, share = sampling.data.sides[0], sampling.weight / sampling.weight.sum()
+    if by_level:
+        codes = worker.codes[sampling.row]
+        share = sampling.weight / worker.totals(sampling.data.weights)[codes] / worker.size
+    if (bias := float(share @ sampling.variances.of_stayers())) > error / 2:
+        warn(
+            f"Only the upper end of the interval of {row} holds. Movers' jobs show match "
+            f"effects, and a stayer's cannot be told from its own effect: if they are "
+            f"alike, they add {bias:.2g} to {row}, and move the correlation. Fit the "
+            "movers alone for an unbiased figure."
+        )

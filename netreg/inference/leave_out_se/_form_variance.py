@@ -9,6 +9,7 @@ from netreg._types import Floats
 from netreg.inference.leave_out_se import _weak_identification
 from netreg.inference.leave_out_se._unit_system import FormMatrix, Outcome, UnitSystem
 from netreg.linalg._eigen import extreme_eigenpairs
+from netreg.linalg._projection import random_signs
 
 # A direction is weakly identified if it has this share of the squared eigenvalues (section 7.2).
 WEAK_SHARE = 0.1
@@ -38,6 +39,9 @@ class ResidualNoise:
     def covariance(self, columns: Floats) -> Floats:
         sums = self._scores.T @ columns
         return sums.T @ sums
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        return self._scores @ random_signs(rng, self._scores.shape[1])
 
     def quadratic(self, matrix: FormMatrix, plugin: float) -> float:
         scores = self._scores

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from netreg._errors import InputError
-from netreg._types import Floats
+from netreg._types import Floats, Ints
 from netreg.design._coded_rows import CodedRows
 from netreg.inference.leave_out._design import set_up
 from netreg.inference.leave_out_se._form_variance import Limit, Spectrum
@@ -50,12 +50,18 @@ def nested_matrix(sampling: Sampling, restricted: CodedRows) -> FormMatrix:
 
     `restricted` has the sampling's rows and controls, with some of the main effects merged.
     """
-    system, kept = sampling.system, sampling.fit.kept
+    kept = sampling.fit.kept
     if not sampling.joint:
         main = [term.name for term in sampling.data.main_terms]
         further = {term.name for term in sampling.data.terms} - set(main)
         terms, kept = tuple(t for t in restricted.terms if t.name not in further), kept[:0]
         restricted = replace(restricted, terms=terms)
+    return difference_matrix(sampling, restricted, kept)
+
+
+def difference_matrix(sampling: Sampling, restricted: CodedRows, kept: Ints | None) -> FormMatrix:
+    """The same, for any design on the sampling's rows that its own spans."""
+    system = sampling.system
     null = sampling.system_of(set_up(restricted, fit_rows(restricted, kept), joint=True))[1]
 
     def plugin_product(x: Floats, solved: Floats) -> tuple[Floats, Floats]:

@@ -15,11 +15,24 @@ from netreg.graph._pruning import Mobility
 from netreg.inference.leave_out._bias import Saturated
 from netreg.inference.leave_out._cluster_noise import ClusterNoise, Clusters
 from netreg.inference.leave_out._design import LeaveOutDesign, cluster_labels, moving_cells, set_up
-from netreg.inference.leave_out._error_model import ErrorModel, Gauge, Refits, component_gauge
+from netreg.inference.leave_out._error_model import (
+    ErrorModel,
+    Gauge,
+    Refits,
+    Settled,
+    component_gauge,
+)
 from netreg.inference.leave_out._forms import QuadraticForm, Traces
-from netreg.inference.leave_out_se._form_variance import ResidualNoise, UnitNoise
+from netreg.inference.leave_out._merged import MergedStayers
+from netreg.inference.leave_out_se._form_variance import ResidualNoise
+from netreg.inference.leave_out_se._merged_variances import with_merged_stayers
 from netreg.inference.leave_out_se._split_sample import SplitNoise, Splits
-from netreg.inference.leave_out_se._unit_system import FormMatrix, Outcome, UnitSystem
+from netreg.inference.leave_out_se._unit_system import (
+    FormMatrix,
+    Outcome,
+    UnitSystem,
+    bordered_matrix,
+)
 from netreg.inference.leave_out_se._variance_model import UnitFacts, VarianceDesign, Variances
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.linalg._grouping import compact, group_mean, group_sum
@@ -37,7 +50,8 @@ class Sampling:
     """The units of a sample: movers' matches first, if they stand for their rows, and then the
     other rows in an order that does not depend on the input's.
 
-    `extra` are entries of the inverse that a form needs besides those of the design.
+    `extra` are entries of the inverse that a form needs besides those of the design. If the rows
+    stand for more, `merged` has what they lack.
     """
 
     def __init__(
@@ -47,23 +61,25 @@ class Sampling:
         errors: ErrorModel,
         joint: bool,
         extra: tuple[Ints, Ints] | None = None,
+        merged: MergedStayers | None = None,
     ) -> None:
+        self.merged = merged
         self.data, self.fit, self.level, self.joint = data, fit, errors.level, joint
         self._algorithm, self.design = errors.algorithm, set_up(data, fit, joint)
         absorber = self.design.layout.absorber
         self._is_plain = absorber.signs is not None and self.design.border is None
-        merged = np.zeros(len(absorber.cells), bool)
+        whole = np.zeros(len(absorber.cells), bool)
         if self._is_plain and data.edge is None:
-            merged = moving_cells(self.design.layout, data.sides[0].name)
-            merged &= self.level != "observation" or merged[absorber.cell].sum() == merged.sum()
-        alone = np.flatnonzero(~merged[absorber.cell])
+            whole = moving_cells(self.design.layout, data.sides[0].name)
+            whole &= self.level != "observation" or whole[absorber.cell].sum() == whole.sum()
+        alone = np.flatnonzero(~whole[absorber.cell])
         keys = [data.endog, *data.exog.T] + ([] if data.weights is None else [data.weights])
         alone = alone[np.lexsort([key[alone] for key in (*keys, absorber.cell)])]
         # Left in order of their outcomes, parallel edges would be paired with the closest errors.
         shuffle = np.random.default_rng(0).random(len(alone))
         alone = alone[np.lexsort([shuffle, absorber.cell[alone]])]
-        self.n_merged = int(merged.sum())
-        self.unit: Ints = (np.cumsum(merged, dtype=np.int32) - np.int32(1))[absorber.cell]
+        self.n_merged = int(whole.sum())
+        self.unit: Ints = (np.cumsum(whole, dtype=np.int32) - np.int32(1))[absorber.cell]
         self.unit[alone] = self.n_merged + np.arange(len(alone))
         self.row = np.empty(self.n_merged + len(alone), np.int64)  # one of each unit
         self.row[self.unit] = np.arange(data.nobs)
@@ -76,6 +92,12 @@ class Sampling:
         self._clusters = Clusters.of(label, absorber.cells.columns.shape[1])
         self.cluster_noise, self.system = self.system_of(self.design, extra)
         self.outcome = self.outcome_of(data, self.design)
+
+    @classmethod
+    def on(
+        cls, settled: Settled, errors: ErrorModel, extra: tuple[Ints, Ints] | None = None
+    ) -> "Sampling":
+        return cls(settled.data, settled.fit, errors, settled.joint, extra, settled.merged)
 
     @classmethod
     def settled(
@@ -165,7 +187,8 @@ class Sampling:
         ends = [focal.codes[self.row]] + ([] if focal.origin is None else [focal.origin[self.row]])
         at = np.tile(np.arange(n), len(ends)), np.concatenate(ends)
         levels = sparse.csr_array((np.full(len(at[0]), 1 / len(ends)), at), (n, focal.size))
-        log_size = levels @ np.log(np.maximum(focal.totals(None), 1))
+        rows = focal.totals(None) if self.merged is None else self.merged.rows
+        log_size = levels @ np.log(np.maximum(rows, 1))
         job: Ints = np.arange(n)
         linked, absorbed, visible = np.ones(n, bool), np.zeros(n, bool), np.ones(n)
         if len(data.sides) == 2:
@@ -184,10 +207,11 @@ class Sampling:
 
     @cached_property
     def variances(self) -> Variances:
-        return self.variance_design.fit(self.outcome.resid)
+        found = self.variance_design.fit(self.outcome.resid)
+        return found if self.merged is None else with_merged_stayers(found, self.merged)
 
     @property
-    def noise(self) -> UnitNoise:
+    def noise(self) -> ResidualNoise | Variances:
         if self._within:
             return ResidualNoise(self.system, self.system.standardize @ self.outcome.resid)
         return self.variances
@@ -229,25 +253,8 @@ class Sampling:
 
     def matrix(self, form: QuadraticForm) -> FormMatrix:
         system, border = self.system, self.design.border
-        design, basis, clusters = system.design, system.basis, system.clusters
         traces = Traces(system.solver.pattern, [form], system.solve, border)
-        left, right = (design @ centre for centre in traces.centres[0])
         blocks = system.sandwich(form.values.full())
-        blocks -= (
-            left[clusters.left] * right[clusters.right]
-            + right[clusters.left] * left[clusters.right]
-        ) / 2
+        blocks -= system.paired(*(system.design @ centre[:, None] for centre in traces.centres[0]))
         multiply = form.operator(system.solver.pattern)
-        if border is None:
-            return FormMatrix(system, lambda x, solved: (multiply(solved), 0.0), blocks)
-        moved, inner = traces.borders[0]
-        half = (
-            design @ moved + basis @ inner / 2
-        )  # the covariates add half @ basis' and its transpose
-        for a, b in ((clusters.left, clusters.right), (clusters.right, clusters.left)):
-            blocks += np.einsum("ij,ij->i", half[a], basis[b])
-        return FormMatrix(
-            system,
-            lambda x, solved: (multiply(solved), half @ (basis.T @ x) + basis @ (half.T @ x)),
-            blocks,
-        )
+        return bordered_matrix(system, multiply, blocks, *traces.borders[:1])

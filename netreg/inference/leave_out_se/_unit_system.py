@@ -79,6 +79,14 @@ class UnitSystem:
         )
         return mean_and_error(np.array(batches))[0]
 
+    def paired(self, first: Floats, second: Floats) -> Floats:
+        """The symmetric part of first @ second', for each pair of units in a cluster."""
+        left, right = self.clusters.left, self.clusters.right
+        if len(left) == self.n:
+            return np.einsum("ij,ij->i", first, second)[left]
+        ends = (left, right), (right, left)
+        return np.mean([np.einsum("ij,ij->i", first[a], second[b]) for a, b in ends], axis=0)
+
     def block_matrix(self, by_pair: Floats) -> sparse.csr_array:
         return sparse.csr_array(
             (by_pair, (self.clusters.left, self.clusters.right)), shape=(self.n, self.n)
@@ -221,6 +229,25 @@ class FormMatrix:
 
         within = np.einsum("ij,ij->i", scaled[clusters.left], vectors[clusters.right])
         return replace(self, plugin_product=plugin_product, blocks=self.blocks - within)
+
+
+def bordered_matrix(
+    system: UnitSystem,
+    multiply: Callable[[Floats], Floats],
+    blocks: Floats,
+    border: tuple[Floats, Floats] | None = None,
+) -> FormMatrix:
+    """From multiplication by the effects' block of A, and the `blocks` of XZAZX'. For covariates
+    that move the parameters by U, `border` has the effects' rows of ZAU, and U'AU."""
+    if border is None:
+        return FormMatrix(system, lambda x, solved: (multiply(solved), 0.0), blocks)
+    basis = system.basis
+    half = system.design @ border[0] + basis @ border[1] / 2
+    return FormMatrix(
+        system,
+        lambda x, solved: (multiply(solved), half @ (basis.T @ x) + basis @ (half.T @ x)),
+        blocks + 2 * system.paired(half, basis),
+    )
 
 
 def combination(matrices: list[FormMatrix], weights: list[float]) -> FormMatrix:

@@ -1,16 +1,16 @@
 """The estimators of KSS for a matrix A of the user's own."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from netreg.design._coded_rows import CodedRows
-from netreg.inference.leave_out._bias import exact_bias, random_bias
+from netreg.inference.leave_out._bias import find_bias
 from netreg.inference.leave_out._control_noise import has_controls
 from netreg.inference.leave_out._decomposition import COLUMNS
 from netreg.inference.leave_out._error_model import ErrorModel, component_gauge, warn_of_partial
-from netreg.inference.leave_out._forms import QuadraticForm, Stretch
+from netreg.inference.leave_out._forms import QuadraticForm, Stretch, Traces
 from netreg.inference.leave_out._table import EstimateTable, deviations
 from netreg.inference.leave_out_se._form_inference import FormInference
 from netreg.inference.leave_out_se._sampling import Sampling
@@ -109,18 +109,10 @@ class UserForm(FormInference):
 
     def _estimate(self) -> EstimateTable:
         data, sampling, algorithm = self._data, self.sampling, self._errors.algorithm
-        arguments = (
-            sampling.system.solver,
-            [self._form],
-            sampling.cluster_noise,
-            sampling.design.border,
-        )
-        exact = algorithm.is_exact(sampling.system.solver)
-        bias = (
-            exact_bias(*arguments)
-            if exact
-            else random_bias(*arguments, algorithm)(algorithm.batches)
-        )
+        solver = sampling.system.solver
+        tracer = partial(Traces, solver.pattern, [self._form], border=sampling.design.border)
+        bias = find_bias(solver, tracer, sampling.cluster_noise, algorithm)
+        exact = algorithm.is_exact(solver)
         df_resid = (
             data.nobs
             - effects_rank(data.terms, data.layout.absorber.solver)[0]

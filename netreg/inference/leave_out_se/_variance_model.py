@@ -23,6 +23,7 @@ from netreg._types import Bools, Floats, Ints
 from netreg.inference.leave_out_se._unit_system import FormMatrix, UnitSystem
 from netreg.inference.regression._variance_fit import hat_functions, not_negative
 from netreg.linalg._grouping import group_mean, group_sum
+from netreg.linalg._projection import random_signs
 
 _UNITS_PER_KNOT, _MAX_KNOTS = 100, 4
 # The weight of the pooled variance in the fitted one, in observations for each parameter.
@@ -31,7 +32,7 @@ _PRIOR = 2.0
 _PROBE_ERROR, _ROUGH_ERROR, _LARGE = 0.015, 0.04, 200_000
 _MAX_BATCHES = 64
 # Stayers get match effects, and those are said to be sure, at these many standard errors.
-_LIKELY, _SURE = 2.0, 4.0
+LIKELY, SURE = 2.0, 4.0
 
 
 @dataclass(frozen=True)
@@ -75,10 +76,19 @@ class Variances:
     tau: Floats
     # Whether the match effects that stayers are taken to have are surely not zero.
     has_stayer_effects: bool
+    # By unit, how many stayers share it, each with a match effect of its own.
+    stayers: Floats | float = 1.0
 
     def covariance(self, columns: Floats) -> Floats:
         sums = self.loads.T @ columns
         return columns.T @ (columns * self.sigma[:, None]) + sums.T @ (sums * self.tau[:, None])
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        errors = random_signs(rng, len(self.sigma))
+        errors *= np.sqrt(self.sigma)[:, None]
+        if self.tau.any():
+            errors += self.loads @ (random_signs(rng, len(self.tau)) * np.sqrt(self.tau)[:, None])
+        return errors
 
     def by_pair(self) -> Floats:
         """Σ within the clusters, without the match effects that stayers' effects absorb."""
@@ -89,7 +99,7 @@ class Variances:
 
     def of_stayers(self) -> Floats:
         """By unit, the variance of the match effect that its worker's effect absorbs."""
-        return self.tau[self.facts.job] * self.facts.absorbed
+        return self.tau[self.facts.job] * self.facts.absorbed * self.stayers
 
     def quadratic(self, matrix: FormMatrix, plugin: float) -> float:
         """2 tr(CΣCΣ), to a small share of the variance that it leaves of `plugin`."""
@@ -286,6 +296,6 @@ class VarianceDesign:
         typical = hats[known].T @ excess[known] / np.maximum(hats[known].sum(axis=0), 1e-300)
         rows = self._rest[~self._facts.linked].sum() or np.inf
         error = whole[known].mean() * np.sqrt(2 / max(self._df, 1e-9) + 2 / rows)
-        typical *= excess[known].mean() > _LIKELY * error
-        surely = bool(excess[known].mean() > _SURE * error)
+        typical *= excess[known].mean() > LIKELY * error
+        surely = bool(excess[known].mean() > SURE * error)
         return np.where(self._moving, tau, hats @ np.maximum(typical, 0)), surely

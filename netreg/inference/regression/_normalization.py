@@ -1,13 +1,13 @@
 """Pin down the effects, which least squares leaves free to shift, and find those it cannot."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from netreg._errors import count, warn
+from netreg._errors import InputError, count, warn
 from netreg._types import Bools, Floats, Ints
 from netreg.design._coded_rows import CodedRows
 from netreg.design._terms import Term
@@ -164,19 +164,27 @@ class Normalization:
         return pd.Series(np.where(free, np.nan, effects[own]), term.levels, name=term.name)
 
     def frame(
-        self, effect: pd.Series, term: Term, reference: Hashable | None, nobs: Ints
+        self, effect: pd.Series, term: Term, reference: object, nobs: Ints, normalize: str
     ) -> pd.DataFrame:
         """A term's effects beside each level's component and rows, relative to any `reference`."""
         component = self.components(term)
         if reference is not None:
-            at = term.positions([reference])[0]
-            if (apart := component != component[at]).any():
+            is_one = isinstance(reference, tuple) and reference in term.levels
+            at = np.unique(term.positions([reference] if is_one else reference))
+            if np.ptp(component[at]):
+                raise InputError(
+                    f"The reference levels of {term.name!r} lie in several components, which "
+                    "cannot be compared. get_effects() gives each level's component."
+                )
+            if (apart := component != component[at[0]]).any():
                 warn(
                     f"{count(int(apart.sum()), 'level')} of {term.name!r}, such as "
                     f"{first_label(apart, term.levels)}, lie in another component than the "
-                    f"reference {reference!r}, and are NaN."
+                    f"reference {term.levels[at[:1]].tolist()[0]!r}, and are NaN."
                 )
-            effect = (effect - effect.iloc[at]).mask(apart)
+            weights = term.totals(self.data.weights)[at] if normalize == "weighted" else None
+            centre = effect.iloc[at[0]] if len(at) == 1 else np.average(effect.iloc[at], 0, weights)
+            effect = (effect - centre).mask(apart)
         return pd.DataFrame({"effect": effect, "component": component, "nobs": nobs})
 
     def components(self, term: Term) -> Ints:

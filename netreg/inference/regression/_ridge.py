@@ -14,7 +14,7 @@ from netreg.linalg._gram import SparseRows
 from netreg.linalg._solver import Solver
 
 
-def _prior_rows(layout: Layout, name: str, levels: np.ndarray) -> SparseRows:
+def prior_rows(layout: Layout, name: str, levels: np.ndarray) -> SparseRows:
     """For each level, a row of the design that reads off its effect and nothing else.
 
     Each borrows the columns of a cell of that level, so that the Gram matrix gains no entry.
@@ -37,7 +37,7 @@ def _penalized_solver(layout: Layout, penalties: Mapping[str, Floats]) -> Solver
     blocks, weights = [plain.rows], [plain.weights]
     for name, penalty in penalties.items():
         if len(levels := np.flatnonzero(penalty)):
-            blocks.append(_prior_rows(layout, name, levels))
+            blocks.append(prior_rows(layout, name, levels))
             weights.append(penalty[levels])
     rows = replace(
         plain.rows,

@@ -1,5 +1,6 @@
 """Do two groups face the same effects?"""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,17 +9,19 @@ from scipy import special
 
 from netreg._errors import InputError, check_integer, count, warn
 from netreg._lookups import fresh
-from netreg._options import AlgorithmName, Controls, LeaveOut
+from netreg._options import AlgorithmName, Controls, Ids, LeaveOut
 from netreg._progress import showing
 from netreg.design._shared_rows import check_disjoint
 from netreg.inference.effects._comparison import Comparison, comparable_samples, compare
 from netreg.inference.leave_out._error_model import ErrorModel
 from netreg.inference.regression._hypothesis import HypothesisTest
 from netreg.linalg._projection import Algorithm
+from netreg.models.twfe._gelbach import split_table
 from netreg.models.twfe._results import TWFEResults, refits_of
 from netreg.report import _plots
 from netreg.report._content import Block, Content
 from netreg.report._late import summarize
+from netreg.results._analyses import GapSplit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,16 +40,20 @@ class EffectComparison:
         That the two sets of effects differ by a constant at most.
     """
 
-    def __init__(self, found: Comparison, levels: pd.Index, term: str) -> None:
-        self.term = term
+    def __init__(
+        self, found: Comparison, levels: pd.Index, term: str, names: Sequence[str] = "ab"
+    ) -> None:
+        self.term, self._found, self._names = term, found, list(names)
+        a, b = names
         self._effects = pd.DataFrame(
-            {"a": found.effects[0], "b": found.effects[1], "weight": found.weights}, levels
+            {a: found.effects[0], b: found.effects[1], "weight": found.weights}, levels
         )
         columns = {}
-        for name, ((a, cov), (_, b)) in (("plugin", found.plugin), ("leave_out", found.corrected)):
-            positive = np.where([a > 0, b > 0], [a, b], np.nan)
-            columns[name] = [a, b, cov, *(cov / positive), cov / np.sqrt(positive.prod())]
-        rows = ["var(a)", "var(b)", "cov(a, b)", "slope of b on a", "slope of a on b", "corr(a, b)"]
+        for name, ((x, cov), (_, y)) in (("plugin", found.plugin), ("leave_out", found.corrected)):
+            positive = np.where([x > 0, y > 0], [x, y], np.nan)
+            columns[name] = [x, y, cov, *(cov / positive), cov / np.sqrt(positive.prod())]
+        rows = [f"var({a})", f"var({b})", f"cov({a}, {b})"]
+        rows += [f"slope of {b} on {a}", f"slope of {a} on {b}", f"corr({a}, {b})"]
         self._table = pd.DataFrame(columns, rows)
         self.slope, self.correlation = map(float, self.table["leave_out"].iloc[[3, 5]])
         pvalue = float(special.ndtr(-found.statistic))
@@ -71,8 +78,47 @@ class EffectComparison:
 
     @fresh
     def effects(self) -> pd.DataFrame:
-        """Columns `a` and `b`, centred, and the `weight` of each common level."""
+        """A column for each group, centred, and the `weight` of each common level."""
         return self._effects.copy()
+
+    def gap(self, reference: Ids, alpha: float = 0.05) -> GapSplit:
+        """Split the gap in mean effects into sorting and pay setting, both ways round (Card,
+        Cardoso and Kline, 2016), over the rows at the common levels.
+
+        Parameters
+        ----------
+        reference : id or list of ids
+            Levels at which neither group has a premium, such as firms with no surplus. Each
+            group's effects get mean zero over its rows there. Sorting does not depend on them.
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        GapSplit
+            The first group's mean effect less the second's, and its two splits.
+        """
+        levels, (a, b) = self._effects.index, self._names
+        is_one = (
+            not pd.api.types.is_list_like(reference)
+            or isinstance(reference, tuple)
+            and reference in levels
+        )
+        wanted = pd.Index([reference] if is_one else list(reference)).unique()  # type: ignore[arg-type]
+        if not (chosen := levels.isin(wanted)).any():
+            raise InputError(
+                f"No reference is among the {len(levels):,} levels of {self.term!r} in both "
+                f"leave-out samples, which look like {levels[:3].tolist()}."
+            )
+        labels = ["gap", f"sorting, at the effects of {a}", f"pay setting, over the jobs of {b}"]
+        labels += [f"sorting, at the effects of {b}", f"pay setting, over the jobs of {a}"]
+        parts = dict(zip(labels, zip(*self._found.gap(chosen))))
+        facts = {"Common levels": len(levels), "Reference levels": int(chosen.sum())}
+        notes = ["Each pair of parts adds up to the gap. The errors hold the jobs fixed."]
+        if absent := len(wanted) - int(chosen.sum()):
+            notes.append(f"{count(absent, 'reference level')} lie outside the common ones.")
+        title = f"Gap in the effects of {self.term}: {a} less {b}"
+        return GapSplit(title, {"table": split_table(parts, "gap", alpha)}, facts, notes)
 
     def summary(self) -> "Summary":
         """The table, with the test.
@@ -107,7 +153,7 @@ class EffectComparison:
         Axes
         """
         check_integer("bins", bins, 2)
-        slopes = self.table.loc["slope of b on a"]
+        slopes = self.table.iloc[3]
         return _plots.binned_comparison(ax, self.effects, slopes, bins, self.term)
 
     def __repr__(self) -> str:
@@ -122,6 +168,7 @@ def compare_effects(
     res_b: TWFEResults,
     term: str | None = None,
     *,
+    names: Sequence[str] = ("a", "b"),
     leave_out: LeaveOut = "match",
     controls: Controls = "auto",
     algorithm: AlgorithmName = "auto",
@@ -140,6 +187,8 @@ def compare_effects(
     res_a, res_b : TWFEResults
     term : str, optional
         The focal term by default.
+    names : pair of str
+        Of the two groups, for tables and plots.
     leave_out, controls, algorithm, draws, seed, progress
         As in `TWFEResults.variance_components`.
 
@@ -158,13 +207,15 @@ def compare_effects(
     """
     if not (isinstance(res_a, TWFEResults) and isinstance(res_b, TWFEResults)):
         raise InputError("compare_effects takes two results of TWFE.fit(), on tables in memory.")
+    if len(set(groups := [str(name) for name in names]) - {"weight"}) != 2 or len(groups) != 2:
+        raise InputError(f"names must be two different names for the groups; got {names!r}.")
     both = refits_of(res_a), refits_of(res_b)
     first, second = (refits.data for refits in both)
     shapes = [[(t.name, t.is_intercept) for t in data.main_terms] for data in (first, second)]
-    name, names = first.term(term).name, [name for name, _ in shapes[0]]
+    name, terms = first.term(term).name, [name for name, _ in shapes[0]]
     if (
         shapes[0] != shapes[1]
-        or name not in names
+        or name not in terms
         or any(t.slope is not None for t in first.main_terms)
     ):
         raise InputError(
@@ -184,5 +235,5 @@ def compare_effects(
                 "are needed."
             )
         positions = [levels.get_indexer(common) for levels in (own, other)]
-        found = compare(samples[0], samples[1], names.index(name), positions, errors)
-    return EffectComparison(found, common, name)
+        found = compare(samples[0], samples[1], terms.index(name), positions, errors)
+    return EffectComparison(found, common, name, groups)

@@ -1,5 +1,7 @@
 """What the summary of a decomposition says about how it was made."""
 
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from netreg._errors import count, warn
@@ -34,12 +36,16 @@ def controls_fact(joint: bool) -> str:
     return "joint" if joint else "partialled out"
 
 
-def _unidentified_note(found: Decomposition) -> str:
-    terms = {term for own in found.unidentified.values() for term in own} | {"xb"}
-    rows = [row for row in found.table.rows if terms & set(row.partition("(")[2][:-1].split(", "))]
+def unidentified_note(split: Mapping[str, Sequence[str]], labels: Sequence[str]) -> str:
+    terms = {term for own in split.values() for term in own} | {"xb"}
+    rows = [
+        row
+        for row in labels
+        if terms & set(re.split(r", | within |^mean ", row.partition("(")[2][:-1]))
+    ]
     return (
         f"These rows are not identified: {', '.join(rows)}. The dropped "
-        f"{', '.join(found.unidentified)} is a sum of effects and of other controls, as age is of "
+        f"{', '.join(split)} is a sum of effects and of other controls, as age is of "
         "the cohort and the year, so the order of the terms decides how they share that variance. "
         "Impose a restriction instead: for age, leave out the linear term and centre the rest "
         "where the profile is flat, as in "
@@ -67,12 +73,13 @@ def describe(
             f"The fitted sample was pruned by {count(pruned, 'row')} and refitted. "
             "Every column uses the pruned sample."
         )
+    notes += found.larger_samples
     if more := [
         name for name in collinear_names(data.exog_names, found.kept) if name not in collinear
     ]:
         notes.append(collinear_note(more))
     if found.unidentified:
-        notes.append(_unidentified_note(found))
+        notes.append(unidentified_note(found.unidentified, found.table.rows))
         warn(notes[-1])
     if found.employer not in ("", focal.group):
         notes.append(

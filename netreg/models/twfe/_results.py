@@ -1,5 +1,6 @@
 """The results of `TWFE`."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Literal
 
@@ -7,9 +8,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from netreg._errors import InputError, Unsupported, check_choice, check_fraction
+from netreg._errors import InputError, check_choice, check_fraction
 from netreg._options import (
     AlgorithmName,
+    ConnectedSets,
     Controls,
     DaskClient,
     EvalEnv,
@@ -19,7 +21,6 @@ from netreg._options import (
 )
 from netreg._progress import showing
 from netreg.base._arguments import read_algorithm
-from netreg.base._linear_results import LinearResults
 from netreg.base._model import Model, rows_of
 from netreg.design._coded_rows import CodedRows
 from netreg.design._matrix import read_matrix
@@ -40,13 +41,16 @@ from netreg.inference.node_shocks._shock_model import (
 from netreg.inference.regression._cov_types import Covariance, CovarianceOptions
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.linalg._projection import Algorithm
+from netreg.models.twfe._by_group import within_sets
 from netreg.models.twfe._description import controls_fact, describe
+from netreg.models.twfe._request import Request
 from netreg.models.twfe._second_stage import ProjectionResults
+from netreg.models.twfe._section import SectionResults
 from netreg.results._figures import Call, Figures
 from netreg.results._variance_components import VarianceComponents, check_term_names
 
 
-class TWFEResults(LinearResults):
+class TWFEResults(SectionResults):
     """The results of `TWFE.fit`.
 
     For a Dask DataFrame, `resid`, `fittedvalues` and the workers' effects are lazy Dask Series.
@@ -72,6 +76,8 @@ class TWFEResults(LinearResults):
         controls: Controls = "auto",
         sample: PrunedSample = "leave_out",
         errors: Literal["model", "split_sample"] = "model",
+        connected_sets: ConnectedSets = "largest",
+        terms: str | Sequence[str] = (),
         client: DaskClient | None = None,
         progress: bool | None = None,
     ) -> VarianceComponents:
@@ -98,11 +104,18 @@ class TWFEResults(LinearResults):
         controls : {"auto", "partial", "joint"}
             Subtract the fitted covariates and further effects first, or keep them in the design.
             ``"auto"`` subtracts them if their noise biases no figure by a fifth of its error.
-        sample : {"leave_out", "leave_two_out"}
-            What to prune to. The second makes split-sample errors less conservative.
+        sample : {"leave_out", "leave_match_out", "leave_two_out"}
+            What to prune to. The second keeps more rows, and is used if the fit used it or the
+            first is empty. The third makes split-sample errors less conservative.
         errors : {"model", "split_sample"}
             Standard errors from a model of the variances; or for the focal variance, by Lemma 5,
             which needs movers with two matches each.
+        connected_sets : {"largest", "all"}
+            With ``"all"``, every set that survives pruning. Variances are then taken within the
+            sets, and a row `between sets` has the rest.
+        terms : str or list of str
+            Further `fe()` terms that get their own rows, and not a share of `xb`. The controls are
+            then joint.
         client : distributed.Client, optional
             Run the random draws as Dask tasks. The answer is the same.
         progress : bool, optional
@@ -128,29 +141,48 @@ class TWFEResults(LinearResults):
         check_choice("sample", sample, PrunedSample)
         if rtol is not None:
             check_fraction("rtol", rtol)
-        check_term_names([term.name for term in self._data.main_terms])
+        check_choice("connected_sets", connected_sets, ConnectedSets)
+        shown = self._further(terms, controls)
+        check_term_names([*(term.name for term in self._data.main_terms), *shown])
+        if connected_sets == "all" and (shown or rtol or errors != "model"):
+            raise InputError("connected_sets='all' takes none of terms, rtol and errors.")
         random = {"algorithm": algorithm, "draws": draws, "seed": seed}
         chosen = read_algorithm(
             random | {"client": client}, Algorithm(executor=self._rows.executor)
         )
-        model = ErrorModel.of(self._data, leave_out, controls, chosen)
-        options = DecompositionOptions(model, weighting == "level", rtol)
+        model = ErrorModel.of(self._data, leave_out, "joint" if shown else controls, chosen)
+        options = DecompositionOptions(model, weighting == "level", rtol, shown)
         with showing(progress):
-            figures = self._decompose(options, sample, errors == "split_sample")
+            if connected_sets == "all":
+                request = Request(self._rows, self._refits, model, sample)
+                figures = within_sets(request, options.by_level)
+            else:
+                figures = self._decompose(options, sample, errors == "split_sample")
         figures.warn_of_undefined()
         given: dict[str, object] = {"leave_out": leave_out, "rtol": rtol, "weighting": weighting}
         given |= {"controls": controls, "sample": sample, "errors": errors}
+        given |= {"connected_sets": connected_sets, "terms": shown}
         call = Call.of(TWFEResults.variance_components, **given, **random)
         return VarianceComponents(self._log.add(figures, call))
+
+    def _clusters(self) -> tuple[object, ...]:
+        return tuple(self._cov_options.ways)
+
+    def _further(self, terms: str | Sequence[str], controls: str) -> tuple[str, ...]:
+        names = [terms] if isinstance(terms, str) else list(terms)
+        found = [self._rows.held("terms=").term(name) for name in dict.fromkeys(names)]
+        found = [term for term in found if term not in self._data.main_terms]
+        if found and (controls == "partial" or not all(term.is_intercept for term in found)):
+            raise InputError("terms= is for fe() terms without slopes, and needs joint controls.")
+        return tuple(term.name for term in found)
 
     def _decompose(self, options: DecompositionOptions, sample: str, split: bool) -> Figures:
         found = self._rows.decompose(self._refits, options, sample)
         facts, notes = describe(found, options, self._data, self.nobs, self.collinear)
-        try:
-            self._rows.held("Inference on variance components")
-        except Unsupported as why:
-            return Figures.of(found.table, found.sample, facts, notes=notes, no_inference=str(why))
-        inference = ComponentInference(self._refits, found, options, split)
+        by_lemma = f"var({self._rows.held('Lemma 5').focal.name})" if split else None
+        settled = partial(self._rows.settled_again, self._refits, found, sample)
+        terms = options.terms(self._data)
+        inference = ComponentInference(settled, terms, found.table, options, by_lemma)
         return Figures.of(found.table, found.sample, facts, notes=notes, inference=inference)
 
     def quadratic_form(
@@ -265,7 +297,12 @@ class TWFEResults(LinearResults):
         return ProjectionResults(found, f"{chosen.name} effects ~ {formula}")
 
 
-def refits_of(results: TWFEResults) -> Refits:
-    """How `compare_effects` reaches the rows and the fit of each side."""
-    results._rows.held("compare_effects")
+def refits_of(results: TWFEResults, what: str = "compare_effects") -> Refits:
+    """How a function of several fits reaches the rows and the fit of each."""
+    results._rows.held(what)
     return results._refits
+
+
+def clusters_of(results: TWFEResults) -> tuple[object, ...]:
+    """What the fit is clustered by, as the user gave it."""
+    return results._clusters()

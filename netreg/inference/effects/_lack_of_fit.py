@@ -1,0 +1,182 @@
+"""What additive effects miss: of the means of matches, and of the changes between two firms.
+
+Either way, a model with one mean for each cell is set against the additive one, in the cells that
+have several observations. Their spread gives the leave-out correction.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from netreg._types import Bools, Floats, Ints
+from netreg.design._coded_rows import CodedRows
+from netreg.design._moves import career_order
+from netreg.design._sample import Sample
+from netreg.design._selection import matches_of
+from netreg.design._terms import Term
+from netreg.graph._pruning import Mobility, without_bridges
+from netreg.inference.leave_out._error_model import ErrorModel
+from netreg.inference.leave_out._forms import covariance_form
+from netreg.inference.leave_out_se._form_variance import Limit, Spectrum
+from netreg.inference.leave_out_se._restriction_tests import difference_matrix
+from netreg.inference.leave_out_se._sampling import Sampling
+from netreg.inference.leave_out_se._unit_system import FormMatrix, combination
+from netreg.inference.regression._least_squares import LeastSquares, least_squares
+from netreg.inference.regression._linear_fit import fit_rows, residual_df
+from netreg.linalg._grouping import as_codes, combine, group_mean, group_sum
+from netreg.linalg._projection import Algorithm
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """`rows` have a plug-in and a leave-out figure, and the error of the second. The `statistic` is
+    standard normal if the `restrictions` hold, on so many `cells` and `observations`."""
+
+    rows: dict[str, list[float]]
+    statistic: float
+    restrictions: int
+    cells: int
+    observations: int
+
+
+def _one_way(name: str, codes: Ints) -> Term:
+    found, codes = np.unique(codes, return_inverse=True)
+    return Term(name, name, as_codes(codes), pd.RangeIndex(len(found)))
+
+
+class _CellMeans:
+    def __init__(self, additive: CodedRows, cell: Ints, algorithm: Algorithm) -> None:
+        none = additive.exog[:, :0]
+        self.cells = replace(additive, terms=(_one_way("cell", cell),), exog=none, exog_names=())
+        errors = ErrorModel("observation", "joint", algorithm)
+        self.sampling = Sampling(self.cells, fit_rows(self.cells), errors, True)
+        self.outcome = self.sampling.outcome
+        if not (additive.absorbs_intercept or additive.exog_names):
+            self.outcome = self.sampling.uncentred(additive.endog, self.outcome.resid)
+        self.gap = difference_matrix(self.sampling, additive, None)
+        self.restrictions = round(float(self.gap.blocks.sum()))
+
+    def figures(self, matrix: FormMatrix, scale: float) -> list[float]:
+        outcome = self.outcome
+        plugin = outcome.values @ matrix.plugin(outcome.values[:, None])[:, 0]
+        error = Limit.of(Spectrum(matrix), 0, outcome, self.sampling.noise).error
+        return [float(value / scale) for value in (plugin, matrix.estimate(outcome), error)]
+
+    def misfit(self, rows: dict[str, list[float]]) -> Misfit:
+        _, estimate, error = next(iter(rows.values()))
+        statistic = estimate / error if error > 0 else np.nan
+        return Misfit(rows, statistic, self.restrictions, self.cells.focal.size, self.cells.nobs)
+
+
+def _on_cycles(graph: Mobility) -> Bools:
+    """By link."""
+    kept = without_bridges(replace(graph, rows=np.arange(len(graph.mover), dtype=float)))
+    return np.isin(np.arange(len(graph.mover)), kept.rows)
+
+
+def of_matches(net: CodedRows, algorithm: Algorithm) -> Misfit | None:
+    """For two-way rows net of controls. None if the repeated matches form no cycle."""
+    matches, (workers, firms) = matches_of(net), net.sides
+    usable = np.bincount(matches.of_row) > 1
+    links = matches.worker[usable], matches.firm[usable], np.ones(usable.sum())
+    usable[usable] = _on_cycles(Mobility(*links, workers.size, np.zeros(firms.size)))
+    if not usable.any():
+        return None
+    rows = usable[matches.of_row]
+    found = _CellMeans(net.narrowed({"": rows}), matches.of_row[rows], algorithm)
+    # Match effects of variance τ add τ Σ Wₘ(1 − Pₘₘ) to the sum of squares.
+    cell, sampling = found.cells.focal, found.sampling
+    own = cell.totals(found.cells.weights)[cell.codes[sampling.row]]
+    scale = float(own[sampling.system.clusters.left] @ found.gap.blocks)
+    return found.misfit({"var(match effect)": found.figures(found.gap, scale)})
+
+
+def _separate_moves(net: CodedRows) -> tuple[Ints, Ints, Floats, Floats]:
+    """Origins, destinations, changes and weights, of moves that share no spell.
+
+    Without a time, they are those of the workers with two matches, in no direction.
+    """
+    workers, firms = net.sides
+    if net.time is None:
+        matches = matches_of(net)
+        spell, worker, firm = matches.of_row, matches.worker, matches.firm
+    else:
+        order = career_order(net)
+        worker, firm = workers.codes[order], firms.codes[order]
+        starts = np.append(True, (np.diff(worker) != 0) | (np.diff(firm) != 0))
+        spell, worker, firm = np.empty(net.nobs, np.int64), worker[starts], firm[starts]
+        spell[order] = np.cumsum(starts) - 1
+    place, length = np.arange(len(worker)) - np.searchsorted(worker, worker), np.bincount(worker)
+    usable = (place % 2 == 0) & (place + 1 < length[worker])
+    first = np.flatnonzero(usable & ((length[worker] == 2) | (net.time is not None)))
+    mean = group_mean(spell, net.endog, net.weights, len(worker))
+    mass = group_sum(spell, net.weights, len(worker))
+    weight = 1 / (1 / mass[first] + 1 / mass[first + 1])
+    return firm[first], firm[first + 1], mean[first + 1] - mean[first], weight
+
+
+def of_edges(net: CodedRows, algorithm: Algorithm) -> Misfit | None:
+    """Kline (2024). None if the edges with several movers form no cycle."""
+    origin, destination, change, weight = _separate_moves(net)
+    if len(origin) == 0:
+        return None
+    edge, heads = combine(origin, destination)
+    usable = np.bincount(edge) > 1
+    graph = Mobility.of_edges(origin[heads][usable], destination[heads][usable], net.focal.size)
+    usable[usable] = _on_cycles(graph)[::2]
+    if not (rows := usable[edge]).any():
+        return None
+    nodes = Term("node", "node", destination, net.focal.levels, origin=origin).take(rows)
+    n, k = int(rows.sum()), int(net.time is not None)  # a direction allows for common growth
+    moves = replace(
+        net,
+        endog=change[rows],
+        exog=np.ones((n, k), order="F"),
+        exog_names=("Intercept",) * k,
+        terms=(nodes,),
+        weights=weight[rows],
+        time=None,
+        sample=Sample(np.ones(n, bool), {}),
+        source=replace(net.source, traits=None),
+    )
+    found = _CellMeans(moves, edge[rows], algorithm)
+    if found.restrictions < 1:
+        return None
+    sampling, total = found.sampling, float(weight[rows].sum())
+    solver, ones = sampling.system.solver, np.ones((1, 1))
+    form = covariance_form(solver.gram, [(solver.weights / total, ones, ones)])
+    if k == 0:  # changes in no direction have a mean of zero
+        form = replace(form, left=replace(form.left, values=0 * form.left.values))
+    whole = sampling.matrix(form)
+    missed, spread = found.figures(found.gap, total), found.figures(whole, 1.0)
+    share = [np.nan] * 3
+    if spread[1] > 0:
+        slopes = [-1 / (total * spread[1]), missed[1] / spread[1] ** 2]
+        error = found.figures(combination([found.gap, whole], slopes), 1.0)[2]
+        share = [1 - missed[0] / spread[0], 1 - missed[1] / spread[1], error]
+    labels = "var(edge effect unexplained)", "var(edge effect)", "share of edge effects explained"
+    return found.misfit(dict(zip(labels, (missed, spread, share))))
+
+
+def match_model(data: CodedRows, fit: LeastSquares) -> tuple[float, int]:
+    """The residual sum of squares with an effect for each match, and its degrees of freedom."""
+    further = tuple(term for term in data.terms if term not in data.main_terms)
+    matched = replace(data, terms=(_one_way("match", matches_of(data).of_row), *further))
+    found = least_squares(
+        matched.layout.absorber, data.endog, data.exog, True, data.traits, fit.kept
+    )
+    return found.rss, residual_df(matched, found)[0]
+
+
+def residuals_by_bins(data: CodedRows, fit: LeastSquares, effects: Floats, bins: int) -> Floats:
+    """Mean residuals, by bins of equal weight of the first side's effects and of the second's."""
+    weights, codes = np.ones(data.nobs) if data.weights is None else data.weights, []
+    for term in data.sides:
+        own = effects[data.layout.columns[term.name]]
+        rank = np.unique(np.round(own / (own.std() or 1.0), 8), return_inverse=True)[1][term.codes]
+        mass = np.bincount(rank, weights)
+        codes.append(((np.cumsum(mass) - mass / 2) / mass.sum() * bins).astype(int)[rank])
+    cell = codes[0] * bins + codes[1]
+    means = group_mean(cell, fit.resid, weights, bins**2)
+    return np.where(np.bincount(cell, minlength=bins**2) > 0, means, np.nan).reshape(bins, bins)

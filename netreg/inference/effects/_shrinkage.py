@@ -1,0 +1,239 @@
+"""Shrink one side's effects toward a regression, jointly on the graph.
+
+The prior ψⱼ ~ (zⱼ'γ, τ²) is one more observation for each level, that ψⱼ − zⱼ'γ is zero, with the
+weight 1/τ². The other rows are weighted by their modelled precision, and all else has a flat prior.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from netreg._errors import InputError, count
+from netreg._options import EvalEnv
+from netreg._types import Floats, Ints
+from netreg.design._coded_rows import CodedRows
+from netreg.design._observables import with_observables
+from netreg.design._terms import Term
+from netreg.inference.effects._robust_intervals import robust_critical_values
+from netreg.inference.leave_out._error_model import ErrorModel, Settled
+from netreg.inference.leave_out._families import Family, Parameters
+from netreg.inference.leave_out._family_bias import estimate_families
+from netreg.inference.leave_out_se._sampling import Sampling
+from netreg.inference.regression._hypothesis import critical_value
+from netreg.inference.regression._least_squares import LeastSquares, least_squares
+from netreg.inference.regression._normalization import Normalization
+from netreg.inference.regression._ridge import prior_rows
+from netreg.linalg._absorber import Absorber
+from netreg.linalg._blocks import product
+from netreg.linalg._functionals import Functionals, variances
+from netreg.linalg._gram import SparseRows
+from netreg.linalg._grouping import as_codes, as_floats, group_sum
+from netreg.linalg._lanes import WIDTH
+from netreg.linalg._products import Products
+from netreg.linalg._projection import Algorithm
+from netreg.linalg._threads import parallel_map, spans
+
+_OUTER = 0.45
+# On graphs of up to so many cells, ranks take at least the second number of draws.
+_SMALL, _RANK_DRAWS = 100_000, 1_000
+
+
+def level_observables(data: CodedRows, term: Term, formula: str, eval_env: EvalEnv) -> Floats:
+    """An orthonormal basis for the levels' mean observables, with the constant first."""
+    constant = np.full((term.size, 1), term.size**-0.5)
+    if isinstance(formula, str) and formula.strip() == "1":
+        return constant
+    observed = with_observables(data, formula, eval_env)
+    present = observed.sample.mask[data.sample.mask]
+    members = abs(term.incidence()[np.flatnonzero(present)]).T
+    members = members * (1.0 if observed.weights is None else observed.weights)
+    if (absent := members.sum(axis=1) == 0).any():
+        raise InputError(
+            f"The prior's observables are missing for {count(int(absent.sum()), 'level')} of "
+            f"{term.name!r}, such as {term.levels[absent].tolist()[0]!r}. Fill them in."
+        )
+    means = members @ observed.exog / members.sum(axis=1)[:, None]
+    centred = means - means.mean(axis=0)
+    varies = (size := np.linalg.norm(centred, axis=0)) > 1e-10 * np.linalg.norm(means, axis=0)
+    if not varies.any():
+        return constant
+    return np.hstack([constant, linalg.orth(centred[:, varies] / size[varies], 1e-8)])
+
+
+def prior_variance(settled: Settled, term: Term, basis: Floats, errors: ErrorModel) -> float:
+    """The leave-out estimate of the levels' variance around their regression on the `basis`."""
+    if (df := term.size - basis.shape[1]) < 1:
+        raise InputError(
+            f"The prior has as many coefficients as the leave-out sample has levels of "
+            f"{term.name!r} ({term.size}). Use a shorter one."
+        )
+    parameters = Parameters(settled)
+    own = parameters.at(term, np.arange(term.size))
+    fitted = sparse.csr_array(sparse.csr_array(basis.T) @ own.matrix)
+    local = Products(own.matrix, own.matrix, sparse.csc_array(np.full((1, term.size), 1 / df)))
+    remote = Products(fitted, fitted, sparse.csc_array(np.full((1, basis.shape[1]), -1 / df)))
+    found = estimate_families({"": Family((local,), (remote,), own.names)}, parameters, errors)
+    return float(found.values[""][0, 2])
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """By level. `half_width` is that of the robust interval, and rank 1 is the largest effect."""
+
+    raw: Floats
+    prior_mean: Floats
+    effect: Floats
+    error: Floats
+    half_width: Floats
+    rank: Ints
+    rank_bounds: Ints
+    kurtosis: float
+    is_exact: bool
+
+
+def _precisions(sampling: Sampling) -> Floats:
+    """By unit. Rows that share a match effect share the precision of their job's mean."""
+    model, job = sampling.variances, sampling.facts.job
+    variance = model.sigma + (model.tau * group_sum(job, sampling.weight, len(model.tau)))[job]
+    if not variance.mean() > 0:
+        raise InputError("The model fits exactly, so there is no noise to shrink away.")
+    return sampling.weight / np.maximum(variance, 1e-3 * variance.mean())
+
+
+def _with_prior(
+    sampling: Sampling, term: Term, basis: Floats, variance: float
+) -> tuple[Absorber, LeastSquares]:
+    design, data = sampling.design, sampling.data
+    plain, prior = (
+        design.layout.absorber,
+        prior_rows(design.layout, term.name, np.arange(term.size)),
+    )
+    cells, signs = plain.cells, plain.signs
+    if signs is not None:  # the constant is one more node, so that the system stays a Laplacian
+        own = design.layout.entries[term.name].start
+        prior.columns[:, own], prior.columns[:, 1 - own] = (
+            design.layout.columns[term.name].start + np.arange(term.size),
+            cells.size,
+        )
+        signs = np.append(signs, signs[cells.columns[0, 1 - own]])
+        rows = SparseRows(np.vstack([cells.columns, prior.columns]), cells.values, len(signs))
+        basis = basis[:, 1:]
+    else:
+        values = as_floats(np.vstack([cells.all_values(), prior.all_values()]))
+        rows = SparseRows(np.vstack([cells.columns, prior.columns]), values, cells.size)
+    cell = as_codes(np.append(plain.cell[sampling.row], len(cells) + np.arange(term.size)))
+    weights = np.append(_precisions(sampling), np.full(term.size, 1 / variance))
+    covariates = data.exog[sampling.row][:, sampling.fit.kept if sampling.joint else []]
+    outcome = design.layout.absorber.fitted(design.coefs) + design.resid
+    if sampling.joint:
+        outcome = data.endog
+    outcome = sampling.by_unit(outcome[:, None])[:, 0] / np.sqrt(sampling.weight)
+    absorber, x = Absorber(cell, rows, weights, signs), np.zeros((len(cell), 0))
+    if covariates.shape[1] + basis.shape[1]:
+        x = np.zeros((len(cell), covariates.shape[1] + basis.shape[1]), order="F")
+        x[: len(covariates), : covariates.shape[1]] = covariates
+        x[len(covariates) :, covariates.shape[1] :] = -basis
+    return absorber, least_squares(absorber, np.append(outcome, np.zeros(term.size)), x, False)
+
+
+def _normalized(sampling: Sampling, term: Term, size: int) -> Functionals:
+    """As in `effects`: the first term carries the means of the others."""
+    data, columns, shared = sampling.data, sampling.design.layout.columns, np.zeros(size)
+    is_first = term.is_intercept and term is data.sides[0]
+    others = [t for t in data.terms if t.name in columns and t.is_intercept and t is not term]
+    for centred in others if is_first else [term]:
+        weights = centred.totals(data.weights)
+        shared[columns[centred.name]] = (1 if is_first else -1) * weights / weights.sum()
+    own = sparse.eye_array(term.size, size, k=columns[term.name].start, format="csr")
+    return Functionals(own, sparse.csc_array(shared[:, None]), np.zeros(term.size, np.int32))
+
+
+def _kurtosis(deviation: Floats, reliability: Floats) -> float:
+    """Of the prior. Noise dilutes its excess in a shrunken effect by the squared reliability."""
+    score = deviation / np.sqrt(reliability)
+    score = score**4 / max(np.mean(score**2) ** 2, 1e-300)
+    return 3 + max(float(reliability**2 @ (score - 3) / np.sum(reliability**4)), 0.0)
+
+
+def ranks(values: Floats) -> Ints:
+    """Within each row, with 1 for the largest."""
+    out = np.empty(values.shape, np.int32)
+    np.put_along_axis(out, np.argsort(-values), np.arange(1, values.shape[-1] + 1), axis=-1)
+    return out
+
+
+def _rank_bounds(
+    absorber: Absorber,
+    functionals: Functionals,
+    moved: Floats,
+    effect: Floats,
+    widening: Floats,
+    alpha: float,
+    algorithm: Algorithm,
+) -> Ints:
+    """Quantiles of the ranks in joint draws from the posterior, widened as the intervals are."""
+    solver, draws = absorber.solver, max(algorithm.draws, int(np.ceil(4 / alpha)))
+    draws = max(draws, _RANK_DRAWS) if len(solver.rows) <= _SMALL else draws
+    batches = range(-(-draws // WIDTH))
+    sums = sparse.csr_array(solver.rows.tocsr().T * np.sqrt(solver.weights))
+    tail = max(int(alpha / 2 * (len(batches) * WIDTH + 1)), 1)
+
+    def one_batch(batch: int) -> Ints:
+        rng = algorithm.rng(33, batch)
+        noise = rng.standard_normal((sums.shape[1], WIDTH), np.float32).astype(float)
+        error = functionals.dot(solver.solve(product(sums, noise), 1e-3))
+        error += np.einsum("ij,jk->ik", moved, rng.standard_normal((moved.shape[1], WIDTH)))
+        return ranks(np.ascontiguousarray(effect + widening * error.T))
+
+    extremes = np.empty((0, len(effect)), np.int32)
+    for some in spans(len(batches), 4):
+        extremes = np.sort(np.vstack([extremes, *parallel_map(one_batch, batches[some])]), axis=0)
+        if len(extremes) > 2 * tail:
+            extremes = np.vstack([extremes[:tail], extremes[-tail:]])
+    return extremes[[tail - 1, -tail]]
+
+
+def posterior(
+    settled: Settled, term: Term, basis: Floats, variance: float, alpha: float, errors: ErrorModel
+) -> Posterior:
+    """On a connected sample, whose rows need not be such as can be left out."""
+    algorithm = errors.algorithm
+    level = "match" if errors.level == "worker" else errors.level
+    sampling = Sampling.on(settled, ErrorModel(level, errors.controls, algorithm))
+    absorber, fit = _with_prior(sampling, term, basis, variance)
+    solver, data = absorber.solver, settled.data
+    functionals = _normalized(sampling, term, solver.size)
+    raw = Normalization(data).effects(settled.fit)[data.layout.columns[term.name]]
+    effect = functionals.dot(fit.coefs)
+    if not sampling.joint:  # the design's own effects lack a constant
+        unshrunk = np.pad(sampling.design.coefs, (0, solver.size - len(sampling.design.coefs)))
+        effect += np.median(raw - functionals.dot(unshrunk))
+    moved = functionals.dot(fit.loadings.T @ fit.root)
+    on_graph = np.maximum(variances(solver, functionals, algorithm)[0], 0)
+    whole = np.maximum(on_graph + np.sum(moved**2, axis=1), 1e-12 * variance)
+    of_prior = solver.gram.assemble(
+        solver.weights * (np.arange(len(solver.rows)) >= len(solver.rows) - term.size)
+    )
+    bias = np.clip(variances(solver, functionals, algorithm, of_prior)[0], 0, 0.999 * whole)
+    deviation = -fit.resid[-term.size :]
+    kurtosis = _kurtosis(deviation, np.clip(1 - whole / variance, 1e-3, 1))
+    critical = robust_critical_values(bias / (whole - bias), kurtosis, alpha)
+    widening = critical / critical_value(alpha)
+    bounds = _rank_bounds(absorber, functionals, moved, effect, widening, alpha, algorithm)
+    rank, half_width = ranks(effect), critical * np.sqrt(whole)
+    ends = len(effect) - np.searchsorted(np.sort(effect), effect + np.outer([1, -1], half_width))
+    # Normal draws have tails that skewed effects lack. So in the outer twentieths, a level may take
+    # any rank among the shrunken effects that its interval reaches.
+    ends = np.where(np.abs(ends / len(effect) - 0.5) > _OUTER, ends + [[1], [0]], rank)
+    return Posterior(
+        raw,
+        effect - deviation,
+        effect,
+        np.sqrt(whole),
+        half_width,
+        rank,
+        np.array([np.minimum.reduce([bounds[0], ends[0], rank]), np.maximum.reduce([bounds[1], ends[1], rank])]),
+        kurtosis,
+        algorithm.is_exact(solver),
+    )

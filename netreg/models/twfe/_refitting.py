@@ -1,0 +1,147 @@
+"""Decompositions that each take a fit of their own: on windows of time, and on fewer movers."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from netreg._errors import InputError, check_integer, collecting, warn
+from netreg._progress import track
+from netreg.design._coded_rows import CodedRows
+from netreg.design._values import to_times
+from netreg.inference.leave_out._attrition import thinned
+from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions, decompose
+from netreg.inference.leave_out._error_model import Refits, Settled
+from netreg.inference.leave_out._group_tables import check_intercepts
+from netreg.inference.leave_out_se._component_inference import ComponentInference
+from netreg.inference.regression._linear_fit import fit_rows
+from netreg.models.twfe._description import controls_fact, unidentified_note
+from netreg.models.twfe._request import Request
+from netreg.results._analysis import Frames
+from netreg.results._grouped_components import Attrition, GroupedComponents
+
+
+def _frame(found: Decomposition) -> pd.DataFrame:
+    table = pd.DataFrame(found.table.values, found.table.rows, list(found.table.columns))
+    return table.assign(mc_error=found.table.errors[:, -1]).rename_axis("component")
+
+
+def _counts(found: Decomposition) -> dict[str, Any]:
+    return {"rows": found.sample.nobs, **found.levels, "movers": found.movers}
+
+
+def _errors(request: Request, found: Decomposition) -> pd.DataFrame:
+    def settled() -> Settled:
+        data = request.refits.data.restricted(found.sample)
+        return Settled(data, fit_rows(data, found.kept), found.joint)
+
+    terms, options = request.refits.data.main_terms, DecompositionOptions(request.errors)
+    errors = ComponentInference(settled, terms, found.table, options).standard_errors()
+    return errors.reindex(found.table.rows).rename_axis("component").to_frame()
+
+
+def _described(
+    request: Request, found: Sequence[Decomposition]
+) -> tuple[dict[str, Any], list[str]]:
+    facts: dict[str, Any] = {"Left out": request.errors.level}
+    if any("var(xb)" in one.table.rows for one in found):
+        facts["Controls"] = " or ".join(sorted({controls_fact(one.joint) for one in found}))
+    notes = [
+        unidentified_note(one.unidentified, one.table.rows) for one in found if one.unidentified
+    ]
+    for note in notes[:1]:
+        warn(note)
+    return facts, notes[:1]
+
+
+def _shown(data: CodedRows) -> list[str]:
+    names = [term.name for term in data.sides]
+    covariance = [f"cov({', '.join(names)})"] if len(names) == 2 else []
+    return [f"var({name})" for name in reversed(names)] + covariance
+
+
+def _periods(data: CodedRows, time: Any) -> tuple[Any, list[str]]:
+    """Each row's period, from zero, and their names."""
+    if time is None and data.time is None:
+        raise InputError("Windows need a time. Pass time= here, or when building the model.")
+    time = data.source.time if time is None else time
+    labels = pd.Series(data.time) if time is None else data.column(time, "time")
+    if np.isnan(clock := to_times(labels)).any():
+        raise InputError(f"The time is missing in {np.isnan(clock).sum():,} of the fitted rows.")
+    _, heads, period = np.unique(clock, return_index=True, return_inverse=True)
+    return period, [f"{v:g}" if isinstance(v, float) else str(v) for v in labels.iloc[heads]]
+
+
+def rolling(request: Request, window: int, step: int, time: Any) -> GroupedComponents:
+    check_integer("window", window, 1)
+    check_integer("step", step, 1)
+    data, refits = request.rows.held("rolling_components"), request.refits
+    period, names = _periods(data, time)
+    if window > len(names):
+        raise InputError(f"The window of {window} is longer than the {len(names)} periods.")
+    said: dict[str, str] = {}
+    found, options = {}, DecompositionOptions(request.errors)
+    for start in track(range(0, len(names) - window + 1, step), "Windows"):
+        label = f"{names[start]} to {names[start + window - 1]}"
+        rows = data.narrowed({"outside the window": (period >= start) & (period < start + window)})
+        try:
+            with collecting() as messages:
+                own = Refits(rows, fit_rows(rows, refits.fit.kept), refits.by_match)
+                found[label] = decompose(own, options, request.sample)
+        except InputError as error:
+            messages = [f"It is left out. {error}"]
+        said |= {m: f"In the window {label}: {m}" for m in messages if m not in said}
+    if not found:
+        raise InputError(f"No window can be decomposed. {next(iter(said.values()))}")
+    for message in said.values():
+        warn(message)
+    table = pd.concat({label: _frame(one) for label, one in found.items()}, names=["window"])
+    counts = pd.DataFrame(list(map(_counts, found.values())), pd.Index(found, name="window"))
+    frames = {"table": table.iloc[:, :-1], "random": table.iloc[:, -1:], "counts": counts}
+
+    def errors() -> Frames:
+        each = {label: _errors(request, one) for label, one in found.items()}
+        return {"errors": pd.concat(each, names=["window"])}
+
+    facts, notes = _described(request, list(found.values()))
+    notes += ["Each window has its own fit and its own leave-out sample.", *said.values()]
+    title = f"Variance components in windows of {window} periods"
+    return GroupedComponents(title, frames, facts, notes, {"plot": _shown(data)}, errors)
+
+
+def attrition(request: Request, shares: Sequence[float], repeats: int) -> Attrition:
+    check_integer("repeats", repeats, 2)
+    data, kept = request.rows.held("attrition"), sorted({float(v) for v in np.ravel(shares)})
+    check_intercepts(data, "attrition", 2)
+    if len(kept) < 2 or not 0 < kept[0] < kept[-1] <= 1:
+        raise InputError(f"shares must be two or more numbers above 0, up to 1; got {shares!r}.")
+    options = DecompositionOptions(request.errors)
+    found = thinned(request.refits, kept, options, request.sample, repeats)
+
+    def over_repeats(read: Any) -> Any:
+        each = [pd.concat(dict(zip(kept, map(read, run))), names=["share"]) for run in found]
+        return pd.concat(each).groupby(level=[0, 1], sort=False)
+
+    figures = over_repeats(_frame)
+    counts = pd.DataFrame([_counts(one) for run in found for one in run], kept * repeats)
+    frames = {
+        "table": figures.mean().iloc[:, :-1],
+        "spread": figures.std().iloc[:, :-1],
+        "random": (figures.std()["leave_out"] / repeats**0.5).to_frame("mc_error"),
+        "counts": counts.groupby(level=0).mean().round().astype(np.int64).rename_axis("share"),
+    }
+    facts, notes = _described(request, found[0])
+    notes.append(
+        f"Means of {repeats} random orders in which movers are dropped. Stayers remain, and the "
+        f"levels of {data.focal.name} are those that survive at the smallest share."
+    )
+    return Attrition(
+        "Variance components as movers are dropped",
+        frames,
+        facts,
+        notes,
+        {"plot": _shown(data)},
+        lambda: {"errors": over_repeats(partial(_errors, request)).mean()},
+    )

@@ -1,0 +1,68 @@
+"""One call's options, with the rows and the fit that it is about."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from netreg._errors import check_choice, warn
+from netreg._options import ErrorOptions, PrunedSample
+from netreg.base._arguments import read_algorithm
+from netreg.base._rows import Rows
+from netreg.inference.leave_out._control_noise import has_controls
+from netreg.inference.leave_out._error_model import ErrorModel, Refits, Settled
+from netreg.inference.regression._overlap import split_between_effects_and_controls
+from netreg.linalg._projection import Algorithm
+from netreg.models.twfe._description import controls_fact, unidentified_note
+from netreg.report._content import dropped_note
+
+T = TypeVar("T")
+
+
+def algorithm_fact(draws: int) -> str:
+    return f"projection, {draws:,} draws" if draws else "exact"
+
+
+@dataclass(frozen=True)
+class Request:
+    rows: Rows
+    refits: Refits
+    errors: ErrorModel
+    sample: str
+
+    @classmethod
+    def of(cls, rows: Rows, refits: Refits, options: Mapping[str, Any]) -> "Request":
+        for name in options:
+            check_choice("An option", name, tuple(ErrorOptions.__annotations__))
+        check_choice("sample", sample := options.get("sample", "leave_out"), PrunedSample)
+        random = {k: options[k] for k in ("algorithm", "draws", "seed", "client") if k in options}
+        algorithm = read_algorithm(random, Algorithm(executor=rows.executor))
+        level, controls = options.get("leave_out", "match"), options.get("controls", "auto")
+        return cls(rows, refits, ErrorModel.of(refits.data, level, controls, algorithm), sample)
+
+    def settle(
+        self, build: Callable[[Settled], T], every: bool = False, columns: Sequence[object] = ()
+    ) -> T:
+        return self.rows.settle(self.refits, self.errors, build, self.sample, every, columns)
+
+    def facts(self, settled: Settled) -> dict[str, Any]:
+        data, merged = settled.data, settled.merged
+        facts: dict[str, Any] = {f"Levels of {term.group}": term.size for term in data.sides}
+        if merged is not None:
+            facts[f"Levels of {data.sides[0].group}"] += int((merged.count - 1).clip(0).sum())
+        facts["Left out"] = self.errors.level
+        if has_controls(data, settled.fit) or (merged is not None and merged.controls is not None):
+            facts["Controls"] = controls_fact(settled.joint)
+        return facts
+
+    def notes(self, settled: Settled, rows: Sequence[str]) -> list[str]:
+        """With a warning if any of these `rows` is not identified."""
+        fitted = self.refits if settled.merged else settled
+        if not (split := split_between_effects_and_controls(fitted.data, fitted.fit)):
+            return []
+        warn(note := unidentified_note(split, rows))
+        return [note]
+
+    def header(self, settled: Settled, draws: int) -> tuple[dict[str, Any], list[str]]:
+        """The facts of a summary, and its note on the sample."""
+        facts = {"Observations": settled.sample.nobs} | self.facts(settled)
+        return facts | {"Algorithm": algorithm_fact(draws)}, dropped_note(settled.sample.dropped)

@@ -1,0 +1,385 @@
+"""What `TWFEResults` offers around the decomposition: the rest of a paper's empirical section."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import pandas as pd
+from typing_extensions import Unpack
+
+from netreg._errors import check_choice
+from netreg._options import (
+    AlgorithmName,
+    ColumnOrValues,
+    ErrorOptions,
+    EvalEnv,
+    PrunedSample,
+)
+from netreg._progress import showing
+from netreg.base._linear_results import LinearResults
+from netreg.linalg._projection import Algorithm
+from netreg.models.twfe import _by_group, _checks, _refitting, _shrinking
+from netreg.models.twfe._request import Request
+from netreg.report import _analysis_plots
+from netreg.results._analyses import EventStudy, GoodnessOfFit, Shrinkage
+from netreg.results._analysis import Analysis
+from netreg.results._grouped_components import Attrition, GroupedComponents
+from netreg.results._variance_components import VarianceComponents, check_term_names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+A = TypeVar("A", bound=Analysis)
+
+
+class SectionResults(LinearResults):
+    """Samples, components by group and over time, shrinkage, and checks of the model."""
+
+    @contextmanager
+    def _request(self, options: Mapping[str, Any]) -> Iterator[Request]:
+        check_term_names([term.name for term in self._data.main_terms])
+        with showing(options.get("progress")):
+            yield Request.of(self._rows, self._refits, options)
+
+    def _kept(self, found: A, method: str, *given: Any, ids: Sequence[str] = (), **named: Any) -> A:
+        """Keep it for `save`, which leaves it out unless the terms of these `ids` are saved."""
+        named = {
+            k: v for k, v in named.items() if k not in ("client", "progress") and v is not None
+        }
+        text = [repr(value) for value in given] + [f"{k}={v!r}" for k, v in named.items()]
+        self._analyses[f"{method}({', '.join(text)})"] = set(ids), found
+        return found
+
+    def sample_table(self, samples: Sequence[PrunedSample] | None = None) -> Analysis:
+        """The full, connected and leave-out samples side by side, as in Table I of Kline, Saggio
+        and Sølvsten (2020).
+
+        Parameters
+        ----------
+        samples : list of str, optional
+            The pruning rules to show. By default, that of `variance_components`.
+
+        Returns
+        -------
+        Analysis
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = nr.datasets.simulate_panel(600, 12, 4, move_rate=0.3)
+        >>> res = nr.twfe("wage ~ fe(worker) + fe(firm)", df, time="year").fit()
+        >>> list(res.sample_table().table.columns)
+        ['full', 'connected', 'leave_out']
+        """
+        usual = ["leave_match_out" if self._refits.by_match else "leave_out"]
+        rules = [samples] if isinstance(samples, str) else list(samples or usual)
+        for rule in rules:
+            check_choice("A sample", rule, PrunedSample)
+        with showing():
+            found = _checks.sample_table(self._rows, rules)
+        return self._kept(found, "sample_table", samples=samples)
+
+    def row_effects(self) -> pd.DataFrame:
+        """The fit by row, to join to your table.
+
+        Returns
+        -------
+        DataFrame
+            On the user's index. Columns such as ``fe(firm)`` have what each term adds to the
+            outcome, and with `xb` and `resid` they add up to it. Effects can be compared only
+            within a `component`.
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = nr.datasets.simulate_panel(600, 12, 4, move_rate=0.3)
+        >>> res = nr.twfe("wage ~ fe(worker) + fe(firm)", df, time="year").fit()
+        >>> list(df.join(res.row_effects()).columns[-5:])
+        ['fe(worker)', 'fe(firm)', 'xb', 'resid', 'component']
+        """
+        data, fit = self._rows.held("row_effects", "Merge with effects[term] instead."), self._fit
+        columns = {
+            f"fe({term.name})": term.rows().dot(self.effects[term.name].to_numpy())
+            for term in data.terms
+        }
+        columns |= {"xb": data.exog[:, fit.kept] @ fit.params, "resid": fit.resid.copy()}
+        component = self._normalization.components(data.focal)[data.focal.codes]
+        return pd.DataFrame(columns, data.index).assign(component=component)
+
+    def components_by(
+        self, column: ColumnOrValues, **options: Unpack[ErrorOptions]
+    ) -> GroupedComponents:
+        """Decompose the variance within each group, from the one fit.
+
+        Parameters
+        ----------
+        column : str or array_like
+            Each row's group, such as a year, a sex or a labour market.
+        **options
+            `leave_out`, `controls`, `sample`, `algorithm`, `draws`, `seed`, `client` and
+            `progress`, as in `variance_components`.
+
+        Returns
+        -------
+        GroupedComponents
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = nr.datasets.simulate_panel(600, 12, 4, move_rate=0.3)
+        >>> res = nr.twfe("wage ~ fe(worker) + fe(firm)", df, time="year").fit()
+        >>> res.components_by("year").table.index[1]
+        (2000, 'var(firm)')
+        """
+        with self._request(options) as request:
+            found = _by_group.components_by(request, column)
+        name = found.counts.index.name
+        ids = [name] if name in self.effects else []
+        return self._kept(found, "components_by", name, ids=ids, **options)
+
+    def between_within(self, **options: Unpack[ErrorOptions]) -> VarianceComponents:
+        """Split the variance of the workers' effects between and within firms, as in Song, Price,
+        Guvenen, Bloom and von Wachter (2019). The part between them is segregation.
+
+        Parameters
+        ----------
+        **options
+            `leave_out`, `controls`, `sample`, `algorithm`, `draws`, `seed`, `client` and
+            `progress`, as in `variance_components`.
+
+        Returns
+        -------
+        VarianceComponents
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = nr.datasets.simulate_panel(600, 12, 4, move_rate=0.3)
+        >>> res = nr.twfe("wage ~ fe(worker) + fe(firm)", df, time="year").fit()
+        >>> list(res.between_within().table.index[2:4])
+        ['var(mean worker)', 'var(worker within firm)']
+        """
+        with self._request(options) as request:
+            return VarianceComponents(_by_group.between_within(request))
+
+    def rolling_components(
+        self,
+        window: int,
+        step: int = 1,
+        *,
+        time: ColumnOrValues | None = None,
+        **options: Unpack[ErrorOptions],
+    ) -> GroupedComponents:
+        """Fit and decompose each window of consecutive periods.
+
+        Parameters
+        ----------
+        window, step : int
+            The periods in a window, and those from the start of one to that of the next.
+        time : str or array_like, optional
+            That of the model by default.
+        **options
+            `leave_out`, `controls`, `sample`, `algorithm`, `draws`, `seed`, `client` and
+            `progress`, as in `variance_components`.
+
+        Returns
+        -------
+        GroupedComponents
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = nr.datasets.simulate_panel(600, 12, 4, move_rate=0.3)
+        >>> res = nr.twfe("wage ~ fe(worker) + fe(firm)", df, time="year").fit()
+        >>> list(res.rolling_components(3).counts.index)
+        ['2000 to 2002', '2001 to 2003']
+        """
+        with self._request(options) as request:
+            found = _refitting.rolling(request, window, step, time)
+        return self._kept(found, "rolling_components", window, step, **options)
+
+    def autocovariance(
+        self, by_pair: bool = False, **options: Unpack[ErrorOptions]
+    ) -> GroupedComponents:
+        """Under ``fe(firm:year)``, the covariances and correlations of a firm's effects across
+        periods, corrected for the noise that they share (Lachowska, Mas, Saggio and Woodbury,
+        2023).
+
+        Parameters
+        ----------
+        by_pair : bool
+            A row for each pair of periods, and not for each lag.
+        **options
+            `leave_out`, `controls`, `sample`, `algorithm`, `draws`, `seed`, `client` and
+            `progress`, as in `variance_components`.
+
+        Returns
+        -------
+        GroupedComponents
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = nr.datasets.simulate_panel(600, 12, 4, move_rate=0.3)
+        >>> res = nr.twfe("wage ~ fe(worker) + fe(firm)", df, time="year").fit()
+        >>> yearly = nr.twfe("wage ~ fe(worker) + fe(firm:year)", df).fit()
+        >>> yearly.autocovariance().table.index[3]
+        (1, 'corr(firm:year)')
+        """
+        with self._request(options) as request:
+            found = _by_group.autocovariance(request, by_pair)
+        return self._kept(found, "autocovariance", by_pair=by_pair or None, **options)
+
+    def shrink(
+        self,
+        term: str | None = None,
+        prior: str = "1",
+        *,
+        prior_variance: float | None = None,
+        alpha: float = 0.05,
+        eval_env: EvalEnv = 0,
+        **options: Unpack[ErrorOptions],
+    ) -> Shrinkage:
+        """Shrink one side's effects toward a regression, jointly on the graph, and rank them.
+
+        It covers the largest connected set. Intervals are those of Armstrong, Kolesár and
+        Plagborg-Møller (2022), which hold on average over the levels without a normal prior.
+
+        Parameters
+        ----------
+        term : str, optional
+            One of the first two; the focal term by default.
+        prior : str
+            The right side of a formula for the effects' means, such as ``"np.log(size)"``. Each
+            level has the mean of its rows.
+        prior_variance : float, optional
+            That of the effects around those means. By default, its leave-out estimate.
+        alpha : float
+            One minus the coverage of the intervals.
+        eval_env : int or mapping
+            As in `Model.from_formula`.
+        **options
+            `leave_out`, `controls`, `sample`, `algorithm`, `draws`, `seed`, `client` and
+            `progress`, as in `variance_components`.
+
+        Returns
+        -------
+        Shrinkage
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = nr.datasets.simulate_panel(600, 12, 4, move_rate=0.3)
+        >>> res = nr.twfe("wage ~ fe(worker) + fe(firm)", df, time="year").fit()
+        >>> res.shrink("firm", "np.log(size)").league(2, 1)["rank"].tolist()
+        [1, 2, 12]
+        """
+        with self._request(options) as request:
+            found = _shrinking.shrink(request, term, prior, prior_variance, alpha, eval_env)
+        name = self._data.term(term).name
+        named = {"prior_variance": prior_variance, "alpha": None if alpha == 0.05 else alpha}
+        return self._kept(found, "shrink", name, prior, ids=[name], **named, **options)
+
+    def attrition(
+        self,
+        shares: Sequence[float] = (0.2, 0.4, 0.6, 0.8, 1.0),
+        repeats: int = 5,
+        **options: Unpack[ErrorOptions],
+    ) -> Attrition:
+        """Each estimator as movers are dropped at random. One without limited mobility bias does
+        not drift.
+
+        Parameters
+        ----------
+        shares : list of float
+            Of the movers that are kept. The firms are those that survive at the smallest.
+        repeats : int
+            The number of random orders in which they are dropped.
+        **options
+            `leave_out`, `controls`, `sample`, `algorithm`, `draws`, `seed`, `client` and
+            `progress`, as in `variance_components`.
+
+        Returns
+        -------
+        Attrition
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = nr.datasets.simulate_panel(600, 12, 4, move_rate=0.3)
+        >>> res = nr.twfe("wage ~ fe(worker) + fe(firm)", df, time="year").fit()
+        >>> plugin = res.attrition([0.1, 1.0]).table["plugin"].xs("var(firm)", level=1)
+        >>> list(plugin.index)
+        [0.1, 1.0]
+        """
+        with self._request(options) as request:
+            found = _refitting.attrition(request, shares, repeats)
+        return self._kept(found, "attrition", list(shares), repeats, **options)
+
+    def goodness_of_fit(
+        self, *, algorithm: AlgorithmName = "auto", draws: int = 200, seed: int = 0
+    ) -> GoodnessOfFit:
+        """Set the additive model against one with an effect for each match, and against the mean
+        changes between pairs of firms (Kline, 2024). Both are corrected for noise, and tested.
+
+        Parameters
+        ----------
+        algorithm, draws, seed
+            As in `variance_components`.
+
+        Returns
+        -------
+        GoodnessOfFit
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = nr.datasets.simulate_panel(600, 12, 4, move_rate=0.3)
+        >>> res = nr.twfe("wage ~ fe(worker) + fe(firm)", df, time="year").fit()
+        >>> res.goodness_of_fit().test.null
+        'there are no match effects'
+        """
+        data, chosen = self._rows.held("goodness_of_fit"), Algorithm(algorithm, draws, seed)
+        with showing():
+            found = _checks.goodness_of_fit(data, self._fit, self._effects, chosen)
+        return self._kept(found, "goodness_of_fit")
+
+    def plot_residuals(self, bins: int = 10, *, ax: "Axes | None" = None) -> "Axes":
+        """Plot the mean residuals by bins of the two effects, as in Card, Heining and Kline (2013).
+
+        Parameters
+        ----------
+        bins : int
+            Of equal weight, for each side.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        data = self._rows.held("plot_residuals")
+        means = _checks.residual_table(data, self._fit, self._effects, bins)
+        return _analysis_plots.heat_map(ax, means)
+
+    def adjusted_event_study(self, window: int | None = None) -> EventStudy:
+        """`event_study` for the outcome net of the controls, with standard errors.
+
+        Parameters
+        ----------
+        window : int, optional
+            As in `event_study`.
+
+        Returns
+        -------
+        EventStudy
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = nr.datasets.simulate_panel(600, 12, 4, move_rate=0.3)
+        >>> res = nr.twfe("wage ~ fe(worker) + fe(firm)", df, time="year").fit()
+        >>> list(res.adjusted_event_study(1).table.columns)
+        [-1, 0, 'change', 'moves']
+        """
+        found = _checks.event_study(self._rows.held("The event study"), self._fit, window)
+        return self._kept(found, "adjusted_event_study", window=window)

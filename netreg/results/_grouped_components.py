@@ -1,0 +1,172 @@
+"""Decompositions side by side: by group, window, lag, or share of movers."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from netreg._errors import InputError, check_choice
+from netreg._lookups import fresh
+from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds
+from netreg.report import _analysis_plots
+from netreg.report._content import Block
+from netreg.results._analysis import Analysis
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# A summary shows at most so many groups, and says so.
+_SHOWN = 60
+
+
+def _wide(values: pd.Series) -> pd.DataFrame:
+    groups, components = (values.index.get_level_values(at).unique() for at in (0, 1))
+    return values.unstack().reindex(index=groups, columns=components).rename_axis(columns=None)
+
+
+class GroupedComponents(Analysis):
+    """What `components_by`, `rolling_components` and `autocovariance` give.
+
+    `table` has the rows ``(group, component)``, and a column for each estimator.
+
+    Parameters
+    ----------
+    title, frames, facts, notes, names, later
+        Internal: a result's methods make these.
+    """
+
+    @fresh
+    def between(self) -> pd.DataFrame:
+        """For `components_by`, the variances and covariances of the groups' means. With the groups'
+        own, weighted by `counts`, they add up to the whole decomposition."""
+        if "between" not in self._frames:
+            raise InputError("Only components_by has a part between the groups.")
+        return self._frame("between")
+
+    @fresh
+    def between_bse(self) -> pd.Series:
+        """Standard errors of the last column of `between`."""
+        return self._frame("between errors")["bse"].reindex(self.between.index)
+
+    @fresh
+    def counts(self) -> pd.DataFrame:
+        """By group: its rows, their weight, and the levels of each side behind its figures."""
+        return self._frame("counts")
+
+    @fresh
+    def mc_error(self) -> pd.Series:
+        """The standard deviation that random draws add to the last column; zero when exact."""
+        return self._frame("random")["mc_error"]
+
+    @fresh
+    def bse(self) -> pd.Series:
+        """Standard errors of the last column, computed when first asked for. NaN for rows that are
+        not corrected."""
+        return self._frame("errors")["bse"]
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Normal intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+            Columns `lower` and `upper`.
+        """
+        return symmetric_bounds(self.table.iloc[:, -1], self.bse, critical_value(alpha))
+
+    def _blocks(self) -> list[Block]:
+        wide, known = _wide(self.table.iloc[:, -1]), "errors" in self._frames
+        title = "Leave-out estimates"
+        if len(wide) > _SHOWN:
+            title += f", of the {_SHOWN} largest of {len(wide):,} groups; .table has all"
+            wide = wide[wide.index.isin(self.counts["rows"].nlargest(_SHOWN).index)]
+        errors = _wide(self.bse).reindex(wide.index) if known else None
+        blocks = [Block.of_estimates(wide, errors, title)]
+        if "between" in self._frames:
+            between = self.between.iloc[:, -1:].T.set_axis(["Between groups"])
+            errors = self.between_bse.to_frame("Between groups").T if known else None
+            blocks.append(Block.of_estimates(between, errors).aligned_with(blocks[0]))
+        return blocks
+
+    def _shown(self, components: str | Sequence[str] | None) -> list[str]:
+        known = list(self.table.index.get_level_values(1).unique())
+        names = [components] if isinstance(components, str) else components or self._names["plot"]
+        for name in names:
+            check_choice("A component", name, known)
+        return list(names)
+
+    def plot(
+        self,
+        components: str | Sequence[str] | None = None,
+        alpha: float = 0.05,
+        *,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Plot the leave-out estimates by group, with their intervals.
+
+        Parameters
+        ----------
+        components : str or list of str, optional
+            The variances of the effects and their covariance by default.
+        alpha : float
+            One minus the coverage.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        names = self._shown(components)
+        values, half = _wide(self.table.iloc[:, -1]), _wide(self.bse) * critical_value(alpha)
+        unit = f"Estimate and {1 - alpha:.0%} interval"
+        return _analysis_plots.profiles(ax, values[names], half, str(values.index.name), unit)
+
+
+class Attrition(GroupedComponents):
+    """What `attrition` gives. `table` has the rows ``(share, component)``, as means over the
+    repeats, and `bse` is the mean of their standard errors.
+
+    Parameters
+    ----------
+    title, frames, facts, notes, names, later
+        Internal: a result's methods make these.
+    """
+
+    @fresh
+    def spread(self) -> pd.DataFrame:
+        """The standard deviation of each figure of `table` over the repeats."""
+        return self._frame("spread")
+
+    def _blocks(self) -> list[Block]:
+        return [Block.of(self.table.xs(name, level=1), name) for name in self._names["plot"]]
+
+    def plot(
+        self,
+        components: str | Sequence[str] | None = None,
+        alpha: float = 0.05,
+        *,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Plot one component by each estimator, against the share of movers kept.
+
+        Parameters
+        ----------
+        components : str, optional
+            The variance of the focal effects by default.
+        alpha : float
+            The bars span all but this share of the repeats, if these are normal.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        name = self._shown(components)[0]
+        values, spread = (frame.xs(name, level=1) for frame in (self.table, self.spread))
+        half = spread * critical_value(alpha)
+        return _analysis_plots.profiles(ax, values, half, "Share of movers kept", name)
