@@ -5,7 +5,9 @@
 Each graph meets each kind of errors and each kind of controls once, in a Latin square. Effects and
 controls are fixed, and only the errors are drawn. A figure outside its band is starred, and gets a
 dagger instead if the call warned. The first draw goes through the public calls, which settle the
-sample and the controls, and against which the quicker route of the other draws is checked.
+sample and the controls, and against which the quicker route of the other draws is checked. Chance
+alone takes some of so many figures out of their bands, so a call that misses without a warning gets
+four times as many draws again, and is reported on all of them.
 """
 
 import sys
@@ -167,9 +169,16 @@ def study(df, errors, controls, draws, which=slice(None)):
             first, again = call()
             warned = {"warned": bool(caught)}
             np.testing.assert_allclose(again(outcomes[0] - less, 0), first, 1e-4, 1e-6)
-            with redraws.rough_probes():
-                drawn = np.array([again(y - less, seed) for seed, y in enumerate(outcomes)])
-            found |= {name: measures | warned for name, measures in read(drawn).items()}
+            drawn = []
+            for total in (draws, 5 * draws):
+                while len(outcomes) < total:
+                    outcomes.append(mean + np.asarray(draw_errors(df, errors, rng)))
+                with redraws.rough_probes():
+                    drawn += [again(outcomes[k] - less, k) for k in range(len(drawn), total)]
+                own = {name: measures | warned for name, measures in read(np.array(drawn)).items()}
+                if not any("*" in cell(own[name], what) for name, what in reported(own)):
+                    break
+            found |= own
     return found
 
 
@@ -194,6 +203,11 @@ TABLES = {
         "effect_mean": ("bias",),
     },
 }
+
+
+def reported(names):
+    wanted = {name: whats for columns in TABLES.values() for name, whats in columns.items()}
+    return [(name, what) for name in names for what in wanted[name]]
 
 
 def designs(graphs=()):

@@ -70,7 +70,7 @@ def forms(vc, rows):
         for row in rows:
             spectrum = own.spectrum(row)
             estimate, limit = spectrum.matrix.estimate(sampling.outcome), own.limit(row, 0)
-            bounds = own.limit(row, spectrum.weak_directions()).interval(estimate, 0.05)
+            bounds = own.limit(row, spectrum.weak_directions()).interval(estimate, 0.05, True)
             found.append([estimate, limit.error, *bounds])
         return np.array(found)
 

@@ -233,7 +233,12 @@ def posterior(
         np.sqrt(whole),
         half_width,
         rank,
-        np.array([np.minimum.reduce([bounds[0], ends[0], rank]), np.maximum.reduce([bounds[1], ends[1], rank])]),
+        np.array(
+            [
+                np.minimum.reduce([bounds[0], ends[0], rank]),
+                np.maximum.reduce([bounds[1], ends[1], rank]),
+            ]
+        ),
         kurtosis,
         algorithm.is_exact(solver),
     )

@@ -10,6 +10,9 @@ from netreg.inference.leave_out_se._form_variance import Limit, Spectrum
 from netreg.inference.leave_out_se._sampling import Sampling
 from netreg.inference.leave_out_se._unit_system import FormMatrix, Outcome
 
+# The share of the variance, and the curvature, beyond which errors are a quarter too large.
+_MOSTLY_NOISE, _CURVED = 0.15, 2.0
+
 
 class FormInference:
     """Inference on named forms, whose `estimates` and random `errors` are already known.
@@ -95,14 +98,28 @@ class FormInference:
     def standard_errors(self) -> pd.Series:
         limits = self._announced(dict.fromkeys(self.rows, 0))
         errors = {row: np.nan if at.is_degenerate else at.error for row, at in limits.items()}
+        if rows := [row for row in self.forms if self._is_far_from_normal(row)]:
+            warn(
+                f"{', '.join(rows)}: the noise lies mostly in one direction, as at a bottleneck, "
+                "so the estimate is far from normal and its error can be a third too large. Report "
+                "conf_int(), which allows for that."
+            )
         return pd.Series(errors, name="bse")
+
+    def _is_far_from_normal(self, row: str) -> bool:
+        limit = self.limit(row, 0)
+        if not limit.quadratic > _MOSTLY_NOISE * limit.covariance[-1, -1] > 0:
+            return False
+        return self.spectrum(row).shares(1)[0] > 0.5 and self.limit(row, 1).curvature > _CURVED
 
     def bounds(self, alpha: float, q: int | str) -> pd.DataFrame:
         orders = dict.fromkeys(self.rows, 0)
         for row in self.forms:
             orders[row] = self.spectrum(row).weak_directions() if q == "auto" else int(q)
         limits = self._announced(orders)
-        bounds = {row: at.interval(self.estimates[row], alpha) for row, at in limits.items()}
+        bounds = {
+            row: at.interval(self.estimates[row], alpha, q == "auto") for row, at in limits.items()
+        }
         return pd.DataFrame.from_dict(bounds, "index", columns=["lower", "upper"])
 
     def diagnostics(self) -> pd.DataFrame:

@@ -102,13 +102,14 @@ class Spectrum:
 class Limit:
     """θ̂ ≈ Σ λ(b̂² − V[b̂]) + θ̂_q, with the covariance Σ_q of (b̂, θ̂_q) (KSS, section 6).
 
-    `shift` is θ̂ − θ̂_q.
+    `shift` is θ̂ − θ̂_q, and `quadratic` is the variance that θ̂_q would have with no effects.
     """
 
     eigenvalues: Floats
     b: Floats
     shift: float
     covariance: Floats
+    quadratic: float = 0.0
 
     @classmethod
     def of(
@@ -132,7 +133,7 @@ class Limit:
         own = (system.by_cluster(outcome.values - outcome.constant).T @ vectors) * (
             system.by_cluster(left_out).T @ vectors
         )
-        return cls(values, b, float(values @ (b**2 - own.sum(axis=0))), covariance)
+        return cls(values, b, float(values @ (b**2 - own.sum(axis=0))), covariance, quadratic)
 
     @classmethod
     def normal(cls, variance: float) -> "Limit":
@@ -168,14 +169,14 @@ class Limit:
             else _weak_identification.curvature(self.eigenvalues, self.covariance)
         )
 
-    def interval(self, estimate: float, alpha: float) -> tuple[float, float]:
+    def interval(self, estimate: float, alpha: float, tight: bool = False) -> tuple[float, float]:
         if self.is_degenerate:
             return np.nan, np.nan
         if len(self.b) == 0:
             half = _weak_identification.curved_critical_value(alpha, 0, 0.0) * self.error
             return estimate - half, estimate + half
         return _weak_identification.ellipsoid_range(
-            self.eigenvalues, self.b, estimate - self.shift, self.covariance, alpha
+            self.eigenvalues, self.b, estimate - self.shift, self.covariance, alpha, tight
         )
 
 

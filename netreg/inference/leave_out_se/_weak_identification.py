@@ -5,6 +5,8 @@ from scipy import linalg, special
 
 from netreg._types import Floats
 
+_POINTS, _PRIMES = 4096, (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31)
+
 
 def curved_critical_value(alpha: float, q: int, curvature: float) -> float:
     """The 1 − α quantile of √(χ²_q + (|Z| + 1/κ)²) − 1/κ (Andrews and Mikusheva, 2016)."""
@@ -26,6 +28,40 @@ def curved_critical_value(alpha: float, q: int, curvature: float) -> float:
         return integrate.quad(density, 0, z, points=knee, epsabs=1e-11)[0] - (1 - alpha)
 
     return float(optimize.brentq(shortfall, low - 1e-3, high + 1e-3, xtol=1e-10))
+
+
+def _distances(bends: Floats, x: Floats, z: Floats) -> Floats:
+    """From the points (x, z) to the surface z = Σ bends x², by bisection on the multiplier."""
+    reach = np.abs(z - x**2 @ bends)
+    low = np.maximum(-reach, -0.5 / bends.max()) if bends.max() > 0 else -reach
+    high = np.minimum(reach, -0.5 / bends.min()) if bends.min() < 0 else reach
+    for _ in range(18):
+        middle = (low + high) / 2
+        nearest = x / (1 + 2 * middle[:, None] * bends)
+        is_low = nearest**2 @ bends - z > middle
+        low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
+    return np.sqrt(((nearest - x) ** 2).sum(axis=1) + middle**2)
+
+
+def tight_critical_value(alpha: float, bends: Floats) -> float:
+    """The quantile of the distance to the surface itself, at the worst of a grid of true values.
+
+    Andrews and Mikusheva put a sphere in its place, which is safe on any surface, and on this one
+    covers up to 99% for 95%. The points are those of a Kronecker sequence, and so fixed.
+    """
+    if (q := len(bends)) == 1 and abs(bends[0]) <= 0.5 and 0.04 <= alpha <= 0.1:
+        return float(-special.ndtri(alpha / 2))  # where the worst is far out, and the curve flat
+    bound = curved_critical_value(alpha, q, 2 * np.abs(bends).max())
+    if alpha < 0.01 or q >= len(_PRIMES) or bound < 1.01 * -special.ndtri(alpha / 2):
+        return bound
+    steps = np.sqrt(_PRIMES[: q + 1])
+    noise = special.ndtri((np.arange(_POINTS)[:, None] * steps + 0.5) % 1)
+    axes = np.eye(q)[np.unique([bends.argmin(), bends.argmax()])]
+    truths = np.vstack([np.zeros(q), *(length * axes for length in (0.75, 1.5, 3.0))])
+    x = (truths[:, None] + noise[:, :q]).reshape(-1, q)
+    z = ((truths**2 @ bends)[:, None] + noise[:, q]).ravel()
+    worst = np.quantile(_distances(bends, x, z).reshape(len(truths), -1), 1 - alpha, axis=1).max()
+    return float(np.clip(worst, -special.ndtri(alpha / 2), bound))
 
 
 def _root(covariance: Floats) -> Floats:
@@ -64,13 +100,21 @@ def _maximum(hessian: Floats, slope: Floats, radius: float) -> float:
 
 
 def ellipsoid_range(
-    eigenvalues: Floats, b: Floats, rest: float, covariance: Floats, alpha: float
+    eigenvalues: Floats,
+    b: Floats,
+    rest: float,
+    covariance: Floats,
+    alpha: float,
+    tight: bool = False,
 ) -> tuple[float, float]:
     """The range of Σ λb² + θ_q over the confidence ellipsoid around (`b`, `rest`)."""
     radius, root = (
         curved_critical_value(alpha, len(b), curvature(eigenvalues, covariance)),
         _root(covariance),
     )
+    if tight and root[-1, -1] > 0:
+        bends = np.linalg.eigvalsh(root[:-1, :-1].T * eigenvalues @ root[:-1, :-1]) / root[-1, -1]
+        radius = tight_critical_value(alpha, bends) if np.abs(bends).max() < 1e3 else radius
     hessian, slope = (
         root[:-1].T * eigenvalues @ root[:-1],
         np.append(2 * eigenvalues * b, 1.0) @ root,

@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import spatial, stats
 
 import netreg as nr
 from netreg.inference.leave_out_se import _unit_system, _weak_identification
@@ -295,3 +295,21 @@ def test_inference_takes_the_random_error_of_the_last_column():
     res = nr.twfe(AKM, nr.datasets.simulate_panel(1500, 150).rename(columns={"wage": "y"})).fit()
     vc = res.variance_components(algorithm="projection", draws=64)
     assert figures_of(vc).inference.errors["var(firm)"] == vc.mc_error["var(firm)"] > 0
+
+
+@pytest.mark.parametrize("bends", [[0.3], [2.0], [0.4, -0.8]])
+def test_the_tight_critical_value_covers_wherever_the_truth_lies(bends):
+    bends, rng = np.array(bends), np.random.default_rng(0)
+    critical = _weak_identification.tight_critical_value(0.05, bends)
+    assert (
+        critical
+        < _weak_identification.curved_critical_value(0.05, len(bends), 2 * abs(bends).max()) - 0.05
+    )
+    line = np.linspace(-9, 9, 1801 if len(bends) == 1 else 181)
+    grid = np.stack(np.meshgrid(*[line] * len(bends)), -1).reshape(-1, len(bends))
+    surface, covered = spatial.KDTree(np.column_stack([grid, grid**2 @ bends])), []
+    for length in (0, 0.5, 1, 2):
+        truth = np.full(len(bends), length)
+        points = np.append(truth, truth**2 @ bends) + rng.normal(size=(10_000, len(bends) + 1))
+        covered.append(np.mean(surface.query(points)[0] <= critical))
+    assert 0.943 < min(covered) < 0.962 and max(covered) < 0.98
