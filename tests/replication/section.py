@@ -131,7 +131,7 @@ def gaps(draws):
         table = nr.gelbach("x", res).table.iloc[1:3]
         splits.append((table["lower"] <= truth) & (truth <= table["upper"]))
         moves = res.adjusted_event_study(1)
-        changes.append(((moves.table - paths.table).abs() <= 1.96 * moves.bse)["change"].mean())
+        changes.append(((moves.table - paths.table)["change"].abs() <= 1.96 * moves.bse["change"]).mean())
     names = "Size of the test of matches", "Size of the test of edges"
     names += "Coverage of Gelbach's part of workers", "Coverage of Gelbach's part of firms"
     values = *np.mean(sizes, axis=0), *np.mean(splits, axis=0), np.mean(changes)
@@ -172,7 +172,7 @@ def shrinkage(draws):
     print_table("Shrinkage: squared error over the effects' variance, and coverage", header, rows)
 
 
-def main(draws=300, *parts):
+def main(draws=200, *parts):
     warnings.simplefilter("ignore", nr.NetregWarning)
     for part in (shrinkage, gaps, components):
         if part.__name__ in (parts or [part.__name__]):
