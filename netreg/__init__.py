@@ -19,7 +19,12 @@ if _typing.TYPE_CHECKING:
     from netreg.inference.regression._cov_types import Covariance
     from netreg.inference.regression._hypothesis import HypothesisTest
     from netreg.models._blm import BLM, BLMResults
+    from netreg.models._borovickova_shimer import BorovickovaShimer, BorovickovaShimerResults
     from netreg.models._seriation import Seriation, SeriationResults
+    from netreg.models._sorkin import Sorkin, SorkinResults
+    from netreg.models.grouped._classes import classify, plot_classes
+    from netreg.models.grouped._cre import CRE, CREResults
+    from netreg.models.grouped._grouped_blm import GroupedBLM, GroupedBLMResults
     from netreg.models.network_robust._model import NetworkRobust
     from netreg.models.network_robust._results import NetworkRobustResults
     from netreg.models.tukey._model import Tukey
@@ -63,6 +68,11 @@ _HOMES = {
     "results._analyses": ("EventStudy", "GapSplit", "GoodnessOfFit", "Shrinkage"),
     "results._grouped_components": ("Attrition", "GroupedComponents"),
     "models.twfe._gelbach": ("gelbach",),
+    "models.grouped._classes": ("classify", "plot_classes"),
+    "models.grouped._cre": ("CRE", "CREResults"),
+    "models.grouped._grouped_blm": ("GroupedBLM", "GroupedBLMResults"),
+    "models._sorkin": ("Sorkin", "SorkinResults"),
+    "models._borovickova_shimer": ("BorovickovaShimer", "BorovickovaShimerResults"),
     "results._saved": ("SavedResults", "load"),
     "results._summary_col": ("summary_col",),
     "results._variance_components": ("VarianceComponents",),
@@ -71,16 +81,22 @@ _SHORTCUTS = {"twfe": "TWFE", "tukey": "Tukey", "network_robust": "NetworkRobust
 
 __all__ = [
     "BLM",
+    "CRE",
     "TWFE",
     "Analysis",
     "Attrition",
     "BLMResults",
+    "BorovickovaShimer",
+    "BorovickovaShimerResults",
+    "CREResults",
     "ConvergenceError",
     "Covariance",
     "EffectComparison",
     "EventStudy",
     "GapSplit",
     "GoodnessOfFit",
+    "GroupedBLM",
+    "GroupedBLMResults",
     "GroupedComponents",
     "HypothesisTest",
     "InputError",
@@ -98,17 +114,21 @@ __all__ = [
     "Seriation",
     "SeriationResults",
     "Shrinkage",
+    "Sorkin",
+    "SorkinResults",
     "TWFEResults",
     "TooLargeError",
     "Tukey",
     "TukeyResults",
     "VarianceComponents",
     "__version__",
+    "classify",
     "compare_effects",
     "datasets",
     "gelbach",
     "load",
     "network_robust",
+    "plot_classes",
     "summary_col",
     "tukey",
     "twfe",

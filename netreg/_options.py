@@ -7,6 +7,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 AlgorithmName: TypeAlias = Literal["auto", "exact", "projection"]
+ClassFeatures: TypeAlias = Literal["distribution", "moments"]
+Constraint: TypeAlias = Literal["additive", "monotone", "stationary"]
 ConnectedSets: TypeAlias = Literal["largest", "all"]
 Controls: TypeAlias = Literal["auto", "partial", "joint"]
 CovType: TypeAlias = Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "leave_out"]

@@ -93,7 +93,8 @@ def test_options_are_literals_and_no_named_argument_is_any(calls):
 
 
 def test_each_model_and_its_fit_have_an_example():
-    models = [nr.TWFE, nr.NetworkRobust, nr.Tukey, nr.BLM, nr.Seriation]
+    models = [nr.TWFE, nr.NetworkRobust, nr.Tukey, nr.BLM, nr.Seriation, nr.CRE]
+    models += [nr.GroupedBLM, nr.Sorkin, nr.BorovickovaShimer]
     assert all(">>>" in item.__doc__ for model in models for item in (model, model.fit))
 
 

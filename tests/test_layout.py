@@ -10,7 +10,15 @@ import pytest
 import netreg as nr
 
 SOURCE = Path(nr.__file__).parent
-METHODS = ["regression", "leave_out", "leave_out_se", "node_shocks", "complementarity", "effects"]
+METHODS = [
+    "regression",
+    "leave_out",
+    "leave_out_se",
+    "node_shocks",
+    "complementarity",
+    "effects",
+    "grouped",
+]
 LAYERS = [
     *("linalg", "graph", "design"),
     *(f"inference.{method}" for method in METHODS),

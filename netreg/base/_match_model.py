@@ -10,6 +10,7 @@ from netreg._options import TableLike
 from netreg._types import Floats
 from netreg.base._model import Model
 from netreg.base._rows import MatchRows, Rows
+from netreg.design._moves import spells_of
 from netreg.design._new_rows import code_new_rows
 from netreg.inference.complementarity._match_means import (
     MatchMeans,
@@ -19,6 +20,7 @@ from netreg.inference.complementarity._match_means import (
 )
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.inference.regression._linear_fit import fit_rows, warn_of_collinear
+from netreg.linalg._grouping import group_count, group_mean, group_sum
 
 
 class MatchModel(Model):
@@ -91,6 +93,25 @@ class MatchModel(Model):
         means = self._match_means
         columns = {"worker": means.worker, "firm": means.firm, "outcome": means.outcome}
         return pd.DataFrame(columns | {"nobs": means.rows.astype(np.int64), "weight": means.weight})
+
+    def spells(self) -> pd.DataFrame:
+        """The data by spell, which is a worker's consecutive rows at one firm. It needs `time`.
+
+        Returns
+        -------
+        DataFrame
+            As `matches`, sorted by worker and time, with the weighted sum of squares of the net
+            outcome within each spell as its `spread`.
+        """
+        data, outcome = self._rows.held("spells()"), self.net_endog
+        spell, worker, firm = spells_of(data)
+        n = len(worker)
+        means = group_mean(spell, outcome, data.weights, n)
+        columns = {"worker": worker, "firm": firm, "outcome": means, "nobs": group_count(spell, n)}
+        spread = group_sum(spell, self.weights * (outcome - means[spell]) ** 2, n)
+        return pd.DataFrame(
+            columns | {"weight": group_sum(spell, data.weights, n), "spread": spread}
+        )
 
     def match_rows(self, newdata: TableLike) -> pd.DataFrame:
         """Code new rows for a prediction.

@@ -117,6 +117,8 @@ class Model:
     """
 
     default_sample: ClassVar[SampleRule] = "all"
+    # If not, the formula needs no left side, and `endog` is zero.
+    needs_outcome: ClassVar[bool] = True
     # Each class must say so itself, since a subclass may do anything with its rows.
     _takes_partitions: ClassVar[bool] = False
 
@@ -200,7 +202,7 @@ class Model:
             kwargs["sample"] = sample
         with showing():
             if (backend := backend_for(data)) is None:
-                built = _build.from_formula(formula, data, reading, eval_env)
+                built = _build.from_formula(formula, data, reading, eval_env, cls.needs_outcome)
                 return cls(built.endog, built.exog, effects=Compiled(MemoryRows(built)), **kwargs)
             if not vars(cls).get("_takes_partitions"):
                 raise unsupported(f"{cls.__name__}, unlike TWFE, NetworkRobust and Tukey,")
@@ -287,19 +289,21 @@ class Model:
         """The diagnostics of the graph."""
         return Network(self._rows.data, self._rows.panel)
 
-    def column(self, name: str) -> pd.Series:
+    def column(self, name: ColumnOrValues) -> pd.Series:
         """Any column of the input table.
 
         Parameters
         ----------
-        name : str
+        name : str or array_like
+            Or its values, one for each row of that table.
 
         Returns
         -------
         Series
             A copy, for the rows of the sample.
         """
-        return self._rows.held("column()").column(name, name).set_axis(self.index).copy()
+        role = name if isinstance(name, str) else "column"
+        return self._rows.held("column()").column(name, role).set_axis(self.index).copy()
 
     def covariance(
         self,

@@ -1,6 +1,6 @@
 """The base class of results."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
 from netreg._errors import Absent, InputError, check_choice, collecting, warn
-from netreg._lookups import UnknownKey
+from netreg._lookups import ByTerm, UnknownKey
 from netreg._options import EffectMethod, EffectOptions, Ids, Normalize, TableLike
 from netreg._types import Floats, Ints
 from netreg.base._model import Model, reporting, rows_of
@@ -19,7 +19,9 @@ from netreg.descriptive._event_study import event_study
 from netreg.descriptive._network import Network, content_if_computed
 from netreg.design._new_rows import code_new_rows
 from netreg.design._sample import Sample
+from netreg.design._terms import positions_of
 from netreg.inference.regression._cov_types import Covariance
+from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds
 from netreg.inference.regression._least_squares import mean, sum_of_squares
 from netreg.inference.regression._normalization import Normalization
 from netreg.inference.regression._prediction import AdditiveFit
@@ -69,6 +71,9 @@ class Results(Reported):
         `Model.covariance` brings its own `cov_type`, `use_t` and `df_resid`.
     effects : mapping of str to Series or array_like, optional
         An array is labelled by the levels of the term of that name.
+    effect_errors : mapping of str to Series, array_like or callable, optional
+        Standard errors of any of those, or functions that give them when first asked for. They
+        give normal intervals in `conf_int` and `plot_effects`.
     fittedvalues : array_like, optional
         One value for each row of the sample. It gives `resid` and `rsquared`; and `predict`, if it
         is the sum of the effects and of the covariates times `params`.
@@ -98,6 +103,7 @@ class Results(Reported):
         cov_params: Covariance | ArrayLike | None = None,
         *,
         effects: Mapping[str, ArrayLike] | None = None,
+        effect_errors: Mapping[str, ArrayLike | Callable[[], ArrayLike]] | None = None,
         fittedvalues: ArrayLike | None = None,
         df_resid: float | None = None,
         cov_type: str = "nonrobust",
@@ -122,9 +128,12 @@ class Results(Reported):
         super().__init__(named, matrix, cov_type, use_t, df, df_inference)
         self.model, self._rows = reporting(model, list(named.index)), rows_of(model)
         self._given_effects = {name: deepcopy(values) for name, values in (effects or {}).items()}
+        self._given_errors = {
+            name: v if callable(v) else deepcopy(v) for name, v in (effect_errors or {}).items()
+        }
         self._given_fit = None if fittedvalues is None else np.array(fittedvalues, float)
         outcome = self._rows.data.endog
-        if len(outcome) > 1 and np.ptp(outcome) <= 1e-13 * abs(outcome[0]):
+        if model.needs_outcome and len(outcome) > 1 and np.ptp(outcome) <= 1e-13 * abs(outcome[0]):
             warn(
                 f"The outcome {model.endog_names!r} is constant: it is {outcome[0]:g} in every row "
                 "that is fitted, so there is nothing to explain. Check that column and the sample."
@@ -154,6 +163,16 @@ class Results(Reported):
             else pd.Series(values, levels.get(name), name=name, copy=True)
             for name, values in self._given_effects.items()
         }
+
+    def _effect_errors(self, term: str) -> pd.Series:
+        if callable(errors := self._given_errors[term]):
+            errors = self._given_errors[term] = errors()
+        return pd.Series(errors, self.effects[term].index, float, term, copy=True)
+
+    @property
+    def effect_errors(self) -> Mapping[str, pd.Series]:
+        """The standard errors that a model of your own, or `Sorkin`, gave its effects."""
+        return ByTerm(self._given_errors, self._effect_errors)
 
     @property
     def _has_fit(self) -> bool:
@@ -325,6 +344,12 @@ class Results(Reported):
         levels: Ids | None,
         options: EffectOptions,
     ) -> pd.DataFrame:
+        name = self._focal_name() if term is None else term
+        if name in self._given_errors and method is None and not options:
+            found = symmetric_bounds(
+                self.effects[name], self.effect_errors[name], critical_value(alpha)
+            )
+            return found.iloc[positions_of(found.index, name, levels)]
         raise InputError(
             f"{type(self.model).__name__} has no method {method!r} here. It has none for effects."
         )
@@ -378,6 +403,8 @@ class Results(Reported):
         self, alpha: float, method: EffectMethod | None, term: str, options: EffectOptions
     ) -> tuple[pd.DataFrame | None, str]:
         method = method or self._default_method(term)
+        if method is None and term in self._given_errors:
+            return self._effect_intervals(alpha, None, term, None, options), "normal"
         if method is None:
             return super()._effect_bounds(alpha, method, term, options)
         ids = self.effects[term].index

@@ -51,6 +51,16 @@ def career_order(panel: CodedRows) -> Ints:
     return order
 
 
+def spells_of(panel: CodedRows) -> tuple[Ints, Ints, Ints]:
+    """Each row's spell, in order of worker and time; and each spell's worker and firm."""
+    order = career_order(panel)
+    worker, firm = (term.codes[order] for term in panel.sides)
+    starts = np.append(True, (np.diff(worker) != 0) | (np.diff(firm) != 0))
+    spell = np.empty(panel.nobs, np.int32)
+    spell[order] = np.cumsum(starts) - 1
+    return spell, worker[starts], firm[starts]
+
+
 @dataclass(frozen=True)
 class SpellLinks:
     """Each edge's `mover`, and its `origin` and `destination` among the spells that edges use.

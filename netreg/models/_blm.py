@@ -1,26 +1,33 @@
 """The BLM model, aⱼ + bⱼαᵢ, with no grouping. It uses the public members of its bases alone."""
 
 from collections.abc import Mapping
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from netreg._errors import InputError, warn
+from netreg._errors import InputError, check_choice, warn
 from netreg._lookups import ByTerm
 from netreg._options import TableLike
+from netreg._types import Floats
 from netreg.base._match_model import MatchModel
 from netreg.base._results import Results
 from netreg.inference.complementarity._blm import (
     FEW_MOVERS,
+    BLMLoss,
     Lines,
     fit_lines,
     noisy_share,
     spread_from,
     thin_share,
 )
+from netreg.inference.grouped._careers import SpellTable
+from netreg.inference.grouped._liml import MAX_CLASSES, instrumented_lines
 
 # The share of firms with few movers beyond which the search seldom ends.
 _THIN = 0.1
+# The F statistic below which the intervals of LIML stop covering.
+_WEAK = 4.0
 
 
 class BLM(MatchModel):
@@ -44,8 +51,15 @@ class BLM(MatchModel):
     [0.5, 1.5]
     """
 
-    def fit(self) -> "BLMResults":
+    def fit(self, method: Literal["least_squares", "liml"] = "least_squares") -> "BLMResults":
         """Fit each firm's line, and each worker's ability.
+
+        Parameters
+        ----------
+        method : {"least_squares", "liml"}
+            ``"liml"`` is for a few classes of firms, and needs `time`. It takes the pairs of
+            classes as instruments, is consistent in short panels, and gives the slopes as `params`
+            with standard errors (Bonhomme, Lamadon and Manresa, 2019).
 
         Returns
         -------
@@ -58,6 +72,9 @@ class BLM(MatchModel):
         >>> nr.BLM.from_formula("y ~ fe(worker) + fe(firm)", df).fit().converged
         True
         """
+        check_choice("method", method, ("least_squares", "liml"))
+        if method == "liml":
+            return self._instrumented()
         worker, firm = self.design.terms[:2]
         snowball = self.network.snowball()
         if len(snowball) < 2:
@@ -101,6 +118,24 @@ class BLM(MatchModel):
         lines = fit_lines(matches, spread, additive[0], additive[1], doubt is not None)
         return BLMResults(model, lines, doubt)
 
+    def _instrumented(self) -> "BLMResults":
+        firm, doubt = self.design.focal, None
+        if not 1 < (k := len(self.design.levels[firm])) <= MAX_CLASSES:
+            raise InputError(
+                f"method='liml' is for 2 to {MAX_CLASSES} classes, and {firm!r} has {k:,} levels. "
+                "Group them with classify()."
+            )
+        found = instrumented_lines(SpellTable.of(self.spells()))
+        if found.strength < _WEAK:
+            doubt = (
+                f"The slopes are weakly identified (F = {found.strength:.1f}), so neither they nor "
+                "their errors can be trusted. They need those who move one way between two classes "
+                "to differ in ability from those who move the other way."
+            )
+            warn(doubt)
+        alpha = BLMLoss(self.matches()).fit_workers(found.a, found.b)
+        return BLMResults(self, Lines(alpha, found.a, found.b), doubt, found.covariance)
+
 
 class BLMResults(Results):
     """The results of `BLM.fit`.
@@ -116,7 +151,9 @@ class BLMResults(Results):
 
     model: BLM
 
-    def __init__(self, model: BLM, lines: Lines, doubt: str | None = None) -> None:
+    def __init__(
+        self, model: BLM, lines: Lines, doubt: str | None = None, covariance: Floats | None = None
+    ) -> None:
         self._lines, self.converged = lines, lines.converged
         alpha, a, b, converged = lines.alpha, lines.a, lines.b, lines.converged
         design = model.design
@@ -125,6 +162,8 @@ class BLMResults(Results):
             "Least squares on match means. The effects include estimation noise, and have no "
             "standard errors."
         ]
+        if covariance is not None:
+            notes = ["Slopes by LIML, with a mean of one. Additive effects would make each one."]
         if not converged and doubt is None:
             notes.append(
                 "The BLM fit did not converge: with few movers a firm, noise can drive slopes to "
@@ -144,7 +183,14 @@ class BLMResults(Results):
         )
         effects = {worker: alpha, firm: a, slopes.name: slopes}
         super().__init__(
-            model, effects=effects, fittedvalues=fitted, info={"Converged": converged}, notes=notes
+            model,
+            None if covariance is None else slopes.rename("slope[{}]".format),
+            covariance,
+            effects=effects,
+            fittedvalues=fitted,
+            cov_type="nonrobust" if covariance is None else "cluster",
+            info={"Converged": converged},
+            notes=notes,
         )
 
     @property

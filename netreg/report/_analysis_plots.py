@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from netreg._extras import import_extra
 from netreg.report._canvas import GUIDE, MAX_NAMED, MaybeAxes, as_text, axes, legend, series_style
 
 if TYPE_CHECKING:
@@ -29,7 +30,8 @@ def profiles(ax: MaybeAxes, values: pd.DataFrame, half: pd.DataFrame, x: str, y:
     if not is_crowded:
         names = [f"{v:g}" for v in at] if is_numeric else list(map(as_text, values.index))
         ax.set_xticks(at, names, rotation=90 * (sum(map(len, names)) > 60))
-    legend(ax, 2)
+    if values.shape[1] > 1:
+        legend(ax, 2 if values.shape[1] < 5 else 6)
     return ax
 
 
@@ -79,4 +81,18 @@ def symmetry(ax: MaybeAxes, change: pd.Series, half: pd.Series, outcome: str) ->
     centre = float(stays.mean()) if len(stays) else 0.0
     ax.axline((centre, centre), slope=-1, label="Symmetry", **GUIDE)
     legend(ax)
+    return ax
+
+
+def stacked(ax: MaybeAxes, shares: pd.DataFrame, x: str) -> "Axes":
+    """A bar for each row, from light to dark."""
+    ax, at, bottom = axes(ax, x, "Share"), np.arange(len(shares)), np.zeros(len(shares))
+    colours = import_extra("matplotlib", "plot").colormaps["Blues"]
+    for shade, (name, values) in zip(np.linspace(0.2, 1, shares.shape[1]), shares.items()):
+        ax.bar(
+            at, values, bottom=bottom, color=colours(shade), edgecolor="white", label=as_text(name)
+        )
+        bottom = bottom + values.to_numpy()
+    ax.set_xticks(at, list(map(as_text, shares.index)))
+    legend(ax, 6)
     return ax

@@ -54,6 +54,8 @@ class Figures:
     call: Call = field(default_factory=Call)
     computed: dict[Any, Any] = field(default_factory=dict)
     over_rows: pd.DataFrame | None = None
+    # A model's own function for its standard errors.
+    later: Callable[[], Any] | None = None
 
     @classmethod
     def of(
@@ -76,14 +78,20 @@ class Figures:
             raise InputError("The rows of table need distinct names, such as 'var(firm)'.")
         if not isinstance(sample, Sample):
             raise InputError(f"sample must be a model's Sample; got a {type(sample).__name__}.")
-        computed = (
-            {} if bse is None else {"bse": pd.Series(bse, dtype=float, name="bse", copy=True)}
-        )
-        if computed and len(unknown := computed["bse"].index.difference(frame.index)):
-            raise InputError(f"bse names {list(unknown)}, which are not rows of the table.")
         errors = pd.Series(0.0, frame.index, name="mc_error")
-        why = _GIVEN if computed else "This model gave no standard errors."
-        return cls(frame, errors, 0, sample, dict(facts), list(notes), None, why, computed=computed)
+        why = "This model gave no standard errors." if bse is None else _GIVEN
+        found = cls(frame, errors, 0, sample, dict(facts), list(notes), None, why)
+        if callable(bse):
+            return replace(found, later=bse)
+        if bse is not None:
+            found.computed["bse"] = found.checked_errors(bse)
+        return found
+
+    def checked_errors(self, bse: Any) -> pd.Series:
+        errors = pd.Series(bse, dtype=float, name="bse", copy=True)
+        if len(unknown := errors.index.difference(self.table.index)):
+            raise InputError(f"bse names {list(unknown)}, which are not rows of the table.")
+        return errors
 
     @property
     def has_given_errors(self) -> bool:
@@ -92,7 +100,7 @@ class Figures:
     @property
     def lacks_errors(self) -> bool:
         """Whether the estimator has none at all."""
-        if self.inference is not None or "bse" in self.computed:
+        if self.inference is not None or self.has_given_errors or "bse" in self.computed:
             return False
         has_estimator = not {"leave_out", "shock_robust"}.isdisjoint(self.table)
         return self.no_inference == _NO_INFERENCE or not has_estimator
@@ -105,7 +113,9 @@ class Figures:
 
     def detached(self) -> "Figures":
         """A copy that keeps nothing of the size of the data alive."""
-        light = replace(self, sample=SampleCounts(self.sample.nobs, self.sample.dropped))
+        light = replace(
+            self, sample=SampleCounts(self.sample.nobs, self.sample.dropped), later=None
+        )
         if self.inference is None:
             return light
         why = "This was not computed before the results were saved."
@@ -150,7 +160,7 @@ class DecompositionLog:
         """It replaces any from the same call, and takes over what was computed for that one."""
         computed = figures.computed
         for old in [old for old in self.entries if old.call.options == call.options]:
-            if figures.inference is not None:
+            if figures.inference is not None or figures.later is not None:
                 computed = old.computed | computed
             self.entries.remove(old)
         figures = replace(figures, call=call, computed=computed)

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from netreg.report._summary import Summary
 
 
+Errors: TypeAlias = pd.Series | Mapping[str, float]
 _OF_ROWS = ("var(xb)", "var(resid)", "var(y)")
 _DIAGNOSTICS = {
     "q": "Suggested q",
@@ -83,7 +84,7 @@ class VarianceComponents:
         table: pd.DataFrame | Mapping[str, Mapping[str, float]],
         sample: Sample,
         *,
-        bse: pd.Series | Mapping[str, float] | None = None,
+        bse: Errors | Callable[[], Errors] | None = None,
         info: Mapping[str, object] | None = None,
         notes: Sequence[str] = (),
     ) -> "VarianceComponents":
@@ -96,8 +97,9 @@ class VarianceComponents:
             ``corr(a, b)``. `shares` needs ``var(y)``, and `rsquared` needs ``var(resid)`` too.
         sample : Sample
             That of the model.
-        bse : Series or mapping, optional
-            Standard errors for any rows of the last column. `conf_int` is then normal.
+        bse : Series, mapping or callable, optional
+            Standard errors for any rows of the last column, or a function that gives them when
+            they are first asked for. `conf_int` is then normal.
         info : mapping of str to object, optional
             Facts for the head of the summary.
         notes : sequence of str
@@ -179,6 +181,12 @@ class VarianceComponents:
         if self._figures.lacks_errors:
             warn(self._figures.no_inference + " These are NaN.")
             return pd.Series(np.nan, self.table.index, name="bse")
+        figures = self._figures
+        if figures.has_given_errors and "bse" not in figures.computed:
+            if figures.later is None:
+                raise InputError("The errors were not computed before the results were saved.")
+            with showing():
+                figures.computed["bse"] = figures.checked_errors(figures.later())
         return self._once("bse", lambda inference: inference.standard_errors())
 
     def conf_int(self, alpha: float = 0.05, q: int | Literal["auto"] = "auto") -> pd.DataFrame:

@@ -110,8 +110,11 @@ def test_seriation_ranks_conflicts_by_the_additive_fit():
     np.testing.assert_array_equal(res.effects["firm"], df.groupby("firm")["y"].mean().rank())
 
 
-@pytest.mark.parametrize("model", [nr.BLM, nr.Seriation])
-def test_blm_and_seriation_use_only_the_public_members_of_their_bases(model):
+@pytest.mark.parametrize(
+    "model",
+    [nr.BLM, nr.Seriation, nr.Sorkin, nr.BorovickovaShimer, nr.CRE, nr.GroupedBLM, nr.classify],
+)
+def test_these_models_use_only_the_public_members_of_their_bases(model):
     tree = ast.parse(inspect.getsource(inspect.getmodule(model)))
     own = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
     own |= {
@@ -119,6 +122,7 @@ def test_blm_and_seriation_use_only_the_public_members_of_their_bases(model):
         for node in ast.walk(tree)
         if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
     }
+    own |= {"_classified"}  # which the two models of classes inherit from their own base
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("netreg.base"):
             assert {alias.name for alias in node.names} <= set(nr.__all__)

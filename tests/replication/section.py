@@ -131,7 +131,9 @@ def gaps(draws):
         table = nr.gelbach("x", res).table.iloc[1:3]
         splits.append((table["lower"] <= truth) & (truth <= table["upper"]))
         moves = res.adjusted_event_study(1)
-        changes.append(((moves.table - paths.table)["change"].abs() <= 1.96 * moves.bse["change"]).mean())
+        changes.append(
+            ((moves.table - paths.table)["change"].abs() <= 1.96 * moves.bse["change"]).mean()
+        )
     names = "Size of the test of matches", "Size of the test of edges"
     names += "Coverage of Gelbach's part of workers", "Coverage of Gelbach's part of firms"
     values = *np.mean(sizes, axis=0), *np.mean(splits, axis=0), np.mean(changes)

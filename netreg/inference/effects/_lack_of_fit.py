@@ -11,7 +11,7 @@ import pandas as pd
 
 from netreg._types import Bools, Floats, Ints
 from netreg.design._coded_rows import CodedRows
-from netreg.design._moves import career_order
+from netreg.design._moves import spells_of
 from netreg.design._sample import Sample
 from netreg.design._selection import matches_of
 from netreg.design._terms import Term
@@ -97,16 +97,11 @@ def _separate_moves(net: CodedRows) -> tuple[Ints, Ints, Floats, Floats]:
 
     Without a time, they are those of the workers with two matches, in no direction.
     """
-    workers, firms = net.sides
     if net.time is None:
         matches = matches_of(net)
         spell, worker, firm = matches.of_row, matches.worker, matches.firm
     else:
-        order = career_order(net)
-        worker, firm = workers.codes[order], firms.codes[order]
-        starts = np.append(True, (np.diff(worker) != 0) | (np.diff(firm) != 0))
-        spell, worker, firm = np.empty(net.nobs, np.int64), worker[starts], firm[starts]
-        spell[order] = np.cumsum(starts) - 1
+        spell, worker, firm = spells_of(net)
     place, length = np.arange(len(worker)) - np.searchsorted(worker, worker), np.bincount(worker)
     usable = (place % 2 == 0) & (place + 1 < length[worker])
     first = np.flatnonzero(usable & ((length[worker] == 2) | (net.time is not None)))

@@ -1,0 +1,86 @@
+"""Spells as moves and stayers, and standard errors by leaving out groups of workers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from netreg._progress import track
+from netreg._types import Floats, Ints
+
+# The random part of a standard error is about 1/√(2 × this).
+_JACKKNIFE_GROUPS = 100
+
+
+@dataclass(frozen=True)
+class SpellTable:
+    """The columns of `MatchModel.spells`. `origin` numbers the spells that a move leaves, each for
+    the next, and `stays` those of workers who never move."""
+
+    worker: Ints
+    firm: Ints
+    outcome: Floats
+    nobs: Ints
+    weight: Floats
+    spread: Floats
+    origin: Ints
+    stays: Ints
+
+    @classmethod
+    def of(cls, spells: pd.DataFrame) -> "SpellTable":
+        """Weights are scaled to a mean of one a row."""
+        worker, unit = spells["worker"].to_numpy(), spells["weight"].sum() / spells["nobs"].sum()
+        follows = worker[1:] == worker[:-1]
+        return cls(
+            worker,
+            spells["firm"].to_numpy(),
+            spells["outcome"].to_numpy(),
+            spells["nobs"].to_numpy(),
+            spells["weight"].to_numpy() / unit,
+            spells["spread"].to_numpy() / unit,
+            np.flatnonzero(follows),
+            np.flatnonzero(~np.append(follows, False) & ~np.append(False, follows)),
+        )
+
+    @property
+    def ends(self) -> Ints:
+        """The two spells of each move, as rows."""
+        return np.array([self.origin, self.origin + 1])
+
+    @property
+    def end_mass(self) -> Floats:
+        """Their weights, of which a spell between two moves gives half to each."""
+        ends = self.ends
+        return self.weight[ends] / np.bincount(ends.ravel(), minlength=len(self.weight))[ends]
+
+    @property
+    def variance(self) -> float:
+        """Of the outcome, over rows."""
+        centred = self.outcome - np.average(self.outcome, weights=self.weight)
+        return float((self.weight @ centred**2 + self.spread.sum()) / self.weight.sum())
+
+
+def jackknife(
+    table: pd.DataFrame, statistic: Callable[[pd.DataFrame], dict[str, float]], seed: int
+) -> pd.Series:
+    """From leaving out each of some random groups of workers. The firms are held fixed."""
+    worker = table["worker"].to_numpy()
+    n = min(_JACKKNIFE_GROUPS, int(worker.max()) + 1)
+    group = (np.random.default_rng(seed).permutation(worker.max() + 1) % n)[worker]
+    found = pd.DataFrame([statistic(table[group != k]) for k in track(range(n), "Jackknife")])
+    return found.std(ddof=0) * np.sqrt(n - 1)
+
+
+def with_correlation(
+    names: list[str], first: float, second: float, both: float
+) -> dict[str, float]:
+    """The usual rows, for two variances and their covariance."""
+    worker, firm = names
+    correlation = both / np.sqrt(first * second) if min(first, second) > 0 else np.nan
+    return {
+        f"var({worker})": first,
+        f"var({firm})": second,
+        f"cov({worker}, {firm})": both,
+        f"corr({worker}, {firm})": correlation,
+    }

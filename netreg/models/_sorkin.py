@@ -1,0 +1,127 @@
+"""Values of firms from flows. It uses the public members of its bases alone."""
+
+import numpy as np
+import pandas as pd
+
+from netreg._errors import InputError
+from netreg._progress import showing
+from netreg._types import Ints
+from netreg.base._match_model import MatchModel
+from netreg.base._results import Results
+from netreg.inference.grouped._careers import SpellTable
+from netreg.inference.grouped._flows import FlowValues, strongly_connected
+
+# Beyond the firms whose errors are exact, these many draws leave 4% of noise in each.
+_DRAWS = 300
+# With fewer moves than this in or out, the delta method understates a firm's error.
+_FEW_MOVES = 3
+
+
+class Sorkin(MatchModel):
+    """Values of firms from who moves where: a firm is good if it draws workers from good firms.
+
+    The formula needs no outcome. There are no adjustments for size, offers or layoffs, so pass
+    only voluntary moves if you can tell them.
+
+    Parameters
+    ----------
+    endog, exog, effects, weights, time, sample, missing, main_job, columns
+        As in `Model`.
+
+    References
+    ----------
+    Sorkin (2018), section 3.
+
+    Examples
+    --------
+    >>> import netreg as nr
+    >>> df = {"worker": [0, 0, 1, 1, 2, 2], "firm": list("ababba"), "year": [1, 2] * 3}
+    >>> res = nr.Sorkin.from_formula("fe(worker) + fe(firm)", df, time="year").fit()
+    >>> res.effects["firm"].round(3).to_dict()  # the logs of 1/3 and 2/3
+    {'a': -1.099, 'b': -0.405}
+    """
+
+    needs_outcome = False
+
+    def fit(self, *, seed: int = 0) -> "SorkinResults":
+        """Solve for the values, on the largest strongly connected set.
+
+        Parameters
+        ----------
+        seed : int
+            Of the draws behind the errors, on more than 2,500 firms.
+
+        Returns
+        -------
+        SorkinResults
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = nr.datasets.simulate_panel(1000, 10)
+        >>> res = nr.Sorkin.from_formula("fe(worker) + fe(firm)", df, time="year").fit()
+        >>> list(res.effect_table().columns)
+        ['effect', 'std err', 'lower', 'upper', 'moves in', 'moves out']
+        """
+        design, firm = self.design, self.design.focal
+        if self.exog_names or len(design.terms) > 2:
+            raise InputError("Sorkin is a model of moves alone, and takes no controls.")
+        spells = SpellTable.of(self.spells())
+        ends = spells.firm[spells.ends]
+        inside = strongly_connected(ends[0], ends[1], len(design.levels[firm]))
+        if inside.sum() < 2:
+            raise InputError(
+                f"There is no strongly connected set: of {len(spells.origin):,} moves, none lies "
+                f"on a path that leads back to its {firm}. Use more periods or coarser groups."
+            )
+        used = inside[ends].all(axis=0)
+        ends = (np.cumsum(inside) - 1)[ends[:, used]]
+        weight = (spells.weight / spells.nobs)[spells.ends[:, used]].mean(axis=0)
+        workers = np.unique(spells.worker[spells.origin[used]], return_inverse=True)[1]
+        model = self.subset(inside[design.codes[firm]], "not strongly connected")
+        return SorkinResults(model, FlowValues(ends[0], ends[1], weight, workers), ends, seed)
+
+
+class SorkinResults(Results):
+    """The results of `Sorkin.fit`. `effects` has the values, whose exponentials sum to one.
+
+    Attributes
+    ----------
+    n_moves : int
+    """
+
+    def __init__(self, model: Sorkin, found: FlowValues, ends: Ints, seed: int) -> None:
+        self._found, self._seed, self.n_moves = found, seed, ends.shape[1]
+        self._moves = {"moves in": np.bincount(ends[1]), "moves out": np.bincount(ends[0])}
+        note = (
+            "The spread of the values includes estimation noise; effect_table() has their errors."
+        )
+        super().__init__(
+            model,
+            effects={model.design.focal: np.log(found.exp_values)},
+            info={"Moves": self.n_moves},
+            notes=[note],
+            effect_errors={model.design.focal: self._errors},
+        )
+
+    def _errors(self) -> pd.Series:
+        with showing():
+            errors = self._found.errors(_DRAWS, self._seed)
+        return pd.Series(errors, self.effects[self.model.design.focal].index)
+
+    def effect_table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The values with their errors and intervals, by the delta method over workers.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+            Each `effect`, its `std err`, `lower` and `upper` bounds, and the moves in and out.
+        """
+        firm = self.model.design.focal
+        table = pd.DataFrame({"effect": self.effects[firm], "std err": self.effect_errors[firm]})
+        return table.join(self.conf_int(alpha, term=firm)).assign(**self._moves)

@@ -1,0 +1,1 @@
+"""Models of classes of firms, written on the public base classes alone. Internal."""
