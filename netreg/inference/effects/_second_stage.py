@@ -20,6 +20,9 @@ from netreg.inference.regression._normalization import Normalization
 from netreg.linalg._dense import qr_triangle
 from netreg.linalg._grouping import group_sum
 
+# With this relative error in a variance, a 95% interval covers about 94%.
+_NOISY = 0.2
+
 
 @dataclass(frozen=True)
 class SecondStage:
@@ -64,6 +67,10 @@ def second_stage(sampling: Sampling, name: str, observed: CodedRows, known: bool
         f"Errors leave out each {sampling.level}, and hold the observables fixed. The naive "
         "errors ignore that effects are estimated."
     ]
+    is_first = sampling.level == "match" and term.group == data.sides[0].group
+    if is_first and units.relative_noise(by_unit[:, ~exact]) > _NOISY:
+        covariance = units.covariance(term, by_row, units.modelled)
+        notes.append("The leave-out variances are too noisy here, so the variance model stands in.")
     if (covariance.diagonal()[~exact] <= 0).any():
         error, pairs = sampling.system.leave_out @ sampling.outcome.resid, sampling.system.clusters
         covariance = units.covariance(term, by_row, error[pairs.left] * error[pairs.right])

@@ -70,6 +70,17 @@ class UnitErrors:
             found += sums.T @ (sums * model.tau[:, None])
         return found + sampling.within_units(influence)
 
+    def relative_noise(self, by_unit: Floats) -> float:
+        """The largest relative standard deviation of the `left_out` variance of a column. It comes
+        from the products of each cluster's outcome, effects and all, with its error."""
+        system, outcome = self._system, self.sampling.outcome
+        signal = system.by_cluster(outcome.values - outcome.constant).T @ by_unit
+        moved = system.leave_out @ by_unit
+        together, model = system.by_cluster(np.ones(system.n)).T, system.block_matrix(self.modelled)
+        noise = np.sum(signal**2 * (together @ (moved * (model @ by_unit))), axis=0)
+        total = np.sum(by_unit * (model @ by_unit), axis=0)
+        return float(np.max(np.sqrt(np.abs(noise)) / np.maximum(total, 1e-300), initial=0.0))
+
     def variances(
         self, model: EffectModel, term: Term, levels: Ints, by_pair: Floats, algorithm: Algorithm
     ) -> tuple[Floats, Floats]:
