@@ -7,6 +7,7 @@ import importlib as _importlib
 import typing as _typing
 
 from netreg._errors import ConvergenceError, InputError, NetregError, NetregWarning, TooLargeError
+from netreg._pointers import FUNCTIONS as _FUNCTIONS
 from netreg._version import __version__
 
 if _typing.TYPE_CHECKING:
@@ -34,6 +35,8 @@ if _typing.TYPE_CHECKING:
     from netreg.models.twfe._model import TWFE
     from netreg.models.twfe._results import TWFEResults
     from netreg.models.twfe._second_stage import ProjectionResults
+    from netreg.report._disclosure import Disclosure
+    from netreg.report._format import Latex
     from netreg.results._analyses import EventStudy, GapSplit, GoodnessOfFit, Shrinkage
     from netreg.results._analysis import Analysis
     from netreg.results._grouped_components import Attrition, GroupedComponents
@@ -73,6 +76,8 @@ _HOMES = {
     "models.grouped._grouped_blm": ("GroupedBLM", "GroupedBLMResults"),
     "models._sorkin": ("Sorkin", "SorkinResults"),
     "models._borovickova_shimer": ("BorovickovaShimer", "BorovickovaShimerResults"),
+    "report._format": ("Latex",),
+    "report._disclosure": ("Disclosure",),
     "results._saved": ("SavedResults", "load"),
     "results._summary_col": ("summary_col",),
     "results._variance_components": ("VarianceComponents",),
@@ -91,6 +96,7 @@ __all__ = [
     "CREResults",
     "ConvergenceError",
     "Covariance",
+    "Disclosure",
     "EffectComparison",
     "EventStudy",
     "GapSplit",
@@ -100,6 +106,7 @@ __all__ = [
     "GroupedComponents",
     "HypothesisTest",
     "InputError",
+    "Latex",
     "MatchModel",
     "Model",
     "NetregError",
@@ -143,7 +150,8 @@ def _load(name: str) -> _typing.Any:
     for module, names in _HOMES.items():
         if name in names:
             return getattr(_importlib.import_module(f"netreg.{module}"), name)
-    raise AttributeError(f"module 'netreg' has no attribute {name!r}")
+    hint = f". Use {_FUNCTIONS[name]}." if name in _FUNCTIONS else ""
+    raise AttributeError(f"module 'netreg' has no attribute {name!r}{hint}")
 
 
 def __dir__() -> list[str]:

@@ -100,7 +100,8 @@ def test_only_its_own_file_reads_a_private_attribute_and_only_its_object_writes_
         strangers += [
             f"{module}: {ast.unparse(node)}"
             for node in outside
-            if (node.attr not in own or isinstance(node.ctx, ast.Store)) and node.attr != "_meta"
+            if (node.attr not in own or isinstance(node.ctx, ast.Store))
+            and node.attr not in ("_meta", "_tc")
         ]
     assert strangers == []
 

@@ -1,5 +1,6 @@
 """The base class of models."""
 
+import inspect
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
@@ -22,6 +23,7 @@ from netreg._options import (
     SampleRule,
     TableLike,
 )
+from netreg._pointers import ARGUMENTS, refuse_arguments
 from netreg._progress import showing
 from netreg._types import Floats
 from netreg.base._arguments import read_covariance
@@ -161,6 +163,9 @@ class Model:
         engine: Engine = "formulaic",
         eval_env: EvalEnv = 0,
         main_job: bool | ColumnOrValues = False,
+        subset: ColumnOrValues | None = None,
+        freq_weights: ColumnOrValues | None = None,
+        drop_singletons: bool = False,
         **kwargs: Any,
     ) -> M:
         """Build the model from a formula and a table.
@@ -182,6 +187,13 @@ class Model:
         eval_env : int or mapping
             Where names that are not columns are found: so many frames above the caller, or in
             this mapping.
+        subset : str or array_like, optional
+            The rows to use: a condition such as ``"year > 2000"``, True or False for each, or
+            labels of the index. Lags still see the others.
+        freq_weights : str or array_like, optional
+            How many identical rows each stands for. They are repeated, in `sample` and `resid` too.
+        drop_singletons : bool
+            Drop rows that are alone at a level, again and again, as reghdfe and pyfixest do.
         **kwargs
             Passed on to the class.
 
@@ -197,7 +209,14 @@ class Model:
         >>> nr.TWFE.from_formula("wage ~ I(age ** 2) | worker + firm", df)
         <TWFE: wage ~ I(age ** 2) | worker + firm, 600 rows>
         """
-        reading = _build.Reading(weights, time, main_job, missing, engine)
+        of_rows = subset, freq_weights, drop_singletons
+        reading = _build.Reading(weights, time, main_job, missing, engine, *of_rows)
+        if foreign := {name: None for name in kwargs if name in ARGUMENTS}:
+            own = inspect.signature(cls.__init__).parameters
+            is_ours = cls.__module__.startswith("netreg.")
+            refuse_arguments(
+                {k: None for k in foreign if is_ours and k not in own}, "from_formula()"
+            )
         if sample is not None:
             kwargs["sample"] = sample
         with showing():
@@ -206,6 +225,8 @@ class Model:
                 return cls(built.endog, built.exog, effects=Compiled(MemoryRows(built)), **kwargs)
             if not vars(cls).get("_takes_partitions"):
                 raise unsupported(f"{cls.__name__}, unlike TWFE, NetworkRobust and Tukey,")
+            if subset is not None or freq_weights is not None or drop_singletons:
+                raise unsupported("Any of subset, freq_weights and drop_singletons")
             rows = backend.read(formula, data, reading, eval_env)
             return cls(None, effects=Compiled(rows), **kwargs)  # type: ignore[arg-type]
 

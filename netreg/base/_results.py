@@ -17,8 +17,10 @@ from netreg._types import Floats, Ints
 from netreg.base._model import Model, reporting, rows_of
 from netreg.descriptive._event_study import event_study
 from netreg.descriptive._network import Network, content_if_computed
+from netreg.design._input import COVARIATES
 from netreg.design._new_rows import code_new_rows
 from netreg.design._sample import Sample
+from netreg.design._support import levels_behind
 from netreg.design._terms import positions_of
 from netreg.inference.regression._cov_types import Covariance
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds
@@ -127,6 +129,7 @@ class Results(Reported):
         matrix = None if cov_params is None else _as_matrix(cov_params, named.index)
         super().__init__(named, matrix, cov_type, use_t, df, df_inference)
         self.model, self._rows = reporting(model, list(named.index)), rows_of(model)
+        self._log.levels = self._rows.levels
         self._given_effects = {name: deepcopy(values) for name, values in (effects or {}).items()}
         self._given_errors = {
             name: v if callable(v) else deepcopy(v) for name, v in (effect_errors or {}).items()
@@ -485,6 +488,27 @@ class Results(Reported):
             covariance=self._info.get("Covariance", self.cov_type) if shown else "",
             facts={"Weighted": True} if self._rows.is_weighted else {},
         )
+
+    def _coefficient_counts(self) -> pd.DataFrame | None:
+        if not len(self.params):
+            return None
+        data = self._rows.held("Counting the workers and firms behind each coefficient")
+        return levels_behind(data, list(self.params.index))
+
+    def _references(self, name: str) -> list[str]:
+        source, shown = self._rows.data.source, self._rows.data.exog_names
+        levels = source.codings[COVARIATES].levels or {}
+        for (code, position), own in levels.items():
+            if position == 0 and code.replace(" ", "").startswith((f"i({name},", f"i({name})")):
+                spelt = [f"{v:g}" if isinstance(v, float) else str(v) for v in own]
+                fitted = {
+                    column.split(":")[2] for column in shown if column.startswith(f"{name}::")
+                }
+                return [level for level in spelt if level not in fitted]
+        return []
+
+    def _papers(self) -> list[str]:
+        return [kind.__name__ for kind in type(self.model).__mro__]
 
     def _facts(self) -> dict[str, Any]:
         facts: dict[str, Any] = {"Formula": self.model.formula, "Observations": self.nobs}

@@ -28,8 +28,9 @@ def _coworker_quartiles(panel: CodedRows) -> Ints:
     return quartile
 
 
-def _paths(panel: CodedRows, window: int | None) -> tuple[pd.DataFrame, Floats, Ints]:
-    """Each move's outcomes, under its two quartiles; and its weight and its worker."""
+def _paths(panel: CodedRows, window: int | None) -> tuple[pd.DataFrame, Floats, Ints, Ints]:
+    """Each move's outcomes, under its two quartiles; and its weight, its worker and its two
+    firms."""
     if window is not None:
         check_integer("window", window, 1)
     workers, firms = two_way(panel).sides
@@ -64,7 +65,7 @@ def _paths(panel: CodedRows, window: int | None) -> tuple[pd.DataFrame, Floats, 
         [quartile[moves - 1], quartile[moves]], names=["origin", "destination"]
     )
     paths = pd.DataFrame(outcome[moves[:, None] + offsets], keys, offsets)
-    return paths, weight[moves], worker[first][moves]
+    return paths, weight[moves], worker[first][moves], firms.codes[rows][[moves - 1, moves]]
 
 
 def _shares(paths: pd.DataFrame, mass: Floats) -> Floats:
@@ -80,14 +81,20 @@ def event_study(panel: CodedRows, window: int | None) -> pd.DataFrame:
     return _means(*_paths(panel, window)[:2])
 
 
-def with_errors(panel: CodedRows, window: int | None) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The means, with the `change` from the first period to the last; and their errors, which are
-    clustered by worker."""
-    paths, mass, worker = _paths(panel, window)
+def with_errors(panel: CodedRows, window: int | None) -> dict[str, pd.DataFrame]:
+    """The means, with the `change` from the first period to the last; their errors, which are
+    clustered by worker; and the workers behind them, with the firms at the end that has fewer."""
+    paths, mass, worker, firms = _paths(panel, window)
     paths["change"] = paths.iloc[:, -1] - paths.iloc[:, 0]
     means = _means(paths, mass)
     scores = paths - means[paths.columns].reindex(paths.index).to_numpy()
     scores = scores.mul(_shares(paths, mass), axis=0).set_index(pd.Index(worker), append=True)
     squares = (scores.groupby(level=[0, 1, 2]).sum() ** 2).groupby(level=[0, 1])
     n = squares.size().where(lambda size: size > 1)
-    return means, squares.sum().mul(n / (n - 1), axis=0) ** 0.5
+    ends = pd.DataFrame(firms.T, paths.index).groupby(level=[0, 1]).nunique().min(axis=1)
+    counts = pd.DataFrame({panel.sides[0].name: squares.size(), panel.focal.name: ends})
+    return {
+        "table": means,
+        "errors": squares.sum().mul(n / (n - 1), axis=0) ** 0.5,
+        "counts": counts,
+    }

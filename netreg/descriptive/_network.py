@@ -1,6 +1,6 @@
 """Diagnostics of the graph behind a model."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -43,9 +43,11 @@ from netreg.inference.regression._hypothesis import critical_value
 from netreg.inference.regression._least_squares import least_squares
 from netreg.linalg._projection import Algorithm
 from netreg.report import _plots
+from netreg.report._canvas import MAX_NAMED
 from netreg.report._content import Content
 from netreg.report._late import summarize
-from netreg.report._network import network_content
+from netreg.report._network import network_content, network_labels
+from netreg.report._papers import papers_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -471,7 +473,7 @@ class Network:
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the largest component, with its `bottleneck`. A large graph shows a sample of its
-        links.
+        links, and a small, dense one is drawn as a matrix.
 
         Parameters
         ----------
@@ -485,6 +487,8 @@ class Network:
         with showing():
             side = names.isin(self.bottleneck.nodes)
         adjacency = graph.adjacency[graph.main][:, graph.main]
+        if len(names) <= MAX_NAMED and adjacency.nnz > 6 * len(names):
+            return _plots.link_matrix(ax, adjacency, self._view.fiedler[1], side, names)
         return _plots.mobility_graph(ax, adjacency, self._view.fiedler[1], side, names)
 
     def plot_variances(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -519,14 +523,30 @@ class Network:
         widths = {name: width * np.sqrt(variance) for name, variance in variances.items()}
         return _plots.cumulative(ax, widths, f"width of the {1 - alpha:.0%} interval", "nodes")
 
-    def summary(self) -> "Summary":
+    def cite(self) -> list[str]:
+        """The papers to cite for these results.
+
+        Returns
+        -------
+        list of str
+        """
+        return papers_for(["jochmans2019"])
+
+    def summary(
+        self, *, labels: Mapping[str, str] | None = None, digits: int | None = None
+    ) -> "Summary":
         """The global measures, the deciles of the local ones, and which inference they support.
+
+        Parameters
+        ----------
+        labels, digits
+            As in `Results.summary`.
 
         Returns
         -------
         Summary
         """
-        return summarize(self._content)
+        return summarize(self._content, network_labels(labels), digits)
 
     @cached_property
     def _content(self) -> Content:

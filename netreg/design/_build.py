@@ -26,6 +26,7 @@ from netreg.design._habits import check_algebra, check_dialect
 from netreg.design._ids import cross, encode, encode_ends
 from netreg.design._input import COVARIATES, OUTCOME, FormulaReader, ModelInput
 from netreg.design._main_job import main_job_steps
+from netreg.design._row_options import repeated, subset_mask, without_singletons
 from netreg.design._sample import Sample, narrow
 from netreg.design._table import Scope, UserTable, is_vector
 from netreg.design._terms import Term
@@ -57,6 +58,9 @@ class Reading:
     main_job: Any = False
     missing: str = "drop"
     engine: str = "formulaic"
+    subset: Any = None
+    freq_weights: Any = None
+    drop_singletons: bool = False
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, Missing)
@@ -94,7 +98,11 @@ def from_formula(
     check_text(text)
     table = UserTable.of(data).frozen()
     formula, scope = read_formula(text, table, reading, eval_env, needs_outcome)
-    return build(ModelInput(replace(table, scope=scope), formula), reading)
+    table = replace(table, scope=scope)
+    if reading.freq_weights is not None:
+        table = repeated(table, reading.freq_weights)
+    built = build(ModelInput(table, formula), reading)
+    return recoded(without_singletons(built)) if reading.drop_singletons else built
 
 
 def from_arrays(endog: Any, exog: Any, effects: Mapping[str, Any], reading: Reading) -> CodedRows:
@@ -185,9 +193,15 @@ def with_columns(data: CodedRows, columns: Sequence[str] | Mapping[str, Any]) ->
 
 
 def _select(
-    present: dict[str, Bools], loops: Bools | None, table: UserTable, missing: str
+    present: dict[str, Bools], loops: Bools | None, table: UserTable, reading: Reading
 ) -> Sample:
-    steps = _missing_steps(present, table.index, missing)
+    steps = {} if table.copies is None else {"zero frequency": table.copies.is_counted}
+    if reading.subset is not None:
+        steps["outside the subset"] = subset_mask(table, reading.subset)
+    if steps:
+        unwanted = ~np.logical_and.reduce(list(steps.values()))
+        present = {name: flags | unwanted for name, flags in present.items()}
+    steps |= _missing_steps(present, table.index, reading.missing)
     if loops is not None:
         steps["self-loop"] = ~loops
     sample = Sample(np.ones(len(table), bool), {})
@@ -255,7 +269,7 @@ class CompleteRows:
             present[name] = present.get(name, np.True_) & flags
         edge = next((spec.columns for spec in formula.effects if spec.is_edge), None)
         loops = None if edge is None else ids[edge[0], True][0] == ids[edge[1], True][0]
-        sample = _select(present, loops, table, reading.missing)
+        sample = _select(present, loops, table, reading)
         for name, values in suspects.items():
             check_finite(values, name, sample.mask, table.index)
         covariates.check_finite(sample.mask)

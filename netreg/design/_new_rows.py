@@ -25,6 +25,17 @@ class NewRows:
     terms: tuple[Term, ...]
     known: Bools
 
+    def take(self, rows: Bools) -> "NewRows":
+        """With the codes that they have."""
+
+        def some(term: Term) -> Term:
+            parts = {k: getattr(term, k) for k in ("codes", "slope", "origin")}
+            return replace(term, **{k: v[rows] for k, v in parts.items() if v is not None})
+
+        return NewRows(
+            self.index[rows], self.exog[rows], tuple(map(some, self.terms)), self.known[rows]
+        )
+
 
 def _positions(levels: pd.Index, columns: list[pd.Series]) -> Ints:
     coded = [encode(column) for column in columns]

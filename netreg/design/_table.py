@@ -129,6 +129,7 @@ class UserTable:
     # The user's own columns, if this table holds only some of them.
     original_columns: tuple[Any, ...] = ()
     checksums: Mapping[Any, int] = field(default_factory=dict)
+    copies: "Copies | None" = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle has its own copy of the values, but only of those that are still right."""
@@ -218,6 +219,8 @@ class UserTable:
             raise InputError(
                 f"{name} must be a column name or one value a row; got a {type(values).__name__}."
             )
+        if (copies := self.copies) is not None and len(values) == len(copies.table):
+            return copies.table.align(values, name).iloc[copies.row].reset_index(drop=True)
         if isinstance(values, pd.Series) and isinstance(self.frame, pd.DataFrame):
             values = self.reorder(values, name)
         if len(values) != len(self):
@@ -247,3 +250,13 @@ class UserTable:
     def resolve(self, value: Any, role: str) -> pd.Series:
         """An argument that is either a column's name or its values."""
         return self.column(value) if isinstance(value, str) else self.align(value, role)
+
+
+@dataclass(frozen=True)
+class Copies:
+    """Under frequency weights: the user's own `table`, and its `row` behind each of ours. A row of
+    frequency zero has one copy, which is not counted."""
+
+    table: UserTable
+    row: np.ndarray
+    is_counted: np.ndarray

@@ -96,3 +96,22 @@ def stacked(ax: MaybeAxes, shares: pd.DataFrame, x: str) -> "Axes":
     ax.set_xticks(at, list(map(as_text, shares.index)))
     legend(ax, 6)
     return ax
+
+
+def event_coefficients(ax: MaybeAxes, table: pd.DataFrame, x: str, y: str) -> "Axes":
+    """Rows of an estimate and its bounds, by period. Those that are NaN are references."""
+    ax, numbers = axes(ax, x, y), pd.to_numeric(table.index.to_series(), errors="coerce").to_numpy()
+    at = numbers if np.isfinite(numbers).all() else np.argsort(np.argsort(table.index.to_numpy()))
+    estimate, lower, upper = table.to_numpy(float).T
+    ax.axhline(0, **GUIDE)
+    ax.vlines(at, lower, upper, "0.3", linewidth=1)
+    ax.plot(at, estimate, "o", markersize=4)
+    if (is_reference := np.isnan(estimate)).any():
+        ax.plot(
+            at[is_reference], 0 * at[is_reference], "o", color="C0", mfc="white", label="Reference"
+        )
+        legend(ax)
+    step = -(-len(at) // 15)
+    shown = np.argsort(at)[::step]
+    ax.set_xticks(at[shown], [as_text(name) for name in table.index[shown]])
+    return ax

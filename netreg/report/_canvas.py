@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Optional
 import numpy as np
 
 from netreg._extras import import_extra
-from netreg.report._format import label
+from netreg.report._format import Latex, label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +24,7 @@ def series_style(number: int) -> dict[str, Any]:
 
 def as_text(value: Any) -> str:
     """A user's label, which matplotlib must not read as mathematics."""
-    return label(value).replace("$", r"\$")
+    return str(value) if isinstance(value, Latex) else label(value).replace("$", r"\$")
 
 
 def axes(ax: MaybeAxes, x: str, y: str) -> "Axes":

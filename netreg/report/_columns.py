@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from netreg.report._content import Block, Content
-from netreg.report._format import label, number
+from netreg.report._format import label
+from netreg.report._words import Words
 
 _STARS = (0.1, 0.05, 0.01)
 
@@ -37,7 +38,7 @@ class Column:
     profile: Profile
     coefficients: pd.DataFrame
     components: Mapping[str, Any] = field(default_factory=dict)
-    errors: Mapping[str, float] = field(default_factory=dict)
+    errors: Mapping[str, Any] = field(default_factory=dict)
     method: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -58,8 +59,8 @@ def _merged(orders: Iterable[Iterable[Any]]) -> list[Any]:
 
 
 class _Rows:
-    def __init__(self, digits: int, labels: Mapping[str, str]) -> None:
-        self.digits, self.labels = digits, labels
+    def __init__(self, labels: Mapping[str, str]) -> None:
+        self.labels, self.words = labels, Words(labels)
         self.keys: list[tuple[str, str]] = []
         self.values: list[Sequence[Any]] = []
         self.text: list[list[str]] = []
@@ -70,19 +71,19 @@ class _Rows:
             self.rules.append(len(self.text))
 
     def add(
-        self, name: Any, values: Sequence[Any], kind: str = "", marks: Sequence[str] = ()
+        self,
+        name: Any,
+        values: Sequence[Any],
+        kind: str = "",
+        marks: Sequence[str] = (),
+        shown: str | None = None,
     ) -> None:
-        """A row, unless every value is None."""
+        """A row, unless every value is None. Its cells have only their `marks` so far."""
         if all(value is None for value in values):
             return
-        shown = label(self.labels.get(name, name))
-        cells = [label(number(value, self.digits)) for value in values]
-        cells = [cell + mark for cell, mark in zip(cells, marks or [""] * len(cells))]
-        self.keys.append((shown, kind))
+        self.keys.append((str(label(self.labels.get(name, name))), kind))
         self.values.append(values)
-        if kind == "std err":
-            shown, cells = "", [cell and f"({cell})" for cell in cells]
-        self.text.append([shown, *cells])
+        self.text.append([shown or self.words.row(name), *(marks or [""] * len(values))])
 
     def add_each(self, mappings: Sequence[Mapping[str, Any]]) -> None:
         for name in _merged(mappings):
@@ -94,12 +95,11 @@ def side_by_side(
     order: Sequence[str],
     drop_omitted: bool,
     stars: bool,
-    digits: int,
     labels: Mapping[str, str],
 ) -> Content:
-    rows, profiles = _Rows(digits, labels), [column.profile for column in columns]
-    rows.add("Outcome", [labels.get(p.outcome, p.outcome) for p in profiles])
-    rows.add("Estimator", [p.estimator for p in profiles])
+    rows, profiles = _Rows(labels), [column.profile for column in columns]
+    rows.add("Outcome", [labels.get(p.outcome, p.outcome) or None for p in profiles])
+    rows.add("Estimator", [p.estimator or None for p in profiles])
     rows.rule()
     tables = [column.coefficients.to_dict("index") for column in columns]
     names = _union([order, *([] if drop_omitted else tables)])
@@ -109,26 +109,32 @@ def side_by_side(
         rows.add(name, [c.get("b") for c in found], "coef", marks)
         rows.add(name, [c.get("se") for c in found], "std err")
     rows.rule()
-    for term in _union(p.levels for p in profiles):
-        rows.add(f"{labels.get(term, term)} effects", [term in p.levels for p in profiles])
+    for term in _union(p.levels for p in profiles if p.estimator):
+        present = [term in p.levels if p.estimator else None for p in profiles]
+        shown = rows.words.row(f"fe({term})")
+        rows.add(f"{labels.get(term, term)} effects", present, shown=shown)
     rows.add("Standard errors", [p.covariance or None for p in profiles])
     rows.rule()
-    rows.add("Observations", [p.nobs for p in profiles])
-    rows.add_each([{f"Levels of {name}": n for name, n in p.levels.items()} for p in profiles])
+    rows.add("Observations", [p.nobs if p.estimator else None for p in profiles])
+    rows.add_each(
+        [{f"Levels of {k}": n for k, n in p.levels.items() if p.estimator} for p in profiles]
+    )
     rows.add("R-squared", [None if np.isnan(p.rsquared) else p.rsquared for p in profiles])
     rows.add_each([p.facts for p in profiles])
     rows.rule()
     for name in _merged(column.components for column in columns):
         rows.add(name, [column.components.get(name) for column in columns])
         rows.add(name, [column.errors.get(name) for column in columns], "std err")
+    rows.rule()
     rows.add_each([column.method for column in columns])
-
     header = [label(column.name) for column in columns]
-    frame = pd.DataFrame(rows.values, pd.MultiIndex.from_tuples(rows.keys), header, dtype=object)
+    keys = pd.MultiIndex.from_tuples(rows.keys)
+    frame = pd.DataFrame(rows.values, keys, list(map(str, header)), dtype=object)
     notes = []
     if any(kind == "std err" for _, kind in rows.keys):
         notes.append("Standard errors are under the estimates.")
         if stars and names:
             notes[0] += " * p < 0.1, ** p < 0.05, *** p < 0.01."
-    rules = [at for at in rows.rules if at < len(rows.text)]
-    return Content("", [Block(frame, ["", *header], rows.text, rules=rules, centred=True)], notes)
+    rules = sorted({at for at in rows.rules if at < len(rows.text)})
+    block = Block(frame, ["", *header], rows.text, rules=rules, centred=True, by_column=True)
+    return Content("", [block], notes)

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netreg.report._format import label, number
+from netreg.report._format import label
 
 
 @dataclass(frozen=True)
 class Block:
-    """One table: its values, and the same as rows of text, each led by its label.
+    """One table: its values, and once it is styled the same as rows of text, led by their labels.
 
-    `header` is empty for a list of facts. A rule is drawn above each row numbered in `rules`.
+    `header` is empty for a list of facts. A rule is drawn above each row numbered in `rules`. If it
+    is `centred`, the keys are pairs whose second part marks a row of errors. `counts` has the
+    levels behind each row, or if `by_column` behind each column.
     """
 
     frame: pd.DataFrame
@@ -23,15 +25,14 @@ class Block:
     title: str = ""
     rules: Sequence[int] = ()
     centred: bool = False
+    digits: int | None = None
+    counts: pd.DataFrame | None = None
+    by_column: bool = False
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, title: str = "", digits: int = 4) -> "Block":
-        def cell(column: Any, value: Any) -> str:
-            return f"{value:.3f}" if str(column).startswith("P>") else number(value, digits)
-
-        columns = [[cell(name, value) for value in values] for name, values in frame.items()]
-        rows = [[label(name), *cells] for name, *cells in zip(frame.index, *columns)]
-        return cls(frame, ["", *map(label, frame.columns)], rows, title)
+    def of(cls, frame: pd.DataFrame, title: str = "", digits: int | None = None) -> "Block":
+        rows = [[label(key), *[""] * frame.shape[1]] for key in frame.index]
+        return cls(frame, ["", *map(label, frame.columns)], rows, title, digits=digits)
 
     @classmethod
     def of_estimates(
@@ -40,36 +41,38 @@ class Block:
         """With any `errors` in parentheses under each row."""
         if errors is None:
             return cls.of(values, title)
-        plain, below = cls.of(values, title), errors.reindex(columns=values.columns)
-        under = [
-            ["", *(f"({number(v)})" if v == v else "" for v in row)] for row in below.to_numpy()
-        ]
+        below = errors.reindex(columns=values.columns)
         frame = pd.concat({"": values.astype(object), "std err": below.astype(object)}).swaplevel()
         frame = frame.iloc[np.arange(len(frame)).reshape(2, -1).T.ravel()]
-        rows = [row for pair in zip(plain.rows, under) for row in pair]
-        return cls(frame, plain.header, rows, title, centred=True)
-
-    def aligned_with(self, other: "Block") -> "Block":
-        """With the other's columns, blank where it lacks them."""
-        at = {name: k for k, name in enumerate(self.header)}
-        rows = [[row[at[n]] if n in at else "" for n in other.header] for row in self.rows]
-        frame = self.frame.astype(object).reindex(columns=other.frame.columns, fill_value="")
-        return replace(self, frame=frame, header=other.header, rows=rows)
+        return replace(cls.of(frame, title), centred=True)
 
     @classmethod
     def of_facts(cls, facts: Mapping[str, Any], title: str = "") -> "Block":
         frame = pd.DataFrame({"value": pd.Series(facts, dtype=object)})
-        return cls(frame, [], [[label(k), label(number(v))] for k, v in facts.items()], title)
+        return cls(frame, [], [[label(key), ""] for key in facts], title)
 
 
 @dataclass(frozen=True)
 class Content:
-    """`main` numbers the block that stands for the whole as a DataFrame."""
+    """`main` numbers the block that stands for the whole as a DataFrame. `counts` has one row,
+    of the levels behind every figure. `names_ids` says that rows are single workers or firms."""
 
     title: str
     blocks: Sequence[Block]
     notes: Sequence[str] = ()
     main: int = -1
+    counts: pd.DataFrame | None = None
+    names_ids: bool = False
+
+
+def sample_counts(facts: Mapping[str, Any], name: str = "All figures") -> pd.DataFrame | None:
+    """The levels of the two sides, and any movers, among a summary's facts."""
+    levels = {k[10:]: n for k, n in facts.items() if k.startswith("Levels of ")}
+    counts = dict(list(levels.items())[:2])
+    if counts and isinstance(facts.get("Movers"), int):
+        counts["movers"] = facts["Movers"]
+    is_known = counts and not any(isinstance(n, str) for n in counts.values())
+    return pd.DataFrame([counts], [name]) if is_known else None
 
 
 def dropped_note(dropped: Mapping[str, int]) -> list[str]:

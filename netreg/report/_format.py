@@ -20,6 +20,7 @@ _LATEX = {
     "*": "{*}",
     "²": r"\textsuperscript{2}",
     "−": "$-$",
+    "×": r"$\times$",
     "≤": r"$\le$",
     "≥": r"$\ge$",
 } | {char: "\\" + char for char in "&%$#_{}"}
@@ -27,6 +28,52 @@ _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu 
 _GREEK += " varsigma sigma tau upsilon phi chi psi omega"
 _LATEX |= {chr(0x3B1 + i): f"$\\{name}$" for i, name in enumerate(_GREEK.split()) if name != "o"}
 _NUMBER = re.compile(r"[-+]?[\d,]*\.?\d+(e[-+]?\d+)?%?\**")
+
+
+class Latex(str):
+    """A label that is LaTeX already, and so is not escaped there.
+
+    Parameters
+    ----------
+    source : str
+        Such as ``"Age$^2$"``.
+    text : str, optional
+        What every other format shows; the source by default.
+
+    Examples
+    --------
+    >>> import netreg as nr
+    >>> res = nr.twfe("wage ~ I(age**2) | worker", nr.datasets.simulate_panel(200, 10)).fit()
+    >>> "Age$^2$ &" in res.summary(labels={"I(age ** 2)": nr.Latex("Age$^2$")}).as_latex()
+    True
+    """
+
+    _source: str
+
+    def __new__(cls, source: str, text: str | None = None) -> "Latex":
+        marked = super().__new__(cls, source if text is None else text)
+        vars(marked)["_source"] = str(source)
+        return marked
+
+    def _escaped(self) -> str:
+        return self._source
+
+
+def joined(*parts: str) -> str:
+    """It is LaTeX if any part is."""
+    text = "".join(parts)
+    is_marked = any(isinstance(part, Latex) for part in parts)
+    return Latex("".join(map(_escape, parts)), text) if is_marked else text
+
+
+def _escape(text: str) -> str:
+    if isinstance(text, Latex):
+        return text._escaped()
+    return "".join(_LATEX.get(char, char) for char in text)
+
+
+def is_number(text: str) -> bool:
+    return _NUMBER.fullmatch(text) is not None
 
 
 def number(value: Any, digits: int = 4) -> str:
@@ -48,16 +95,18 @@ def number(value: Any, digits: int = 4) -> str:
 
 
 def label(value: Any) -> str:
+    if isinstance(value, Latex):
+        return value
     text = ":".join(map(str, value)) if isinstance(value, tuple) else str(value)
     return " ".join(text.split())
 
 
 def latex(text: str) -> str:
-    if _NUMBER.fullmatch(text):
+    if _NUMBER.fullmatch(text) and not isinstance(text, Latex):
         plain = text.rstrip("*")
         stars = text[len(plain) :]
         return re.sub("^-", "$-$", plain).replace("%", r"\%") + (f"$^{{{stars}}}$" if stars else "")
-    return "".join(_LATEX.get(char, char) for char in text)
+    return _escape(text)
 
 
 def markdown(text: str) -> str:

@@ -12,6 +12,18 @@ from netreg.report._content import Block, Content
 _TOLERABLE_RATIO = 1.25
 
 
+_LABELS = {
+    "lambda2": "Connectivity (lambda2)",
+    "tr(L*)/(n - 1)": "Mean variance of an effect, tr(L*)/(n - 1)",
+    "1/h": "The same from own links alone (1/h)",
+    "ratio": "variance over 1/degree",
+}
+
+
+def network_labels(labels: Mapping[str, str] | None) -> dict[str, str]:
+    return _LABELS | dict(labels or {})
+
+
 def _deciles(nodes: pd.DataFrame) -> pd.DataFrame:
     columns = nodes[[name for name in ("degree", "h", "H", "ratio", "balance") if name in nodes]]
     deciles = columns.quantile(np.arange(1, 10) / 10).set_axis([f"{10 * k}%" for k in range(1, 10)])
@@ -27,18 +39,28 @@ def _degrees(nodes: pd.DataFrame) -> pd.DataFrame:
 def _verdict(nodes: pd.DataFrame, threshold: float) -> list[str]:
     off, few = (nodes["ratio"] > _TOLERABLE_RATIO).mean(), (nodes["degree"] < 10).mean()
     ratio, bias = nodes["ratio"].median(), nodes["variance"].mean()
+    if max(off, few) <= 0.1:
+        links = (
+            "The graph is well connected: an effect is about as precise as its own links suggest"
+        )
+        advice = "Any method gives sound intervals."
+    elif off <= 0.1:
+        links = (
+            f"The graph has no serious bottleneck, but {few:.0%} of the nodes have under ten links"
+        )
+        advice = "Keep the default intervals; those of method='first_order' need more links."
+    else:
+        links = (
+            f"The graph is weakly connected: {off:.0%} of the effects are clearly less precise "
+            "than their own links suggest"
+        )
+        advice = "Keep the default intervals; those of method='first_order' would be too narrow."
     lines = [
-        "Verdict. With independent errors of one variance, method='homoskedastic' is exact on "
-        "any graph.",
-        f"First-order intervals are {'supported' if max(off, few) <= 0.1 else 'not supported'}: "
-        f"the exact variance is {ratio:.2f} times 1/degree at the median node and over "
-        f"{_TOLERABLE_RATIO} times at {off:.0%} of nodes, and {few:.0%} have a degree below 10.",
+        f"Verdict. {links}. The typical variance is {ratio:.0%} of what they imply. {advice}",
+        f"Limited mobility bias adds about {bias:.2g} times the error variance to the plug-in "
+        "variance of the effects"
+        + (". Correct it with variance_components()." if bias > 0.02 else ", which is little."),
     ]
-    lines.append(
-        f"The plug-in variance of the effects is too large by about {bias:.3g} times the error "
-        "variance"
-        + (": correct it with variance_components()." if bias > 0.02 else ", which is little.")
-    )
     if "balance" in nodes:
         informative = (nodes["balance"] > threshold).mean()
         suits = "can suit only nodes that are unbalanced: a fit's `reliability` says which"
@@ -64,4 +86,8 @@ def network_content(facts: Mapping[str, Any], nodes: pd.DataFrame, threshold: fl
         }
         tables.append(Block.of(_degrees(nodes), "Degrees", digits=2))
     blocks = [Block.of_facts(facts), *tables]
-    return Content("Network diagnostics", blocks, _verdict(nodes, threshold))
+    key = (
+        "A node's degree is the weight of its links. Its h and H are large where its neighbours, "
+        "and theirs, have many links. Over the graph, h is the harmonic mean of the degrees."
+    )
+    return Content("Network diagnostics", blocks, [*_verdict(nodes, threshold), key])

@@ -1,5 +1,6 @@
 """Figures, from labelled numbers. Each draws on the given Axes, or on a new one, and returns it."""
 
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from netreg.report._canvas import (
     points,
     series_style,
 )
+from netreg.report._words import Words
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,12 +37,18 @@ def _plain_log_axis(axis: Any) -> None:
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
-def decomposition(ax: MaybeAxes, table: pd.DataFrame, unit: str) -> "Axes":
+def decomposition(ax: MaybeAxes, table: pd.DataFrame, unit: str, half: Floats) -> "Axes":
+    """Bars from light to dark, and the last with intervals of ± `half`."""
     ax, height = axes(ax, unit, ""), 0.8 / table.shape[1]
     rows = np.arange(len(table))
     for k, (name, values) in enumerate(table.items()):
-        ax.barh(rows - 0.4 + (k + 0.5) * height, values, height, label=str(name))
-    ax.set_yticks(rows, [as_text(name) for name in table.index])
+        at, shade = rows - 0.4 + (k + 0.5) * height, 0.65 * (k + 1) / table.shape[1]
+        colour = import_extra("matplotlib", "plot").colormaps["Blues"](shade)
+        ax.barh(
+            at, values, height, label=as_text(name), color=colour, edgecolor="0.2", linewidth=0.5
+        )
+    ax.hlines(at, values - half, values + half, "black", linewidth=1.2)
+    ax.set_yticks(rows, [fill(as_text(name), 24) for name in table.index])
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.axvline(0, color="black", linewidth=0.8)
     legend(ax)
@@ -53,7 +61,7 @@ def ranked_effects(
     """Every effect is drawn, and the intervals of at most 200, evenly spaced by rank."""
     order = np.argsort(effects.to_numpy(), kind="stable")[: effects.count()]
     n, term, values = len(order), str(effects.name), effects.to_numpy()[order]
-    ax, rank = axes(ax, f"{term}, ranked by effect", "effect"), np.arange(1, n + 1)
+    ax, rank = axes(ax, f"{term}, ranked by effect", "Effect"), np.arange(1, n + 1)
     if bounds is not None:
         shown = ((np.arange(min(n, _MAX_BARS)) + 0.5) * n / min(n, _MAX_BARS)).astype(int)
         interval += f", for {len(shown)} of {n:,}" * (len(shown) < n)
@@ -90,7 +98,7 @@ def distribution(
 
 
 def cumulative(ax: MaybeAxes, samples: dict[str, Floats], name: str, counted: str) -> "Axes":
-    ax = axes(ax, name, f"share of {counted}")
+    ax = axes(ax, name, f"Share of {counted}")
     for (text, values), style in zip(samples.items(), ("-", "--")):
         shares = np.linspace(0, 1, min(len(values), MAX_VECTOR_POINTS) + 1)
         ax.step(
@@ -120,7 +128,7 @@ def intervals(ax: MaybeAxes, table: pd.DataFrame, name: str) -> "Axes":
 
 
 def exact_against_first_order(ax: MaybeAxes, degree: Floats, variance: Floats) -> "Axes":
-    ax = axes(ax, "first-order variance, 1/degree", "exact variance")
+    ax = axes(ax, "Variance from own links alone (1/degree)", "Exact variance")
     known = (degree > 0) & (variance > 0)
     points(ax, 1 / degree[known], variance[known], int(known.sum()), label="node")
     ends = [1 / degree[known].max(), 1 / degree[known].min()]
@@ -137,7 +145,10 @@ def mobility_graph(
 ) -> "Axes":
     """Nodes in the order of `position` and at the height of their degree. `side` is the cut."""
     collections = import_extra("matplotlib.collections", "plot")
-    ax, n = axes(ax, "nodes, in the order of the Fiedler vector", "degree"), len(position)
+    ax, n = (
+        axes(ax, "Nodes, with closely linked ones together", "Degree (weight of links)"),
+        len(position),
+    )
     sign = 1 if position[side].mean() < position[~side].mean() else -1
     places = np.column_stack([np.argsort(np.argsort(sign * position)) + 1, adjacency.sum(axis=1)])
     upper, rng = sparse.triu(adjacency, 1, format="coo"), np.random.default_rng(0)
@@ -155,7 +166,13 @@ def mobility_graph(
     for chosen, colour, name in ((side, "C1", "behind the bottleneck"), (~side, "C0", "the rest")):
         size = int(chosen.sum())
         points(
-            ax, places[chosen, 0], places[chosen, 1], size, color=colour, label=f"{name} ({size:,})"
+            ax,
+            places[chosen, 0],
+            places[chosen, 1],
+            size,
+            color=colour,
+            marker="^" if colour == "C1" else "o",
+            label=f"{name} ({size:,})",
         )
     for name, (x, y) in zip(names, places) if n <= MAX_NAMED else ():
         ax.annotate(as_text(name), (x, y), (3, 3), textcoords="offset points", fontsize="x-small")
@@ -165,17 +182,35 @@ def mobility_graph(
     return ax
 
 
+def link_matrix(
+    ax: MaybeAxes, adjacency: sparse.csr_array, position: Floats, side: Bools, names: pd.Index
+) -> "Axes":
+    """The weight of the links between each two nodes, with lines at the cut."""
+    ax = axes(ax, "Nodes, with closely linked ones together", "")
+    sign = 1 if position[side].mean() < position[~side].mean() else -1
+    order = np.lexsort((sign * position, ~side))
+    image = ax.imshow(adjacency.toarray()[order][:, order], cmap="Blues")
+    ticks, shown = range(len(order)), list(map(as_text, names[order]))
+    ax.set_xticks(ticks, shown, rotation=90, fontsize="xx-small")
+    ax.set_yticks(ticks, shown, fontsize="xx-small")
+    ax.axhline(side.sum() - 0.5, label="Weakest cut", **GUIDE)
+    ax.axvline(side.sum() - 0.5, **GUIDE)
+    ax.figure.colorbar(image, ax=ax, label="Weight of the links")
+    legend(ax)
+    return ax
+
+
 def event_study(
     ax: MaybeAxes, means: pd.DataFrame, outcome: str, half: pd.DataFrame | None = None
 ) -> "Axes":
     """`means` has a row for each origin and destination quartile, and a column for each period."""
-    ax = axes(ax, "periods since the move", f"mean of {outcome}")
+    ax = axes(ax, "Periods since the move", f"Mean of {outcome}")
     for (origin, destination), path in means.iterrows():
         if origin in (1, 4):
             style: dict[str, Any] = series_style(destination - 1) | {
                 "linestyle": "-" if origin == 4 else "--"
             }
-            at, name = path.index.to_numpy(int), f"quartile {origin} to {destination}"
+            at, name = path.index.to_numpy(int), f"Quartile {origin} to {destination}"
             ax.plot(at, path.to_numpy(), label=name, **style)
             if half is not None:
                 width = half.loc[(origin, destination)]
@@ -191,15 +226,15 @@ def binned_comparison(
 ) -> "Axes":
     """The two groups' weighted means in bins of about equal weight, and lines through the
     origin."""
-    ax = axes(ax, *(f"effect of {term} in group {name}" for name in effects.columns[:2]))
+    ax = axes(ax, *(f"Effect of {term} in group {name}" for name in effects.columns[:2]))
     a, b, weight = effects.sort_values(effects.columns[0]).to_numpy().T
     middle = (np.cumsum(weight) - weight / 2) / weight.sum()
     group = np.unique((middle * bins).astype(int), return_inverse=True)[1]
     x, y = (np.bincount(group, v * weight) / np.bincount(group, weight) for v in (a, b))
     points(ax, x, y, len(x), label="bin means")
     ends = np.array([x.min(), x.max()])
-    for colour, (name, slope) in zip(("C0", "C3"), slopes.dropna().items()):
-        ax.plot(ends, slope * ends, color=colour, linewidth=1, label=f"{name} slope {slope:.2f}")
+    for style, (name, slope) in zip(("C0:", "C3-"), slopes.dropna().items()):
+        ax.plot(ends, slope * ends, style, label=f"{Words(None).heading(name)} slope {slope:.2f}")
     ax.plot(ends, ends, label="equality", **GUIDE)
     legend(ax, 2)
     return ax

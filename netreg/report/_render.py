@@ -1,4 +1,4 @@
-"""Print the content of a summary as text, HTML, LaTeX, Markdown or CSV."""
+"""Print the content of a summary as text, HTML, Markdown or CSV."""
 
 import csv
 import html
@@ -69,27 +69,6 @@ def as_html(content: Content) -> str:
         parts += ["<tbody>", *body, "</tbody>", "</table>"]
     parts += [f"<p><small>{html.escape(note)}</small></p>" for note in content.notes]
     return "\n".join([*parts, "</div>"])
-
-
-def as_latex(content: Content) -> str:
-    tables = []
-    for block in content.blocks:
-        rows = _all_rows(block)
-        align = ("c" if block.centred else "r") * (len(rows[0]) - 1)
-        lines = [f"\\begin{{tabular}}{{l{align}}}", r"\toprule"]
-        if block.title:
-            lines.append(
-                f"\\multicolumn{{{len(rows[0])}}}{{l}}{{{_format.latex(block.title)}}} \\\\"
-            )
-        for at, cells in enumerate(rows, start=-bool(block.header)):
-            if at in block.rules or (at == 0 and block.header):
-                lines.append(r"\midrule")
-            lines.append(" & ".join(map(_format.latex, cells)) + r" \\")
-        tables.append("\n".join([*lines, r"\bottomrule", r"\end{tabular}"]))
-    if content.notes:
-        notes = " ".join(map(_format.latex, content.notes))
-        tables.append(f"\\parbox{{0.9\\linewidth}}{{\\footnotesize {notes}}}")
-    return "\n\\par\\medskip\n".join(tables) + "\n"
 
 
 def as_markdown(content: Content) -> str:

@@ -1,6 +1,7 @@
 """The object that every `summary()` returns. Importing it loads statsmodels, so do that late."""
 
 import html
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,7 @@ import pandas as pd
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
-from netreg.report import _format, _render
+from netreg.report import _format, _latex, _office, _render
 from netreg.report._content import Block, Content
 
 
@@ -38,10 +39,10 @@ class _TextTable(SimpleTable):
 
 
 class Summary(summary.Summary):
-    """A statsmodels summary that also gives booktabs LaTeX, Markdown and a DataFrame.
+    """A statsmodels summary that also gives booktabs LaTeX, Markdown, Excel and Word.
 
-    Labels are always text: they are escaped in LaTeX, HTML and Markdown, and never start a
-    formula in CSV.
+    Labels are text, unless marked as `Latex`: they are escaped in LaTeX, HTML and Markdown, and
+    never start a formula in CSV.
     """
 
     def __init__(self, content: Content) -> None:
@@ -85,14 +86,51 @@ class Summary(summary.Summary):
         """
         return _render.as_html(self._content)
 
-    def as_latex(self) -> str:
-        """`tabular` environments, which need ``\\usepackage{booktabs}``.
+    def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
+        """One table with its notes beneath, which needs ``\\usepackage{booktabs}``.
+
+        Parameters
+        ----------
+        caption : str, optional
+            With this or a `label`, it is a floating ``table``. It is text, unless it is `Latex`.
+        label : str, optional
+            For ``\\ref``.
 
         Returns
         -------
         str
         """
-        return _render.as_latex(self._content)
+        return _latex.as_latex(self._content, caption, label)
+
+    def to_excel(self, path: str | os.PathLike[str]) -> None:
+        """Write a workbook, in which numbers are numbers and labels are never formulas.
+
+        Parameters
+        ----------
+        path : str or path
+            It needs the `office` extra.
+
+        Returns
+        -------
+        None
+        """
+        _office.to_excel(self._content, path)
+
+    def to_word(self, path: str | os.PathLike[str], caption: str | None = None) -> None:
+        """Write a Word document with the table and its notes.
+
+        Parameters
+        ----------
+        path : str or path
+            It needs the `office` extra.
+        caption : str, optional
+            The summary's title by default.
+
+        Returns
+        -------
+        None
+        """
+        _office.to_word(self._content, path, caption)
 
     def as_markdown(self) -> str:
         """Markdown tables.

@@ -1,5 +1,6 @@
 """Shrunken effects, splits of a gap, the fit of the model, and the event study."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -9,6 +10,7 @@ from netreg._lookups import fresh
 from netreg.inference.regression._hypothesis import HypothesisTest, critical_value
 from netreg.report import _analysis_plots, _plots
 from netreg.report._content import Block
+from netreg.report._words import Words
 from netreg.results._analysis import Analysis
 
 if TYPE_CHECKING:
@@ -94,7 +96,8 @@ class GapSplit(Analysis):
         -------
         Axes
         """
-        return _analysis_plots.forest(ax, self.table[["estimate", "lower", "upper"]], self._title)
+        table = self.table[["estimate", "lower", "upper"]].rename(Words(None).row)
+        return _analysis_plots.forest(ax, table, self._title)
 
 
 class GoodnessOfFit(Analysis):
@@ -169,7 +172,8 @@ class EventStudy(Analysis):
 
     def _blocks(self) -> list[Block]:
         names = [f"Quartile {a} to {b}" for a, b in self.table.index]
-        return [Block.of_estimates(self.table.set_axis(names), self.bse.set_axis(names))]
+        block = Block.of_estimates(self.table.set_axis(names), self.bse.set_axis(names))
+        return [replace(block, counts=self._frame("counts").set_axis(names))]
 
     def plot(self, alpha: float = 0.05, *, ax: "Axes | None" = None) -> "Axes":
         """Plot the paths of those who leave the bottom and the top quartile.

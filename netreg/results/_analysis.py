@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -9,8 +10,10 @@ import pandas as pd
 from netreg._lookups import fresh
 from netreg._progress import showing
 from netreg.report import _archive
-from netreg.report._content import Block, Content
+from netreg.report._content import Block, Content, sample_counts
+from netreg.report._disclosure import Disclosure, disclosed, rule_from
 from netreg.report._late import summarize
+from netreg.report._papers import papers_for
 
 if TYPE_CHECKING:
     from netreg.report._summary import Summary
@@ -60,20 +63,40 @@ class Analysis:
 
     def _blocks(self) -> list[Block]:
         """The first is the main one."""
-        return [Block.of(self.table)]
+        by_column = "counts" in self._frames
+        return [
+            replace(Block.of(self.table), counts=self._frames.get("counts"), by_column=by_column)
+        ]
 
     def _content(self) -> Content:
         facts = [Block.of_facts(self._facts)] if self._facts else []
-        return Content(self._title, [*facts, *self._blocks()], self._notes, main=len(facts))
+        blocks = [*facts, *self._blocks()]
+        counts = sample_counts(self._names.get("levels", self._facts))
+        return Content(self._title, blocks, self._notes, len(facts), counts, names_ids(self))
 
-    def summary(self) -> "Summary":
+    def summary(
+        self,
+        *,
+        labels: Mapping[str, str] | None = None,
+        digits: int | None = None,
+        disclosure: bool | Disclosure = False,
+    ) -> "Summary":
         """The table with its sample and notes.
+
+        Parameters
+        ----------
+        labels : mapping, optional
+            Text for any row, column or name. That for a term reaches every row that names it.
+        digits : int, optional
+            Decimals. By default four, and more in a column that needs them.
+        disclosure : bool or Disclosure
+            Round, mask what rests on few workers or firms, and list the counts behind each figure.
 
         Returns
         -------
         Summary
         """
-        return summarize(self._content())
+        return summarize(self._content(), labels, digits, disclosure)
 
     def as_text(self) -> str:
         """The summary as plain text.
@@ -93,14 +116,19 @@ class Analysis:
         """
         return self.summary().as_html()
 
-    def as_latex(self) -> str:
+    def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
         """The summary as LaTeX.
+
+        Parameters
+        ----------
+        caption, label : str, optional
+            With either, it is a floating ``table``.
 
         Returns
         -------
         str
         """
-        return self.summary().as_latex()
+        return self.summary().as_latex(caption, label)
 
     def as_markdown(self) -> str:
         """The summary as Markdown.
@@ -129,18 +157,29 @@ class Analysis:
         """
         return self.summary().as_frame()
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def cite(self) -> list[str]:
+        """The papers to cite for these results.
+
+        Returns
+        -------
+        list of str
+        """
+        return papers_for(self._names.get("cite", ()))
+
+    def save(self, path: str | os.PathLike[str], *, disclosure: bool | Disclosure = False) -> None:
         """Write the figures and their errors, for `netreg.load`.
 
         Parameters
         ----------
         path : str or path
+        disclosure : bool or Disclosure
+            Write only what `summary` shows under this rule.
 
         Returns
         -------
         None
         """
-        _archive.write(path, state_of(self))
+        _archive.write(path, state_of(self, rule_from(disclosure)))
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -149,9 +188,24 @@ class Analysis:
         return self.as_html()
 
 
-def state_of(analysis: Analysis) -> dict[str, Any]:
+def released_state(content: Content, rule: Disclosure) -> dict[str, Any]:
+    """That of a plain `Analysis`, with the main table of a summary under this rule."""
+    shown = disclosed(content, rule)
+    facts = {k: v for b in shown.blocks if not b.header for k, v in b.frame["value"].items()}
+    frames = {"table": shown.blocks[shown.main].frame}
+    arguments = {"title": shown.title, "frames": frames, "facts": facts, "notes": list(shown.notes)}
+    return {"kind": "Analysis", "arguments": arguments}
+
+
+def names_ids(analysis: Analysis) -> bool:
+    return bool(analysis._names.get("ids"))
+
+
+def state_of(analysis: Analysis, rule: Disclosure | None = None) -> dict[str, Any]:
     """What a file holds: the `kind`, and the arguments of its constructor."""
     analysis._complete()
+    if rule is not None:
+        return released_state(analysis._content(), rule)
     held = analysis._title, analysis._frames, analysis._facts, analysis._notes, analysis._names
     arguments = dict(zip(("title", "frames", "facts", "notes", "names"), held))
     return {"kind": type(analysis).__name__, "arguments": arguments}

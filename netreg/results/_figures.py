@@ -11,6 +11,7 @@ from netreg._errors import InputError, warn
 from netreg.design._sample import Sample, SampleCounts
 from netreg.inference.leave_out._table import EstimateTable
 from netreg.inference.leave_out_se._form_inference import FormInference
+from netreg.report._content import sample_counts
 
 _NO_INFERENCE = "Standard errors and intervals exist for TWFE and NetworkRobust only."
 _GIVEN = "This model gave standard errors, and nothing else for inference."
@@ -56,6 +57,8 @@ class Figures:
     over_rows: pd.DataFrame | None = None
     # A model's own function for its standard errors.
     later: Callable[[], Any] | None = None
+    # The levels of each side in the fit, where `facts` lacks those of the decomposition.
+    levels: Mapping[str, int] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -94,6 +97,13 @@ class Figures:
         return errors
 
     @property
+    def counts(self) -> pd.DataFrame | None:
+        """Of the levels behind the figures."""
+        if (own := sample_counts(self.facts)) is not None:
+            return own
+        return sample_counts({f"Levels of {name}": n for name, n in self.levels.items()})
+
+    @property
     def has_given_errors(self) -> bool:
         return self.no_inference == _GIVEN
 
@@ -128,6 +138,7 @@ class Figures:
             "notes": list(self.notes),
             "options": self.call.options,
             "over_rows": self.over_rows,
+            "levels": dict(self.levels),
         }
         sample = {"nobs": self.sample.nobs, "dropped": self.sample.dropped}
         return state | {"defaults": self.call.defaults, "sample": sample}
@@ -137,6 +148,7 @@ class Figures:
         return cls(
             sample=SampleCounts(**state["sample"]),
             over_rows=state.get("over_rows"),
+            levels=state.get("levels", {}),
             call=Call(state["options"], state["defaults"]),
             **{name: state[name] for name in _STORED},
         )
@@ -146,6 +158,9 @@ class Figures:
         last = self.table.iloc[:, -1]
         method = {"Decomposition": last.name, "Left out": self.facts.get("Left out")}
         method |= {"Weighting": self.call.values.get("weighting", "observation")}
+        method |= {"Controls": self.facts.get("Controls")}
+        named = {k: v for k, v in self.call.options.items() if k not in ("leave_out", "weighting")}
+        method["Other options"] = ", ".join(f"{k}={v!r}" for k, v in named.items()) or None
         method |= {"Observations decomposed": self.sample.nobs}
         return last.to_dict(), dict(self.computed.get("bse", {})), method
 
@@ -155,6 +170,7 @@ class DecompositionLog:
 
     def __init__(self, entries: Sequence[Figures] = ()) -> None:
         self.entries = list(entries)
+        self.levels: Mapping[str, int] = {}
 
     def add(self, figures: Figures, call: Call) -> Figures:
         """It replaces any from the same call, and takes over what was computed for that one."""
@@ -163,6 +179,6 @@ class DecompositionLog:
             if figures.inference is not None or figures.later is not None:
                 computed = old.computed | computed
             self.entries.remove(old)
-        figures = replace(figures, call=call, computed=computed)
+        figures = replace(figures, call=call, computed=computed, levels=self.levels)
         self.entries.append(figures.detached())
         return figures

@@ -1,6 +1,7 @@
 """Decompositions side by side: by group, window, lag, or share of movers."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -10,6 +11,7 @@ from netreg._lookups import fresh
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds
 from netreg.report import _analysis_plots
 from netreg.report._content import Block
+from netreg.report._words import Words
 from netreg.results._analysis import Analysis
 
 if TYPE_CHECKING:
@@ -86,12 +88,16 @@ class GroupedComponents(Analysis):
             title += f", of the {_SHOWN} largest of {len(wide):,} groups; .table has all"
             wide = wide[wide.index.isin(self.counts["rows"].nlargest(_SHOWN).index)]
         errors = _wide(self.bse).reindex(wide.index) if known else None
-        blocks = [Block.of_estimates(wide, errors, title)]
+        blocks = [replace(Block.of_estimates(wide, errors, title), counts=self._behind(wide.index))]
         if "between" in self._frames:
             between = self.between.iloc[:, -1:].T.set_axis(["Between groups"])
             errors = self.between_bse.to_frame("Between groups").T if known else None
-            blocks.append(Block.of_estimates(between, errors).aligned_with(blocks[0]))
+            between = between.astype(object).reindex(columns=wide.columns, fill_value="")
+            blocks.append(Block.of_estimates(between, errors))
         return blocks
+
+    def _behind(self, groups: pd.Index) -> pd.DataFrame:
+        return self.counts.drop(columns=["rows", "weight"], errors="ignore").loc[groups]
 
     def _shown(self, components: str | Sequence[str] | None) -> list[str]:
         known = list(self.table.index.get_level_values(1).unique())
@@ -124,7 +130,8 @@ class GroupedComponents(Analysis):
         names = self._shown(components)
         values, half = _wide(self.table.iloc[:, -1]), _wide(self.bse) * critical_value(alpha)
         unit = f"Estimate and {1 - alpha:.0%} interval"
-        return _analysis_plots.profiles(ax, values[names], half, str(values.index.name), unit)
+        values, half = (own.rename(columns=Words(None).row) for own in (values[names], half))
+        return _analysis_plots.profiles(ax, values, half, str(values.index.name), unit)
 
 
 class Attrition(GroupedComponents):
@@ -143,7 +150,9 @@ class Attrition(GroupedComponents):
         return self._frame("spread")
 
     def _blocks(self) -> list[Block]:
-        return [Block.of(self.table.xs(name, level=1), name) for name in self._names["plot"]]
+        counts = self._behind(self.counts.index)
+        tables = {name: self.table.xs(name, level=1) for name in self._names["plot"]}
+        return [replace(Block.of(own, name), counts=counts) for name, own in tables.items()]
 
     def plot(
         self,
@@ -169,4 +178,6 @@ class Attrition(GroupedComponents):
         name = self._shown(components)[0]
         values, spread = (frame.xs(name, level=1) for frame in (self.table, self.spread))
         half = spread * critical_value(alpha)
-        return _analysis_plots.profiles(ax, values, half, "Share of movers kept", name)
+        words = Words(None)
+        values, half = (own.rename(columns=words.heading) for own in (values, half))
+        return _analysis_plots.profiles(ax, values, half, "Share of movers kept", words.row(name))

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
@@ -10,18 +10,23 @@ import numpy as np
 import pandas as pd
 from typing_extensions import Unpack
 
-from netreg._errors import InputError, unsupported
+from netreg._errors import Absent, InputError, check_choice, unsupported
 from netreg._lookups import UnknownKey, fresh
 from netreg._options import EffectMethod, EffectOptions, Hypothesis
+from netreg._pointers import MEMBERS
 from netreg._types import Floats, Ints
 from netreg.design._sample import Sample
 from netreg.inference.regression._coefficient_tests import Restriction
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds, two_sided
-from netreg.report import _archive, _plots
+from netreg.report import _analysis_plots, _archive, _plots
 from netreg.report._columns import Profile
-from netreg.report._content import Content
+from netreg.report._content import Content, sample_counts
+from netreg.report._disclosure import Disclosure, disclosed, rule_from
 from netreg.report._late import summarize
-from netreg.results._analysis import Analysis, state_of
+from netreg.report._papers import papers_for
+from netreg.report._words import Words
+from netreg.results import _released
+from netreg.results._analysis import Analysis, names_ids, state_of
 from netreg.results._figures import DecompositionLog, Figures
 
 if TYPE_CHECKING:
@@ -236,13 +241,26 @@ class Reported:
             }
         )
 
-    def summary(self, alpha: float = 0.05) -> "Summary":
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        labels: Mapping[str, str] | None = None,
+        digits: int | None = None,
+        disclosure: bool | Disclosure = False,
+    ) -> "Summary":
         """The fit as tables.
 
         Parameters
         ----------
         alpha : float
             One minus the coverage of the intervals.
+        labels : mapping, optional
+            Text for any row, column or name. That for a term reaches every row that names it.
+        digits : int, optional
+            Decimals. By default four, and more in a column that needs them.
+        disclosure : bool or Disclosure
+            Round, mask what rests on few workers or firms, and list the counts behind each figure.
 
         Returns
         -------
@@ -256,7 +274,146 @@ class Reported:
         >>> list(res.summary().as_frame().columns[:4])
         ['coef', 'std err', 't', 'P>|t|']
         """
-        return summarize(self._content(alpha))
+        content = self._counted(alpha) if rule_from(disclosure) else self._content(alpha)
+        return summarize(content, labels, digits, disclosure)
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def _coefficient_counts(self) -> pd.DataFrame | None:
+        """The levels behind each."""
+        if len(self.params):
+            raise InputError("A file lacks the counts behind its coefficients. Use the fit itself.")
+        return None
+
+    def _counted(self, alpha: float) -> Content:
+        content, counts = self._content(alpha), self._coefficient_counts()
+        blocks = [replace(b, counts=counts) if "coef" in b.frame else b for b in content.blocks]
+        levels = {f"Levels of {name}": n for name, n in self._log.levels.items()}
+        return replace(content, blocks=blocks, counts=sample_counts(levels))
+
+    def _papers(self) -> list[str]:
+        return [self._profile().estimator]
+
+    def cite(self) -> list[str]:
+        """The papers to cite for these results.
+
+        Returns
+        -------
+        list of str
+        """
+        return papers_for(
+            [
+                *self._papers(),
+                self.cov_type,
+                *(name for vc in self._log.entries for name in vc.table),
+            ]
+        )
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The coefficients as a frame, with the columns of pyfixest's.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+        """
+        names = ["Estimate", "Std. Error", "t value", "Pr(>|t|)"]
+        names += [f"{100 * alpha / 2:g}%", f"{100 * (1 - alpha / 2):g}%"]
+        bounds = self._param_bounds(alpha)
+        columns = (
+            self.params,
+            self.bse,
+            self.tvalues,
+            self.pvalues,
+            bounds["lower"],
+            bounds["upper"],
+        )
+        return pd.DataFrame(dict(zip(names, columns))).rename_axis("Coefficient")
+
+    def _with_bounds(self, alpha: float) -> pd.DataFrame:
+        if not len(self.params):
+            raise InputError("The model has no coefficients. plot_effects() shows its effects.")
+        return self._param_bounds(alpha).assign(estimate=self.params)[
+            ["estimate", "lower", "upper"]
+        ]
+
+    def plot_coefficients(
+        self,
+        names: Sequence[str] | None = None,
+        alpha: float = 0.05,
+        *,
+        labels: Mapping[str, str] | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Plot coefficients with their intervals.
+
+        Parameters
+        ----------
+        names : list of str, optional
+            All of them by default.
+        alpha : float
+            One minus the coverage.
+        labels : mapping, optional
+            As in `summary`.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        table = self._with_bounds(alpha)
+        for name in (wanted := [names] if isinstance(names, str) else list(names or table.index)):
+            check_choice("A coefficient", name, list(table.index))
+        unit = f"Coefficient and {1 - alpha:.0%} interval"
+        return _analysis_plots.forest(ax, table.loc[wanted].rename(Words(labels).row), unit)
+
+    def _references(self, name: str) -> list[str]:
+        """The levels of an ``i()`` term that have no column."""
+        return []
+
+    def plot_event_coefficients(
+        self, name: str | None = None, alpha: float = 0.05, *, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Plot the coefficients of an ``i()`` term by period, with its reference at zero.
+
+        Parameters
+        ----------
+        name : str, optional
+            The first variable of that term; by default, that of the first such term.
+        alpha : float
+            One minus the coverage.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Axes
+        """
+        table = self._with_bounds(alpha)
+        parts = table.index.to_series().str.extract(r"^(.+?)::([^:]+)(.*)").dropna()
+        if parts.empty:
+            raise InputError("The formula has no i() term, such as i(year, treated, ref=2010).")
+        check_choice("name", name := name or parts[0].iloc[0], list(parts[0].unique()))
+        parts = parts[parts[0] == name]
+        parts = parts[parts[2] == parts[2].iloc[0]]
+        table, zeros = table.loc[parts.index].set_axis(parts[1]), self._references(name)
+        table = table.reindex(
+            [*(level for level in zeros if level not in table.index), *table.index]
+        )
+        return _analysis_plots.event_coefficients(
+            ax, table, name, f"Coefficient and {1 - alpha:.0%} interval"
+        )
+
+    if not TYPE_CHECKING:  # so that a type checker still reports a misspelt name
+
+        def __getattr__(self, name: str) -> Any:
+            if name in MEMBERS:
+                raise Absent(f"netreg's results have no {name}. Use {MEMBERS[name]}.")
+            return object.__getattribute__(self, name)  # which repeats a property's own error
 
     def plot_effects(
         self,
@@ -293,7 +450,13 @@ class Reported:
             ax, effects, bounds, f"{100 * (1 - alpha):g}% interval ({used})"
         )
 
-    def save(self, path: str | os.PathLike[str], *, effects: bool | Sequence[str] = True) -> None:
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        effects: bool | Sequence[str] = True,
+        disclosure: bool | Disclosure = False,
+    ) -> None:
         """Write the estimates, effects, summaries and all that was computed, for `netreg.load`.
 
         The file holds no rows of the data and no pickle, and replaces any old file in one step.
@@ -305,11 +468,18 @@ class Reported:
         effects : bool or list of str
             The terms whose effects are saved. Effects carry their ids, so leave out any that may
             not be disclosed.
+        disclosure : bool or Disclosure
+            Hold to the rule of `summary`. The file then has no effects and no network, and what
+            is masked is NaN.
 
         Returns
         -------
         None
         """
+        if (rule := rule_from(disclosure)) is not None:
+            if effects and effects is not True:
+                raise InputError("Single effects cannot be saved under a rule of disclosure.")
+            return _archive.write(path, self._released_state(rule))
         names = [effects] if isinstance(effects, str) else effects
         if isinstance(names, bool):
             names = list(self.effects) if names else []
@@ -344,7 +514,38 @@ class Reported:
                 if terms <= saved.keys()
             },
         }
-        _archive.write(path, content)
+        return _archive.write(path, content)
+
+    def _released_state(self, rule: Disclosure) -> dict[str, Any]:
+        content, sample = self._counted(0.05), _released.released_sample(self.sample)
+        keep = np.where(_released.masked_coefficients(content, self.params.index, rule), np.nan, 1)
+        is_masked = _released.is_withheld(content.counts, rule)
+        covariance = _released.rounded(self._covariance * np.outer(keep, keep), rule)
+        df_inference = _released.whole_count(self.df_resid_inference)
+        return {
+            "params": _released.rounded(self.params * keep, rule),
+            "covariance": covariance if self._has_errors else None,
+            "cov_type": self.cov_type,
+            "use_t": self.use_t,
+            "df_inference": df_inference,
+            "df_resid": _released.whole_count(self.df_resid),
+            "nobs": _released.whole_count(self.nobs),
+            "sample": {"nobs": sample.nobs, "dropped": sample.dropped},
+            "profile": asdict(_released.released_profile(self._profile(), rule, is_masked)),
+            "focal": self._focal_name(),
+            "effects": {},
+            "pvalues": _released.rounded(self.pvalues * keep, rule),
+            "summary": asdict(disclosed(content, rule)),
+            "network": None,
+            "decompositions": [
+                _released.released_figures(f, rule).state() for f in self._log.entries
+            ],
+            "analyses": {
+                call: state_of(found, rule)
+                for call, (_, found) in self._analyses.items()
+                if not names_ids(found)
+            },
+        }
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
@@ -390,6 +591,11 @@ class Reported:
         """
         names = [name for name in dir(Reported) if name.startswith("__maketables_")]
         return SimpleNamespace(**{name: getattr(self, name) for name in names})
+
+
+def counted(results: Reported) -> Content:
+    """The summary, with the counts behind its figures."""
+    return results._counted(0.05)
 
 
 def described(results: Reported) -> tuple[Profile, bool, list[Figures]]:

@@ -15,6 +15,7 @@ from netreg.report import _archive
 from netreg.report._columns import Profile
 from netreg.report._content import Block, Content
 from netreg.report._late import summarize
+from netreg.report._network import network_labels
 from netreg.results._analyses import EventStudy, GapSplit, GoodnessOfFit, Shrinkage
 from netreg.results._analysis import Analysis
 from netreg.results._figures import Figures
@@ -47,8 +48,10 @@ class _SavedModel:
 class _SavedNetwork:
     _content: Content
 
-    def summary(self) -> "Summary":
-        return summarize(self._content)
+    def summary(
+        self, *, labels: Mapping[str, str] | None = None, digits: int | None = None
+    ) -> "Summary":
+        return summarize(self._content, network_labels(labels), digits)
 
 
 class SavedResults(Reported):
@@ -81,6 +84,7 @@ class SavedResults(Reported):
         self._nobs, self._focal = state["nobs"], state["focal"]
         self._sample, self._effects = SampleCounts(**state["sample"]), state["effects"]
         self._saved_profile = profile = Profile(**state["profile"])
+        self._log.levels = profile.levels
         self.rsquared, self.rsquared_adj = profile.rsquared, profile.rsquared_adj
         self.model = _SavedModel(profile.formula, profile.outcome, ParamNames(list(params.index)))
         self._summary = _read_content(state["summary"])

@@ -1,16 +1,18 @@
 """One table of several results."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Protocol
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from netreg._errors import InputError, check_integer, count, suggestion
 from netreg.report._columns import Column, Profile, side_by_side
+from netreg.report._disclosure import MASK, Disclosure, rule_from
 from netreg.report._late import summarize
-from netreg.results._figures import Figures
-from netreg.results._reported import Reported, described
+from netreg.results._released import is_withheld, masked_coefficients
+from netreg.results._reported import Reported, counted, described
 from netreg.results._variance_components import VarianceComponents, figures_of
 
 if TYPE_CHECKING:
@@ -39,24 +41,86 @@ def _coefficients(results: Any) -> tuple[Profile, pd.DataFrame]:
     return profile, table.set_axis(model.data.param_names)
 
 
-def _decompositions(fits: list[Any], wanted: Any) -> list[Figures | None]:
+def _split(item: Any) -> tuple[Any, VarianceComponents | None]:
+    """A column's fit, and any decomposition that came with it."""
+    if isinstance(item, VarianceComponents):
+        return None, item
+    if not isinstance(item, tuple | list):
+        return item, None
+    if len(item) != 2 or not isinstance(item[1], VarianceComponents):
+        raise InputError("A pair in summary_col must be a fit and its VarianceComponents.")
+    return item[0], item[1]
+
+
+def _decompositions(fits: list[Any], given: list[Any], wanted: Any) -> list[Any]:
     if isinstance(wanted, list | tuple):
         if len(wanted) == len(fits) and all(
             isinstance(v, VarianceComponents | None) for v in wanted
         ):
-            return [vc and figures_of(vc) for vc in wanted]
+            return [own or other for own, other in zip(given, wanted)]
     elif wanted is None or isinstance(wanted, bool):
         found = []
-        for fit in fits:
+        for fit, own in zip(fits, given):
             known = described(fit)[2] if wanted is not False and isinstance(fit, Reported) else []
-            if wanted and not known and hasattr(fit, "variance_components"):
-                known = [figures_of(fit.variance_components())]
-            found.append(known[-1] if known else None)
+            if own is None and known:
+                own = VarianceComponents(known[-1])
+            elif own is None and wanted and hasattr(fit, "variance_components"):
+                own = fit.variance_components()
+            found.append(own)
         return found
     raise InputError(
         "variance_components must be None, True, False, or a list with a VarianceComponents or "
         f"None for each of the {count(len(fits), 'result')}."
     )
+
+
+def _with_errors(fit: Any, vc: VarianceComponents) -> None:
+    """A fit keeps only the figures of its decompositions, so it may have to make one again."""
+    figures = figures_of(vc)
+    if figures.lacks_errors or "bse" in figures.computed:
+        return
+    if figures.inference is None and figures.later is None and fit is not None:
+        vc = fit.variance_components(**figures.call.options)
+    figures.computed["bse"] = vc.bse
+
+
+def _column(name: str, fit: Any, vc: VarianceComponents | None) -> Column:
+    if fit is not None:
+        return Column(name, *_coefficients(fit), *(() if vc is None else figures_of(vc).column()))
+    assert vc is not None
+    components, errors, method = (figures := figures_of(vc)).column()
+    method |= {k: n for k, n in figures.facts.items() if k.startswith(("Levels of ", "Movers"))}
+    return Column(name, Profile("", "", "", vc.nobs), pd.DataFrame(), components, errors, method)
+
+
+def _released(column: Column, fit: Any, vc: Any, rule: Disclosure) -> tuple[Column, pd.DataFrame]:
+    """With what rests on too few masked; and the counts behind it."""
+    counts: dict[str, Any] = {}
+    if fit is not None:
+        if not isinstance(fit, Reported):
+            raise InputError("The counts behind a result of statsmodels are not known.")
+        content, table = counted(fit), column.coefficients.astype(object)
+        masked = masked_coefficients(content, table.index, rule)
+        table.loc[masked, [name for name in ("b", "se") if name in table]] = MASK
+        profile = column.profile
+        if is_withheld(content.counts, rule):
+            facts = {k: MASK if isinstance(v, float) else v for k, v in profile.facts.items()}
+            profile = replace(profile, rsquared=np.nan, facts=facts)
+        column = replace(column, coefficients=table, profile=profile)
+        for own in (content.counts, *(block.counts for block in content.blocks)):
+            counts |= {} if own is None else own.rename({"All figures": "fit"}).to_dict("index")
+    if vc is not None:
+        own = figures_of(vc).counts
+        if is_withheld(own, rule):
+            components, errors = (
+                dict.fromkeys(d, MASK) for d in (column.components, column.errors)
+            )
+            column = replace(column, components=components, errors=errors)
+        counts["decomposition"] = own.to_dict("records")[0]  # type: ignore[union-attr]
+    found = pd.DataFrame(
+        list(counts.values()), [f"{column.name}: {key}" for key in counts], dtype=object
+    )
+    return column, found
 
 
 class FitLike(Protocol):
@@ -66,8 +130,11 @@ class FitLike(Protocol):
     def params(self) -> Any: ...
 
 
+Shown: TypeAlias = FitLike | VarianceComponents | tuple[FitLike, VarianceComponents]
+
+
 def summary_col(
-    results: FitLike | Sequence[FitLike] | Mapping[str, FitLike],
+    results: Shown | Sequence[Shown] | Mapping[str, Shown],
     *,
     model_names: Sequence[str] | None = None,
     stars: bool = False,
@@ -76,29 +143,36 @@ def summary_col(
     drop_omitted: bool = False,
     labels: Mapping[str, str] | None = None,
     variance_components: bool | Sequence[VarianceComponents | None] | None = None,
+    errors: bool = False,
+    disclosure: bool | Disclosure = False,
 ) -> "Summary":
     """Set results side by side, with rows for their effects, samples and variance components.
 
     Parameters
     ----------
     results : list, or mapping of names to results
-        Of any netreg model, fitted or loaded, or of statsmodels.
+        Each is a fit of netreg or of statsmodels, a decomposition, or a pair of a fit and the
+        decomposition to show with it.
     model_names : list of str, optional
         The default is (1), (2) and so on.
     stars : bool
         Mark p-values below 0.1, 0.05 and 0.01.
     digits : int
-        Decimals. A number too small for them gets more.
+        Decimals. A column with a coefficient too small for them gets more.
     regressor_order : list of str
         Coefficients to show first.
     drop_omitted : bool
         Show no others.
     labels : mapping, optional
-        Text to show for outcomes, coefficients, terms and rows.
+        Text for any row or name. That for a term reaches every row that names it.
     variance_components : bool or list, optional
-        By default, each result's latest decomposition, if it has one. True computes those that
-        are missing, False shows none, and a list gives each column's. The figures are those of
-        the last estimator, with standard errors if `bse` has been computed.
+        By default, a bare fit shows its latest decomposition, and names its options. True computes
+        those that are missing, False shows none, and a list gives each column's. The figures are
+        those of the last estimator, with standard errors if `bse` has been computed.
+    errors : bool
+        Compute the standard errors of the decompositions.
+    disclosure : bool or Disclosure
+        As in `Results.summary`.
 
     Returns
     -------
@@ -124,14 +198,20 @@ def summary_col(
             f"summary_col needs at least one result, and one name for each; got "
             f"{count(len(fits), 'result')} and {count(len(names), 'name')}."
         )
-    tables = [_coefficients(fit) for fit in fits]
-    known = [name for _, table in tables for name in table.index]
+    fits, given = map(list, zip(*map(_split, fits)))
+    known = [name for fit in fits if fit is not None for name in _coefficients(fit)[1].index]
     order = [regressor_order] if isinstance(regressor_order, str) else list(regressor_order)
     if unknown := [name for name in order if name not in known]:
         name = unknown[0]
         raise InputError(f"No result has a coefficient {name!r}.{suggestion(name, known)}")
-    columns = [
-        Column(name, *parts, *(() if vc is None else vc.column()))
-        for name, parts, vc in zip(names, tables, _decompositions(fits, variance_components))
-    ]
-    return summarize(side_by_side(columns, order, drop_omitted, stars, digits, labels or {}))
+    shown = _decompositions(fits, given, variance_components)
+    for fit, vc in zip(fits, shown):
+        if errors and vc is not None:
+            _with_errors(fit, vc)
+    columns, counts = list(map(_column, names, fits, shown)), None
+    if (rule := rule_from(disclosure)) is not None:
+        both = [_released(*own, rule) for own in zip(columns, fits, shown)]
+        columns, counts = [column for column, _ in both], pd.concat([own for _, own in both])
+    content = side_by_side(columns, order, drop_omitted, stars, labels or {})
+    content = replace(content, blocks=[replace(content.blocks[0], counts=counts)])
+    return summarize(content, None, digits, disclosure, grows=True)

@@ -18,9 +18,13 @@ from netreg.inference.leave_out_se._form_inference import FormInference
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds
 from netreg.report import _archive, _plots
 from netreg.report._content import Block, Content, dropped_note
+from netreg.report._disclosure import Disclosure, rule_from
 from netreg.report._format import number
 from netreg.report._late import summarize
+from netreg.report._papers import papers_for
+from netreg.report._words import Words
 from netreg.results._figures import Figures
+from netreg.results._released import released_figures
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -276,7 +280,7 @@ class VarianceComponents:
         table, notes = self.table, []
         variances = table[table.index.str.startswith("var(")]
         if negative := [
-            f"{row} ({', '.join(v.index[v < 0])})"
+            f"{row} ({', '.join(map(Words(None).heading, v.index[v < 0])).lower()})"
             for row, v in variances.iterrows()
             if (v < 0).any()
         ]:
@@ -306,10 +310,23 @@ class VarianceComponents:
             by_level = self._figures.call.values.get("weighting") == "level"
             title = "Each level counted once" if by_level else "Levels counted by degree"
             tables = [Block.of(shown[own], title), Block.of(over_rows, "Over rows")]
-        return Content("Variance components", [Block.of_facts(facts), *tables], notes)
+        return Content(
+            "Variance components",
+            [Block.of_facts(facts), *tables],
+            notes,
+            counts=self._figures.counts,
+        )
 
     def summary(
-        self, inference: bool = False, alpha: float = 0.05, *, standard_deviations: bool = False
+        self,
+        inference: bool = False,
+        alpha: float = 0.05,
+        *,
+        standard_deviations: bool = False,
+        shares: bool = False,
+        labels: Mapping[str, str] | None = None,
+        digits: int | None = None,
+        disclosure: bool | Disclosure = False,
     ) -> "Summary":
         """The table with its sample and notes, for text, HTML, LaTeX, Markdown or CSV.
 
@@ -323,6 +340,14 @@ class VarianceComponents:
             One minus the coverage of those intervals.
         standard_deviations : bool
             Show the last estimator's beside its variances.
+        shares : bool
+            Add `shares`, in which a covariance counts twice.
+        labels : mapping, optional
+            Text for any row, column or name. That for a term reaches every row that names it.
+        digits : int, optional
+            Decimals. By default four, and more in a column that needs them.
+        disclosure : bool or Disclosure
+            Round, mask what rests on few workers or firms, and list the counts behind each figure.
 
         Returns
         -------
@@ -330,40 +355,76 @@ class VarianceComponents:
         """
         more = [self._inference_block(alpha)] if inference else []
         content = self._content(standard_deviations)
-        return summarize(replace(content, blocks=[*content.blocks, *more]))
+        more += [Block.of(self._doubled_shares(), "Shares of the variance")] if shares else []
+        main = len(content.blocks) - 1 if shares else -1
+        content = replace(content, blocks=[*content.blocks, *more], main=main)
+        return summarize(content, labels, digits, disclosure)
 
-    def plot(self, shares: bool = False, *, ax: "Axes | None" = None) -> "Axes":
+    def _doubled_shares(self) -> pd.DataFrame:
+        return self.shares.rename(lambda row: f"2 {row}" if row.startswith("cov(") else row)
+
+    def plot(
+        self,
+        shares: bool = False,
+        *,
+        errors: bool = True,
+        labels: Mapping[str, str] | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Plot the variances and covariances by estimator.
 
         Parameters
         ----------
         shares : bool
             Show `shares` instead of the figures themselves.
+        errors : bool
+            Draw 95% normal intervals on the last estimator, if it has standard errors.
+        labels : mapping, optional
+            As in `summary`.
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
-        table = self.shares if shares else self.table
+        figures, words = self._figures, Words(labels)
+        table = self._doubled_shares() if shares else self.table
         table = table[~table.index.str.startswith("corr(") & (table.index != "var(y)")]
-        if not shares:
-            return _plots.decomposition(ax, table, "variance or covariance")
-        table = table.rename(lambda row: f"2 {row}" if row.startswith("cov(") else row)
-        return _plots.decomposition(ax, table, "share of var(y)")
+        half = pd.Series(np.nan, table.index)
+        if errors and (figures.inference or figures.later or "bse" in figures.computed):
+            keys = table.index.str.removeprefix("2 ")
+            half[:] = critical_value(0.05) * self.bse.reindex(keys).to_numpy()
+            half *= np.where(keys == table.index, 1, 2) / (self["var(y)"] if shares else 1)
+        unit = "Share of the variance of the outcome" if shares else "Variance or covariance"
+        table = table.rename(index=words.row, columns=words.heading)
+        return _plots.decomposition(ax, table, unit, half.to_numpy())
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def cite(self) -> list[str]:
+        """The papers to cite for these results.
+
+        Returns
+        -------
+        list of str
+        """
+        return papers_for(
+            [*self.table.columns, *("song2019" for row in self.table.index if "(mean " in row)]
+        )
+
+    def save(self, path: str | os.PathLike[str], *, disclosure: bool | Disclosure = False) -> None:
         """Write the table, with any errors and intervals computed so far, for `netreg.load`.
 
         Parameters
         ----------
         path : str or path
+        disclosure : bool or Disclosure
+            Write only what `summary` shows under this rule.
 
         Returns
         -------
         None
         """
-        state = self._figures.detached().state()
+        figures, rule = self._figures.detached(), rule_from(disclosure)
+        state = (figures if rule is None else released_figures(figures, rule)).state()
         _archive.write(path, {"kind": "VarianceComponents", "arguments": state})
 
     def __repr__(self) -> str:

@@ -108,7 +108,7 @@ def test_the_event_study_equals_a_loop_over_movers(window):
 def test_the_event_study_plots_the_extreme_origins(ax):
     res = fit("robust")
     lines = {line.get_label(): line.get_ydata() for line in res.plot_event_study(ax=ax).lines}
-    np.testing.assert_allclose(lines["quartile 1 to 4"], res.event_study().loc[(1, 4)].iloc[:4])
+    np.testing.assert_allclose(lines["Quartile 1 to 4"], res.event_study().loc[(1, 4)].iloc[:4])
     with pytest.raises(nr.InputError, match="No worker has 3 consecutive periods"):
         res.event_study(3)
 

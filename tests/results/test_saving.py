@@ -185,7 +185,7 @@ def test_a_version_1_file_opens_whole():
     assert "95% interval, q = 1" in str(components.summary(inference=True))
     assert "clustered by firm (6)" in str(loaded.summary())
     assert "Verdict" in str(loaded.network.summary())
-    assert "var(firm)" in str(nr.summary_col(loaded))
+    assert "Variance of firm effects" in str(nr.summary_col(loaded))
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -22,6 +22,7 @@ from netreg.inference.leave_out_se._form_variance import Limit, Spectrum
 from netreg.inference.leave_out_se._restriction_tests import difference_matrix
 from netreg.inference.leave_out_se._sampling import Sampling
 from netreg.inference.leave_out_se._unit_system import FormMatrix, combination
+from netreg.inference.leave_out_se._variance_model import VarianceDesign
 from netreg.inference.regression._least_squares import LeastSquares, least_squares
 from netreg.inference.regression._linear_fit import fit_rows, residual_df
 from netreg.linalg._grouping import as_codes, combine, group_mean, group_sum
@@ -31,13 +32,14 @@ from netreg.linalg._projection import Algorithm
 @dataclass(frozen=True)
 class Misfit:
     """`rows` have a plug-in and a leave-out figure, and the error of the second. The `statistic` is
-    standard normal if the `restrictions` hold, on so many `cells` and `observations`."""
+    standard normal if the `restrictions` hold, on so many `cells`. `levels` counts the workers and
+    the firms."""
 
     rows: dict[str, list[float]]
     statistic: float
     restrictions: int
     cells: int
-    observations: int
+    levels: tuple[int, int]
 
 
 def _one_way(name: str, codes: Ints) -> Term:
@@ -47,26 +49,32 @@ def _one_way(name: str, codes: Ints) -> Term:
 
 class _CellMeans:
     def __init__(self, additive: CodedRows, cell: Ints, algorithm: Algorithm) -> None:
-        none = additive.exog[:, :0]
+        none, sides = additive.exog[:, :0], additive.sides
+        self._levels = sides[0].size if len(sides) == 2 else additive.nobs, sides[-1].size
         self.cells = replace(additive, terms=(_one_way("cell", cell),), exog=none, exog_names=())
         errors = ErrorModel("observation", "joint", algorithm)
         self.sampling = Sampling(self.cells, fit_rows(self.cells), errors, True)
         self.outcome = self.sampling.outcome
         if not (additive.absorbs_intercept or additive.exog_names):
             self.outcome = self.sampling.uncentred(additive.endog, self.outcome.resid)
+        # The variances go by firm. Cells are too small to have their own.
+        firms, sampling = additive.focal, self.sampling
+        levels = abs(firms.incidence()[sampling.row]) / (1 if firms.origin is None else 2)
+        facts = replace(sampling.facts, levels=levels, log_size=levels @ np.log(firms.totals(None)))
+        self._noise = VarianceDesign(sampling.system, facts).fit(self.outcome.resid)
         self.gap = difference_matrix(self.sampling, additive, None)
         self.restrictions = round(float(self.gap.blocks.sum()))
 
     def figures(self, matrix: FormMatrix, scale: float) -> list[float]:
         outcome = self.outcome
         plugin = outcome.values @ matrix.plugin(outcome.values[:, None])[:, 0]
-        error = Limit.of(Spectrum(matrix), 0, outcome, self.sampling.noise).error
+        error = Limit.of(Spectrum(matrix), 0, outcome, self._noise).error
         return [float(value / scale) for value in (plugin, matrix.estimate(outcome), error)]
 
     def misfit(self, rows: dict[str, list[float]]) -> Misfit:
         _, estimate, error = next(iter(rows.values()))
         statistic = estimate / error if error > 0 else np.nan
-        return Misfit(rows, statistic, self.restrictions, self.cells.focal.size, self.cells.nobs)
+        return Misfit(rows, statistic, self.restrictions, self.cells.focal.size, self._levels)
 
 
 def _on_cycles(graph: Mobility) -> Bools:

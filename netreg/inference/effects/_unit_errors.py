@@ -9,7 +9,6 @@ from netreg._types import Bools, Floats, Ints
 from netreg.design._terms import Term
 from netreg.inference.effects._effect_variances import EffectModel
 from netreg.inference.leave_out_se._sampling import Sampling
-from netreg.inference.regression._variance_fit import OUTER_SHARE
 from netreg.linalg._functionals import variances
 from netreg.linalg._grouping import group_mean
 from netreg.linalg._projection import Algorithm
@@ -17,8 +16,6 @@ from netreg.linalg._projection import Algorithm
 # The leave-out variance serves if its own relative variance is below the first. Above the second
 # times the variance from a level's own links, other links matter, whose noise that does not gauge.
 _STEADY, _LOCAL = 1 / 12, 3.0
-# The model falls short this far below its range of log sizes, if small levels are so much noisier.
-_FAR, _STEEP = 0.5, 1.3
 
 
 class UnitErrors:
@@ -128,15 +125,9 @@ class UnitErrors:
 
     def beyond_model(self, term: Term) -> Bools:
         """The focal levels too small for the model to reach, where variances rise as size falls."""
-        sampling, beyond = self.sampling, np.zeros(term.size, bool)
-        facts = sampling.facts
-        if term.name != sampling.data.focal.name or not facts.linked.any():
-            return beyond
-        variance, size = sampling.variances.sigma[facts.linked], facts.log_size[facts.linked]
-        edge, small = np.quantile(size, [OUTER_SHARE, 0.1])
-        if variance[size <= small].mean() > _STEEP * variance.mean():
-            beyond = np.log(np.maximum(term.totals(None), 1)) < edge - _FAR
-        return beyond
+        if term.name != self.sampling.data.focal.name:
+            return np.zeros(term.size, bool)
+        return np.log(np.maximum(term.totals(None), 1)) < self.sampling.variances.smallest_reached
 
     @staticmethod
     def is_local(modelled: Floats, local: Floats) -> Bools:

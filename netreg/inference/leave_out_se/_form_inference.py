@@ -5,10 +5,12 @@ import pandas as pd
 
 from netreg._errors import warn
 from netreg.inference.leave_out._control_noise import has_controls
+from netreg.inference.leave_out._parts import CONTROLS
 from netreg.inference.leave_out_se._first_order import variance_from_controls
 from netreg.inference.leave_out_se._form_variance import Limit, Spectrum
 from netreg.inference.leave_out_se._sampling import Sampling
 from netreg.inference.leave_out_se._unit_system import FormMatrix, Outcome
+from netreg.inference.leave_out_se._variance_model import Variances
 
 # The share of the variance, and the curvature, beyond which errors are a quarter too large.
 _MOSTLY_NOISE, _CURVED = 0.15, 2.0
@@ -108,15 +110,29 @@ class FormInference:
 
     def _is_far_from_normal(self, row: str) -> bool:
         limit = self.limit(row, 0)
-        if not limit.quadratic > _MOSTLY_NOISE * limit.covariance[-1, -1] > 0:
+        if (
+            row.endswith(f"{CONTROLS})")
+            or not limit.quadratic > _MOSTLY_NOISE * limit.covariance[-1, -1] > 0
+        ):
             return False
         return self.spectrum(row).shares(1)[0] > 0.5 and self.limit(row, 1).curvature > _CURVED
+
+    def _is_beyond_model(self, row: str) -> bool:
+        if not isinstance(noise := self.sampling.noise, Variances):
+            return False
+        beyond = noise.facts.log_size < noise.smallest_reached
+        return bool(np.sum(self.spectrum(row).leading(1)[1][beyond] ** 2) > 0.3)
 
     def bounds(self, alpha: float, q: int | str) -> pd.DataFrame:
         orders = dict.fromkeys(self.rows, 0)
         for row in self.forms:
             orders[row] = self.spectrum(row).weak_directions() if q == "auto" else int(q)
         limits = self._announced(orders)
+        if rows := [row for row in self.forms if orders[row] and self._is_beyond_model(row)]:
+            warn(
+                f"{', '.join(rows)}: the interval may be too narrow. It leans on a few levels so "
+                "small that they take the variance of larger ones, which are less noisy. Drop them."
+            )
         bounds = {
             row: at.interval(self.estimates[row], alpha, q == "auto") for row, at in limits.items()
         }

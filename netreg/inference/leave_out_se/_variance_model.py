@@ -21,7 +21,7 @@ from scipy import sparse
 
 from netreg._types import Bools, Floats, Ints
 from netreg.inference.leave_out_se._unit_system import FormMatrix, UnitSystem
-from netreg.inference.regression._variance_fit import hat_functions, not_negative
+from netreg.inference.regression._variance_fit import OUTER_SHARE, hat_functions, not_negative
 from netreg.linalg._grouping import group_mean, group_sum
 from netreg.linalg._projection import random_signs
 
@@ -31,6 +31,8 @@ _PRIOR = 2.0
 # Random probes go on until they add this share of error to a variance; the second on large samples.
 _PROBE_ERROR, _ROUGH_ERROR, _LARGE = 0.015, 0.04, 200_000
 _MAX_BATCHES = 64
+# The model falls short this far below its range of log sizes, if small levels are so much noisier.
+_FAR, _STEEP = 0.5, 1.3
 # Stayers get match effects, and those are said to be sure, at these many standard errors.
 LIKELY, SURE = 2.0, 4.0
 
@@ -82,6 +84,16 @@ class Variances:
     def covariance(self, columns: Floats) -> Floats:
         sums = self.loads.T @ columns
         return columns.T @ (columns * self.sigma[:, None]) + sums.T @ (sums * self.tau[:, None])
+
+    @property
+    def smallest_reached(self) -> float:
+        """The log size below which variances are too small, if they rise as size falls."""
+        linked = self.facts.linked
+        if not linked.any():
+            return -np.inf
+        variance, size = self.sigma[linked], self.facts.log_size[linked]
+        edge, small = np.quantile(size, [OUTER_SHARE, 0.1])
+        return edge - _FAR if variance[size <= small].mean() > _STEEP * variance.mean() else -np.inf
 
     def draw(self, rng: np.random.Generator) -> Floats:
         errors = random_signs(rng, len(self.sigma))

@@ -100,7 +100,11 @@ def _grouped(
         frames["between"] = pd.DataFrame([found.values[b][0] for b in between], names, COLUMNS)
     facts, dropped = request.header(settled, found.found.draws)
     notes = dropped + notes + request.notes(settled, labels)
-    return GroupedComponents(title, frames, facts, notes, {"plot": shown}, errors)
+    # A group that is one worker or one firm is named by its id.
+    sides = counts.drop(columns=["rows", "weight", "movers"], errors="ignore")
+    about: dict[str, Any] = {"plot": shown, "ids": bool((sides.max() == 1).any())}
+    about["cite"] = ["kline2020"] if between else ["kline2020", "lachowska2023"]
+    return GroupedComponents(title, frames, facts, notes, about, errors)
 
 
 def _read_groups(settled: Settled, column: Any) -> tuple[Ints, pd.Index]:

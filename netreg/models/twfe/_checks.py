@@ -20,7 +20,7 @@ from netreg.inference.regression._hypothesis import HypothesisTest
 from netreg.inference.regression._least_squares import LeastSquares, mean, variance
 from netreg.inference.regression._linear_fit import residual_df
 from netreg.linalg._projection import Algorithm
-from netreg.report._content import dropped_note
+from netreg.report._content import dropped_note, sample_counts
 from netreg.results._analyses import EventStudy, GoodnessOfFit
 from netreg.results._analysis import Analysis
 
@@ -51,7 +51,10 @@ def sample_table(fitted: Rows, rules: list[str]) -> Analysis:
             notes.append(str(error))
             warn(notes[-1])
     table = pd.DataFrame({name: pd.Series(own, dtype=object) for name, own in columns.items()})
-    return Analysis("Samples", {"table": table}, {}, notes)
+    counts = pd.concat([sample_counts(own, name) for name, own in columns.items()])
+    return Analysis(
+        "Samples", {"table": table, "counts": counts}, {}, notes, {"cite": ["kline2020"]}
+    )
 
 
 def residual_table(data: CodedRows, fit: LeastSquares, effects: Floats, bins: int) -> pd.DataFrame:
@@ -87,8 +90,10 @@ def goodness_of_fit(
         "edges": (_lack_of_fit.of_edges, f"changes between levels of {firm} add up", "moves"),
     }
     rows: dict[str, list[float]] = {}
-    tests, notes = {}, []
+    tests: dict[str, Any] = {}
+    notes = []
     facts: dict[str, Any] = {"Observations": data.nobs}
+    levels = {f"Levels of {term.name}": term.size for term in data.sides}
     for name, (measure, null, unit) in kinds.items():
         if (found := measure(net, algorithm)) is None:
             notes.append(f"The {name} that have several {unit} form no cycle, and so test nothing.")
@@ -97,6 +102,7 @@ def goodness_of_fit(
         test = HypothesisTest(null, found.statistic, pvalue, "normal", found.restrictions)
         rows |= found.rows
         tests[name] = asdict(test)
+        levels = {key: min(n, found.levels[at]) for at, (key, n) in enumerate(levels.items())}
         facts[f"{name.capitalize()} with several {unit}, on cycles"] = found.cells
         facts[f"p-value that {null}"] = f"{pvalue:.3f}"
     if not tests:
@@ -107,22 +113,23 @@ def goodness_of_fit(
         )
     notes.append("Both measures take the fitted controls as known, and allow for uneven noise.")
     table = pd.DataFrame.from_dict(rows, "index", float, ["plugin", "leave_out", "std err"])
+    names: dict[str, Any] = {"cite": ["card2013", "kline2024"], "levels": levels}
     residuals = residual_table(data, fit, effects, 10)
     frames = {"table": table, "models": _models(data, fit), "residuals": residuals}
-    return GoodnessOfFit("Goodness of fit", frames, facts, notes, tests)
+    return GoodnessOfFit("Goodness of fit", frames, facts, notes, tests | names)
 
 
 def event_study(data: CodedRows, fit: LeastSquares, window: int | None) -> EventStudy:
     net = net_of_controls(data, fit)
-    means, errors = with_errors(replace(data, endog=net.endog), window)
+    frames = with_errors(replace(data, endog=net.endog), window)
     notes = [
         f"The outcome is net of the fitted controls. Quartiles are those of the mean outcome of "
         f"the coworkers, and errors are clustered by {data.sides[0].name}."
     ]
     return EventStudy(
         f"{data.endog_name} around moves",
-        {"table": means, "errors": errors},
-        {"Moves": int(means["moves"].sum())},
+        frames,
+        {"Moves": int(frames["table"]["moves"].sum())},
         notes,
-        {"outcome": data.endog_name},
+        {"outcome": data.endog_name, "cite": ["card2013"]},
     )

@@ -1,6 +1,6 @@
 """Do two groups face the same effects?"""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,8 +19,10 @@ from netreg.linalg._projection import Algorithm
 from netreg.models.twfe._gelbach import split_table
 from netreg.models.twfe._results import TWFEResults, refits_of
 from netreg.report import _plots
-from netreg.report._content import Block, Content
+from netreg.report._content import Block, Content, sample_counts
+from netreg.report._disclosure import Disclosure
 from netreg.report._late import summarize
+from netreg.report._papers import papers_for
 from netreg.results._analyses import GapSplit
 
 if TYPE_CHECKING:
@@ -117,11 +119,45 @@ class EffectComparison:
         notes = ["Each pair of parts adds up to the gap. The errors hold the jobs fixed."]
         if absent := len(wanted) - int(chosen.sum()):
             notes.append(f"{count(absent, 'reference level')} lie outside the common ones.")
+        names = {"cite": ["card2016"], "levels": self._levels(int(chosen.sum()))}
         title = f"Gap in the effects of {self.term}: {a} less {b}"
-        return GapSplit(title, {"table": split_table(parts, "gap", alpha)}, facts, notes)
+        return GapSplit(title, {"table": split_table(parts, "gap", alpha)}, facts, notes, names)
 
-    def summary(self) -> "Summary":
+    def _levels(self, common: int) -> dict[str, int]:
+        """The workers of the smaller group, and so many levels."""
+        data, found = self._found.sampling.data, {}
+        if (first := data.sides[0]).name != self.term:
+            in_second = self._found.term.codes >= self._found.levels[1].min()
+            n = min(len(np.unique(first.codes[rows])) for rows in (in_second, ~in_second))
+            found[f"Levels of {first.name}"] = n
+        return found | {f"Levels of {self.term}": common}
+
+    def cite(self) -> list[str]:
+        """The papers to cite for these results.
+
+        Returns
+        -------
+        list of str
+        """
+        return papers_for(["kline2020"])
+
+    def summary(
+        self,
+        *,
+        labels: Mapping[str, str] | None = None,
+        digits: int | None = None,
+        disclosure: bool | Disclosure = False,
+    ) -> "Summary":
         """The table, with the test.
+
+        Parameters
+        ----------
+        labels : mapping, optional
+            Text for any row, column or name. That for a term reaches every row that names it.
+        digits : int, optional
+            Decimals. By default four, and more in a column that needs them.
+        disclosure : bool or Disclosure
+            Round, mask what rests on few workers or firms, and list the counts behind each figure.
 
         Returns
         -------
@@ -132,13 +168,15 @@ class EffectComparison:
             "Test of equality": self.test.statistic,
             "p-value": f"{self.test.pvalue:.3f}",
         }
-        return summarize(
-            Content(
-                f"Effects of {self.term} in two groups",
-                [Block.of_facts(facts), Block.of(self.table)],
-                self._notes,
-            )
+        words = {f"var({g})": f"Variance of effects, {g}" for g in self._names}
+        words |= dict(zip(self.table.index[[2, 5]], ("Covariance", "Correlation")))
+        content = Content(
+            f"Effects of {self.term} in two groups",
+            [Block.of_facts(facts), Block.of(self.table)],
+            self._notes,
+            counts=sample_counts(self._levels(len(self.effects))),
         )
+        return summarize(content, words | dict(labels or {}), digits, disclosure)
 
     def plot(self, bins: int = 20, *, ax: "Axes | None" = None) -> "Axes":
         """Plot b's effects against a's, in bins of equal weight, with both slopes (Figure 1).

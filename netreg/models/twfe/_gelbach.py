@@ -140,4 +140,10 @@ def gelbach(
     facts["Clustered by"] = name
     notes = ["Each part is the base model's coefficient for that part of the full fit."]
     frames = {"table": split_table(parts, "base", alpha)}
-    return GapSplit(f"Parts of the coefficient of {coefficient}", frames, facts, notes)
+    return GapSplit(
+        f"Parts of the coefficient of {coefficient}",
+        frames,
+        facts,
+        notes,
+        {"cite": ["gelbach2016"]},
+    )

@@ -1,6 +1,9 @@
 """Least squares with any number of fixed effects."""
 
+from typing_extensions import Never
+
 from netreg._options import CovKwds, CovType
+from netreg._pointers import refuse_arguments
 from netreg._progress import showing
 from netreg.base._linear_model import LinearModel
 from netreg.models.twfe._results import TWFEResults
@@ -36,6 +39,7 @@ class TWFE(LinearModel):
         use_t: bool | None = None,
         *,
         progress: bool | None = None,
+        **others: Never,
     ) -> TWFEResults:
         """Estimate the coefficients and the effects.
 
@@ -52,6 +56,8 @@ class TWFE(LinearModel):
             Student's t or the normal. The default is t for ``"nonrobust"`` and ``"cluster"``.
         progress : bool, optional
             Show bars after two seconds. The default is to do so on a terminal or in a notebook.
+        **others
+            There are none. Those of other packages, such as `vcov`, get an error that names ours.
 
         Returns
         -------
@@ -64,5 +70,6 @@ class TWFE(LinearModel):
         >>> nr.twfe("y ~ x | firm", df).fit().params.round(6).to_dict()
         {'x': 2.5}
         """
+        refuse_arguments(others, "fit()")
         with showing(progress):
             return TWFEResults(self, *self._estimate(cov_type, cov_kwds, use_t))

@@ -108,7 +108,14 @@ def rolling(request: Request, window: int, step: int, time: Any) -> GroupedCompo
     facts, notes = _described(request, list(found.values()))
     notes += ["Each window has its own fit and its own leave-out sample.", *said.values()]
     title = f"Variance components in windows of {window} periods"
-    return GroupedComponents(title, frames, facts, notes, {"plot": _shown(data)}, errors)
+    return GroupedComponents(
+        title,
+        frames,
+        facts,
+        notes,
+        {"plot": _shown(data), "cite": ["kline2020", "lachowska2023"]},
+        errors,
+    )
 
 
 def attrition(request: Request, shares: Sequence[float], repeats: int) -> Attrition:
@@ -142,6 +149,6 @@ def attrition(request: Request, shares: Sequence[float], repeats: int) -> Attrit
         frames,
         facts,
         notes,
-        {"plot": _shown(data)},
+        {"plot": _shown(data), "cite": ["kline2020", "bonhomme2023"]},
         lambda: {"errors": over_repeats(partial(_errors, request)).mean()},
     )

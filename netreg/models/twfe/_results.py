@@ -2,17 +2,20 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Literal
+from typing import Literal, cast
 
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
+from typing_extensions import Unpack
 
 from netreg._errors import InputError, check_choice, check_fraction
 from netreg._options import (
     AlgorithmName,
     ConnectedSets,
     Controls,
+    CovKwds,
+    CovType,
     DaskClient,
     EvalEnv,
     LeaveOut,
@@ -63,6 +66,22 @@ class TWFEResults(SectionResults):
         if has_mover_network(data):
             shocks = ShockModels(partial(mover_shocks, data, fit), Algorithm(draws=SHOCK_DRAWS))
         super().__init__(model, fit, covariance, options, shocks, "leave_out")
+
+    def get_robustcov_results(
+        self, cov_type: CovType = "HC1", use_t: bool | None = None, **cov_kwds: Unpack[CovKwds]
+    ) -> "TWFEResults":
+        """The same fit with another covariance, at no cost of solving again.
+
+        Parameters
+        ----------
+        cov_type, use_t, **cov_kwds
+            As in `TWFE.fit`, such as ``"cluster", groups="firm"``.
+
+        Returns
+        -------
+        TWFEResults
+        """
+        return cast("TWFEResults", self.model.fit(cov_type, cov_kwds, use_t))
 
     def variance_components(
         self,

@@ -42,6 +42,9 @@ class ProjectionResults(Results):
         described = {"estimator": "projection", "formula": self._info["Formula"], "levels": {}}
         return replace(super()._profile(), outcome=outcome, **described)
 
+    def _papers(self) -> list[str]:
+        return ["kline2020"]
+
     def _content(self, alpha: float) -> Content:
         return replace(super()._content(alpha), title="Projection of estimated effects")
 

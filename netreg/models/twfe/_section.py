@@ -16,9 +16,9 @@ from netreg._options import (
     PrunedSample,
 )
 from netreg._progress import showing
-from netreg.base._linear_results import LinearResults
 from netreg.linalg._projection import Algorithm
 from netreg.models.twfe import _by_group, _checks, _refitting, _shrinking
+from netreg.models.twfe._habits import FamiliarResults
 from netreg.models.twfe._request import Request
 from netreg.report import _analysis_plots
 from netreg.results._analyses import EventStudy, GoodnessOfFit, Shrinkage
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 A = TypeVar("A", bound=Analysis)
 
 
-class SectionResults(LinearResults):
+class SectionResults(FamiliarResults):
     """Samples, components by group and over time, shrinkage, and checks of the model."""
 
     @contextmanager

@@ -11,7 +11,6 @@ from netreg._options import EvalEnv
 from netreg.design._formula import names_in
 from netreg.inference.effects._shrinkage import level_observables, posterior, prior_variance
 from netreg.inference.leave_out._error_model import Settled
-from netreg.linalg._grouping import combine, group_count
 from netreg.models.twfe._request import Request
 from netreg.report._content import dropped_note
 from netreg.results._analyses import Shrinkage
@@ -78,11 +77,6 @@ def shrink(
         "prior_mean": found.prior_mean,
         "nobs": rows.astype(np.int64),
     }
-    counts = {"rows": figures["nobs"]}
-    for other in (side for side in data.sides if side is not term):
-        counts[other.name] = group_count(term.codes[combine(term.codes, other.codes)[1]], term.size)
-        if settled.merged is not None:
-            counts[other.name] += np.maximum(settled.merged.count - 1, 0).astype(np.int64)
     facts = {"Observations": settled.sample.nobs} | request.facts(settled)
     facts |= {"Prior": prior, "Prior variance": float(variance), "Prior kurtosis": found.kurtosis}
     facts["Algorithm"] = "exact" if found.is_exact else "projection"
@@ -98,9 +92,6 @@ def shrink(
         f"{'given' if is_given else 'a leave-out estimate'}, and is taken as known. Rank 1 is the "
         "largest effect."
     )
-    frames = {
-        "table": pd.DataFrame(figures, term.levels),
-        "counts": pd.DataFrame(counts, term.levels),
-    }
-    names = {"term": name, "alpha": alpha}
+    frames = {"table": pd.DataFrame(figures, term.levels)}
+    names = {"term": name, "alpha": alpha, "ids": True, "cite": ["kline2020", "armstrong2022"]}
     return Shrinkage(f"Shrunken effects of {name}", frames, facts, notes, names)

@@ -1,0 +1,124 @@
+"""The words that a reader sees in place of the keys of a table."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from netreg.report._format import Latex, joined, label
+
+# For headings and for values. Rows are the user's own names, and are left alone.
+_KEYS = {
+    "plugin": "Plug-in",
+    "homoskedastic": "Homoskedastic",
+    "leave_out": "Leave-out",
+    "leave_match_out": "Leave-match-out",
+    "leave_two_out": "Leave-two-out",
+    "shock_robust": "Shock-robust",
+    "node_shock": "Node shocks",
+    "moments": "Moments",
+    "cre": "Random effects",
+    "mixture": "Mixture",
+    "types": "Types",
+    "full": "Full",
+    "connected": "Connected",
+    "mc error": "Simulation error",
+    "nobs": "Rows",
+}
+_ROWS = {"between sets": "Between connected sets", "remainder": "Remainder"}
+_MOMENTS = {
+    "var": ("Variance", "Var."),
+    "sd": ("Standard deviation", "S.d."),
+    "cov": ("Covariance", "Cov."),
+    "2 cov": ("2 × covariance", "2 × cov."),
+    "corr": ("Correlation", "Corr."),
+}
+_PARTS = {"y": "the outcome", "resid": "residuals", "xb": "controls"}
+_PHRASES = {"match effect": "match effects", "edge effect": "edge effects"}
+_PHRASES["edge effect unexplained"] = "edge effects, unexplained"
+_MOMENT = re.compile(rf"({'|'.join(_MOMENTS)})\((.+)\)")
+_DUMMY = re.compile(r"(?:C\(([^,()]+)[^\[]*\)|([^\[]+))\[(?:T\.)?(.+)\]|(.+?)::(.+)")
+
+
+class Words:
+    """A label for a whole key wins. Else one for a name reaches every key that has that name."""
+
+    def __init__(self, labels: Mapping[Any, str] | None) -> None:
+        self._labels = {label(key): label(text) for key, text in (labels or {}).items()}
+        # Formulas are respaced as they are read, so that I(age**2) becomes I(age ** 2).
+        self._unspaced = {key.replace(" ", ""): text for key, text in self._labels.items()}
+        names = "|".join(map(re.escape, sorted(self._labels, key=len, reverse=True)))
+        self._names = re.compile(rf"(?<![\w.-])({names})(?![\w.(-])") if names else None
+
+    def _own(self, key: str) -> str | None:
+        return self._labels.get(key, self._unspaced.get(key.replace(" ", "")))
+
+    def text(self, text: str) -> str:
+        """With each name that has a label replaced by it."""
+        if (own := self._own(text)) is not None or self._names is None:
+            return text if own is None else own
+        pieces = self._names.split(text)
+        return joined(*(self._labels[p] if k % 2 else p for k, p in enumerate(pieces)))
+
+    def _part(self, name: str) -> str:
+        if name in _PARTS | _PHRASES:
+            return (_PARTS | _PHRASES)[name]
+        first, within, second = name.partition(" within ")
+        if within:
+            return joined(self.text(first), " effects within ", self.text(second))
+        return joined(self.text(name), " effects")
+
+    def _moment(self, kind: str, names: list[str], short: bool) -> str:
+        if short:
+            plain = {"y": "outcome", "resid": "residual", "xb": "controls"}
+            parts = [piece for n in names for piece in (", ", plain.get(n) or self.text(n))][1:]
+            return joined(_MOMENTS[kind][1], " ", *parts)
+        parts = [self._part(names[-1])]
+        if len(names) == 2:
+            is_plain = names[0] not in _PARTS and names[1] not in _PARTS
+            parts[:0] = [self.text(names[0]) if is_plain else self._part(names[0]), " and "]
+        return joined(_MOMENTS[kind][0], " of ", *parts)
+
+    def _factor(self, factor: str) -> str:
+        if self._own(factor) is None and (found := _DUMMY.fullmatch(factor)):
+            name, level = found[1] or found[2] or found[4], found[3] or found[5]
+            own = self._own(factor.partition("[")[0]) or self._own(name)
+            if own is not None:
+                return joined(own, ": ", level)
+        return self.text(factor)
+
+    def row(self, key: Any, short: bool = False) -> str:
+        if (own := self._own(key := label(key))) is not None:
+            return own
+        if (found := _MOMENT.fullmatch(key)) and len(names := found[2].split(", ")) <= 2:
+            return self._moment(found[1], names, short)
+        if key.startswith("fe(") and key.endswith(")"):
+            return self._part(key[3:-1])
+        factors = re.split(r"(?<!:):(?![: ])(?![^(\[]*[)\]])", key)
+        worded = list(map(self._factor, factors))
+        if worded == factors:
+            return _ROWS.get(key, key)
+        return joined(*[piece for factor in worded for piece in (" × ", factor)][1:])
+
+    def heading(self, key: Any) -> str:
+        if self._own(key := label(key)) is None and key in _KEYS:
+            return _KEYS[key]
+        if re.fullmatch(r"(rank|node_shock|prior)_\w+", key):
+            return key.replace("_", " ").capitalize()
+        return self.row(key, short=True)
+
+    def note(self, text: str) -> str:
+        """With words for the components that it names."""
+        pieces = re.split(r"\b((?:var|cov|corr)\([^()]+\))", text)
+        for at in range(1, len(pieces), 2):
+            if self._own(key := pieces[at]) is None and not isinstance(own := self.row(key), Latex):
+                is_first = pieces[at - 1].endswith(". ") or pieces[:at] == [""]
+                pieces[at] = ("The " if is_first else "the ") + own[0].lower() + own[1:]
+            else:
+                pieces[at] = self.row(key)
+        return joined(*pieces)
+
+    def value(self, text: str) -> str:
+        return _KEYS[text] if "_" in text and text in _KEYS else self._labels.get(text, text)
+
+    def estimator(self, key: Any) -> str:
+        return _KEYS.get(key, label(key))
