@@ -2,6 +2,8 @@
 
 import inspect
 import re
+import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -33,6 +35,18 @@ def test_the_examples_of_a_page_run_without_warnings(page, tmp_path, monkeypatch
     assert names["nr"] is nr
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+    if page.name == "index.md" and shutil.which("pdflatex"):
+        done = subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], capture_output=True)
+        assert done.returncode == 0 and b"Overfull \\hbox" not in done.stdout
+
+
+def test_the_site_builds_without_warnings(tmp_path):
+    for folder in ("docs", "notebooks"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    command = [sys.executable, "-m", "sphinx", "-W", "-q", tmp_path / "docs", tmp_path / "site"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "netreg.TWFEResults.shrink" in read(tmp_path / "site" / "reference.html")
 
 
 def test_links_lead_somewhere():
@@ -54,7 +68,8 @@ def test_the_reference_names_everything_public():
         re.findall(r"\w+", " ".join(re.findall(r"`[^`]+`", read(ROOT / "docs/api.md"))))
     )
     classes = [c for c in (getattr(nr, name) for name in nr.__all__) if inspect.isclass(c)]
-    members = {m for c in classes if not issubclass(c, Exception) for m in dir(c) if m[0] != "_"}
+    own = [c for c in classes if not issubclass(c, Exception | str)]
+    members = {m for c in own for m in dir(c) if m[0] != "_"}
     assert {*nr.__all__, *nr.datasets.__all__, *members} - documented == set()
 
 

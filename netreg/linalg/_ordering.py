@@ -123,7 +123,7 @@ class _Remaining:
         return _Remaining(names, indptr, indices[: indptr[-1]])
 
 
-def _untouched(pattern: Pattern) -> Plan:
+def untouched(pattern: Pattern) -> Plan:
     place = np.arange(pattern.n_values, dtype=np.int32)
     indptr = offsets(group_count(pattern.rows, pattern.size))
     return Plan(place[: pattern.size], 0, indptr, pattern.cols, place, pattern)
@@ -139,7 +139,7 @@ def plan_elimination(
     """
     degree = group_count(pattern.rows, pattern.size) + group_count(pattern.cols, pattern.size)
     if pattern.size == 0 or degree.min() > max(max_degree, _THINNING_DEGREE):
-        return None if max_core is not None and pattern.size > max_core else _untouched(pattern)
+        return None if max_core is not None and pattern.size > max_core else untouched(pattern)
     whole = pattern.adjacency()
     graph = _Remaining(np.arange(pattern.size, dtype=np.int32), whole.indptr, whole.indices)
     del whole

@@ -8,6 +8,7 @@ import numpy as np
 from netreg._errors import TooLargeError
 from netreg._memory import memory_limit
 from netreg._types import Floats, Ints
+from netreg.linalg._bands import BandedCore, Bands
 from netreg.linalg._components import connected_components
 from netreg.linalg._conjugate_gradients import column_products
 from netreg.linalg._dense import DenseCore
@@ -15,7 +16,7 @@ from netreg.linalg._elimination import Elimination, System
 from netreg.linalg._gram import Gram, SparseRows
 from netreg.linalg._iterative import TIGHT, IterativeCore
 from netreg.linalg._lanes import WIDTH
-from netreg.linalg._ordering import Plan, plan_elimination
+from netreg.linalg._ordering import Plan, plan_elimination, untouched
 from netreg.linalg._pattern import Pattern
 from netreg.linalg._rounding import check_sandwich
 from netreg.linalg._slow_modes import SlowModes
@@ -29,15 +30,21 @@ SPARSE_DEGREE, DENSE_DEGREE = 12, 120
 SMALL_CORE = 800
 # "auto" is exact up to this size of the dense core.
 QUICK_CORE = 10_000
+# A core of at least the first size is taken by bands, if their work is below the second number and
+# saves the third factor.
+_LONG_CORE, _QUICK_BANDS, _SAVING = 3_000, 2e10, 100
 
 
 class ExactInverse:
     """A generalized inverse Z, applied to vectors or read on the pattern of the Gram matrix."""
 
-    def __init__(self, outer: Elimination, plan: Plan, diagonal: Floats) -> None:
+    def __init__(
+        self, outer: Elimination, plan: Plan, diagonal: Floats, bands: Bands | None = None
+    ) -> None:
         self._outer, self._diagonal = outer, diagonal
         self._inner = Elimination(outer.core, plan)
-        self._dense = DenseCore(self._inner.core)
+        core = self._inner.core
+        self._dense = DenseCore(core) if bands is None else BandedCore(core, bands)
         self.rank = outer.rank + self._inner.rank + self._dense.rank
 
     def solve(self, rhs: Floats) -> Floats:
@@ -121,13 +128,24 @@ class Solver:
     def _quick_plan(self) -> Plan | None:
         return self._dense_plan(QUICK_CORE)
 
+    @cached_property
+    def _bands(self) -> Bands | None:
+        core = self.fringe.core.pattern
+        if self.signs is None or core.size < _LONG_CORE:
+            return None
+        bands = Bands.of(core)
+        return bands if bands.work <= min(_QUICK_BANDS, core.size**3 / _SAVING) else None
+
     @property
     def exact_is_quick(self) -> bool:
         """Whether "auto" means exact. This depends on the graph alone."""
-        return self._quick_plan is not None
+        return self._bands is not None or self._quick_plan is not None
 
     def exact(self) -> ExactInverse:
         """Its two dense matrices may take half of the free memory."""
+        if self._exact is None and (bands := self._bands) and bands.memory < memory_limit() / 2:
+            whole = untouched(self.fringe.core.pattern)
+            self._exact = ExactInverse(self.fringe, whole, self.diagonal, bands)
         if self._exact is None:
             limit = int(np.sqrt(0.5 * memory_limit() / 16))
             plan = self._quick_plan if limit >= QUICK_CORE else None

@@ -111,7 +111,7 @@ def event_coefficients(ax: MaybeAxes, table: pd.DataFrame, x: str, y: str) -> "A
             at[is_reference], 0 * at[is_reference], "o", color="C0", mfc="white", label="Reference"
         )
         legend(ax)
-    step = -(-len(at) // 15)
+    step = -(-len(at) // 11)
     shown = np.argsort(at)[::step]
     ax.set_xticks(at[shown], [as_text(name) for name in table.index[shown]])
     return ax

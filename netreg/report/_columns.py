@@ -115,10 +115,8 @@ def side_by_side(
         rows.add(f"{labels.get(term, term)} effects", present, shown=shown)
     rows.add("Standard errors", [p.covariance or None for p in profiles])
     rows.rule()
-    rows.add("Observations", [p.nobs if p.estimator else None for p in profiles])
-    rows.add_each(
-        [{f"Levels of {k}": n for k, n in p.levels.items() if p.estimator} for p in profiles]
-    )
+    rows.add("Observations", [p.nobs for p in profiles])
+    rows.add_each([{f"Levels of {k}": n for k, n in p.levels.items()} for p in profiles])
     rows.add("R-squared", [None if np.isnan(p.rsquared) else p.rsquared for p in profiles])
     rows.add_each([p.facts for p in profiles])
     rows.rule()

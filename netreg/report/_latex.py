@@ -8,7 +8,7 @@ from netreg.report._content import Block, Content
 from netreg.report._format import Latex, latex
 
 # In characters: a fact too long for a cell, and a heading that is broken over lines.
-_LONG_FACT, _LONG_HEADING = 40, 13
+_LONG_FACT, _LONG_HEADING = 40, 11
 # A table of more than so many characters across is set in smaller type.
 _SIZES = ((112, r"\tiny"), (92, r"\scriptsize"), (78, r"\footnotesize"), (66, r"\small"))
 
@@ -29,8 +29,11 @@ def _heading(text: str) -> str:
 def _size(tables: list[Block]) -> str:
     widths: dict[int, int] = {}
     for block in tables:
-        for row in ([max(_heading_lines(h), key=len) for h in block.header], *block.rows):
-            widths |= {at: max(widths.get(at, 0), len(cell) + 1) for at, cell in enumerate(row)}
+        for row in (block.header, *block.rows):
+            for at, cell in enumerate(row):
+                is_broken = row is block.header or (at > 0 and block.centred)
+                length = max(map(len, _heading_lines(cell))) if is_broken else len(cell)
+                widths[at] = max(widths.get(at, 0), length + 1)
     size = next((name for bound, name in _SIZES if sum(widths.values()) > bound), "")
     return size and size + r"\setlength{\tabcolsep}{3pt}"
 
@@ -47,7 +50,9 @@ def _lines(block: Block, width: int) -> list[str]:
     for at, (name, *cells) in enumerate(block.rows):
         if at in block.rules and at:
             lines.append(r"\midrule")
-        if block.header or width == 2:
+        if block.centred:
+            lines.append(line([latex(name), *map(_heading, cells)]))
+        elif block.header or width == 2:
             lines.append(line(list(map(latex, [name, *cells]))))
         elif len(cells[0]) <= _LONG_FACT:
             lines.append(

@@ -69,7 +69,12 @@ def ranked_effects(
         ax.vlines(rank[shown], lower, upper, "0.6", linewidth=1, label=interval)
     points(ax, rank, values, n, label="estimate")
     if n <= MAX_NAMED:
-        ax.set_xticks(rank, map(as_text, effects.index[order]), rotation=90, fontsize="small")
+        ax.set_xticks(
+            rank,
+            map(as_text, effects.index[order]),
+            rotation=90,
+            fontsize="small" if n < 25 else "x-small",
+        )
     legend(ax)
     return ax
 

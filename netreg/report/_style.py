@@ -85,6 +85,8 @@ def _table(block: Block, words: Words, digits: int, grows: bool, limit: int | No
         rows.append([name, *cells])
     is_final = block.centred and block.by_column
     header = block.header if is_final else ["", *map(words.heading, frame.columns)]
+    if "coef" not in frame:  # which keeps the headings of statsmodels
+        header = ["Std. error" if name == "std err" else name for name in header]
     return replace(block, header=header, rows=rows)
 
 

@@ -23,8 +23,12 @@ _KEYS = {
     "connected": "Connected",
     "mc error": "Simulation error",
     "nobs": "Rows",
+    "std dev": "Std. dev.",
 }
+_PLAIN = ("additive", "change", "effect", "estimate", "lower", "match", "moves", "rank", "raw")
+_KEYS |= {key: key.capitalize() for key in (*_PLAIN, "share", "upper")}
 _ROWS = {"between sets": "Between connected sets", "remainder": "Remainder"}
+_ROWS |= {"base": "Base model", "explained": "Explained", "full": "Full model", "gap": "Gap"}
 _MOMENTS = {
     "var": ("Variance", "Var."),
     "sd": ("Standard deviation", "S.d."),
@@ -96,7 +100,8 @@ class Words:
         factors = re.split(r"(?<!:):(?![: ])(?![^(\[]*[)\]])", key)
         worded = list(map(self._factor, factors))
         if worded == factors:
-            return _ROWS.get(key, key)
+            is_phrase = key.startswith(("sorting, ", "pay setting, ", "share of "))
+            return key[0].upper() + key[1:] if is_phrase else _ROWS.get(key, key)
         return joined(*[piece for factor in worded for piece in (" × ", factor)][1:])
 
     def heading(self, key: Any) -> str:
@@ -118,6 +123,8 @@ class Words:
         return joined(*pieces)
 
     def value(self, text: str) -> str:
+        if text.startswith(("clustered by ", "projection on ")):
+            return self.text(text)
         return _KEYS[text] if "_" in text and text in _KEYS else self._labels.get(text, text)
 
     def estimator(self, key: Any) -> str:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 # A summary shows at most so many groups, and says so.
 _SHOWN = 60
+_BETWEEN = "Between groups"
 
 
 def _wide(values: pd.Series) -> pd.DataFrame:
@@ -87,14 +88,18 @@ class GroupedComponents(Analysis):
         if len(wide) > _SHOWN:
             title += f", of the {_SHOWN} largest of {len(wide):,} groups; .table has all"
             wide = wide[wide.index.isin(self.counts["rows"].nlargest(_SHOWN).index)]
-        errors = _wide(self.bse).reindex(wide.index) if known else None
-        blocks = [replace(Block.of_estimates(wide, errors, title), counts=self._behind(wide.index))]
+        errors, counts = (
+            _wide(self.bse).reindex(wide.index) if known else None,
+            self._behind(wide.index),
+        )
         if "between" in self._frames:
-            between = self.between.iloc[:, -1:].T.set_axis(["Between groups"])
-            errors = self.between_bse.to_frame("Between groups").T if known else None
-            between = between.astype(object).reindex(columns=wide.columns, fill_value="")
-            blocks.append(Block.of_estimates(between, errors))
-        return blocks
+            between = self.between.iloc[:, -1].reindex(wide.columns).astype(object)
+            between = between.where(wide.columns.isin(self.between.index), "")
+            wide = pd.concat([wide, between.to_frame(_BETWEEN).T])
+            if errors is not None:
+                errors = pd.concat([errors, self.between_bse.to_frame(_BETWEEN).T])
+            counts = pd.concat([counts, self._behind(self.counts.index).min().to_frame(_BETWEEN).T])
+        return [replace(Block.of_estimates(wide, errors, title), counts=counts)]
 
     def _behind(self, groups: pd.Index) -> pd.DataFrame:
         return self.counts.drop(columns=["rows", "weight"], errors="ignore").loc[groups]

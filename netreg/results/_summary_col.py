@@ -89,8 +89,11 @@ def _column(name: str, fit: Any, vc: VarianceComponents | None) -> Column:
         return Column(name, *_coefficients(fit), *(() if vc is None else figures_of(vc).column()))
     assert vc is not None
     components, errors, method = (figures := figures_of(vc)).column()
-    method |= {k: n for k, n in figures.facts.items() if k.startswith(("Levels of ", "Movers"))}
-    return Column(name, Profile("", "", "", vc.nobs), pd.DataFrame(), components, errors, method)
+    levels = {k[10:]: n for k, n in figures.facts.items() if k.startswith("Levels of ")}
+    method["Observations decomposed"] = None
+    return Column(
+        name, Profile("", "", "", vc.nobs, levels), pd.DataFrame(), components, errors, method
+    )
 
 
 def _released(column: Column, fit: Any, vc: Any, rule: Disclosure) -> tuple[Column, pd.DataFrame]:
@@ -214,4 +217,4 @@ def summary_col(
         columns, counts = [column for column, _ in both], pd.concat([own for _, own in both])
     content = side_by_side(columns, order, drop_omitted, stars, labels or {})
     content = replace(content, blocks=[replace(content.blocks[0], counts=counts)])
-    return summarize(content, None, digits, disclosure, grows=True)
+    return summarize(content, labels, digits, disclosure, grows=True)

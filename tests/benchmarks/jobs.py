@@ -6,6 +6,7 @@ coefficient of x and its standard error, clustered by firm.
 
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 
@@ -34,11 +35,13 @@ def netreg_fit(df):
     return [res.params["x"], res.bse["x"]]
 
 
-def xhdfe_decomposition(df, seed=0):
+def xhdfe_decomposition(df, seed=0, **options):
     from xhdfe import akm
 
     worker, firm = (_codes(df[name]) for name in ("worker", "firm"))
-    out = akm.akm_kss(df["y"].to_numpy(), worker, firm, leverages="jla", jla_draws=200, seed=seed)
+    out = akm.akm_kss(
+        df["y"].to_numpy(), worker, firm, leverages="jla", jla_draws=200, seed=seed, **options
+    )
     n = out["sample"]["n_obs"]
     return [out["kss"][name] * (n - 1) / n for name in ("var_alpha", "var_psi", "cov_alpha_psi")]
 
@@ -67,7 +70,6 @@ def pyfixest_fit(df):
 def pytwoway_decomposition(df, seed=0):
     """At its default numbers of draws, on its own leave-out set of collapsed spells."""
     import bipartitepandas as bpd
-    import numpy as np
     import pytwoway as tw
 
     time = df["year"] if "year" in df else df.groupby("worker").cumcount()
@@ -100,8 +102,57 @@ def intervals(method, df, seed):
 
 
 def standard_errors(df, seed):
-    vc = _results(df).variance_components(seed=seed)
-    return [*vc.bse, *vc.conf_int(q=1)["lower"]]
+    vc = _results(df).variance_components(seed=seed, algorithm=_algorithm(df))
+    return [*vc.bse, *vc.conf_int()["lower"]]
+
+
+def _algorithm(df):
+    """That of the unit, but on panels so small that nobody would ask for it."""
+    return "projection" if len(df) > 200_000 else "auto"
+
+
+def xhdfe_errors(df, seed):
+    return xhdfe_decomposition(df, seed, compute_se=True)
+
+
+def joint(more, df, seed):
+    import netreg as nr
+
+    job = np.random.default_rng(0).integers(300, size=(2, len(df)))
+    job = np.where(job[0] < 45, job[1], (df["worker"] + df["firm"]) % 300)
+    res = nr.twfe(f"y ~ fe(worker) + fe(firm) + {more}", df.assign(job=job)).fit()
+    return [
+        res.variance_components(controls="joint", algorithm=_algorithm(df), seed=seed)["var(firm)"]
+    ]
+
+
+def node_shocks(df, seed):
+    import netreg as nr
+
+    res = nr.network_robust("y ~ fe(worker) + fe(firm)", df, time="year").fit()
+    return [res.variance_components()["var(firm)"]]
+
+
+def markets(df, seed):
+    market = df["firm"] * 1000 // (df["firm"].max() + 1)
+    found = _results(df).components_by(market, algorithm=_algorithm(df), seed=seed)
+    return [found.between["leave_out"]["var(firm)"]]
+
+
+def shrink(df, seed):
+    return [_results(df).shrink(algorithm=_algorithm(df), seed=seed).prior_variance]
+
+
+def model(name, df, seed, **options):
+    """With its classes, and at its defaults."""
+    import netreg as nr
+
+    res = (
+        getattr(nr, name).from_formula("y ~ fe(worker) + fe(firm)", df, time="year").fit(**options)
+    )
+    if name == "Sorkin":
+        return [res.effect_table()["std err"].median()]
+    return res.variance_components().table.iloc[1:3, -1].tolist()
 
 
 def interaction(df, seed):
@@ -124,7 +175,16 @@ JOBS = {
         method: {"netreg": partial(intervals, method)}
         for method in ("homoskedastic", "leave_out", "residual_tau", "moments", "shock_robust")
     },
-    "standard_errors": {"netreg": standard_errors},
+    "standard_errors": {"netreg": standard_errors, "xhdfe": xhdfe_errors},
+    "joint_controls": {"netreg": partial(joint, "x + C(year)")},
+    "third_effect": {"netreg": partial(joint, "fe(job)")},
+    "node_shocks": {"netreg": node_shocks},
+    "markets": {"netreg": markets},
+    "shrink": {"netreg": shrink},
+    **{
+        name: {"netreg": partial(model, name)}
+        for name in ("CRE", "GroupedBLM", "Sorkin", "BorovickovaShimer")
+    },
     "tukey": {"netreg": interaction},
     "fit": {
         "netreg": lambda df, seed: netreg_fit(df),

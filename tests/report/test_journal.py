@@ -139,10 +139,10 @@ def test_disclosure_rounds_masks_and_lists_the_counts(res):
     table, text = summary.as_frame(), summary.as_text()
     assert table.loc["C(kind)[T.2]"].eq("(D)").all() and "(D)" not in table.loc["x"].tolist()
     assert table.loc["x", "coef"] == float(f"{res.params['x']:.3e}")
-    assert "Counts behind" in text and "<15 missing x" in " ".join(text.split())
+    assert "Counts behind" in text and "<15 missing covariate" in " ".join(text.split())
     assert not re.search(r"(?<![.\d])(849|213|11)\b", text)
     groups = res.components_by("market").summary(disclosure=True).as_frame()
-    assert groups["var(firm)"].eq("(D)").tolist() == [False, False, False, True]
+    assert groups["var(firm)"].eq("(D)").tolist() == [False, False, False, True, True]
     both = (
         nr.summary_col([res], stars=True, disclosure=nr.Disclosure(firms=12)).as_frame().iloc[:, 0]
     )

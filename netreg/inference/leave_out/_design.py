@@ -197,10 +197,13 @@ def units_of(design: LeaveOutDesign, data: CodedRows, level: str) -> LeftOutUnit
     if level == "worker" and design.border is None:  # stayers add nothing
         label = absorber.cells.columns[:, design.layout.entries[worker].start]
         return _by_cells(design, moving_cells(design.layout, worker), label, within=True)
+    label = cluster_labels(data, level)
+    if level == "match" and group_count(label, int(label.max()) + 1).max() == 1:
+        return _by_observation(design)
     values = (
         np.ones(data.nobs) if data.weights is None else data.weights,
         design.outcome,
         design.resid,
     )
-    rows, label = absorber.cells.take(absorber.cell), cluster_labels(data, level)
+    rows = absorber.cells.take(absorber.cell)
     return LeftOutUnits(*_clustered(design, rows, label, values, level == "worker"))

@@ -1,6 +1,7 @@
 """What a panel loses when each mover's match becomes one row, and each firm's stayers another."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from netreg._types import Floats
 from netreg.design._sample import Sample
@@ -44,3 +45,10 @@ class MergedStayers:
     left_out: Floats
     left_out_by_weight: Floats
     spread: dict[str, Floats]
+
+    @classmethod
+    def of(cls, worker: str, facts: tuple[Any, ...], sums: Floats) -> "MergedStayers":
+        """From the fields up to `weight`, and the rows of `stayer_sums`."""
+        labels = f"var({worker})", f"cov({worker}, xb)", "var(xb)", "var(y)"
+        fields: list[Any] = [*facts, *sums[:5], dict(zip(labels, sums[5:]))]
+        return cls(*fields)

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from netreg._errors import warn
 from netreg.design._terms import Term
+from netreg.inference.leave_out._control_noise import has_controls
 from netreg.inference.leave_out._decomposition import DecompositionOptions
 from netreg.inference.leave_out._error_model import Settled
+from netreg.inference.leave_out._merging import with_stayers_merged
 from netreg.inference.leave_out._parts import CONTROLS, FormBuilder, VariancePart, VarianceParts
 from netreg.inference.leave_out._table import EstimateTable
 from netreg.inference.leave_out_se._first_order import variance_of_plugin
@@ -19,6 +21,12 @@ from netreg.inference.leave_out_se._form_variance import Limit
 from netreg.inference.leave_out_se._merged_variances import variance_of_spread
 from netreg.inference.leave_out_se._sampling import Sampling
 from netreg.inference.leave_out_se._unit_system import FormMatrix, combination
+
+_MANY_ROWS = 30_000
+
+
+def _same(settled: Settled) -> Settled:
+    return settled
 
 
 class ComponentInference(FormInference):
@@ -35,6 +43,7 @@ class ComponentInference(FormInference):
         """`settled` finds the rows again, when they are needed."""
         super().__init__(*table.last_column())
         self._settled, self._options, self._by_lemma = settled, options, split
+        self._table = table
         self._parts = VarianceParts.of(terms, options.by_level, "var(xb)" in self.estimates)
         if split:
             self.sampling.splits  # noqa: B018 - so that a design without paths is refused at once
@@ -42,6 +51,26 @@ class ComponentInference(FormInference):
     @cached_property
     def sampling(self) -> Sampling:
         return Sampling.on(self._settled(), self._options.errors)
+
+    @cached_property
+    def _lighter(self) -> "ComponentInference | None":
+        """The same errors and intervals, from many stayers merged by firm."""
+        settled, options = self._settled(), self._options
+        data = settled.data
+        is_plain = len(data.sides) == len(data.terms) == 2 and not has_controls(data, settled.fit)
+        if not is_plain or settled.merged or options.by_level or options.errors.level != "match":
+            return None
+        if self._by_lemma or data.nobs < _MANY_ROWS or data.layout.absorber.signs is None:
+            return None
+        if data.focal.levels.nlevels > 1:
+            return None
+        errors = replace(options.errors, algorithm=replace(options.errors.algorithm, draws=1))
+        merged = partial(_same, with_stayers_merged(settled))
+        return ComponentInference(merged, data.terms, self._table, replace(options, errors=errors))
+
+    def standard_errors(self) -> pd.Series:
+        lighter = self._lighter
+        return super().standard_errors() if lighter is None else lighter.standard_errors()
 
     @property
     def _joint(self) -> bool:
@@ -127,6 +156,8 @@ class ComponentInference(FormInference):
         return replace(modelled, covariance=modelled.covariance * max(caution, 1.0))
 
     def bounds(self, alpha: float, q: int | str) -> pd.DataFrame:
+        if self._lighter is not None:
+            return self._lighter.bounds(alpha, q)
         bounds, row = super().bounds(alpha, q), f"var({self.sampling.data.sides[0].name})"
         if row in self.forms:
             warn_of_stayers(self.sampling, row, self.limit(row, 0).error, self._options.by_level)

@@ -115,7 +115,12 @@ class FormInference:
             or not limit.quadratic > _MOSTLY_NOISE * limit.covariance[-1, -1] > 0
         ):
             return False
-        return self.spectrum(row).shares(1)[0] > 0.5 and self.limit(row, 1).curvature > _CURVED
+        spectrum = self.spectrum(row)
+        return (
+            spectrum.weak_directions() > 0
+            and spectrum.shares(1)[0] > 0.5
+            and self.limit(row, 1).curvature > _CURVED
+        )
 
     def _is_beyond_model(self, row: str) -> bool:
         if not isinstance(noise := self.sampling.noise, Variances):

@@ -1,6 +1,7 @@
 """The sampling variance of a leave-out estimate, and its behaviour under weak identification."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -9,10 +10,14 @@ from netreg._types import Floats
 from netreg.inference.leave_out_se import _weak_identification
 from netreg.inference.leave_out_se._unit_system import FormMatrix, Outcome, UnitSystem
 from netreg.linalg._eigen import extreme_eigenpairs
+from netreg.linalg._lanes import WIDTH
 from netreg.linalg._projection import random_signs
 
 # A direction is weakly identified if it has this share of the squared eigenvalues (section 7.2).
 WEAK_SHARE = 0.1
+# One with that share lifts the largest of 16 probes above this multiple of their mean, but for a
+# chance of under one in a thousand.
+_STANDS_OUT, _MAX_TURNS = 1.15, 8
 
 
 class UnitNoise(Protocol):
@@ -88,7 +93,38 @@ class Spectrum:
         total = self.sum_of_squares
         return self.leading(k)[0] ** 2 / total
 
+    @cached_property
+    def _weak(self) -> int | None:
+        """From a block of probes, which shows at once if no direction stands out, and else turns
+        toward those that do. None if there may be more of them than it can hold."""
+        system = self.matrix.system
+        image = self.matrix.plugin(next(system.probes(system.n, 1, stream=11)))
+        sizes = np.linalg.eigvalsh(image.T @ image)
+        if not sizes[-1] > _STANDS_OUT * sizes.mean():
+            return 0
+        values = np.zeros(WIDTH)
+        for _ in range(_MAX_TURNS):
+            sizes, turn = np.linalg.eigh(image.T @ image)
+            basis = image @ (turn / np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1])))
+            image, before = self.matrix.plugin(basis), values
+            values, turn = np.linalg.eigh(basis.T @ image)
+            order = np.argsort(-np.abs(values))
+            values, turn = values[order], turn[:, order]
+            if np.all(
+                np.abs(values - before)[values**2 > 0.2 * values[0] ** 2][:3]
+                < 1e-3 * abs(values[0])
+            ):
+                break
+        vectors, probe = basis @ turn, next(system.probes(system.n, 1, stream=12))
+        rest = self.matrix.plugin(probe - basis @ (basis.T @ probe))
+        q = int(np.sum(values**2 >= WEAK_SHARE * (np.sum(image**2) + np.sum(rest**2))))
+        if 0 < q <= WIDTH // 2 and self._found is None:
+            self._found = values[:q], vectors[:, :q].copy()
+        return q if q <= WIDTH // 2 else None
+
     def weak_directions(self) -> int:
+        if not self.matrix.system.sums_exactly and self._weak is not None:
+            return self._weak
         q = int(np.sum(self.shares(3) >= WEAK_SHARE))
         return q if q < 3 else int(np.sum(self.shares(10) >= WEAK_SHARE))
 

@@ -22,6 +22,7 @@ from netreg.linalg._threads import parallel_map, spans
 EXACT_UNITS = 3_000
 PROBE_BATCHES = 8
 _EXACT_WIDTH = 8 * WIDTH
+_SMALL_CORE = 2_000
 _TOLERANCE = 1e-8
 
 
@@ -139,6 +140,12 @@ class UnitSystem:
 
     def outcome(self, values: Floats, constant: Floats) -> Outcome:
         return Outcome(values, constant, self.residuals(values[:, None])[:, 0])
+
+    @property
+    def has_cheap_sandwiches(self) -> bool:
+        """Whether units stand alone, with no covariates, on an exact inverse of a small core."""
+        is_plain = len(self.hat) == self.n and self.basis.shape[1] == 0 and self._random is None
+        return is_plain and self.solver.fringe.core.pattern.size <= _SMALL_CORE
 
     @property
     def sums_exactly(self) -> bool:

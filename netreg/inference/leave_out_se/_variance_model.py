@@ -192,6 +192,8 @@ class VarianceDesign:
     def _expected(self) -> tuple[Floats, Floats]:
         """The moments, and the jobs' squared residuals by level, under each Gₖ."""
         system, moving = self._system, np.flatnonzero(self._moving)
+        if system.has_cheap_sandwiches and len(self._moving) == system.n:
+            return self._expected_by_sandwiches()
         units = sparse.eye_array(system.n, format="csc")[:, self._at]
         batches = int(np.clip(100_000 // system.n, 1, 8))
         moments, by_level = [], []
@@ -215,6 +217,18 @@ class VarianceDesign:
             moments.append(self._moments((own, jobs)))
             by_level.append(self._by_level(jobs))
         return np.hstack(moments), np.hstack(by_level)
+
+    def _expected_by_sandwiches(self) -> tuple[Floats, Floats]:
+        """With a unit for each job, every Gₖ is diagonal, and (MGM)ᵢᵢ is gᵢ(1 − 2Pᵢᵢ) + (PGP)ᵢᵢ."""
+        system, facts, unit = self._system, self._facts, self._system.clusters.left
+        diagonals = np.zeros((system.n, self._of_sigma.shape[1]))
+        diagonals[self._at] = self._of_sigma
+        squares = np.hstack([diagonals, self._of_tau[facts.job] * facts.weight[:, None]])
+        for g in squares.T:
+            g[unit] = g[unit] * (1 - 2 * system.hat) + system.sandwich(system.meat(g[unit]))
+        squares *= system.standardize.diagonal()[:, None] ** 2
+        jobs = self._loads.power(2).T @ squares
+        return self._moments((squares[self._at], jobs)), self._by_level(jobs)
 
     @cached_property
     def _gram(self) -> Floats:

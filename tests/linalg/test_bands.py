@@ -1,0 +1,29 @@
+"""The block tridiagonal inverse of a long, thin core."""
+
+import numpy as np
+
+import netreg as nr
+from netreg.linalg import _solver
+from tests.support.panels import AKM, from_moves
+
+
+def test_bands_give_the_figures_of_the_dense_inverse_on_two_coasts(monkeypatch):
+    rng, name = np.random.default_rng(0), np.random.default_rng(1).permutation(1000)
+    origin = rng.integers(470, size=14_000) + 500 * (np.arange(14_000) % 2)
+    df = from_moves(name[origin], name[origin + rng.integers(1, 31, len(origin))])
+    df["w"] = rng.uniform(0.5, 2, len(df))
+
+    def figures():
+        res = nr.twfe(AKM, df, weights="w").fit()
+        errors = res.effect_table(method="homoskedastic", algorithm="exact")["std err"]
+        return np.r_[res.variance_components(connected_sets="all").table.to_numpy().ravel(), errors]
+
+    expected, made = figures(), []
+    monkeypatch.setattr(_solver, "_LONG_CORE", 100)
+    monkeypatch.setattr(_solver, "_SAVING", 10)
+    banded = _solver.BandedCore
+    monkeypatch.setattr(
+        _solver, "BandedCore", lambda *given: made.append(banded(*given)) or made[-1]
+    )
+    np.testing.assert_allclose(figures(), expected, rtol=1e-8)
+    assert made
