@@ -36,7 +36,7 @@ def test_a_missing_extra_says_how_to_install_it(monkeypatch, panel):
 
 def test_the_demo_prints_a_fit_and_its_decomposition():
     printed = python("import runpy; runpy.run_module('netreg.demo', run_name='__main__')")
-    assert all(part in printed for part in ("TWFE results", "leave_out", "True values"))
+    assert all(part in printed for part in ("TWFE results", "Leave-out", "True values"))
 
 
 @pytest.mark.parametrize(

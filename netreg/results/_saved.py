@@ -62,8 +62,10 @@ class SavedResults(Reported):
 
     Attributes
     ----------
-    rsquared, rsquared_adj : float
-        NaN if the summary did not show them.
+    rsquared : float
+        NaN if the summary did not show it.
+    rsquared_adj : float
+        Likewise.
     """
 
     def __init__(self, state: dict[str, Any]) -> None:

@@ -178,9 +178,9 @@ def test_the_verdict_follows_the_graph():
     def text(network):
         return " ".join(str(network.summary()).split())
 
-    assert "First-order intervals are supported" in text(network_of(combinations(range(30), 2)))
+    assert "The graph is well connected" in text(network_of(combinations(range(30), 2)))
     ring = text(network_of((i, (i + 1) % 400) for i in range(400)))
-    assert "First-order intervals are not supported" in ring
+    assert "The graph is weakly connected" in ring
     assert all(f"{k}0%" in ring for k in range(1, 10))
 
 

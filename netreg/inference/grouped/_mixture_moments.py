@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from netreg._types import Floats
 from netreg.inference.grouped._careers import with_correlation
@@ -48,6 +48,8 @@ class Population:
         return Population(mass, self.mean, self.variance)
 
     def distribution(self) -> dict[str, float]:
+        from scipy import optimize
+
         mass, mean, sd = self.mass.ravel(), self.mean.ravel(), np.sqrt(self.variance.ravel())
         centre = float(mass @ mean)
         spread = float(mass @ ((mean - centre) ** 2 + sd**2))

@@ -76,14 +76,14 @@ class TableRow:
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class Readout:
     """For each observation, a linear functional of θ."""
 
     names: frozenset[str]
     matrix: sparse.csr_array
 
-    def __add__(self, other: "Reading") -> "Reading":
-        return Reading(self.names | other.names, sparse.csr_array(self.matrix + other.matrix))
+    def __add__(self, other: "Readout") -> "Readout":
+        return Readout(self.names | other.names, sparse.csr_array(self.matrix + other.matrix))
 
 
 class Parameters:
@@ -98,17 +98,17 @@ class Parameters:
         self.values: Floats = np.concatenate([self.design.coefs, slopes, [1.0]])
         self.n_effects = len(self.design.coefs)
 
-    def at(self, term: Term, levels: Ints) -> Reading:
+    def at(self, term: Term, levels: Ints) -> Readout:
         """The effects of these levels."""
         columns = levels + self.design.layout.columns[term.name].start
         parts = np.ones(len(levels)), columns, np.arange(len(levels) + 1)
-        return Reading(frozenset([term.name]), self._matrix(parts))
+        return Readout(frozenset([term.name]), self._matrix(parts))
 
     def _matrix(self, parts: tuple[Floats, Ints, Ints]) -> sparse.csr_array:
         return sparse.csr_array(parts, shape=(len(parts[2]) - 1, len(self.values)))
 
     @cached_property
-    def controls(self) -> Reading | None:
+    def controls(self) -> Readout | None:
         """By row."""
         design, merged, n = self.design, self.settled.merged, self.settled.data.nobs
         known = design.controls if merged is None else merged.controls
@@ -116,7 +116,7 @@ class Parameters:
             return None
         if not self.settled.joint:
             parts = known, np.full(n, len(self.values) - 1), np.arange(n + 1)
-            return Reading(frozenset([CONTROLS]), self._matrix(parts))
+            return Readout(frozenset([CONTROLS]), self._matrix(parts))
         absorber, further = design.layout.absorber, np.ones(self.n_effects)
         for term in self.settled.data.main_terms:
             further[design.layout.columns[term.name]] = 0
@@ -124,7 +124,7 @@ class Parameters:
         blocks = [rows @ sparse.diags_array(further), sparse.csr_array((n, 1))]
         if design.border is not None:
             blocks.insert(1, sparse.csr_array(design.border.basis + rows @ design.border.loadings))
-        return Reading(frozenset([CONTROLS]), sparse.csr_array(sparse.hstack(blocks, "csr")))
+        return Readout(frozenset([CONTROLS]), sparse.csr_array(sparse.hstack(blocks, "csr")))
 
     def embedded(self, effects: Floats, slopes: Floats | None = None) -> Floats:
         """Changes of θ, from columns of errors ZX'ε in the effects and of those in the
@@ -150,9 +150,9 @@ class Grouping:
         self.mass = group_sum(group, weights, self.size)
         share = (1.0 if weights is None else weights) / self.mass[group]
         self.average = _members(group, share, self.size)
-        self._means: dict[Reading, tuple[sparse.csr_array, sparse.csr_array]] = {}
+        self._means: dict[Readout, tuple[sparse.csr_array, sparse.csr_array]] = {}
 
-    def _means_of(self, reading: Reading) -> tuple[sparse.csr_array, sparse.csr_array]:
+    def _means_of(self, reading: Readout) -> tuple[sparse.csr_array, sparse.csr_array]:
         """In each group, and over all."""
         if reading not in self._means:
             means = sparse.csr_array(self.average.tocsr() @ reading.matrix)
@@ -166,14 +166,14 @@ class Grouping:
         n = int(pool.max()) + 1
         return _members(pool, self.mass / group_sum(pool, self.mass, n)[pool], n)
 
-    def within(self, first: Reading, second: Reading, pool: Ints | None = None) -> Family:
+    def within(self, first: Readout, second: Readout, pool: Ints | None = None) -> Family:
         """Covariances around each group's own means."""
         pooling = self.pooling(pool)
         products = Products(first.matrix, second.matrix, sparse.csc_array(pooling @ self.average))
         means = Products(self._means_of(first)[0], self._means_of(second)[0], -pooling)
         return Family((products,), (means,), first.names | second.names)
 
-    def between(self, first: Reading, second: Reading) -> Family:
+    def between(self, first: Readout, second: Readout) -> Family:
         """The covariance of the groups' means."""
         (left, left_mean), (right, right_mean) = self._means_of(first), self._means_of(second)
         means = Products(left, right, self.pooling(np.zeros(self.size, np.int32)))

@@ -13,7 +13,7 @@ from netreg._errors import InputError
 from netreg._types import Floats, Ints
 from netreg.design._coded_rows import CodedRows
 from netreg.design._jobs import Jobs
-from netreg.inference.leave_out._families import Family, Grouping, Parameters, Reading, TableRow
+from netreg.inference.leave_out._families import Family, Grouping, Parameters, Readout, TableRow
 from netreg.inference.leave_out._parts import CONTROLS, VariancePart, VarianceParts
 from netreg.inference.regression._rank import pair_components
 from netreg.linalg._grouping import combine, compact
@@ -63,7 +63,7 @@ class _Builder:
     def add_parts(
         self,
         parts: list[VariancePart],
-        moment: Callable[[Reading, Reading], Family],
+        moment: Callable[[Readout, Readout], Family],
         prefix: str = "",
     ) -> None:
         for part in parts:
@@ -71,7 +71,7 @@ class _Builder:
             is_corrected = self._settled.joint or part.second != CONTROLS
             self.table.add(prefix + part.label, family, is_corrected)
 
-    def add_decomposition(self, moment: Callable[[Reading, Reading], Family]) -> None:
+    def add_decomposition(self, moment: Callable[[Readout, Readout], Family]) -> None:
         self.add_parts(self.parts.of_effects, moment)
         for pair in self.parts.pairs:
             over = f"var({pair.first})", f"var({pair.second})"

@@ -128,8 +128,8 @@ class SectionResults(FamiliarResults):
         >>> import netreg as nr
         >>> df = nr.datasets.simulate_panel(600, 12, 4, move_rate=0.3)
         >>> res = nr.twfe("wage ~ fe(worker) + fe(firm)", df, time="year").fit()
-        >>> res.components_by("year").table.index[1]
-        (2000, 'var(firm)')
+        >>> list(res.components_by("year").table.loc[2000].index[:2])
+        ['var(worker)', 'var(firm)']
         """
         with self._request(options) as request:
             found = _by_group.components_by(request, column)
@@ -223,8 +223,8 @@ class SectionResults(FamiliarResults):
         >>> df = nr.datasets.simulate_panel(600, 12, 4, move_rate=0.3)
         >>> res = nr.twfe("wage ~ fe(worker) + fe(firm)", df, time="year").fit()
         >>> yearly = nr.twfe("wage ~ fe(worker) + fe(firm:year)", df).fit()
-        >>> yearly.autocovariance().table.index[3]
-        (1, 'corr(firm:year)')
+        >>> yearly.autocovariance().counts.index.tolist()  # the lags
+        [0, 1, 2, 3]
         """
         with self._request(options) as request:
             found = _by_group.autocovariance(request, by_pair)

@@ -5,6 +5,7 @@ import statsmodels.formula.api as smf
 from scipy import sparse
 
 import netreg as nr
+from netreg.inference.effects import _second_stage
 from netreg.results._variance_components import figures_of
 from tests.support import dense
 from tests.support.panels import AKM, edges, ragged
@@ -31,7 +32,8 @@ def design(df):
 
 @pytest.mark.parametrize("term", ["firm", "worker"])
 @pytest.mark.parametrize("level", ["match", "observation"])
-def test_a_projection_has_the_errors_of_equation_7(term, level):
+def test_a_projection_has_the_errors_of_equation_7(term, level, monkeypatch):
+    monkeypatch.setattr(_second_stage, "_NOISY", np.inf)  # or so few workers get the model
     full = ragged(0, workers=60)
     df, res = (
         leave_out(full),
