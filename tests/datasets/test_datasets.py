@@ -52,4 +52,4 @@ def test_real_data_load_with_credit_and_decompose(package, load, formula, rows):
 
 def test_the_demo_prints_a_fit_and_its_decomposition(capsys):
     demo.main()
-    assert {"R-squared", "Leave-out", "var(firm)"} <= set(capsys.readouterr().out.split())
+    assert {"R-squared", "Leave-out", "Variance"} <= set(capsys.readouterr().out.split())

@@ -125,6 +125,14 @@ def by_group(parameters: Parameters, group: Ints) -> FamilyTable:
     return table
 
 
+def of_everyone(parameters: Parameters) -> FamilyTable:
+    """The variances of the effects and their covariance, as one group."""
+    builder, data = _Builder(parameters), parameters.settled.data
+    everyone = Grouping(np.zeros(data.nobs, np.int32), data.weights)
+    builder.add_parts(builder.parts.of_effects, everyone.within)
+    return builder.table
+
+
 def between_and_within(parameters: Parameters) -> FamilyTable:
     """Song, Price, Guvenen, Bloom and von Wachter (2019)."""
     builder, data = _Builder(parameters), parameters.settled.data

@@ -10,7 +10,7 @@ from netreg.inference.leave_out._control_noise import ControlNoise, has_controls
 from netreg.inference.leave_out._error_model import ErrorModel
 from netreg.inference.leave_out._families import Parameters
 from netreg.inference.leave_out._family_bias import estimate_families, solved_blocks
-from netreg.inference.leave_out._group_tables import FamilyTable
+from netreg.inference.leave_out._group_tables import FamilyTable, of_everyone
 from netreg.inference.leave_out._parts import CONTROLS
 from netreg.inference.leave_out_se._form_inference import FormInference, warn_of_stayers
 from netreg.inference.leave_out_se._form_variance import Limit
@@ -32,7 +32,14 @@ class FamilyInference(FormInference):
     As a `FormInference`, it names a figure by its row, and if that has several, by its number too.
     """
 
-    def __init__(self, table: FamilyTable, parameters: Parameters, errors: ErrorModel) -> None:
+    def __init__(
+        self,
+        table: FamilyTable,
+        parameters: Parameters,
+        errors: ErrorModel,
+        sampling: Sampling | None = None,
+    ) -> None:
+        self._sampling = sampling
         self._table, self.parameters, self._model, units = table, parameters, errors, None
         if table.extra is not None:
             units = self.sampling.checked().system.solver, self.sampling.cluster_noise
@@ -52,9 +59,11 @@ class FamilyInference(FormInference):
             {key: self.random_errors[label][at] for key, (label, at) in self._places.items()},
         )
 
-    @cached_property
+    @property
     def sampling(self) -> Sampling:
-        return Sampling.on(self.parameters.settled, self._model, self._table.extra)
+        if self._sampling is None:
+            self._sampling = Sampling.on(self.parameters.settled, self._model, self._table.extra)
+        return self._sampling
 
     @cached_property
     def _slopes(self) -> dict[str, dict[str, Floats]]:
@@ -178,11 +187,20 @@ class FamilyInference(FormInference):
             else Limit.normal(self._drawn[label][at])
         )
 
+    def shortfall(self, row: str) -> float:
+        """The factor by which a figure's variance exceeds that from draws, if it does."""
+        return max(self.limit(row, 0).covariance[-1, -1] / max(self._drawn[row][0], 1e-300), 1.0)
+
     def errors_by_row(self) -> dict[str, Floats]:
-        """NaN where a figure has none."""
+        """NaN where a figure has none. Those from draws are raised as the whole sample's need."""
         out = {label: np.full(len(values), np.nan) for label, values in self.values.items()}
         if not self._places:
+            whole = FamilyInference(
+                of_everyone(self.parameters), self.parameters, self._model, self.sampling
+            )
+            factors = {row: whole.shortfall(row) for row in whole.rows}
             for label, variance in self._drawn.items():
+                variance = variance * factors.get(label.replace("corr(", "cov("), 1.0)
                 out[label] = np.where(np.isfinite(self.values[label][:, 2]), variance**0.5, np.nan)
         for key, (label, at) in self._places.items():
             out[label][at] = np.sqrt(max(self.limit(key, 0).covariance[-1, -1], 0.0))
