@@ -9,7 +9,9 @@ from scipy import sparse
 from netreg._types import Floats, Ints
 from netreg.linalg._grouping import as_codes, as_floats
 from netreg.linalg._jit import kernel
+from netreg.linalg._lanes import WIDTH, load, multiply_add, spread, store
 from netreg.linalg._pattern import Pattern
+from netreg.linalg._threads import spans
 
 _Compressed = tuple[Ints, Ints, Floats]
 
@@ -18,25 +20,25 @@ _Compressed = tuple[Ints, Ints, Floats]
 def _add_row_products(
     left: _Compressed, right: _Compressed, totals: _Compressed, u: Floats, t: Floats, out: Floats
 ) -> None:
-    lanes = u.shape[1]
-    lu, lt, ru, rt = np.empty(lanes), np.empty(lanes), np.empty(lanes), np.empty(lanes)
-    for i in range(len(left[0]) - 1):
-        for k in range(lanes):
-            lu[k] = lt[k] = ru[k] = rt[k] = 0.0
-        for e in range(left[0][i], left[0][i + 1]):
-            column, value = np.uint32(left[1][e]), left[2][e]
-            for k in range(lanes):
-                lu[k] += value * u[column, k]
-                lt[k] += value * t[column, k]
-        for e in range(right[0][i], right[0][i + 1]):
-            column, value = np.uint32(right[1][e]), right[2][e]
-            for k in range(lanes):
-                ru[k] += value * u[column, k]
-                rt[k] += value * t[column, k]
-        for e in range(totals[0][i], totals[0][i + 1]):
-            form, value = np.uint32(totals[1][e]), totals[2][e] / 2
-            for k in range(lanes):
-                out[form, k] += value * (lu[k] * rt[k] + lt[k] * ru[k])
+    """Twice the symmetric products, for `WIDTH` columns."""
+    (left_at, left_column, left_value), (right_at, right_column, right_value) = left, right
+    total_at, form, weight = totals
+    for i in range(len(left_at) - 1):
+        lu = lt = ru = rt = spread(0.0)
+        for e in range(np.uint32(left_at[i]), np.uint32(left_at[i + 1])):
+            lu = multiply_add(spread(left_value[e]), load(u, left_column[e]), lu)
+            lt = multiply_add(spread(left_value[e]), load(t, left_column[e]), lt)
+        for e in range(np.uint32(right_at[i]), np.uint32(right_at[i + 1])):
+            ru = multiply_add(spread(right_value[e]), load(u, right_column[e]), ru)
+            rt = multiply_add(spread(right_value[e]), load(t, right_column[e]), rt)
+        both = multiply_add(lu, rt, multiply_add(lt, ru, spread(0.0)))
+        for e in range(np.uint32(total_at[i]), np.uint32(total_at[i + 1])):
+            store(out, form[e], multiply_add(spread(weight[e]), both, load(out, form[e])))
+
+
+def _in_lanes(columns: Floats) -> Floats:
+    spare = WIDTH - columns.shape[1]
+    return np.pad(columns, ((0, 0), (0, spare))) if spare else as_floats(columns)
 
 
 def _compressed(matrix: sparse.csr_array | sparse.csc_array) -> _Compressed:
@@ -57,10 +59,18 @@ class Products:
 
     def evaluate(self, u: Floats, t: Floats) -> Floats:
         """u'At for each form's symmetric A, and for each pair of columns."""
-        out = np.zeros((self.totals.shape[0], u.shape[1]))
-        left, right, totals = self._arrays
-        _add_row_products(left, right, totals, as_floats(u), as_floats(t), out)
-        return out
+        assert len(u) == len(t) == self.left.shape[1] == self.right.shape[1]
+        (left, right, totals), found = self._arrays, []
+        if u.shape[1] == 1:
+            crossed = (self.left @ u) * (self.right @ t) + (self.left @ t) * (self.right @ u)
+            return self.totals @ crossed / 2
+        for span in spans(u.shape[1], WIDTH):
+            out = np.zeros((self.totals.shape[0], WIDTH))
+            _add_row_products(
+                left, right, totals, _in_lanes(u[:, span]), _in_lanes(t[:, span]), out
+            )
+            found.append(out[:, : span.stop - span.start] / 2)
+        return np.hstack(found)
 
     def times(self, forms: Floats) -> "Products":
         """The one form that is this combination of ours, without the products that it lacks."""

@@ -15,10 +15,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from netreg._errors import check_choice, check_integer
 from netreg._types import Floats, Ints
-from netreg.linalg._blocks import BlockMatrix, add_outer, zero_block
+from netreg.linalg._blocks import BlockMatrix, add_outer, product, zero_block
 from netreg.linalg._iterative import LOOSE, TIGHT
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import WIDTH
@@ -93,6 +94,8 @@ class CoreDraws:
         self._core = solver.iterative
         self._algorithm, self._solver = algorithm, solver if solver.signs is None else None
         self._slow = solver.slow_modes
+        if solver.signs is None:
+            self._sums = sparse.csr_array(solver.rows.tocsr().T * np.sqrt(solver.weights))
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "known"}
@@ -119,8 +122,8 @@ class CoreDraws:
             bits = rng.integers(0, 2**WIDTH, len(pattern.rows), np.int32)
             _add_edge_draws(pattern.rows, pattern.cols, system.values[pattern.size :], bits, rhs)
         else:
-            noise = random_signs(rng, len(solver.rows)) * np.sqrt(solver.weights)[:, None]
-            rhs = self._core.consistent(solver.fringe.reduce(solver.rows.tocsr().T @ noise))
+            noise = random_signs(rng, len(solver.rows))
+            rhs = self._core.consistent(solver.fringe.reduce(product(self._sums, noise)))
         if self._slow is not None:
             self._slow.fix(rhs)
         u = (self._slow or self._core).solve(rhs, LOOSE)

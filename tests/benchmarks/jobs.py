@@ -162,6 +162,51 @@ def interaction(df, seed):
     return [nr.tukey("y ~ fe(worker) + fe(firm)", df, instruments=instruments).fit().params.item()]
 
 
+def mixture(df, seed):
+    """One start, on ten classes by the firms' mean outcome; and the mean log-likelihood."""
+    import netreg as nr
+
+    formula = "y ~ fe(worker) + fe(firm)"
+    model = nr.GroupedBLM.from_formula(formula, df, time="year", classes=_deciles(df))
+    res = model.fit(starts=1, seed=seed)
+    return [res.llf / (df.groupby("worker")["firm"].nunique() > 1).sum()]
+
+
+def _deciles(df):
+    firms = df.groupby("firm")["y"].agg(["mean", "size"]).sort_values("mean")
+    return (10 * (firms["size"].cumsum() - 1) // len(df)).astype(int)
+
+
+def _event_study(df, classes=None):
+    import bipartitepandas as bpd
+
+    more = {} if classes is None else {"g": df["firm"].map(classes)}
+    frame = bpd.BipartiteDataFrame(i=df["worker"], j=df["firm"], y=df["y"], t=df["year"], **more)
+    frame = frame.clean(bpd.clean_params({"verbose": False})).collapse(is_sorted=True, copy=False)
+    if classes is None:
+        frame = frame.cluster(bpd.cluster_params({"grouping": bpd.grouping.KMeans(n_clusters=10)}))
+    return frame.to_eventstudy(is_sorted=True, copy=False)
+
+
+def pytwoway_cre(df, seed):
+    import pytwoway as tw
+
+    estimator = tw.CREEstimator(_event_study(df).get_cs(), tw.cre_params({"ncore": 1}))
+    estimator.fit()
+    return [estimator.summary[name] for name in ("tot_var", "tot_cov")]
+
+
+def pytwoway_mixture(df, seed):
+    import pytwoway as tw
+
+    frame = _event_study(df, _deciles(df))
+    moving = frame.get_worker_m(is_sorted=True)
+    estimator = tw.BLMEstimator(tw.blm_params({"nl": 6, "nk": 10, "verbose": 0}))
+    rng = np.random.default_rng(seed)
+    estimator.fit(frame.loc[moving], frame.loc[~moving], n_init=1, n_best=1, rng=rng)
+    return [estimator.model.lik1]
+
+
 # job -> package -> function(df, seed)
 JOBS = {
     "exact": {"netreg": lambda df, seed: netreg_decomposition(df, "exact")},
@@ -183,8 +228,10 @@ JOBS = {
     "shrink": {"netreg": shrink},
     **{
         name: {"netreg": partial(model, name)}
-        for name in ("CRE", "GroupedBLM", "Sorkin", "BorovickovaShimer")
+        for name in ("GroupedBLM", "Sorkin", "BorovickovaShimer")
     },
+    "CRE": {"netreg": partial(model, "CRE"), "pytwoway": pytwoway_cre},
+    "mixture": {"netreg": mixture, "pytwoway": pytwoway_mixture},
     "tukey": {"netreg": interaction},
     "fit": {
         "netreg": lambda df, seed: netreg_fit(df),

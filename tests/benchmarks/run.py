@@ -126,6 +126,8 @@ def run_case(design, job, pythons, options, exact):
             if errors is None or not errors.any()
             else f"{np.sqrt((errors**2).mean(axis=0)).max():.1e}"
         )
+        if job in ("mixture", "CRE"):  # which have no exact value, so the figures stand instead
+            error = ", ".join(f"{value:.5f}" for value in figures.mean(axis=0))
         ratio = f"{seconds / ours:.1f}" if ours and package != "netreg" else ""
         peak = max(run["peak"] for run in runs)
         print(

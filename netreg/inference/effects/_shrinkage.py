@@ -4,7 +4,7 @@ The prior ψⱼ ~ (zⱼ'γ, τ²) is one more observation for each level, that �
 weight 1/τ². The other rows are weighted by their modelled precision, and all else has a flat prior.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, sparse
@@ -16,12 +16,16 @@ from netreg.design._coded_rows import CodedRows
 from netreg.design._observables import with_observables
 from netreg.design._terms import Term
 from netreg.inference.effects._robust_intervals import robust_critical_values
+from netreg.inference.leave_out._control_noise import has_controls
+from netreg.inference.leave_out._design import net_of_controls
 from netreg.inference.leave_out._error_model import ErrorModel, Settled
 from netreg.inference.leave_out._families import Family, Parameters
 from netreg.inference.leave_out._family_bias import estimate_families
+from netreg.inference.leave_out._merging import gains_from_merging, with_stayers_merged
 from netreg.inference.leave_out_se._sampling import Sampling
 from netreg.inference.regression._hypothesis import critical_value
 from netreg.inference.regression._least_squares import LeastSquares, least_squares
+from netreg.inference.regression._linear_fit import fit_rows
 from netreg.inference.regression._normalization import Normalization
 from netreg.inference.regression._ridge import prior_rows
 from netreg.linalg._absorber import Absorber
@@ -200,11 +204,19 @@ def posterior(
     """On a connected sample, whose rows need not be such as can be left out."""
     algorithm = errors.algorithm
     level = "match" if errors.level == "worker" else errors.level
-    sampling = Sampling.on(settled, ErrorModel(level, errors.controls, algorithm))
-    absorber, fit = _with_prior(sampling, term, basis, variance)
-    solver, data = absorber.solver, settled.data
-    functionals = _normalized(sampling, term, solver.size)
+    data, rough = settled.data, replace(algorithm, draws=1)  # which serves for the weights
     raw = Normalization(data).effects(settled.fit)[data.layout.columns[term.name]]
+    is_apart = term is data.focal and not (settled.joint or settled.merged)
+    if is_apart and gains_from_merging(data, level):  # stayers say nothing of their firm's effect
+        net = net_of_controls(data, settled.fit)
+        settled = with_stayers_merged(
+            Settled(net, fit_rows(net) if has_controls(data, settled.fit) else settled.fit, False)
+        )
+        term = settled.data.focal
+    sampling = Sampling.on(settled, ErrorModel(level, errors.controls, rough))
+    absorber, fit = _with_prior(sampling, term, basis, variance)
+    solver = absorber.solver
+    functionals = _normalized(sampling, term, solver.size)
     effect = functionals.dot(fit.coefs)
     if not sampling.joint:  # the design's own effects lack a constant
         unshrunk = np.pad(sampling.design.coefs, (0, solver.size - len(sampling.design.coefs)))
@@ -215,7 +227,7 @@ def posterior(
     of_prior = solver.gram.assemble(
         solver.weights * (np.arange(len(solver.rows)) >= len(solver.rows) - term.size)
     )
-    bias = np.clip(variances(solver, functionals, algorithm, of_prior)[0], 0, 0.999 * whole)
+    bias = np.clip(variances(solver, functionals, rough, of_prior)[0], 0, 0.999 * whole)
     deviation = -fit.resid[-term.size :]
     kurtosis = _kurtosis(deviation, np.clip(1 - whole / variance, 1e-3, 1))
     critical = robust_critical_values(bias / (whole - bias), kurtosis, alpha)

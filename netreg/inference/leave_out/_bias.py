@@ -10,7 +10,7 @@ from netreg._types import Bools, Floats
 from netreg.inference.leave_out._cluster_noise import ClusterNoise
 from netreg.inference.leave_out._forms import Bordered
 from netreg.inference.leave_out._row_noise import RowNoise
-from netreg.linalg._projection import Algorithm, RandomInverse
+from netreg.linalg._projection import Algorithm, CoreEstimate, RandomInverse
 from netreg.linalg._solver import Solver
 from netreg.linalg._threads import parallel_map
 
@@ -70,6 +70,16 @@ def exact_bias(solver: Solver, tracer: Tracer, noise: Noise) -> Bias:
     return Bias(traces.homoskedastic(inverse.selected)[None], general[None], max_leverage, meat)
 
 
+def random_meat(
+    inverse: RandomInverse, noise: Noise, batches: range
+) -> tuple[CoreEstimate, Noise, float, Bordered]:
+    """The core's inverse, the noise with its fragile leverages solved for, the largest, and Ω."""
+    estimate = inverse.estimate(batches)
+    selected = inverse.selected(estimate.mean)
+    pinned = noise.pin(selected, inverse.pessimistic(estimate), inverse)
+    return estimate, pinned, _check(pinned, selected), pinned.meat(selected)
+
+
 def random_bias(
     solver: Solver,
     tracer: Tracer,
@@ -86,12 +96,10 @@ def random_bias(
     traces = tracer(inverse.solve)
 
     def run(batches: range) -> Bias:
-        estimate = inverse.estimate(batches)
-        selected = inverse.selected(estimate.mean)
-        pinned = noise.pin(selected, inverse.pessimistic(estimate), inverse)
-        max_leverage = _check(pinned, selected)
-        pooled, n = pinned.meat(selected), len(batches)
-        del selected
+        (estimate, pinned, max_leverage, pooled), n = (
+            random_meat(inverse, noise, batches),
+            len(batches),
+        )
 
         def one_batch(k: int) -> tuple[Floats, Floats]:
             meat = pinned.meat(inverse.selected(estimate.without(k))).reflect(pooled, n - 1)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from netreg._types import Floats, Ints
-from netreg.inference.leave_out._bias import Bias, Noise, Saturated, find_bias
+from netreg.inference.leave_out._bias import Noise, Saturated, find_bias, random_meat
 from netreg.inference.leave_out._design import match_units, units_of
 from netreg.inference.leave_out._error_model import ErrorModel
 from netreg.inference.leave_out._families import Family, Parameters, TableRow
@@ -16,7 +16,7 @@ from netreg.inference.leave_out._table import deviations
 from netreg.linalg._blocks import product
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._products import Products
-from netreg.linalg._projection import Algorithm, random_signs
+from netreg.linalg._projection import Algorithm, RandomInverse, random_signs
 from netreg.linalg._solver import Solver
 from netreg.linalg._threads import parallel_map, spans
 
@@ -76,7 +76,6 @@ class FamilyEstimates:
     wobbles: list[dict[str, Floats]]
     draws: int
     solved: frozenset[str]
-    max_leverage: float
 
     def column(self, at: int) -> dict[str, Floats]:
         return {name: values[:, at] for name, values in self.values.items()}
@@ -110,7 +109,11 @@ class _Traces:
 
     def add_local(
         self, names: list[str], noise: Noise, algorithm: Algorithm
-    ) -> tuple[Bias, Callable[..., Floats]]:
+    ) -> tuple[Bordered, Callable[..., Floats]]:
+        """Returns Ω, and multiplication by Z."""
+        if not names and not algorithm.is_exact(self._solver):
+            inverse = RandomInverse(self._solver, algorithm)
+            return random_meat(inverse, noise, algorithm.batches)[-1], inverse.solve
         pattern = self._solver.pattern
         readers = [sparse.csr_array((0, pattern.n_values))]
         for family in map(self._families.__getitem__, names):
@@ -119,7 +122,7 @@ class _Traces:
         traces = _LocalTraces(sparse.csr_array(sparse.vstack(readers, "csr")))
         bias = find_bias(self._solver, traces, noise, algorithm)
         self._add_batches(names, bias.homoskedastic, bias.leave_out)
-        return bias, traces.solve
+        return bias.meat, traces.solve
 
     def add_remote(self, names: list[str], meat: sparse.csr_array, solve: Callable) -> None:
         owned = [(name, block) for name in names for block in self._families[name].remote]
@@ -175,13 +178,13 @@ def _estimate(
 ) -> FamilyEstimates:
     algorithm, settled, traces = errors.algorithm, parameters.settled, _Traces(families, solver)
     solved = [name for name, family in families.items() if is_solved(family, solver, algorithm)]
-    bias, solve = traces.add_local(solved, noise, algorithm)
-    meat = solver.pattern.matrix(bias.meat.values)
+    whole, solve = traces.add_local(solved, noise, algorithm)
+    meat = solver.pattern.matrix(whole.values)
     traces.add_remote(solved, meat, solve)
     if drawn := [name for name in families if name not in solved]:
         traces.add_drawn(drawn, meat, solve, parameters, algorithm)
     if parameters.design.border is not None:
-        traces.add_border(bias.meat, solve, parameters)
+        traces.add_border(whole, solve, parameters)
     theta, scale, values = parameters.values[:, None], [0, settled.error_variance, 1], {}
     for name, family in families.items():
         amounts = np.pad(traces.totals[name], ((0, 0), (1, 0))) * scale
@@ -189,7 +192,7 @@ def _estimate(
         if errors.level == "worker" and family.reads != {settled.data.focal.name}:
             values[name][:, 2] = np.nan
     draws = len(algorithm.batches) * WIDTH if traces.wobbles else 0
-    return FamilyEstimates(values, traces.wobbles, draws, frozenset(solved), bias.max_leverage)
+    return FamilyEstimates(values, traces.wobbles, draws, frozenset(solved))
 
 
 def estimate_families(

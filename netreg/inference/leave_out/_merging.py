@@ -16,6 +16,8 @@ from netreg.inference.regression._least_squares import mean
 from netreg.inference.regression._linear_fit import fit_rows
 from netreg.linalg._grouping import as_codes, compact, group_mean, group_sum
 
+_MANY = 30_000
+
 
 def stayer_sums(
     data: CodedRows,
@@ -73,6 +75,12 @@ def merged_rows(
         sample=Sample(np.ones(len(firm), bool), {}),
         source=replace(like.source, traits=None),
     )
+
+
+def gains_from_merging(data: CodedRows, level: str) -> bool:
+    """Whether there are many rows, and their main terms are those of a plain panel."""
+    is_plain = len(data.main_terms) == 2 and all(term.is_intercept for term in data.main_terms)
+    return is_plain and level == "match" and data.focal.levels.nlevels == 1 and data.nobs >= _MANY
 
 
 def with_stayers_merged(settled: Settled) -> Settled:

@@ -12,7 +12,7 @@ from netreg.design._terms import Term
 from netreg.inference.leave_out._control_noise import has_controls
 from netreg.inference.leave_out._decomposition import DecompositionOptions
 from netreg.inference.leave_out._error_model import Settled
-from netreg.inference.leave_out._merging import with_stayers_merged
+from netreg.inference.leave_out._merging import gains_from_merging, with_stayers_merged
 from netreg.inference.leave_out._parts import CONTROLS, FormBuilder, VariancePart, VarianceParts
 from netreg.inference.leave_out._table import EstimateTable
 from netreg.inference.leave_out_se._first_order import variance_of_plugin
@@ -21,8 +21,6 @@ from netreg.inference.leave_out_se._form_variance import Limit
 from netreg.inference.leave_out_se._merged_variances import variance_of_spread
 from netreg.inference.leave_out_se._sampling import Sampling
 from netreg.inference.leave_out_se._unit_system import FormMatrix, combination
-
-_MANY_ROWS = 30_000
 
 
 def _same(settled: Settled) -> Settled:
@@ -57,13 +55,11 @@ class ComponentInference(FormInference):
         """The same errors and intervals, from many stayers merged by firm."""
         settled, options = self._settled(), self._options
         data = settled.data
-        is_plain = len(data.sides) == len(data.terms) == 2 and not has_controls(data, settled.fit)
-        if not is_plain or settled.merged or options.by_level or options.errors.level != "match":
+        if settled.merged or options.by_level or self._by_lemma or has_controls(data, settled.fit):
             return None
-        if self._by_lemma or data.nobs < _MANY_ROWS or data.layout.absorber.signs is None:
+        if not gains_from_merging(data, options.errors.level):
             return None
-        if data.focal.levels.nlevels > 1:
-            return None
+        # The fewest draws, for the leverages and the blocks of B, add little to an error.
         errors = replace(options.errors, algorithm=replace(options.errors.algorithm, draws=1))
         merged = partial(_same, with_stayers_merged(settled))
         return ComponentInference(merged, data.terms, self._table, replace(options, errors=errors))

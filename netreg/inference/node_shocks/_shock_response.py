@@ -138,7 +138,7 @@ class EdgeSystem:
 
     def drift(self) -> tuple[float, float]:
         """The constant that the edges share, if the design lacks one; and its standard error."""
-        rest = self.respond(self.root[:, None], self.solver.exact_is_quick)[1][:, 0]
+        rest = self.respond(self.root[:, None], self.solver.is_small)[1][:, 0]
         if (size := rest @ rest) < 1e-6 * (self.root @ self.root):
             return 0.0, 0.0
         constant = rest @ self.resid / size

@@ -6,9 +6,12 @@ import pytest
 from scipy import spatial, stats
 
 import netreg as nr
+from netreg.inference.leave_out import _merging
 from netreg.inference.leave_out_se import _unit_system, _weak_identification
+from netreg.inference.leave_out_se._form_variance import Spectrum
 from netreg.results._variance_components import figures_of
 from tests.replication import kss
+from tests.replication.kss import two_blocks
 from tests.support import dense
 from tests.support.panels import AKM, balanced, edges, from_moves, ragged
 
@@ -313,3 +316,28 @@ def test_the_tight_critical_value_covers_wherever_the_truth_lies(bends):
         points = np.append(truth, truth**2 @ bends) + rng.normal(size=(10_000, len(bends) + 1))
         covered.append(np.mean(surface.query(points)[0] <= critical))
     assert 0.943 < min(covered) < 0.962
+
+
+def test_merging_many_stayers_by_firm_leaves_errors_intervals_and_shrinkage_as_they_are(
+    monkeypatch,
+):
+    df = nr.datasets.simulate_panel(4000, 400, 3, match_sd=0.02)
+
+    def figures():
+        res = nr.twfe("wage ~ fe(worker) + fe(firm)", df).fit()
+        vc = res.variance_components()
+        return vc.bse, vc.conf_int().diff(axis=1)["upper"], res.shrink().table["std err"]
+
+    expected = figures()
+    monkeypatch.setattr(_merging, "_MANY", 1000)
+    for found, own in zip(figures(), expected):
+        np.testing.assert_allclose(found, own, rtol=0.03)
+        assert not found.equals(own)
+
+
+def test_a_block_of_probes_finds_the_weak_directions_that_lanczos_does():
+    df = two_blocks(firms=100, movers=900, bridges=6)
+    inference = figures_of(nr.twfe(AKM, df).fit().variance_components()).inference
+    quick, slow = (Spectrum(inference.matrix("var(firm)")) for _ in range(2))
+    assert quick.weak_directions() == np.sum(slow.shares(3) >= 0.1) == 1
+    assert quick.leading(1)[0] == pytest.approx(slow.leading(1)[0], rel=1e-4)
