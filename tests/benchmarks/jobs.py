@@ -193,7 +193,7 @@ def pytwoway_cre(df, seed):
 
     estimator = tw.CREEstimator(_event_study(df).get_cs(), tw.cre_params({"ncore": 1}))
     estimator.fit()
-    return [estimator.summary[name] for name in ("tot_var", "tot_cov")]
+    return [estimator.summary[name] for name in ("var_tot", "cov_tot")]
 
 
 def pytwoway_mixture(df, seed):

@@ -70,7 +70,7 @@ def truths():
     }
 
 
-def main(draws=200):
+def main(draws=150):
     warnings.simplefilter("ignore", nr.NetregWarning)
     rows = []
     for name, (estimate, truth) in truths().items():

@@ -72,8 +72,13 @@ class _CellMeans:
         return [float(value / scale) for value in (plugin, matrix.estimate(outcome), error)]
 
     def misfit(self, rows: dict[str, list[float]]) -> Misfit:
-        _, estimate, error = next(iter(rows.values()))
-        statistic = estimate / error if error > 0 else np.nan
+        """The test takes the variance that the gap has under the null, and allows for the skew of
+        a χ² by the cube root of Wilson and Hilferty (1931)."""
+        null = Limit.of(Spectrum(self.gap), 0, self.outcome, self._noise).quadratic
+        statistic, third = np.nan, np.sqrt(2 / max(self.restrictions, 1)) / 3
+        if null > 0:
+            ratio = 1 + 3 * third * self.gap.estimate(self.outcome) / np.sqrt(null)
+            statistic = float((np.cbrt(ratio) - 1) / third + third)
         return Misfit(rows, statistic, self.restrictions, self.cells.focal.size, self._levels)
 
 

@@ -22,6 +22,9 @@ from netreg.results._analysis import Frames
 from netreg.results._figures import Figures
 from netreg.results._grouped_components import GroupedComponents
 
+# With ten firms to a group, normal intervals for their variance cover 0.92.
+_FEW_LEVELS = 15
+
 
 def _estimated(
     request: Request,
@@ -70,6 +73,15 @@ def within_sets(request: Request, by_level: bool) -> Figures:
     return _figures(request, found, facts, note)
 
 
+def _warn_of_small_groups(counts: pd.DataFrame, name: str) -> None:
+    if name in counts and (small := int(counts[name].between(2, _FEW_LEVELS - 1).sum())):
+        warn(
+            f"Fewer than {_FEW_LEVELS} levels of {name} are in {count(small, 'group')}. There "
+            f"var({name}) and its covariances are far from normal, and two standard errors around "
+            "them cover less than 95% of the time. Averages over many groups are sound."
+        )
+
+
 def _grouped(
     title: str,
     request: Request,
@@ -91,6 +103,7 @@ def _grouped(
 
     def errors() -> Frames:
         by_row = found.errors_by_row()
+        _warn_of_small_groups(counts, settled.data.focal.name)
         rest = pd.DataFrame({"bse": [by_row[label][0] for label in between]}, names)
         return {"errors": stacked(by_row, ["bse"]), "between errors": rest}
 

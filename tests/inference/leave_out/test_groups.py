@@ -243,6 +243,8 @@ def test_bad_groups_get_a_clear_message():
             res.components_by(column)
     with pytest.warns(nr.NetregWarning, match="such as False, have no movers"):
         res.components_by("moves")
+    with pytest.warns(nr.NetregWarning, match="Fewer than 15 levels of firm are in 3 groups"):
+        res.components_by("year").conf_int()
     with pytest.warns(nr.NetregWarning, match="such as 99, are not in the table"):
         res.components_by("firm")
 
