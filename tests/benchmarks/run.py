@@ -43,12 +43,9 @@ def reset_peak():
 def measure(design, job, package, seed, limit):
     warnings.simplefilter("ignore")
     function = JOBS[job][package]
-    function(
-        designs.economy(
-            *((4_000, 100, 2, 0.3, 1, 0) if package != "netreg" else designs.ECONOMIES["small"])
-        ),
-        0,
-    )
+    warm_up = designs.ECONOMIES["small"] if package == "netreg" else (4_000, 100, 2, 0.3, 1, 0)
+    with suppress(ValueError):  # pytwoway's mixture compiles, and then fails on so small a panel
+        function(designs.economy(*warm_up), 0)
     if package == "netreg" and job in ("fit", "projection", "exact"):
         for other in (designs.grid(100), designs.table(420)):  # these compile the other solvers
             function(other, 0)

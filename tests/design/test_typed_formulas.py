@@ -28,6 +28,8 @@ def fit(right, df, table="pandas", **options):
 def test_i_has_the_columns_and_names_of_fixest(term, table, engine):
     import pyfixest as pf
 
+    if "ref2" in term:
+        pytest.importorskip("numpy", "2.1", reason="pyfixest needs it for two factors")
     i = 3  # noqa: F841 - a loop variable must not hide the function
     theirs = pf.feols(
         "y ~ "

@@ -166,7 +166,7 @@ def test_wide_polars_ids_work_and_nested_ones_are_explained():
     import polars as pl
 
     table = TABLES["polars"](DF)
-    wide = table.with_columns(pl.col("worker").cast(pl.Int128) + 2**100)
+    wide = table.with_columns((pl.col("worker").cast(pl.Int128) + 1) * 2**50 * 2**50)
     assert_allclose(
         nr.twfe(AKM, wide).fit().effects["worker"], nr.twfe(AKM, DF).fit().effects["worker"]
     )

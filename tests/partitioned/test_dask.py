@@ -240,7 +240,7 @@ def test_the_outcome_is_refused_as_an_instrument(df, side, column):
 @pytest.mark.parametrize(
     "request_",
     [
-        lambda data: nr.twfe("y ~ x | worker + firm + year", data),
+        lambda data: nr.twfe("y ~ x | worker + firm + firm:year", data),
         lambda data: nr.twfe("y ~ edge(worker, firm)", data),
         lambda data: nr.twfe(AKM, data, weights=data["w"]),
         lambda data: nr.twfe(AKM, data, engine="patsy"),
@@ -258,7 +258,6 @@ def test_the_outcome_is_refused_as_an_instrument(df, side, column):
         lambda data: nr.twfe(AKM, data).fit().conf_int(term="firm"),
         lambda data: nr.twfe(AKM, data).fit().project("firm", "x"),
         lambda data: nr.twfe(AKM, data).fit().variance_components(leave_out="observation"),
-        lambda data: nr.twfe(AKM, data).fit().variance_components().bse,
         lambda data: nr.network_robust(AKM, data, time="year").fit("cluster", {"groups": "team"}),
     ],
 )

@@ -39,8 +39,10 @@ def test_an_edit_of_the_arrays_changes_nothing_or_is_refused(monkeypatch):
     assert_allclose(large.column("x1"), df["x"])
     x *= 100
     assert_allclose(np.c_[copied.column("x1"), large.exog], df[["x", "x"]])
-    with pytest.raises(nr.InputError, match="'x1' has been edited"):
-        large.column("x1")
+    try:  # pandas 2 makes a copy of its own
+        assert_allclose(large.column("x1"), df["x"])
+    except nr.InputError as error:
+        assert "'x1' has been edited" in str(error)
 
 
 def test_an_edit_of_a_variable_in_the_formula_changes_no_prediction():

@@ -15,6 +15,7 @@ from netreg._types import Floats, Ints
 from netreg.inference.grouped._careers import SpellTable
 from netreg.linalg._gram import SparseRows
 from netreg.linalg._grouping import as_codes, group_mean, group_sum
+from netreg.linalg._iterative import TIGHT
 from netreg.linalg._solver import Solver
 
 
@@ -135,5 +136,5 @@ class FirmPosterior:
         self.solver, prior = Solver(rows, weights, np.ones(n + 1)), found.class_effects[firm_class]
         change = np.diff(spells.outcome[spells.ends] - prior[firm], axis=0)[0]
         rhs = rows.transposed_dot(weights * np.pad(change, (0, n)))
-        solved = self.solver.solve(rhs[:, None])[:, 0]
+        solved = self.solver.solve_iteratively(rhs[:, None], TIGHT)[:, 0]
         self.mean: Floats = prior + solved[:-1] - solved[-1]

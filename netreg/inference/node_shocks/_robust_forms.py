@@ -53,7 +53,7 @@ class RobustForm:
 
     def variance(self, gradient: Floats, errors: sparse.csr_array) -> float:
         """As for any leave-out form, from Cy and the loadings of the errors."""
-        algorithm, source = self.model.algorithm, Source(errors, np.ones((errors.shape[1], 1)))
+        algorithm, source = self.model.algorithm, Source.even(errors)
         is_small = errors.shape[0] <= _EXACT_EDGES
         draws = [None] if is_small else [algorithm.rng(28, k) for k in range(_PROBE_BATCHES)]
         blocks = (found for rng in draws for found in source.blocks(rng))

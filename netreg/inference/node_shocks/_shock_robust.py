@@ -92,7 +92,7 @@ class ShockRobust:
         of_noise = degree_hats(system, 0)
         self.noise = noise_source(system, of_noise, links)
         self.n_hats, self._n_noise_hats = hats.shape[1], of_noise.shape[1]
-        pairs = [Source(system.pairs, np.ones((system.pairs.shape[1], 1)))] if pair_shocks else []
+        pairs = [Source.even(system.pairs)] if pair_shocks else []
         self.shocks = [Source(system.shocks(ratio), hats), *pairs]
         self.filters = [s.as_filter() for s in (Source(system.signless, hats), *pairs, self.noise)]
         self.n_shocks, m = sum(source.size for source in self.shocks), len(system.root)
@@ -181,7 +181,7 @@ class ShockRobust:
                     resid = self.respond(errors)[1]
                     self._add_pairs(resid, resid, mix, blocks[own])
         n = self.system.term.size
-        nodes = Source(sparse.eye_array(n, format="csr"), np.ones((n, 1)))
+        nodes = Source.even(sparse.eye_array(n, format="csr"))
         for unit, mix in nodes.blocks(rng(6)) if forms else ():
             influence = self.system.influence(unit)
             for at, form in enumerate(forms, size):
@@ -244,7 +244,7 @@ class ShockRobust:
     def unevenness(self, expected: Expectations, errors: sparse.csr_array) -> float:
         """The largest factor by which the noise of some group of edges surely differs from what
         errors with these loadings would give, or one."""
-        source = Source(errors, np.ones((errors.shape[1], 1)))
+        source = Source.even(errors)
         draws = [None] if self.is_exact else [self.algorithm.rng(27, k) for k in range(MIN_BATCHES)]
         blocks = (found for rng in draws for found in source.blocks(rng))
         noise, k = self.filters[-1], self.n_shocks

@@ -24,6 +24,11 @@ class Source:
     base: sparse.csr_array
     features: Floats
 
+    @classmethod
+    def even(cls, base: sparse.csr_array) -> "Source":
+        """With one variance for all."""
+        return cls(base, np.ones((base.shape[1], 1)))
+
     @property
     def size(self) -> int:
         return self.features.shape[1]
