@@ -102,14 +102,17 @@ class Spectrum:
         sizes = np.linalg.eigvalsh(image.T @ image)
         if not sizes[-1] > _STANDS_OUT * sizes.mean():
             return 0
-        values = np.zeros(WIDTH)
-        for _ in range(_MAX_TURNS):
+        values, total = np.zeros(WIDTH), sizes.sum()
+        for turns in range(_MAX_TURNS):
             sizes, turn = np.linalg.eigh(image.T @ image)
             basis = image @ (turn / np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1])))
             image, before = self.matrix.plugin(basis), values
             values, turn = np.linalg.eigh(basis.T @ image)
             order = np.argsort(-np.abs(values))
             values, turn = values[order], turn[:, order]
+            # Two turns all but reach a direction that has the weak share.
+            if turns and values[0] ** 2 < 0.4 * WEAK_SHARE * total:
+                return 0
             if np.all(
                 np.abs(values - before)[values**2 > 0.2 * values[0] ** 2][:3]
                 < 1e-3 * abs(values[0])
