@@ -152,6 +152,7 @@ def test_disclosure_rounds_masks_and_lists_the_counts(res):
             found.summary(disclosure=True)
 
 
+@pytest.mark.filterwarnings("ignore:Fewer than 15 levels")
 def test_a_file_holds_to_the_same_rule(res, tmp_path):
     vc = res.variance_components()
     res.shrink(), res.sample_table()

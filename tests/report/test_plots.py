@@ -83,8 +83,9 @@ def test_the_graph_shows_the_one_link_of_its_bottleneck(ax):
 @pytest.mark.parametrize("window", [1, 2])
 def test_the_event_study_equals_a_loop_over_movers(window):
     df = panel().sample(frac=0.9, random_state=0)  # with gaps, and in no order
+    worker, firm, wage = (df[name].to_numpy() for name in ("worker", "firm", "wage"))
     others = [
-        df.query(f"firm == {f} and worker != {w}")["wage"].mean()
+        wage[(firm == f) & (worker != w)].mean()
         for w, f in df[["worker", "firm"]].drop_duplicates().to_numpy()
     ]
     df = df.merge(df[["worker", "firm"]].drop_duplicates().assign(others=others))

@@ -31,6 +31,7 @@ CALLS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Fewer than 15 levels")
 @pytest.mark.parametrize("name", CALLS)
 def test_a_result_is_the_same_after_saving_or_pickling(name, tmp_path):
     found = CALLS[name](nr.twfe(AKM, DF, time="year").fit())

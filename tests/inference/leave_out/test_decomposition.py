@@ -175,6 +175,7 @@ def test_a_row_of_leverage_one_under_joint_controls_is_dropped_and_counted():
     )
 
 
+@pytest.mark.simulation
 def test_only_the_match_level_is_unbiased_under_correlated_heteroskedastic_errors():
     df = nr.datasets.simulate_panel(700, 70, 5, move_rate=0.2, seed=3)
     df = df[nr.twfe("wage ~ fe(worker) + fe(firm)", df, sample="leave_out").sample.mask].copy()
