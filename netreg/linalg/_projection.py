@@ -15,7 +15,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from netreg._errors import check_choice, check_integer
 from netreg._types import Floats, Ints
@@ -95,7 +94,7 @@ class CoreDraws:
         self._algorithm, self._solver = algorithm, solver if solver.signs is None else None
         self._slow = solver.slow_modes
         if solver.signs is None:
-            self._sums = sparse.csr_array(solver.rows.tocsr().T * np.sqrt(solver.weights))
+            self._sums = solver.gram_root()
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "known"}

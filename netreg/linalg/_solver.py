@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy import sparse
 
 from netreg._errors import TooLargeError
 from netreg._memory import memory_limit
@@ -98,6 +99,10 @@ class Solver:
     @cached_property
     def diagonal(self) -> Floats:
         return replace(self.rows, values=self.rows.values**2).transposed_dot(self.weights)
+
+    def gram_root(self) -> sparse.csr_array:
+        """X'√W, which turns white noise into right-hand sides of covariance X'WX."""
+        return sparse.csr_array(self.rows.tocsr().T * np.sqrt(self.weights))
 
     @cached_property
     def fringe(self) -> Elimination:

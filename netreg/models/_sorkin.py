@@ -13,8 +13,6 @@ from netreg.inference.grouped._flows import FlowValues, strongly_connected
 
 # Beyond the firms whose errors are exact, these many draws leave 4% of noise in each.
 _DRAWS = 300
-# With fewer moves than this in or out, the delta method understates a firm's error.
-_FEW_MOVES = 3
 
 
 class Sorkin(MatchModel):

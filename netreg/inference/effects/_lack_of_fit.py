@@ -5,6 +5,7 @@ have several observations. Their spread gives the leave-out correction.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -65,16 +66,23 @@ class _CellMeans:
         self.gap = difference_matrix(self.sampling, additive, None)
         self.restrictions = round(float(self.gap.blocks.sum()))
 
+    def _limit(self, matrix: FormMatrix) -> Limit:
+        return Limit.of(Spectrum(matrix), 0, self.outcome, self._noise)
+
+    @cached_property
+    def _gap_limit(self) -> Limit:
+        return self._limit(self.gap)
+
     def figures(self, matrix: FormMatrix, scale: float) -> list[float]:
         outcome = self.outcome
         plugin = outcome.values @ matrix.plugin(outcome.values[:, None])[:, 0]
-        error = Limit.of(Spectrum(matrix), 0, outcome, self._noise).error
+        error = (self._gap_limit if matrix is self.gap else self._limit(matrix)).error
         return [float(value / scale) for value in (plugin, matrix.estimate(outcome), error)]
 
     def misfit(self, rows: dict[str, list[float]]) -> Misfit:
         """The test takes the variance that the gap has under the null, and allows for the skew of
         a χ² by the cube root of Wilson and Hilferty (1931)."""
-        null = Limit.of(Spectrum(self.gap), 0, self.outcome, self._noise).quadratic
+        null = self._gap_limit.quadratic
         statistic, third = np.nan, np.sqrt(2 / max(self.restrictions, 1)) / 3
         if null > 0:
             ratio = 1 + 3 * third * self.gap.estimate(self.outcome) / np.sqrt(null)

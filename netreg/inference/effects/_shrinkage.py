@@ -180,7 +180,7 @@ def _rank_bounds(
     solver, draws = absorber.solver, max(algorithm.draws, int(np.ceil(4 / alpha)))
     draws = max(draws, _RANK_DRAWS) if len(solver.rows) <= _SMALL else draws
     batches = range(-(-draws // WIDTH))
-    sums = sparse.csr_array(solver.rows.tocsr().T * np.sqrt(solver.weights))
+    sums = solver.gram_root()
     tail = max(int(alpha / 2 * (len(batches) * WIDTH + 1)), 1)
 
     def one_batch(batch: int) -> Ints:

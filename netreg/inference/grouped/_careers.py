@@ -49,6 +49,11 @@ class SpellTable:
         return np.array([self.origin, self.origin + 1])
 
     @property
+    def precision(self) -> Floats:
+        """That of each move's change in the outcome, relative to a row's."""
+        return 1 / (1 / self.weight[self.ends]).sum(axis=0)
+
+    @property
     def end_mass(self) -> Floats:
         """Their weights, of which a spell between two moves gives half to each."""
         ends = self.ends

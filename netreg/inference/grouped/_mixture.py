@@ -193,7 +193,7 @@ class MixtureData:
     def __init__(self, spells: SpellTable, firm_class: Ints) -> None:
         self.k = k = int(firm_class.max()) + 1
         ends, stays, classes = spells.ends, spells.stays[None], firm_class[spells.firm]
-        precision = 1 / (1 / spells.weight[ends]).sum(axis=0)
+        precision = spells.precision
         change = np.diff(spells.outcome[ends], axis=0)[0]
         effects = class_effects(classes[ends], change, precision, k)
         resid = change - np.diff(effects[classes[ends]], axis=0)[0]

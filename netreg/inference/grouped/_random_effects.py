@@ -127,7 +127,7 @@ class FirmPosterior:
 
     def __init__(self, spells: SpellTable, firm_class: Ints, found: RandomEffects) -> None:
         n, firm = len(firm_class), spells.firm[spells.ends]
-        precision = 1 / (1 / spells.weight[spells.ends]).sum(axis=0)
+        precision = spells.precision
         noise = max(found.move_noise, 1e-6 * found.within) / np.mean(1 / precision)
         # The prior is a link from each firm to one more node, whose effect is zero.
         links = np.vstack([firm[::-1].T, np.column_stack([np.arange(n), np.full(n, n)])])

@@ -143,7 +143,7 @@ class _Traces:
     ) -> None:
         """With u of covariance Z and t = ZΩu, the means of u'Au and u'At are the two traces."""
         solver = self._solver
-        sums = sparse.csr_array(solver.rows.tocsr().T * np.sqrt(solver.weights))
+        sums = solver.gram_root()
 
         def one_batch(batch: int) -> list[Floats]:
             signs = random_signs(algorithm.rng(31, batch), sums.shape[1])

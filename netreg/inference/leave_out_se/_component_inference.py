@@ -40,20 +40,24 @@ class ComponentInference(FormInference):
     ) -> None:
         """`settled` finds the rows again, when they are needed."""
         super().__init__(*table.last_column())
-        self._settled, self._options, self._by_lemma = settled, options, split
+        self._find_rows, self._options, self._by_lemma = settled, options, split
         self._table = table
         self._parts = VarianceParts.of(terms, options.by_level, "var(xb)" in self.estimates)
         if split:
             self.sampling.splits  # noqa: B018 - so that a design without paths is refused at once
 
     @cached_property
+    def _settled(self) -> Settled:
+        return self._find_rows()
+
+    @cached_property
     def sampling(self) -> Sampling:
-        return Sampling.on(self._settled(), self._options.errors)
+        return Sampling.on(self._settled, self._options.errors)
 
     @cached_property
     def _lighter(self) -> "ComponentInference | None":
         """The same errors and intervals, from many stayers merged by firm."""
-        settled, options = self._settled(), self._options
+        settled, options = self._settled, self._options
         data = settled.data
         if settled.merged or options.by_level or self._by_lemma or has_controls(data, settled.fit):
             return None
