@@ -4,12 +4,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from netreg._types import Floats, Ints
 from netreg.linalg._grouping import as_codes, as_floats, take
 from netreg.linalg._jit import kernel
-from netreg.linalg._lanes import WIDTH, inner, load, multiply_add, spread, store
+from netreg.linalg._lanes import AHEAD, WIDTH, add, inner, load, multiply_add, prefetch, spread, store, times
 from netreg.linalg._pattern import Adjacency, Pattern
 from netreg.linalg._threads import parallel_map, spans
 
@@ -27,10 +28,12 @@ def _multiply(
     start: int,
     stop: int,
 ) -> None:
+    last = np.uint64(max(len(indices) - 1, 0))
     for i in range(start, stop):
         if x.shape[1] == WIDTH:
-            lanes = multiply_add(spread(diagonal[i]), load(x, i), spread(0.0))
+            lanes = times(spread(diagonal[i]), load(x, i))
             for j in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+                prefetch(x, indices[min(j + np.uint64(AHEAD), last)])
                 lanes = multiply_add(spread(entries[j]), load(x, indices[j]), lanes)
             store(out, i, lanes)
             continue
@@ -43,9 +46,11 @@ def _multiply(
 
 @kernel
 def _multiply_rows(indptr: Ints, indices: Ints, entries: Floats, x: Floats, out: Floats) -> None:
+    last = np.uint64(max(len(indices) - 1, 0))
     for i in range(len(out)):
         lanes = spread(0.0)
         for j in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            prefetch(x, indices[min(j + np.uint64(AHEAD), last)])
             lanes = multiply_add(spread(entries[j]), load(x, indices[j]), lanes)
         store(out, i, lanes)
 
@@ -53,19 +58,20 @@ def _multiply_rows(indptr: Ints, indices: Ints, entries: Floats, x: Floats, out:
 @kernel
 def _add_products(rows: Ints, cols: Ints, left: Floats, right: Floats, out: Floats) -> None:
     for e in range(len(rows)):
+        prefetch(right, cols[min(e + AHEAD, len(cols) - 1)])
         out[e] += inner(load(left, rows[e]), load(right, cols[e]))
 
 
-def empty_block(shape: tuple[int, ...]) -> Floats:
-    """An array that starts on a cache line, so that a row of `WIDTH` spans two, not three."""
+def empty_block(shape: tuple[int, ...], dtype: DTypeLike = float) -> Floats:
+    """An array that starts on a cache line, so that a row of `WIDTH` spans as few as it can."""
     size = math.prod(shape)
-    buffer = np.empty(size + 8)
-    start = -buffer.ctypes.data % 64 // 8
+    buffer = np.empty(size + 16, dtype)
+    start = -buffer.ctypes.data % 64 // buffer.itemsize
     return buffer[start : start + size].reshape(shape)
 
 
-def zero_block(shape: tuple[int, ...]) -> Floats:
-    block = empty_block(shape)
+def zero_block(shape: tuple[int, ...], dtype: DTypeLike = float) -> Floats:
+    block = empty_block(shape, dtype)
     block.fill(0)
     return block
 
@@ -73,7 +79,7 @@ def zero_block(shape: tuple[int, ...]) -> Floats:
 def take_rows(x: Floats, rows: Ints, out: Floats | None = None) -> Floats:
     """x[rows], as a block. The rows must be in range."""
     if out is None:
-        out = empty_block((len(rows), *x.shape[1:]))
+        out = empty_block((len(rows), *x.shape[1:]), x.dtype)
 
     def copy(span: slice) -> None:
         np.take(x, rows[span], axis=0, out=out[span], mode="clip")  # "raise" would copy twice

@@ -16,6 +16,7 @@ from netreg.linalg._conjugate_gradients import column_products, iterate
 from netreg.linalg._elimination import DEPENDENT, System
 from netreg.linalg._grouping import group_sum
 from netreg.linalg._lanes import WIDTH
+from netreg.linalg._single_precision import SinglePrecision
 
 TIGHT = 1e-11
 # Far below the error of any practical number of draws.
@@ -23,6 +24,8 @@ LOOSE = 1e-5
 MAX_ITERATIONS = 10_000
 # Diagonal scaling is kept if this many steps shrink a random residual by this factor.
 _TRIAL_STEPS, _TRIAL_GAIN = 25, 2e-3
+# From this many entries on, a block is solved for in single precision as far as that goes.
+_LARGE_CORE = 100_000
 
 
 class IterativeCore:
@@ -39,11 +42,15 @@ class IterativeCore:
 
     def __getstate__(self) -> dict[str, object]:
         # A cluster holds several copies of a pickle, and most of this one would be the matrix.
-        return {name: value for name, value in vars(self).items() if name != "matrix"}
+        return {name: value for name, value in vars(self).items() if name not in ("matrix", "_single")}
 
     @cached_property
     def matrix(self) -> BlockMatrix:
         return BlockMatrix.of(self.system.pattern.adjacency(), self.system.values)
+
+    @cached_property
+    def _single(self) -> SinglePrecision:
+        return SinglePrecision(self.system, self.scaling)
 
     @property
     def is_preconditioned(self) -> bool:
@@ -103,15 +110,35 @@ class IterativeCore:
         # Rounding in this subtraction is relative to rhs, however little of rhs it leaves.
         negligible = negligible + 1e-28 * column_products(rhs, rhs, self.scaling)
         x = self._iterate(self.consistent(rhs), tolerance, negligible)
-        if self.is_preconditioned:
-            basis = self.null_basis
-            x -= basis @ (basis.T @ (self.system.diagonal[:, None] * x))
+        return self._in_gauge(x) if self.is_preconditioned else x
+
+    def _refine(self, residual: Floats, x: Floats, size: Floats, target: Floats) -> None:
+        """Improve `x` in single precision while that pays. Its `residual` is found in double, and
+        so is the test of convergence."""
+        while (size > target).any():
+            step = self._in_gauge(self._single.solve(residual, size, target))
+            left = self.matrix @ step
+            np.subtract(residual, left, out=left)
+            before, size = size, column_products(left, left, self.scaling)
+            if not (size <= np.maximum(target, 1e-2 * before)).all():
+                return
+            x += step
+            residual[:] = left
+            if (size <= 4 * target).all():  # a plain step or two will finish
+                return
+
+    def _in_gauge(self, x: Floats) -> Floats:
+        basis = self.null_basis
+        x -= basis @ (basis.T @ (self.system.diagonal[:, None] * x))
         return x
 
     def _iterate(self, residual: Floats, tolerance: float, negligible: Floats | float) -> Floats:
         initial = column_products(residual, residual, self.scaling)
         target = np.maximum(tolerance**2 * initial, negligible)
         x = zero_block(residual.shape)
+        is_wide = residual.shape[1] == WIDTH and tolerance > 100 * TIGHT
+        if is_wide and len(self.system.values) >= _LARGE_CORE and not self.is_preconditioned:
+            self._refine(residual, x, initial, target)
         precondition = None if self._precondition is None else self._precondition.solver(x.shape)
         steps = iterate(self.matrix, residual, x, self.scaling, precondition, target)
         for done, size in enumerate(track(steps, "Solving"), start=1):

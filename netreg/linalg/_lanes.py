@@ -1,4 +1,4 @@
-"""Rows of `WIDTH` doubles as single SIMD values, for use inside kernels.
+"""Rows of `WIDTH` floats as single SIMD values, for use inside kernels.
 
 numba does not keep a short row in vector registers by itself. Spelling the vectors out makes the
 two inner loops of the solver about three times faster, and LLVM lowers them on any processor.
@@ -13,25 +13,34 @@ from numba.extending import intrinsic, models, register_model
 
 # Vectors solved at once: enough to fill the vector units, few enough to stay in cache.
 WIDTH = 16
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+# How many steps before its use a loop asks for what lies at a random place.
+AHEAD = 24
 _FUSE = ("contract",)
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="netreg.Lanes")
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"netreg.Lanes({dtype})")
+
+
+def _vector(dtype: Any) -> Any:
+    return ir.VectorType(ir.FloatType() if dtype == types.float32 else ir.DoubleType(), WIDTH)
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, _vector(kind.dtype))
 
 
 def _row(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    block = signature.args[0]
+    data = context.make_array(block)(context, builder, args[0]).data
     row = context.cast(builder, args[1], signature.args[1], types.int64)
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [row])
+    if block.ndim == 1:
+        return builder.gep(data, [row])
+    return builder.gep(builder.bitcast(data, _vector(block.dtype).as_pointer()), [row])
 
 
 def _shuffle(builder: Any, vector: Any, lanes: Any) -> Any:
@@ -49,29 +58,80 @@ def load(_: Any, block: Any, row: Any) -> Any:
     """``block[row]``, of a C-contiguous block with `WIDTH` columns."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_row(context, builder, signature, args), align=8)
+        return builder.load(_row(context, builder, signature, args), align=4)
 
-    return _Lanes()(block, row), generate
+    return _Lanes(block.dtype)(block, row), generate
 
 
 @_intrinsic
 def store(_: Any, block: Any, row: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _row(context, builder, signature, args), align=8)
+        builder.store(args[2], _row(context, builder, signature, args), align=4)
         return context.get_dummy_value()
 
+    assert block.dtype == lanes.dtype
     return types.void(block, row, lanes), generate
+
+
+def _repeat(builder: Any, value: Any) -> Any:
+    vector = ir.Constant(ir.VectorType(value.type, WIDTH), None)
+    return _shuffle(builder, builder.insert_element(vector, value, ir.IntType(32)(0)), [0] * WIDTH)
 
 
 @_intrinsic
 def spread(_: Any, value: Any) -> Any:
-    """The same double in every lane."""
+    """The same float in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.insert_element(ir.Constant(_VECTOR, None), args[0], ir.IntType(32)(0))
-        return _shuffle(builder, first, [0] * WIDTH)
+        return _repeat(builder, args[0])
 
-    return _Lanes()(types.float64), generate
+    return _Lanes(value)(value), generate
+
+
+@_intrinsic
+def signs(_: Any, word: Any, size: Any) -> Any:
+    """`size` in the lanes whose bit of `word` is set, and −`size` in the others."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = _repeat(builder, context.cast(builder, args[0], word, types.int32))
+        masks = ir.Constant(bits.type, [1 << k for k in range(WIDTH)])
+        is_set = builder.icmp_unsigned("==", builder.and_(bits, masks), masks)
+        lanes = _repeat(builder, args[1])
+        return builder.select(is_set, lanes, builder.fneg(lanes))
+
+    return _Lanes(size)(word, size), generate
+
+
+@_intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Start to fetch ``array[at]``, of a vector or a block. `at` need not be in range."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word, address = ir.IntType(32), _row(context, builder, signature, args)
+        address = builder.bitcast(address, ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        fetch = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        for offset in range(0, 1 if array.ndim == 1 else WIDTH * array.dtype.bitwidth // 8, 64):
+            builder.call(fetch, [builder.gep(address, [word(offset)]), word(0), word(3), word(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, at), generate
+
+
+@_intrinsic
+def add(_: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fadd(*args, flags=_FUSE)
+
+    return a(a, b), generate
+
+
+@_intrinsic
+def times(_: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fmul(*args, flags=_FUSE)
+
+    return a(a, b), generate
 
 
 @_intrinsic
@@ -79,7 +139,7 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.fadd(builder.fmul(args[0], args[1], flags=_FUSE), args[2], flags=_FUSE)
 
-    return _Lanes()(a, b, c), generate
+    return a(a, b, c), generate
 
 
 @_intrinsic
@@ -92,4 +152,4 @@ def inner(_: Any, a: Any, b: Any) -> Any:
             width //= 2
         return builder.extract_element(total, ir.IntType(32)(0))
 
-    return types.float64(a, b), generate
+    return a.dtype(a, b), generate

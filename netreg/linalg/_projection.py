@@ -21,7 +21,7 @@ from netreg._types import Floats, Ints
 from netreg.linalg._blocks import BlockMatrix, add_outer, product, zero_block
 from netreg.linalg._iterative import LOOSE, TIGHT
 from netreg.linalg._jit import kernel
-from netreg.linalg._lanes import WIDTH
+from netreg.linalg._lanes import AHEAD, WIDTH, add, load, prefetch, signs, store
 from netreg.linalg._pattern import dot
 from netreg.linalg._rounding import check_sandwich
 from netreg.linalg._solver import Solver
@@ -60,13 +60,11 @@ class Algorithm:
 @kernel
 def _add_edge_draws(rows: Ints, cols: Ints, entries: Floats, bits: Ints, out: Floats) -> None:
     for e in range(len(rows)):
-        a, b, word = np.uint32(rows[e]), np.uint32(cols[e]), np.int64(bits[e])
         here = np.sqrt(abs(entries[e]))
         there = here if entries[e] > 0 else -here
-        for k in range(out.shape[1]):
-            out[a, k] += here * (2 * (word >> k & 1) - 1)
-        for k in range(out.shape[1]):
-            out[b, k] += there * (2 * (word >> k & 1) - 1)
+        prefetch(out, cols[min(e + AHEAD, len(cols) - 1)])
+        store(out, rows[e], add(load(out, rows[e]), signs(bits[e], here)))
+        store(out, cols[e], add(load(out, cols[e]), signs(bits[e], there)))
 
 
 def random_signs(rng: np.random.Generator, n: int) -> Floats:
