@@ -10,11 +10,25 @@ from scipy import sparse
 from netreg._types import Floats, Ints
 from netreg.linalg._grouping import as_codes, as_floats, take
 from netreg.linalg._jit import kernel
-from netreg.linalg._lanes import AHEAD, WIDTH, add, inner, load, multiply_add, prefetch, spread, store, times
+from netreg.linalg._lanes import (
+    AHEAD,
+    WIDTH,
+    inner,
+    load,
+    multiply_add,
+    prefetch,
+    spread,
+    store,
+    times,
+)
 from netreg.linalg._pattern import Adjacency, Pattern
 from netreg.linalg._threads import parallel_map, spans
 
 _WORK_PER_CHUNK, _ROWS_PER_CHUNK = 4_000_000, 50_000
+# A product with fewer entries is left to scipy, which needs no compiling.
+_FEW_ENTRIES = 20_000
+
+Compressed = tuple[Ints, Ints, Floats]
 
 
 @kernel
@@ -62,6 +76,16 @@ def _add_products(rows: Ints, cols: Ints, left: Floats, right: Floats, out: Floa
         out[e] += inner(load(left, rows[e]), load(right, cols[e]))
 
 
+@kernel
+def _add_mixed(
+    rows: Ints, cols: Ints, left: Floats, right: Floats, mix: Floats, out: Floats
+) -> None:
+    for e in range(len(rows)):
+        both = times(load(left, rows[e]), load(right, cols[e]))
+        for k in range(len(out)):
+            out[k, e] += inner(both, load(mix, k))
+
+
 def empty_block(shape: tuple[int, ...], dtype: DTypeLike = float) -> Floats:
     """An array that starts on a cache line, so that a row of `WIDTH` spans as few as it can."""
     size = math.prod(shape)
@@ -74,6 +98,16 @@ def zero_block(shape: tuple[int, ...], dtype: DTypeLike = float) -> Floats:
     block = empty_block(shape, dtype)
     block.fill(0)
     return block
+
+
+def compressed(matrix: sparse.csr_array | sparse.csc_array) -> Compressed:
+    return as_codes(matrix.indptr), as_codes(matrix.indices), as_floats(matrix.data)
+
+
+def compact_matrix(matrix: sparse.sparray) -> sparse.csr_array:
+    """In the layout of the kernels, for a matrix that will be used many times."""
+    indptr, indices, entries = compressed(sparse.csr_array(matrix))
+    return sparse.csr_array((entries, indices, indptr), matrix.shape)
 
 
 def take_rows(x: Floats, rows: Ints, out: Floats | None = None) -> Floats:
@@ -92,14 +126,13 @@ def take_rows(x: Floats, rows: Ints, out: Floats | None = None) -> Floats:
 def product(matrix: sparse.csr_array, x: Floats) -> Floats:
     """matrix @ x, on all cores if x is a long block of `WIDTH` columns."""
     n = matrix.shape[0]
-    if x.shape[1:] != (WIDTH,) or n <= _ROWS_PER_CHUNK:
+    if x.shape[1:] != (WIDTH,) or matrix.nnz < _FEW_ENTRIES or matrix.format != "csr":
         return np.asarray(matrix @ x)
     assert matrix.shape[1] == len(x)
-    x, out, indices = as_floats(x), empty_block((n, WIDTH)), as_codes(matrix.indices)
+    x, out, (indptr, indices, entries) = as_floats(x), empty_block((n, WIDTH)), compressed(matrix)
 
     def multiply(rows: slice) -> None:
-        indptr = matrix.indptr[rows.start : rows.stop + 1]
-        _multiply_rows(indptr, indices, matrix.data, x, out[rows])
+        _multiply_rows(indptr[rows.start : rows.stop + 1], indices, entries, x, out[rows])
 
     parallel_map(multiply, spans(n, _ROWS_PER_CHUNK))
     return out
@@ -109,6 +142,21 @@ def add_products_at(rows: Ints, cols: Ints, left: Floats, right: Floats, out: Fl
     """Add these entries of left @ right.T. Both have `WIDTH` columns."""
     assert left.shape[1] == right.shape[1] == WIDTH
     _add_products(rows, cols, as_floats(left), as_floats(right), out)
+
+
+def in_lanes(columns: Floats) -> Floats:
+    """Filled up with zeros to `WIDTH` columns."""
+    spare = WIDTH - columns.shape[1]
+    return np.pad(columns, ((0, 0), (0, spare))) if spare else as_floats(columns)
+
+
+def add_mixed_at(
+    rows: Ints, cols: Ints, left: Floats, right: Floats, mix: Floats, out: Floats
+) -> None:
+    """Add to ``out[k]`` these entries of ``(left * mix[:, k]) @ right.T``."""
+    _add_mixed(
+        rows, cols, in_lanes(left), in_lanes(right), as_floats(in_lanes(mix.T)), out[: mix.shape[1]]
+    )
 
 
 def add_outer(pattern: Pattern, left: Floats, right: Floats, out: Floats) -> None:

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from netreg._types import Floats
-from netreg.linalg._blocks import BlockMatrix, empty_block, zero_block
+from netreg.linalg._blocks import empty_block, zero_block
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import WIDTH, load, multiply_add, spread, store, times
 from netreg.linalg._threads import checkpoint, parallel_map

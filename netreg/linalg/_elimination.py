@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from netreg._types import Floats, Ints
 from netreg.linalg import _recurrences
 from netreg.linalg._blocks import take_rows
+from netreg.linalg._gram import SparseRows
 from netreg.linalg._grouping import group_sum, take
 from netreg.linalg._ordering import Plan
 from netreg.linalg._pattern import Pattern
@@ -84,17 +86,25 @@ class Elimination:
         filled[k:n], filled[n + self.plan.indptr[k] :] = values[: n - k], values[n - k :]
         return filled
 
-    def _forward(self, rhs: Floats) -> Floats:
-        x = take_rows(np.asarray(rhs, float), self.plan.order)
-        _recurrences.forward(*self._triangle, self._ldl, x)
-        return x
+    def _forward_rows(self, rows: SparseRows, first: int) -> sparse.csr_array:
+        columns = self.plan.place[rows.columns]
+        parts = _recurrences.forward_rows(*self._triangle, self._ldl, columns, rows.values, first)
+        return sparse.csr_array(parts, (len(rows), rows.size - first))
 
-    def reduce(self, rhs: Floats) -> Floats:
-        """The right-hand sides that the core sees."""
-        return self._forward(rhs)[self.plan.n_pivots :].copy()
+    def reduce(self, rows: SparseRows) -> sparse.csr_array:
+        """What the core sees of each row, as a right-hand side."""
+        return self._forward_rows(rows, self.plan.n_pivots)
+
+    def split(self, rows: SparseRows) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """F and C, such that the rows' XZX' is FF' plus C times the core's inverse times C'."""
+        k, whole = self.plan.n_pivots, self._forward_rows(rows, 0)
+        fringe = whole[:, :k]
+        fringe.data *= np.sqrt(self._ldl[fringe.indices])
+        return fringe, whole[:, k:]
 
     def solve(self, rhs: Floats, solve_core: Callable[[Floats], Floats]) -> Floats:
-        x, k = self._forward(rhs), self.plan.n_pivots
+        x, k = take_rows(np.asarray(rhs, float), self.plan.order), self.plan.n_pivots
+        _recurrences.forward(*self._triangle, self._ldl, x)
         x[k:] = solve_core(x[k:])
         _recurrences.backward(*self._triangle, self._ldl, x)
         return take_rows(x, self.plan.place[: len(x)])

@@ -10,6 +10,7 @@ from netreg._memory import require_codes
 from netreg._types import Floats, Ints
 from netreg.linalg._grouping import as_codes, as_floats, combine
 from netreg.linalg._jit import kernel
+from netreg.linalg._lanes import AHEAD, prefetch
 from netreg.linalg._pattern import Pattern
 
 
@@ -19,6 +20,7 @@ def _gather(columns: Ints, values: Floats, coefs: Floats, out: Floats) -> None:
     for i in range(len(out)):
         total = 0.0
         for s in range(columns.shape[1]):
+            prefetch(coefs, columns[min(i + AHEAD, len(out) - 1), s])
             total += values[i * step, s] * coefs[columns[i, s]]
         out[i] = total
 
@@ -28,6 +30,7 @@ def _scatter(columns: Ints, values: Floats, vector: Floats, out: Floats) -> None
     step = 1 if len(values) > 1 else 0
     for i in range(len(vector)):
         for s in range(columns.shape[1]):
+            prefetch(out, columns[min(i + AHEAD, len(vector) - 1), s])
             out[columns[i, s]] += values[i * step, s] * vector[i]
 
 
@@ -105,6 +108,10 @@ class Gram:
         if len(heads) < len(codes) or not np.array_equal(heads[:-1] + 1, heads[1:]):
             low, high = low[heads], high[heads]
         return cls(rows, Pattern(rows.size, low, high), slots)
+
+    def take(self, rows: Ints) -> "Gram":
+        """These rows, on the same pattern."""
+        return Gram(self.rows.take(rows), self.pattern, self.slots[rows])
 
     def _products(self, left: Floats, right: Floats, off_diagonal: float) -> SparseRows:
         width = left.shape[1]

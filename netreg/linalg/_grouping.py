@@ -4,23 +4,30 @@ import numpy as np
 
 from netreg._types import Floats, Ints
 from netreg.linalg._jit import kernel
+from netreg.linalg._lanes import AHEAD, prefetch
 
 
 @kernel
 def _add_at(codes: Ints, values: Floats, out: Floats) -> None:
     for i in range(len(codes)):
+        prefetch(out, codes[min(i + AHEAD, len(codes) - 1)])
         out[codes[i]] += values[i]
 
 
 @kernel
 def _count_at(codes: Ints, out: Ints) -> None:
     for i in range(len(codes)):
+        prefetch(out, codes[min(i + AHEAD, len(codes) - 1)])
         out[codes[i]] += 1
 
 
 @kernel
 def _distribute(codes: Ints, order: Ints, cursor: Ints, out: Ints) -> None:
-    for i in order:
+    last = len(order) - 1
+    for k, i in enumerate(order):
+        prefetch(codes, order[min(k + 3 * AHEAD, last)])
+        prefetch(cursor, codes[order[min(k + 2 * AHEAD, last)]])
+        prefetch(out, cursor[codes[order[min(k + AHEAD, last)]]])
         out[cursor[codes[i]]] = i
         cursor[codes[i]] += 1
 
@@ -39,6 +46,8 @@ def _number_pairs(first: Ints, second: Ints, order: Ints, codes: Ints, heads: In
             order[k] = row
             stop += 1
         for k in range(start, stop):
+            coming = order[min(k + AHEAD, n - 1)]
+            prefetch(first, coming), prefetch(second, coming), prefetch(codes, coming)
             if k == start or second[order[k]] != second[order[k - 1]]:
                 heads[found] = order[k]
                 found += 1
@@ -65,6 +74,7 @@ def _number_if_sorted(first: Ints, second: Ints, codes: Ints, heads: Ints) -> in
 @kernel
 def _take(values: Floats, codes: Ints, out: Floats) -> None:
     for i in range(len(codes)):
+        prefetch(values, codes[min(i + AHEAD, len(codes) - 1)])
         out[i] = values[np.uint32(codes[i])]
 
 

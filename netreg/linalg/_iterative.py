@@ -42,7 +42,9 @@ class IterativeCore:
 
     def __getstate__(self) -> dict[str, object]:
         # A cluster holds several copies of a pickle, and most of this one would be the matrix.
-        return {name: value for name, value in vars(self).items() if name not in ("matrix", "_single")}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("matrix", "_single")
+        }
 
     @cached_property
     def matrix(self) -> BlockMatrix:

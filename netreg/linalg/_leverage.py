@@ -2,28 +2,52 @@
 
 import numpy as np
 
-from netreg._progress import track
 from netreg._types import Floats, Ints
+from netreg.linalg._blocks import in_lanes
 from netreg.linalg._gram import SparseRows
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._projection import Algorithm, RandomInverse
 from netreg.linalg._solver import Solver
-from netreg.linalg._threads import spans
+from netreg.linalg._threads import parallel_map, spans
 
 # A leverage within this of one is one.
 SATURATED = 1e-8
+_MANY = 4 * WIDTH
 
 
 def solved_entries(rows: SparseRows, left: Ints, right: Ints, inverse: RandomInverse) -> Floats:
     """x_left' Z x_right for each pair, with one solve for each distinct row in `left`."""
     sources, source = np.unique(left, return_inverse=True)
-    out, solve = np.empty(len(left)), inverse.solver_for(len(sources))
-    for block in track(spans(len(sources), WIDTH), "Leverages near one"):
-        solution = solve(rows.take(sources[block]).tocsr().T.toarray())
+    if len(left) == 0:
+        return np.empty(0)
+    solver, (targets, target) = inverse.solver, np.unique(right, return_inverse=True)
+    (near, core), (other_near, other_core) = (
+        solver.fringe.split(rows.take(at)) for at in (sources, targets)
+    )
+    out = (near[source] * other_near[target]).sum(axis=1)
+    # An inverse is the cheaper way to many. The error of x'Zx is the square of a solve's.
+    is_exact = len(sources) > _MANY and solver.exact_is_quick
+
+    def add_block(block: slice) -> None:
+        rhs = in_lanes(core[block].toarray().T)
+        x = (
+            solver.exact().solve_core(rhs)
+            if is_exact
+            else solver.solve_core(rhs, 1e-7, 1e-26 * sizes(block), True)
+        )
         pairs = np.flatnonzero((source >= block.start) & (source < block.stop))
-        others = rows.take(right[pairs])
-        picked = solution[others.columns, (source[pairs] - block.start)[:, None]]
-        out[pairs] = (picked * others.all_values()).sum(axis=1)
+        out[pairs] += (other_core[target[pairs]] @ x)[
+            np.arange(len(pairs)), source[pairs] - block.start
+        ]
+
+    def sizes(block: slice) -> Floats:
+        own = rows.take(sources[block])
+        squares = own.all_values() ** 2 / np.maximum(solver.diagonal[own.columns], 1e-300)
+        return in_lanes(squares.sum(axis=1)[None])[0]
+
+    parallel_map(
+        add_block, spans(len(sources), WIDTH), "Leverages near one", 1 if is_exact else None
+    )
     return out
 
 

@@ -8,6 +8,7 @@ from scipy import sparse
 from netreg._types import Int, Ints
 from netreg.linalg._grouping import as_codes, group_count, group_order, offsets
 from netreg.linalg._jit import inlined, kernel
+from netreg.linalg._lanes import AHEAD, prefetch
 from netreg.linalg._pattern import Pattern
 
 _THINNING_DEGREE = 64
@@ -28,13 +29,15 @@ def _contract(
     indptr: Ints, indices: Ints, renamed: Ints, seen: Ints, new_indptr: Ints, new_indices: Ints
 ) -> None:
     """The graph among the survivors (``renamed >= 0``), with each pivot's neighbours joined."""
-    filled = 0
+    filled, last = 0, len(indices) - 1
     for node in range(len(renamed)):
         a = renamed[node]
         if a < 0:
             continue
         seen[a] = a
         for k in range(indptr[node], indptr[node + 1]):
+            far, near = indices[min(k + AHEAD, last)], indices[min(k + AHEAD // 2, last)]
+            prefetch(renamed, far), prefetch(indptr, far), prefetch(indices, indptr[near])
             start, stop = k, k + 1
             if renamed[indices[k]] < 0:
                 start, stop = indptr[indices[k]], indptr[indices[k] + 1]

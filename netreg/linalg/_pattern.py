@@ -7,14 +7,17 @@ import numpy as np
 from scipy import sparse
 
 from netreg._types import Floats, Ints
-from netreg.linalg._grouping import group_count, offsets
+from netreg.linalg._grouping import as_floats, group_count, offsets
 from netreg.linalg._jit import kernel
+from netreg.linalg._lanes import AHEAD, prefetch
 
 
 @kernel
 def _mirror(rows: Ints, cols: Ints, cursor: Ints, indices: Ints, source: Ints) -> None:
     for e in range(len(rows)):
-        a, b = rows[e], cols[e]
+        a, b, coming = rows[e], cols[e], cursor[cols[min(e + AHEAD, len(cols) - 1)]]
+        prefetch(cursor, cols[min(e + 2 * AHEAD, len(cols) - 1)])
+        prefetch(indices, coming), prefetch(source, coming)
         indices[cursor[a]], source[cursor[a]] = b, e
         indices[cursor[b]], source[cursor[b]] = a, e
         cursor[a] += 1
@@ -25,6 +28,8 @@ def _mirror(rows: Ints, cols: Ints, cursor: Ints, indices: Ints, source: Ints) -
 def _add_off_diagonal(rows: Ints, cols: Ints, entries: Floats, x: Floats, out: Floats) -> None:
     for e in range(len(rows)):
         a, b = np.uint32(rows[e]), np.uint32(cols[e])
+        coming = cols[min(e + AHEAD, len(cols) - 1)]
+        prefetch(x, coming), prefetch(out, coming)
         out[a] += entries[e] * x[b]
         out[b] += entries[e] * x[a]
 
@@ -69,12 +74,15 @@ class Pattern:
         upper = sparse.csr_array((values[self.size :], (self.rows, self.cols)), shape=shape)
         return sparse.csr_array(upper + upper.T + sparse.diags_array(values[: self.size]))
 
+    def multiply(self, values: Floats, x: Floats) -> Floats:
+        image = values[: self.size] * x
+        _add_off_diagonal(self.rows, self.cols, values[self.size :], as_floats(x), image)
+        return image
+
     def bilinear(self, values: Floats, left: Floats, right: Floats) -> float:
         # The product comes first: a Laplacian's terms cancel within each row, and summed in any
         # other order they would lose every digit on a long ring.
-        image = values[: self.size] * right
-        _add_off_diagonal(self.rows, self.cols, values[self.size :], right, image)
-        return dot(left, image)
+        return dot(left, self.multiply(values, right))
 
     @cached_property
     def _keys(self) -> Ints:

@@ -7,18 +7,16 @@ import numpy as np
 from scipy import sparse
 
 from netreg._types import Floats, Ints
-from netreg.linalg._grouping import as_codes, as_floats
+from netreg.linalg._blocks import Compressed, compressed, in_lanes
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import WIDTH, load, multiply_add, spread, store
 from netreg.linalg._pattern import Pattern
 from netreg.linalg._threads import spans
 
-_Compressed = tuple[Ints, Ints, Floats]
-
 
 @kernel
 def _add_row_products(
-    left: _Compressed, right: _Compressed, totals: _Compressed, u: Floats, t: Floats, out: Floats
+    left: Compressed, right: Compressed, totals: Compressed, u: Floats, t: Floats, out: Floats
 ) -> None:
     """Twice the symmetric products, for `WIDTH` columns."""
     (left_at, left_column, left_value), (right_at, right_column, right_value) = left, right
@@ -36,15 +34,6 @@ def _add_row_products(
             store(out, form[e], multiply_add(spread(weight[e]), both, load(out, form[e])))
 
 
-def _in_lanes(columns: Floats) -> Floats:
-    spare = WIDTH - columns.shape[1]
-    return np.pad(columns, ((0, 0), (0, spare))) if spare else as_floats(columns)
-
-
-def _compressed(matrix: sparse.csr_array | sparse.csc_array) -> _Compressed:
-    return as_codes(matrix.indptr), as_codes(matrix.indices), as_floats(matrix.data)
-
-
 @dataclass(frozen=True, eq=False)
 class Products:
     """Form f is Σᵢ totals[f, i] (leftᵢ'θ)(rightᵢ'θ)."""
@@ -54,8 +43,8 @@ class Products:
     totals: sparse.csc_array
 
     @cached_property
-    def _arrays(self) -> list[_Compressed]:
-        return list(map(_compressed, (self.left, self.right, self.totals)))
+    def _arrays(self) -> list[Compressed]:
+        return list(map(compressed, (self.left, self.right, self.totals)))
 
     def evaluate(self, u: Floats, t: Floats) -> Floats:
         """u'At for each form's symmetric A, and for each pair of columns."""
@@ -66,9 +55,7 @@ class Products:
             return self.totals @ crossed / 2
         for span in spans(u.shape[1], WIDTH):
             out = np.zeros((self.totals.shape[0], WIDTH))
-            _add_row_products(
-                left, right, totals, _in_lanes(u[:, span]), _in_lanes(t[:, span]), out
-            )
+            _add_row_products(left, right, totals, in_lanes(u[:, span]), in_lanes(t[:, span]), out)
             found.append(out[:, : span.stop - span.start] / 2)
         return np.hstack(found)
 

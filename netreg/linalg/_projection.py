@@ -10,7 +10,6 @@ where Q spans the null space, and only the last and smallest term is estimated: 
 v = Nu and u = Zb for a random b of covariance S.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -18,12 +17,13 @@ import numpy as np
 
 from netreg._errors import check_choice, check_integer
 from netreg._types import Floats, Ints
-from netreg.linalg._blocks import BlockMatrix, add_outer, product, zero_block
+from netreg.linalg._blocks import BlockMatrix, add_outer, zero_block
 from netreg.linalg._iterative import LOOSE, TIGHT
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import AHEAD, WIDTH, add, load, prefetch, signs, store
 from netreg.linalg._pattern import dot
 from netreg.linalg._rounding import check_sandwich
+from netreg.linalg._signs import sign_words, signed_product
 from netreg.linalg._solver import Solver
 from netreg.linalg._tasks import Executor
 from netreg.linalg._threads import spans
@@ -67,12 +67,6 @@ def _add_edge_draws(rows: Ints, cols: Ints, entries: Floats, bits: Ints, out: Fl
         store(out, cols[e], add(load(out, cols[e]), signs(bits[e], there)))
 
 
-def random_signs(rng: np.random.Generator, n: int) -> Floats:
-    """One batch of Rademacher vectors."""
-    bits = np.unpackbits(rng.integers(0, 256, (n, WIDTH // 8), np.uint8), axis=1)
-    return (2 * bits.view(np.int8) - 1).astype(np.float64)
-
-
 @dataclass(frozen=True)
 class CoreEstimate:
     """The mean over batches of the core's selected inverse, and each batch's deviation."""
@@ -85,14 +79,12 @@ class CoreEstimate:
 
 
 class CoreDraws:
-    """The random work, which needs only the core unless the system is not a Laplacian."""
+    """The random work, which needs only the core."""
 
     def __init__(self, solver: Solver, algorithm: Algorithm) -> None:
         self._core = solver.iterative
-        self._algorithm, self._solver = algorithm, solver if solver.signs is None else None
-        self._slow = solver.slow_modes
-        if solver.signs is None:
-            self._sums = solver.gram_root()
+        self._algorithm, self._slow = algorithm, solver.slow_modes
+        self._root = solver.core_root() if solver.signs is None else None
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "known"}
@@ -112,15 +104,14 @@ class CoreDraws:
 
     def _draw(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Vectors u whose mean covariance is Z, and the estimate of Z that they give."""
-        solver, system = self._solver, self._core.system
+        root, system = self._root, self._core.system
         pattern = system.pattern
-        if solver is None:
+        if root is None:
             rhs = zero_block((pattern.size, WIDTH))
             bits = rng.integers(0, 2**WIDTH, len(pattern.rows), np.int32)
             _add_edge_draws(pattern.rows, pattern.cols, system.values[pattern.size :], bits, rhs)
         else:
-            noise = random_signs(rng, len(solver.rows))
-            rhs = self._core.consistent(solver.fringe.reduce(product(self._sums, noise)))
+            rhs = self._core.consistent(signed_product(root, sign_words(rng, root.shape[1])))
         if self._slow is not None:
             self._slow.fix(rhs)
         u = (self._slow or self._core).solve(rhs, LOOSE)
@@ -169,12 +160,6 @@ class RandomInverse:
     def solve(self, rhs: Floats, tolerance: float = TIGHT) -> Floats:
         """Z @ rhs, with no random error, for the same Z that the draws estimate."""
         return self.solver.solve_iteratively(rhs, tolerance, any_rhs=True)
-
-    def solver_for(self, n_vectors: int) -> Callable[[Floats], Floats]:
-        """The cheaper way to get x'Zx for so many vectors. Its error is the square of a solve's."""
-        if n_vectors > 4 * WIDTH and self.solver.exact_is_quick:
-            return self.solver.exact().solve
-        return lambda rhs: self.solve(rhs, 1e-7)
 
     def estimate(self, batches: range) -> CoreEstimate:
         parts = self._draws.map(CoreDraws.random_part, batches, "Leverages")

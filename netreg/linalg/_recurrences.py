@@ -9,7 +9,7 @@ import numpy as np
 
 from netreg._types import Floats, Ints
 from netreg.linalg._jit import kernel
-from netreg.linalg._lanes import WIDTH, load, multiply_add, spread, store
+from netreg.linalg._lanes import AHEAD, WIDTH, load, multiply_add, prefetch, spread, store
 from netreg.linalg._ordering import find_in_row
 
 
@@ -67,12 +67,14 @@ def differentiate(
         change[p] = corner * inverse * inverse
         for i in range(start, stop):
             a, multiplier = indices[i], ldl[n + i]
+            prefetch(change, indices[min(i + AHEAD, len(indices) - 1)])
             net = change[n + i] - multiplier * corner
             change[a] -= multiplier * (change[n + i] + net)
             at = 0 if known else indptr[a]
             for j in range(i + 1, stop):
                 if known:
                     at = pairs[k]
+                    prefetch(change, n + pairs[min(k + AHEAD, len(pairs) - 1)])
                 else:
                     at = find_in_row(indices, at, indptr[a + 1], np.int64(indices[j]))
                 change[n + at] -= multiplier * change[n + j] + ldl[n + j] * net
@@ -103,14 +105,20 @@ def takahashi(
         if both:
             y[p] = change[p]
         for i in range(start, stop):
-            a = indices[i - n]
+            a, coming = indices[i - n], indices[max(i - n - AHEAD, 0)]
+            prefetch(z, coming)
+            if both:
+                prefetch(y, coming)
             z[i] -= ldl[i] * z[a]
             if both:
                 y[i] += change[i] * z[a] - ldl[i] * y[a]
             at = 0 if known else indptr[a]
             for j in range(i + 1, stop):
                 if known:
-                    at = pairs[k]
+                    at, coming = pairs[k], pairs[max(k - 2 * AHEAD, 0)]
+                    prefetch(z, n + coming)
+                    if both:
+                        prefetch(y, n + coming)
                 else:
                     at = find_in_row(indices, at, indptr[a + 1], np.int64(indices[j - n]))
                 z_ab = z[n + at]
@@ -132,6 +140,7 @@ def forward(indptr: Ints, indices: Ints, n_pivots: int, ldl: Floats, x: Floats) 
         if x.shape[1] == WIDTH:
             lanes = load(x, p)
             for i in range(indptr[p], indptr[p + 1]):
+                prefetch(x, indices[min(i + AHEAD, len(indices) - 1)])
                 store(x, indices[i], multiply_add(spread(-ldl[n + i]), lanes, load(x, indices[i])))
             continue
         for i in range(indptr[p], indptr[p + 1]):
@@ -147,6 +156,7 @@ def backward(indptr: Ints, indices: Ints, n_pivots: int, ldl: Floats, x: Floats)
         if x.shape[1] == WIDTH:
             lanes = multiply_add(spread(ldl[p]), load(x, p), spread(0.0))
             for i in range(indptr[p], indptr[p + 1]):
+                prefetch(x, indices[max(i - AHEAD, 0)])
                 lanes = multiply_add(spread(-ldl[n + i]), load(x, indices[i]), lanes)
             store(x, p, lanes)
             continue
@@ -156,3 +166,53 @@ def backward(indptr: Ints, indices: Ints, n_pivots: int, ldl: Floats, x: Floats)
             a, multiplier = indices[i], ldl[n + i]
             for k in range(x.shape[1]):
                 x[p, k] -= multiplier * x[a, k]
+
+
+@kernel
+def forward_rows(
+    indptr: Ints,
+    indices: Ints,
+    n_pivots: int,
+    ldl: Floats,
+    columns: Ints,
+    values: Floats,
+    first: int,
+) -> tuple[Floats, Ints, Ints]:
+    """`forward` for sparse vectors, as the rows of a CSR matrix from column `first` on.
+
+    What cancels to within rounding is zero, so that a stayer's row ends at its worker.
+    """
+    n, filled = len(indptr) - 1, 0
+    work, is_listed, listed = np.full(n, 0.0), np.full(n, False), np.full(n, 0)
+    at, found, entries = np.full(len(columns) + 1, 0), np.full(64, 0), np.full(64, 0.0)
+    for row in range(len(columns)):
+        count = 0
+        for s in range(columns.shape[1]):
+            a = columns[row, s]
+            work[a] += values[row if len(values) > 1 else 0, s]
+            if not is_listed[a]:
+                is_listed[a], listed[count], count = True, a, count + 1
+        while count:
+            best = 0
+            for i in range(1, count):
+                best = i if listed[i] < listed[best] else best
+            p, count = listed[best], count - 1
+            listed[best], value = listed[count], work[p]
+            work[p], is_listed[p] = 0.0, False
+            if value == 0:
+                continue
+            if p >= first:
+                if filled == len(found):
+                    found, entries = (
+                        np.concatenate((found, found)),
+                        np.concatenate((entries, entries)),
+                    )
+                found[filled], entries[filled], filled = p - first, value, filled + 1
+            for i in range(indptr[p], indptr[p + 1] if p < n_pivots else 0):
+                a, floor = indices[i], 1e-15 * abs(work[indices[i]])
+                work[a] -= ldl[n + i] * value
+                work[a] = work[a] if abs(work[a]) > floor else 0.0
+                if not is_listed[a]:
+                    is_listed[a], listed[count], count = True, a, count + 1
+        at[row + 1] = filled
+    return entries[:filled], found[:filled], at

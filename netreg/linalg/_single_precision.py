@@ -16,7 +16,7 @@ from netreg.linalg._conjugate_gradients import iterate
 from netreg.linalg._elimination import System
 from netreg.linalg._grouping import as_codes
 from netreg.linalg._jit import kernel
-from netreg.linalg._lanes import AHEAD, add, load, multiply_add, prefetch, spread, store
+from netreg.linalg._lanes import AHEAD, load, multiply_add, prefetch, spread, store
 
 # Rounding allows a residual to shrink by about this factor.
 _GAIN, _MAX_STEPS = 2e-6, 200
@@ -63,7 +63,7 @@ class SinglePrecision:
     def solve(self, rhs: Floats, size: Floats, target: Floats) -> Floats:
         """Aim to take each column's r'D⁻¹r from `size` to its `target`, in any gauge."""
         active, root = size > target, self._root[:, None]
-        unit, ones = np.sqrt(np.where(active, size, 1.0)), np.ones(len(rhs), np.float32)
+        unit, ones = np.sqrt(np.where(active, size, 1.0)), np.ones(len(rhs), self._upper[2].dtype)
         residual, x = empty_block(rhs.shape, np.float32), zero_block(rhs.shape, np.float32)
         np.multiply(rhs * root, active / unit, out=residual, casting="same_kind")
         _substitute(self._lower, residual, residual)

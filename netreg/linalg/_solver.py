@@ -10,6 +10,7 @@ from netreg._errors import TooLargeError
 from netreg._memory import memory_limit
 from netreg._types import Floats, Ints
 from netreg.linalg._bands import BandedCore, Bands
+from netreg.linalg._blocks import compact_matrix
 from netreg.linalg._components import connected_components
 from netreg.linalg._conjugate_gradients import column_products
 from netreg.linalg._dense import DenseCore
@@ -49,7 +50,10 @@ class ExactInverse:
         self.rank = outer.rank + self._inner.rank + self._dense.rank
 
     def solve(self, rhs: Floats) -> Floats:
-        return self._outer.solve(rhs, lambda core: self._inner.solve(core, self._dense.solve))
+        return self._outer.solve(rhs, self.solve_core)
+
+    def solve_core(self, rhs: Floats) -> Floats:
+        return self._inner.solve(rhs, self._dense.solve)
 
     @cached_property
     def selected(self) -> Floats:
@@ -102,7 +106,14 @@ class Solver:
 
     def gram_root(self) -> sparse.csr_array:
         """X'√W, which turns white noise into right-hand sides of covariance X'WX."""
-        return sparse.csr_array(self.rows.tocsr().T * np.sqrt(self.weights))
+        return compact_matrix(self._weighted_rows().tocsr().T)
+
+    def _weighted_rows(self) -> SparseRows:
+        return replace(self.rows, values=self.rows.values * np.sqrt(self.weights)[:, None])
+
+    def core_root(self) -> sparse.csr_array:
+        """What the core sees of `gram_root`."""
+        return compact_matrix(self.fringe.reduce(self._weighted_rows()).T)
 
     @cached_property
     def fringe(self) -> Elimination:
@@ -191,18 +202,25 @@ class Solver:
 
     def solve_iteratively(self, rhs: Floats, tolerance: float, any_rhs: bool = False) -> Floats:
         """Apply the iterative core's inverse; `any_rhs` allows any `rhs`."""
-        core, rhs = self.iterative, np.ascontiguousarray(rhs)
+        rhs = np.ascontiguousarray(rhs)
+        # What elimination leaves of a column that the fringe explains is rounding error.
+        negligible = 1e-26 * column_products(rhs, rhs, self._scaling)
+        return self.fringe.solve(
+            rhs, lambda core: self.solve_core(core, tolerance, negligible, any_rhs)
+        )
+
+    @cached_property
+    def _scaling(self) -> Floats:
+        return np.divide(1, self.diagonal, out=np.zeros(self.size), where=self.diagonal > 0)
+
+    def solve_core(
+        self, rhs: Floats, tolerance: float, negligible: Floats | float, any_rhs: bool
+    ) -> Floats:
+        core = self.iterative
         solve = ((self.slow_modes or core) if tolerance > TIGHT else core).solve
         if any_rhs and self.signs is None:  # the null space is itself known only to TIGHT
             tolerance = max(tolerance, 1e3 * TIGHT)
-        # What elimination leaves of a column that the fringe explains is rounding error.
-        unit = np.divide(1, self.diagonal, out=np.zeros(self.size), where=self.diagonal > 0)
-        negligible = 1e-26 * column_products(rhs, rhs, unit)
-
-        def solve_core(reduced: Floats) -> Floats:
-            return solve(core.consistent(reduced) if any_rhs else reduced, tolerance, negligible)
-
-        return self.fringe.solve(rhs, solve_core)
+        return solve(core.consistent(rhs) if any_rhs else rhs, tolerance, negligible)
 
     def components(self) -> tuple[int, Ints]:
         if self.signs is not None and self._extra is None:  # which needs no pattern

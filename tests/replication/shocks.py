@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 import netreg as nr
+from netreg.inference.node_shocks._node_forms import variance_form
 from netreg.inference.node_shocks._robust_forms import RobustForm, shock_statistic
-from netreg.inference.node_shocks._shock_decomposition import variance_form
 from tests.replication.tables import print_table
 from tests.support.panels import AKM, example
 

@@ -13,7 +13,8 @@ from netreg.inference.leave_out._table import EstimateTable, deviations
 from netreg.inference.regression._least_squares import variance
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._leverage import SATURATED, unit_leverages
-from netreg.linalg._projection import Algorithm, random_signs
+from netreg.linalg._projection import Algorithm
+from netreg.linalg._signs import random_signs
 
 INTERACTION = "interaction"
 

@@ -19,7 +19,8 @@ from netreg.inference.regression._rank import is_nested
 from netreg.linalg._functionals import Functionals, mean_and_error
 from netreg.linalg._grouping import combine
 from netreg.linalg._lanes import WIDTH
-from netreg.linalg._projection import Algorithm, random_signs
+from netreg.linalg._projection import Algorithm
+from netreg.linalg._signs import random_signs
 from netreg.linalg._threads import spans
 
 # With fewer clusters at a level than this, a 95% interval covers under 93%.

@@ -11,8 +11,8 @@ from netreg.inference.effects._effect_variances import EffectModel
 from netreg.inference.effects._methods import check_size
 from netreg.inference.effects._shock_methods import ShockMethod
 from netreg.inference.leave_out._control_noise import has_controls
+from netreg.inference.node_shocks._node_forms import NodeForm
 from netreg.inference.node_shocks._robust_forms import form_statistic
-from netreg.inference.node_shocks._shock_decomposition import MatrixForm
 from netreg.inference.node_shocks._shock_model import ShockModel
 from netreg.inference.node_shocks._sources import Source
 from netreg.inference.regression._hypothesis import HypothesisTest
@@ -126,6 +126,6 @@ class ShockRobustMethod(ShockMethod):
         weight[nodes] = np.sqrt(system.degree[nodes])
         members = sparse.csr_array((weight, (np.arange(len(weight)), system.component)))
         totals = np.maximum(members.sum(axis=0), 1e-300)
-        form = MatrixForm(sparse.diags_array(weight, format="csr"), members, 1 / totals)
+        form = NodeForm(sparse.diags_array(weight, format="csr"), members, 1 / totals)
         statistic = form_statistic(self.model.robust, form)
         return HypothesisTest(null, statistic, float(special.ndtr(-statistic)), "normal", rank)

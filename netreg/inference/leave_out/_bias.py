@@ -10,7 +10,8 @@ from netreg._types import Bools, Floats
 from netreg.inference.leave_out._cluster_noise import ClusterNoise
 from netreg.inference.leave_out._forms import Bordered
 from netreg.inference.leave_out._row_noise import RowNoise
-from netreg.linalg._projection import Algorithm, CoreEstimate, RandomInverse
+from netreg.linalg._leverage import SATURATED
+from netreg.linalg._projection import Algorithm, RandomInverse
 from netreg.linalg._solver import Solver
 from netreg.linalg._threads import parallel_map
 
@@ -55,9 +56,10 @@ class Bias:
 
 
 def _check(noise: Noise, inverse: Floats) -> float:
-    if (units := noise.saturated(inverse)).any():
+    leverages = noise.leverages(inverse)
+    if (units := leverages >= 1 - SATURATED).any():
         raise Saturated(units)
-    return float(noise.leverages(inverse).max(initial=0.0))
+    return float(leverages.max(initial=0.0))
 
 
 def exact_bias(solver: Solver, tracer: Tracer, noise: Noise) -> Bias:
@@ -72,12 +74,22 @@ def exact_bias(solver: Solver, tracer: Tracer, noise: Noise) -> Bias:
 
 def random_meat(
     inverse: RandomInverse, noise: Noise, batches: range
-) -> tuple[CoreEstimate, Noise, float, Bordered]:
-    """The core's inverse, the noise with its fragile leverages solved for, the largest, and Ω."""
-    estimate = inverse.estimate(batches)
-    selected = inverse.selected(estimate.mean)
-    pinned = noise.pin(selected, inverse.pessimistic(estimate), inverse)
-    return estimate, pinned, _check(pinned, selected), pinned.meat(selected)
+) -> tuple[float, Bordered, Callable[[int], Bordered]]:
+    """The largest leverage, Ω, and a function for each batch's jackknife pseudo-value of Ω."""
+    estimate, n = inverse.estimate(batches), len(batches)
+    selected, worst = inverse.selected(estimate.mean), inverse.pessimistic(estimate)
+    noise = noise.pin(selected, worst, inverse)
+    largest, pooled, varying = (
+        _check(noise, selected),
+        noise.meat(selected),
+        noise.varying(selected, worst),
+    )
+    base = varying.meat(selected).scaled_onto(n - 1, pooled)
+
+    def pseudo_value(k: int) -> Bordered:
+        return varying.meat(inverse.selected(estimate.without(k))).scaled_onto(1 - n, base)
+
+    return largest, pooled, pseudo_value
 
 
 def random_bias(
@@ -96,17 +108,14 @@ def random_bias(
     traces = tracer(inverse.solve)
 
     def run(batches: range) -> Bias:
-        (estimate, pinned, max_leverage, pooled), n = (
-            random_meat(inverse, noise, batches),
-            len(batches),
-        )
+        max_leverage, pooled, pseudo_value = random_meat(inverse, noise, batches)
 
         def one_batch(k: int) -> tuple[Floats, Floats]:
-            meat = pinned.meat(inverse.selected(estimate.without(k))).reflect(pooled, n - 1)
+            meat = pseudo_value(k)
             z, sandwich = inverse.sandwich(meat.values, batches[k])
             return traces.homoskedastic(z), traces.general(meat, sandwich)
 
-        found = parallel_map(one_batch, range(n), "Traces", algorithm.executor.threads)
+        found = parallel_map(one_batch, range(len(batches)), "Traces", algorithm.executor.threads)
         homoskedastic, leave_out = zip(*found)
         return Bias(np.array(homoskedastic), np.array(leave_out), max_leverage, pooled)
 

@@ -132,6 +132,9 @@ class ClusterNoise:
         values = solved_entries(self.rows, left[pairs], right[pairs], random)
         return replace(self, pinned=pairs, pinned_values=values)
 
+    def varying(self, inverse: Floats, pessimistic: Floats) -> "ClusterNoise":
+        return self
+
     def meat(self, inverse: Floats) -> Bordered:
         left_out = np.empty(len(self.rows))
         for members, block in self.clusters.blocks(self.hat(inverse)):

@@ -1,6 +1,6 @@
 """How much the noise in the fitted controls matters to the main effects."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +15,7 @@ from netreg.inference.regression._normalization import Normalization
 from netreg.inference.regression._rank import effects_rank
 from netreg.linalg._grouping import group_mean
 from netreg.linalg._lanes import WIDTH
-from netreg.linalg._projection import random_signs
+from netreg.linalg._signs import sign_words, signed_product
 
 # Further effects of more levels than this are gauged by random draws.
 _FEW_LEVELS = 64
@@ -58,8 +58,8 @@ class ControlNoise:
     def _of_many_levels(self) -> Floats:
         """The same noise, fitted with the further effects and without."""
         whole = self._data.layout.absorber.solver
-        noise = random_signs(np.random.default_rng(0), len(whole.rows))
-        rhs = whole.rows.tocsr().T @ (noise * np.sqrt(whole.weights / WIDTH)[:, None])
+        words = sign_words(np.random.default_rng(0), len(whole.rows))
+        rhs = signed_product(whole.gram_root() / np.sqrt(WIDTH), words)
         return whole.solve(rhs, _TOLERANCE)[self._main] - self._solver.solve(
             rhs[self._main], _TOLERANCE
         )
@@ -90,9 +90,9 @@ class ControlNoise:
             [],
         )
         for form in filter(None, map(builder.form, parts.of_effects)):
-            multiply = form.operator(solver.pattern)
-            biases.append(abs(np.sum(shifts * multiply(shifts))))
-            gradients.append(multiply(self._design.coefs[:, None])[:, 0])
+            multiply = partial(form.multiply, solver.pattern)
+            biases.append(abs(sum(shift @ multiply(shift) for shift in shifts.T)))
+            gradients.append(multiply(self._design.coefs))
         gradient = np.column_stack(gradients)
         errors = 2 * np.sqrt(np.abs((gradient * solver.solve(gradient, _TOLERANCE)).sum(axis=0)))
         return float(sigma * np.max(biases / np.maximum(errors, 1e-300)))

@@ -99,8 +99,9 @@ def correct(
 ) -> tuple[EstimateTable, float]:
     """The finished table, and the largest leverage."""
     forms, algorithm = list(statistics.forms.values()), options.errors.algorithm
-    tracer = partial(Traces, solver.pattern, forms, border=border)
-    if algorithm.is_exact(solver):
+    is_exact = algorithm.is_exact(solver)  # whose solves are on all cores already
+    tracer = partial(Traces, solver.pattern, forms, border=border, threads=1 if is_exact else None)
+    if is_exact:
         bias = exact_bias(solver, tracer, noise)
         return statistics.table(bias), bias.max_leverage
     run = random_bias(solver, tracer, noise, algorithm)

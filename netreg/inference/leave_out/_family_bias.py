@@ -16,7 +16,8 @@ from netreg.inference.leave_out._table import deviations
 from netreg.linalg._blocks import product
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._products import Products
-from netreg.linalg._projection import Algorithm, RandomInverse, random_signs
+from netreg.linalg._projection import Algorithm, RandomInverse
+from netreg.linalg._signs import random_signs
 from netreg.linalg._solver import Solver
 from netreg.linalg._threads import parallel_map, spans
 
@@ -113,7 +114,7 @@ class _Traces:
         """Returns Ω, and multiplication by Z."""
         if not names and not algorithm.is_exact(self._solver):
             inverse = RandomInverse(self._solver, algorithm)
-            return random_meat(inverse, noise, algorithm.batches)[-1], inverse.solve
+            return random_meat(inverse, noise, algorithm.batches)[1], inverse.solve
         pattern = self._solver.pattern
         readers = [sparse.csr_array((0, pattern.n_values))]
         for family in map(self._families.__getitem__, names):

@@ -9,7 +9,7 @@ from netreg._types import Floats
 from netreg.linalg._blocks import product
 from netreg.linalg._gram import Gram
 from netreg.linalg._pattern import Pattern, dot
-from netreg.linalg._threads import spans
+from netreg.linalg._threads import parallel_map, spans
 
 _ROWS_IN_CACHE = 4096
 
@@ -22,12 +22,11 @@ class Bordered:
     cross: Floats | None = None
     corner: Floats | None = None
 
-    def reflect(self, centre: "Bordered", factor: float) -> "Bordered":
-        """Become centre + factor × (centre − self), in place."""
-        for own, theirs in zip(vars(self).values(), vars(centre).values()):
+    def scaled_onto(self, factor: float, base: "Bordered") -> "Bordered":
+        """Become base + factor × self, in place."""
+        for own, theirs in zip(vars(self).values(), vars(base).values()):
             if own is not None:
-                own -= theirs
-                own *= -factor
+                own *= factor
                 own += theirs
         return self
 
@@ -52,8 +51,15 @@ class Stretch:
     @classmethod
     def of(cls, vector: Floats) -> "Stretch":
         used = vector != 0
+        if not used.any():
+            return cls(np.empty(0), 0, len(vector))
         start, stop = int(used.argmax()), len(vector) - int(used[::-1].argmax())
         return cls(vector[start:stop].copy(), start, len(vector))
+
+    def equals(self, other: "Stretch") -> bool:
+        return self is other or (
+            self.start == other.start and np.array_equal(self.values, other.values)
+        )
 
     def full(self) -> Floats:
         return np.pad(self.values, (self.start, self.length - self.start - len(self.values)))
@@ -86,6 +92,13 @@ class QuadraticForm:
 
     def uncentred_trace(self, pattern: Pattern, matrix: Floats) -> float:
         return self.values.dot(matrix) + self.values.dot(matrix, skip=pattern.size)
+
+    def multiply(self, pattern: Pattern, x: Floats) -> Floats:
+        """The effects' block of A times one vector."""
+        out = pattern.multiply(self.values.full(), x) if len(self.values.values) else 0 * x
+        for end, other in ((self.left, self.right), (self.right, self.left)):
+            out[end.start : end.start + len(end.values)] -= other.dot(x) / 2 * end.values
+        return out
 
     def operator(self, pattern: Pattern) -> Callable[[Floats], Floats]:
         """Multiplication of columns by the effects' block of A."""
@@ -132,34 +145,45 @@ class Traces:
         forms: Sequence[QuadraticForm],
         solve: Callable[[Floats], Floats],
         border: Border | None,
+        threads: int | None = 1,
     ) -> None:
         self._pattern = pattern
         self._forms = forms
-        self.centres: list[tuple[Floats, Floats]] = []
-        self.borders: list[tuple[Floats, Floats]] = []
-        self._constants = np.empty(len(forms))
-        solved: list[tuple[Stretch, Floats]] = []
+        ends = [end for form in forms for end in (form.left, form.right)]
+        first = [next(k for k, other in enumerate(ends) if other.equals(end)) for end in ends]
 
-        def solve_once(vector: Stretch) -> Floats:
-            for known, solution in solved:
-                if known.start == vector.start and np.array_equal(known.values, vector.values):
-                    return solution
-            solved.append((vector, np.ascontiguousarray(solve(vector.full()[:, None])[:, 0])))
-            return solved[-1][1]
+        def solved(rhs: Floats) -> Floats:
+            return np.asfortranarray(solve(rhs)) if rhs.any() else rhs
 
-        for position, form in enumerate(forms):
-            self.centres.append((solve_once(form.left), solve_once(form.right)))
-            self._constants[position] = -form.left.dot(self.centres[-1][1])
-            if border is not None:
-                # An error δ in the covariates' coefficients moves the effects by −loadings δ.
-                loadings, cross, corner = border.loadings, form.cross, form.corner
-                moved = -form.operator(pattern)(loadings)
-                inner = -loadings.T @ moved
-                if cross is not None and corner is not None:
-                    moved += cross
-                    inner += corner - cross.T @ loadings - loadings.T @ cross
-                self.borders.append((solve(moved), inner))
-                self._constants[position] += np.trace(inner)
+        def of_border(form: QuadraticForm) -> tuple[Floats, Floats]:
+            # An error δ in the covariates' coefficients moves the effects by −loadings δ.
+            assert border is not None
+            loadings, cross, corner = border.loadings, form.cross, form.corner
+            moved = -np.array([form.multiply(pattern, column) for column in loadings.T]).T
+            inner = -np.einsum("ij,ik->jk", loadings, moved)
+            if cross is not None and corner is not None:
+                moved += cross
+                both = np.einsum("ij,ik->jk", cross, loadings)
+                inner += corner - both - both.T
+            return solved(moved), inner
+
+        distinct = sorted(set(first))
+        found = dict(
+            zip(
+                distinct,
+                parallel_map(
+                    lambda k: solved(ends[k].full()[:, None])[:, 0], distinct, threads=threads
+                ),
+            )
+        )
+        self.centres = [(found[a], found[b]) for a, b in zip(first[::2], first[1::2])]
+        self.borders = [] if border is None else parallel_map(of_border, forms, threads=threads)
+        self._constants = np.array(
+            [-form.left.dot(right) for form, (_, right) in zip(forms, self.centres)]
+        )
+        if self.borders:
+            self._constants += [np.trace(inner) for _, inner in self.borders]
+        self._centred = [k for k, pair in enumerate(self.centres) if all(map(np.any, pair))]
 
     def homoskedastic(self, inverse: Floats) -> Floats:
         """Σ Bᵢᵢ."""
@@ -171,8 +195,15 @@ class Traces:
         """Σ Bᵢᵢσ²ᵢ, or its analogue for clusters."""
         pattern = self._pattern
         out = np.array([form.uncentred_trace(pattern, sandwich) for form in self._forms])
-        out -= [pattern.bilinear(meat.values, left, right) for left, right in self.centres]
+        images: dict[int, Floats] = {}
+        for position in self._centred:
+            left, right = self.centres[position]
+            if id(right) not in images:
+                images[id(right)] = pattern.multiply(meat.values, right)
+            out[position] -= dot(left, images[id(right)])
         for position, (solved, inner) in enumerate(self.borders):
             assert meat.cross is not None and meat.corner is not None
-            out[position] += 2 * np.sum(solved * meat.cross) + np.sum(inner * meat.corner)
+            out[position] += 2 * np.einsum("ij,ij->", solved, meat.cross) + np.sum(
+                inner * meat.corner
+            )
         return out

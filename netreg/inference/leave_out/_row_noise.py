@@ -7,9 +7,11 @@ import numpy as np
 from netreg._types import Bools, Floats, Ints
 from netreg.inference.leave_out._forms import Bordered
 from netreg.linalg._gram import Gram
-from netreg.linalg._grouping import group_sum
+from netreg.linalg._grouping import compact, group_sum
 from netreg.linalg._leverage import SATURATED, solved_entries
 from netreg.linalg._projection import RandomInverse
+
+_NO_CHANGE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,14 @@ class RowNoise:
         values = solved_entries(self.gram.rows, cells, cells, random)
         return replace(self, pinned=cells, pinned_values=values)
 
+    def varying(self, inverse: Floats, pessimistic: Floats) -> "RowNoise":
+        """The units whose leverages depend on the draws, which a stayer's does not."""
+        units = np.flatnonzero(self.leverages(pessimistic) - self.leverages(inverse) > _NO_CHANGE)
+        cell, used = compact(self.cell[units], len(self.gram.rows))
+        weight = self.weight[units] if isinstance(self.weight, np.ndarray) else self.weight
+        basis = None if self.basis is None else self.basis[units]
+        return RowNoise(self.gram.take(used), cell, weight, self.score[units], basis=basis)
+
     def meat(self, inverse: Floats) -> Bordered:
         variances = self.score / (1 - self.leverages(inverse))
         rows = self.gram.rows
@@ -67,4 +77,4 @@ class RowNoise:
         cross = [
             rows.transposed_dot(group_sum(self.cell, column, len(rows))) for column in scaled.T
         ]
-        return Bordered(values, np.column_stack(cross), np.einsum("ij,ik->jk", scaled, self.basis))
+        return Bordered(values, np.array(cross).T, np.einsum("ij,ik->jk", scaled, self.basis))

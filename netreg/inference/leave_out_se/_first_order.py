@@ -38,7 +38,7 @@ def variance_of_plugin(sampling: Sampling, part: VariancePart, names: tuple[str,
     design, absorber = set_up(data, fit, joint=True), data.layout.absorber
     form = FormBuilder(design, absorber.solver.gram, names, True).form(part)
     assert form is not None
-    on_effects = form.operator(absorber.solver.pattern)(fit.coefs[:, None])[:, 0]
+    on_effects = form.multiply(absorber.solver.pattern, fit.coefs)
     gradient = np.zeros(data.nobs)
     if design.border is not None and form.cross is not None and form.corner is not None:
         slopes = np.linalg.solve(fit.root, fit.params)

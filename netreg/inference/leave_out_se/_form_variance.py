@@ -11,7 +11,7 @@ from netreg.inference.leave_out_se import _weak_identification
 from netreg.inference.leave_out_se._unit_system import FormMatrix, Outcome, UnitSystem
 from netreg.linalg._eigen import extreme_eigenpairs
 from netreg.linalg._lanes import WIDTH
-from netreg.linalg._projection import random_signs
+from netreg.linalg._signs import random_signs
 
 # A direction is weakly identified if it has this share of the squared eigenvalues (section 7.2).
 WEAK_SHARE = 0.1

@@ -14,7 +14,8 @@ from netreg.linalg._blocks import product
 from netreg.linalg._functionals import mean_and_error
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._leverage import SATURATED
-from netreg.linalg._projection import Algorithm, RandomInverse, random_signs
+from netreg.linalg._projection import Algorithm, RandomInverse
+from netreg.linalg._signs import random_signs
 from netreg.linalg._solver import Solver
 from netreg.linalg._threads import parallel_map, spans
 

@@ -23,7 +23,7 @@ from netreg._types import Bools, Floats, Ints
 from netreg.inference.leave_out_se._unit_system import FormMatrix, UnitSystem
 from netreg.inference.regression._variance_fit import OUTER_SHARE, hat_functions, not_negative
 from netreg.linalg._grouping import group_mean, group_sum
-from netreg.linalg._projection import random_signs
+from netreg.linalg._signs import random_signs
 
 _UNITS_PER_KNOT, _MAX_KNOTS = 100, 4
 # The weight of the pooled variance in the fitted one, in observations for each parameter.

@@ -16,10 +16,10 @@ from scipy import sparse
 
 from netreg._errors import InputError
 from netreg._types import Floats
+from netreg.inference.node_shocks._node_forms import NodeForm
 from netreg.inference.node_shocks._shock_response import (
     EdgeSystem,
     ErrorLoadings,
-    NodeForm,
     Response,
 )
 from netreg.linalg._projection import Algorithm

@@ -1,5 +1,6 @@
 """Standard errors of the shock-robust forms, and the tests that they give."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,10 +13,11 @@ from netreg.inference.leave_out._parts import VariancePart
 from netreg.inference.leave_out_se._form_inference import FormInference
 from netreg.inference.leave_out_se._form_variance import Limit
 from netreg.inference.leave_out_se._sampling import Sampling
+from netreg.inference.node_shocks._node_forms import NodeForm
 from netreg.inference.node_shocks._shock_decomposition import Target
-from netreg.inference.node_shocks._shock_response import NodeForm
 from netreg.inference.node_shocks._shock_robust import Expectations, ShockRobust
 from netreg.inference.node_shocks._sources import Source
+from netreg.linalg._blocks import product
 
 _PROBE_BATCHES, _EXACT_EDGES = 8, 500
 
@@ -26,13 +28,13 @@ class RobustForm:
     `blocks` holds the entries of their sum within movers."""
 
     model: ShockRobust
-    form: NodeForm | None
+    form: Callable[[Floats], Floats] | None
     weights: Floats
     blocks: Floats
 
     @classmethod
     def of(
-        cls, model: ShockRobust, found: Expectations, form: NodeForm, mix: Floats
+        cls, model: ShockRobust, found: Expectations, form: Callable[[Floats], Floats], mix: Floats
     ) -> "RobustForm":
         """For the `form` that is this `mix` of those in `found`."""
         weights = -mix @ found.traces.mean(axis=0) @ found.inverse(found.robust.mean(axis=0))
@@ -47,17 +49,18 @@ class RobustForm:
         (effects, resid), inner = model.respond(x), -(half.T @ x)
         parts = np.split(self.weights, np.cumsum([source.size for source in model.filters]))
         for source, weights in zip(model.filters, parts):
-            inner += source.base @ ((source.features @ weights)[:, None] * (source.base.T @ resid))
-        out = model.respond(inner)[1] - half @ resid
-        return out if self.form is None else out + model.system.influence(self.form(effects))
+            inner += product(source.base, (source.features @ weights)[:, None] * source.sums(resid))
+        out = model.respond(inner)[1] - product(half, resid)
+        return out if self.form is None else out + model.influence(self.form(effects))
 
     def variance(self, gradient: Floats, errors: sparse.csr_array) -> float:
         """As for any leave-out form, from Cy and the loadings of the errors."""
         algorithm, source = self.model.algorithm, Source.even(errors)
         is_small = errors.shape[0] <= _EXACT_EDGES
-        draws = [None] if is_small else [algorithm.rng(28, k) for k in range(_PROBE_BATCHES)]
+        batches = 2 if self.model.system.is_large else _PROBE_BATCHES
+        draws = [None] if is_small else [algorithm.rng(28, k) for k in range(batches)]
         blocks = (found for rng in draws for found in source.blocks(rng))
-        squares = sum(((errors.T @ (self @ e)) ** 2).sum(axis=0) @ mix[:, 0] for e, mix in blocks)
+        squares = sum((source.sums(self @ e) ** 2).sum(axis=0) @ mix[:, 0] for e, mix in blocks)
         quadratic = 2 * squares / len(draws)
         return float(max(4 * np.sum((errors.T @ gradient) ** 2) - quadratic, quadratic))
 

@@ -11,7 +11,8 @@ from netreg.graph._weighted import flow_matrix
 from netreg.inference.leave_out._parts import CONTROLS, FITTED, VariancePart, VarianceParts
 from netreg.inference.leave_out._table import EstimateTable, deviations
 from netreg.inference.node_shocks._moments import Moments
-from netreg.inference.node_shocks._shock_response import EdgeSystem, NodeForm
+from netreg.inference.node_shocks._node_forms import NodeForm, variance_form
+from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.regression._least_squares import mean, variance
 from netreg.linalg._grouping import group_mean
 from netreg.linalg._lanes import WIDTH
@@ -40,31 +41,9 @@ class Target:
     total_variance: float
     slopes: dict[VariancePart, tuple[Floats, Floats]]
 
-
-@dataclass(frozen=True)
-class MatrixForm:
-    """x → Ax, for A = ``matrix − means @ diag(signs) @ means.T``."""
-
-    matrix: sparse.csr_array
-    means: sparse.csr_array
-    signs: Floats
-
-    def __call__(self, x: Floats) -> Floats:
-        return self.matrix @ x - self.means @ (self.signs[:, None] * (self.means.T @ x))
-
-    def __neg__(self) -> "MatrixForm":
-        return MatrixForm(-self.matrix, self.means, -self.signs)
-
-    def __sub__(self, other: "MatrixForm") -> "MatrixForm":
-        means = sparse.hstack([self.means, other.means], "csr")
-        return MatrixForm(self.matrix - other.matrix, means, np.append(self.signs, -other.signs))
-
-
-def variance_form(u: sparse.csr_array, weights: Floats) -> MatrixForm:
-    """x'Ax is the weighted variance of ux."""
-    share = weights / weights.sum()
-    matrix = sparse.csr_array(u.T @ (u * share[:, None]))
-    return MatrixForm(matrix, sparse.csr_array((u.T @ share)[:, None]), np.ones(1))
+    def over_rows(self) -> "Target":
+        """From a panel's target by level, which has all that this needs."""
+        return replace(self, parts=replace(self.parts, by_level=False))
 
 
 def _spread(values: Floats, weights: Floats) -> Floats:
@@ -77,7 +56,7 @@ def _target(
     parts: VarianceParts,
     rows: dict[str, Floats],
     levels: dict[str, Floats],
-    forms: dict[VariancePart, MatrixForm],
+    forms: dict[VariancePart, NodeForm],
     slopes: dict[VariancePart, tuple[Floats, Floats]],
 ) -> Target:
     """`rows` holds each part's value by row, and `levels` each term's by level."""
@@ -145,7 +124,8 @@ def panel_target(
     matches = flow_matrix(workers.codes, firms.codes, panel.weights, (workers.size, firms.size))
     worker_mass, firm_mass = matches.sum(axis=1), matches.sum(axis=0)
     # An error in the firms' effects moves each worker's by minus its mean over the career.
-    careers = sparse.csr_array(-matches / worker_mass[:, None])
+    careers = matches.copy()
+    careers.data /= -np.repeat(worker_mass, np.diff(matches.indptr))
     nodes = sparse.eye_array(firms.size, format="csr")
     a, b = workers.name, firms.name
     forms = {

@@ -170,6 +170,8 @@ class ShockModel:
             shock_table(target, system, moments, white.traces, biases, self.shocks.variance, ratio)
             for target in targets
         ]
+        vars(self).setdefault("moments", moments)  # whose draws do not depend on the forms
+        vars(robust).setdefault("expected", found)
         first, name = targets[0], system.term.name
         at = list(named).index(VariancePart(name, name, first.parts.by_level))
         findings = ShockFindings(

@@ -5,31 +5,36 @@ source is its sparse matrix Gₖ (None for the identity). Each quantity wanted i
 over the columns of Gₖ: exactly, a block of columns at a time, or as a mean over random signs.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from copy import copy
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from netreg._progress import track
-from netreg._types import Floats, Ints
+from netreg._types import Bools, Floats, Ints
 from netreg.design._coded_rows import CodedRows
+from netreg.inference.node_shocks._node_forms import NodeForm, NodeForms
+from netreg.inference.node_shocks._response_draws import ResponseDraws
 from netreg.inference.regression._least_squares import LeastSquares
+from netreg.linalg._blocks import compact_matrix, product
 from netreg.linalg._functionals import Functionals, mean_and_error, variances
 from netreg.linalg._grouping import combine, group_sum
 from netreg.linalg._iterative import LOOSE
 from netreg.linalg._lanes import WIDTH
-from netreg.linalg._projection import Algorithm, random_signs
+from netreg.linalg._projection import Algorithm
 from netreg.linalg._threads import spans
 
 ErrorLoadings: TypeAlias = sparse.csr_array | None
-NodeForm = Callable[[Floats], Floats]
 
 # "auto" is exact while columns × (edges + nodes) stays below this.
 _QUICK_WORK = 5e8
+# A graph of more edges is large. Its draws are solved for to the second number, which is still
+# below their own error; and those of the balance serve for independent noise too.
+_LARGE, _ROUGH = 50_000, 1e-4
+_BALANCE_STREAM = 2
 
 
 def _squares(block: Floats, axis: int | None = None) -> Floats:
@@ -68,14 +73,20 @@ class EdgeSystem:
         centring = self.degree if centring is None else centring
         share = centring / group_sum(self.component, centring, found)[self.component]
         self._means = sparse.csr_array((share, (self.component, np.arange(len(share)))))
+        self._members = sparse.csr_array(
+            (np.ones(len(share)), self.component, np.arange(len(share) + 1))
+        )
         self.loadings = self.centre(fit.loadings.T @ fit.root)
         self.resid = fit.resid * self.root
         self.effects = self.centre(fit.coefs)
+        self.is_large = data.nobs > _LARGE
+        self.tolerance = _ROUGH if self.is_large else LOOSE
+        self._balances: dict[Algorithm, tuple[Floats, Floats]] = {}
 
     def _ends(self, at_destination: float, at_origin: float) -> sparse.csr_array:
         rows = self.term.rows()
         values = self.root[:, None] * [at_destination, at_origin]
-        return replace(rows, values=values).tocsr()
+        return compact_matrix(replace(rows, values=values).tocsr())
 
     def centre(self, effects: Floats) -> Floats:
         return effects - (self._means @ effects)[self.component]
@@ -101,13 +112,18 @@ class EdgeSystem:
         quick = columns * (self.data.nobs + self.term.size) <= _QUICK_WORK
         return algorithm.name == "exact" or (algorithm.name == "auto" and quick)
 
+    @cached_property
+    def _sums(self) -> sparse.csr_array:
+        return compact_matrix(self.incidence.T)
+
+    def _solve(self, rhs: Floats, exact: bool) -> Floats:
+        solver = self.solver
+        return solver.exact().solve(rhs) if exact else solver.solve_iteratively(rhs, self.tolerance)
+
     def _fit_errors(self, errors: Floats, exact: bool) -> tuple[Floats, Floats]:
         """The effects and the residuals that these errors give, without covariates."""
-        rhs = self.incidence.T @ errors
-        solved = (
-            self.solver.exact().solve(rhs) if exact else self.solver.solve_iteratively(rhs, LOOSE)
-        )
-        fitted = self.incidence @ solved
+        solved = self._solve(product(self._sums, errors), exact)
+        fitted = product(self.incidence, solved)
         return solved, np.subtract(errors, fitted, out=fitted)
 
     def respond(self, errors: Floats, exact: bool) -> tuple[Floats, Floats]:
@@ -119,14 +135,18 @@ class EdgeSystem:
             resid -= np.einsum("ij,jk->ik", self.basis, slopes)
         return effects, resid
 
-    def influence(self, dense: Floats) -> Floats:
-        """H (edges × columns), such that dense'(α̂ − α) = H'ε."""
-        totals = np.column_stack(
-            [group_sum(self.component, c, self._means.shape[0]) for c in dense.T]
-        )
-        solve = self.solver.exact().solve if self.solver.exact_is_quick else self.solver.solve
-        solved = solve(dense - self._means.T @ totals)
-        return self.incidence @ solved - self.basis @ (self.loadings.T @ dense)
+    def influence(self, dense: Floats, exact: bool | None = None) -> Floats:
+        """H (edges × columns), such that dense'(α̂ − α) = H'ε. If not `exact`, it is rough."""
+        rhs = dense - self._means.T @ (self._members.T @ dense)
+        if exact is None:
+            exact = self.solver.exact_is_quick and not self.is_large
+            solved = self.solver.exact().solve(rhs) if exact else self.solver.solve(rhs)
+        else:
+            solved = self._solve(rhs, exact)
+        out = product(self.incidence, solved)
+        if self.basis.shape[1]:
+            out -= np.einsum("ij,jk->ik", self.basis, np.einsum("ij,ik->jk", self.loadings, dense))
+        return out
 
     def covariance(self, weights: sparse.csr_array, source: sparse.csr_array) -> Floats:
         """Of weights @ α̂, a block at a time."""
@@ -149,45 +169,61 @@ class EdgeSystem:
 
     def balance(self, algorithm: Algorithm) -> tuple[Floats, Floats]:
         """cᵢ = fᵢ'M_B fᵢ/dᵢ (Sakamoto, 2025, section 3.2), and its random error."""
-        n, one_way = self.term.size, (self.inflow == 0) | (self.outflow == 0)
         if self.is_exact(algorithm):
             parts = [
                 _squares(self._fit_errors(block, True)[1], 0)
                 for _, block in column_blocks(self.local_sums)
             ]
-            return np.where(one_way, 0.0, np.concatenate(parts)), np.zeros(n)
+            return np.where(self._one_way, 0.0, np.concatenate(parts)), np.zeros(self.term.size)
+        if algorithm not in self._balances:
+            self._drawn(None, [], NodeForms([]), algorithm, _BALANCE_STREAM)
+        return self._balances[algorithm]
 
-        draw = partial(self._without_rows()._balance_batch, algorithm)
+    @property
+    def _one_way(self) -> Bools:
+        return (self.inflow == 0) | (self.outflow == 0)
+
+    def _balance_of(self, left: Floats, explained: Floats) -> tuple[Floats, Floats]:
         # The two parts have mean c and 1 − c. Their ratio stays in [0, 1], and is the more precise.
-        left, explained = np.moveaxis(
-            np.array(algorithm.executor.map(draw, algorithm.batches, "Balance")), 1, 0
-        )
         total = (left + explained).mean(axis=0, dtype=float)
         share = left.mean(axis=0, dtype=float) / total
         error = mean_and_error(left - share * (left + explained))[1] / total
-        return np.where(one_way, 0.0, share), np.where(one_way, 0.0, error)
+        return np.where(self._one_way, 0.0, share), np.where(self._one_way, 0.0, error)
 
-    def _without_rows(self) -> "EdgeSystem":
-        """What a block of draws needs, which leaves the user's table behind."""
-        lean = copy(self)
-        vars(lean).update(canonical=self.canonical, local_sums=self.local_sums)
-        del lean.data, lean.fit, lean.term
-        return lean
-
-    def _edge_signs(self, rng: np.random.Generator) -> Floats:
-        return random_signs(rng, len(self.root))[self.canonical]
-
-    def _balance_batch(self, algorithm: Algorithm, batch: int) -> Floats:
-        errors = self._edge_signs(algorithm.rng(2, batch))
-        left = self.local_sums.T @ self._fit_errors(errors, False)[1]
-        explained = self.local_sums.T @ errors - left
-        return np.array([_squares(left, 1), _squares(explained, 1)], np.float32)
+    def _drawn(
+        self,
+        source: ErrorLoadings,
+        filters: Sequence[ErrorLoadings],
+        forms: NodeForms,
+        algorithm: Algorithm,
+        stream: int,
+    ) -> Response:
+        if source is None:
+            m = len(self.root)
+            source = sparse.csr_array((np.ones(m), self.canonical, np.arange(m + 1)))
+        lost = compact_matrix(sparse.hstack([self._members, sparse.csr_array(self.loadings)]))
+        design, centring = (self.incidence, self.basis), (compact_matrix(self._means), lost)
+        sums = self.local_sums if stream == _BALANCE_STREAM else None
+        draws = ResponseDraws(
+            self.solver, design, centring, source, filters, forms, self.tolerance, sums
+        )
+        _ = self.solver.slow_modes  # before threads ask for them
+        label = "Shocks" if sums is None else "Balance"
+        found = algorithm.executor.map(
+            lambda k: draws(algorithm.rng(stream, k)), algorithm.batches, label
+        )
+        by_node, moments, traces, parts = map(np.array, zip(*found))
+        if sums is not None:
+            self._balances[algorithm] = self._balance_of(parts[:, 0], parts[:, 1])
+        return Response(*mean_and_error(by_node), moments, traces)
 
     @cached_property
     def canonical(self) -> Ints:
         """Each edge's rank in an order that does not depend on the order of the rows."""
         keys = (self.data.endog, *self.data.exog.T, self.root, self.data.layout.absorber.cell)
-        return np.argsort(np.lexsort(keys))
+        rank = np.empty(len(self.root), np.int64)
+        rank[np.lexsort(keys)] = np.arange(len(rank))
+        return rank
 
     def response(
         self,
@@ -198,32 +234,19 @@ class EdgeSystem:
         exact: bool,
         stream: int,
     ) -> Response:
-        system = self if exact else self._without_rows()
-
-        def measure(errors: Floats) -> tuple[Floats, Floats, Floats]:
-            effects, resid = system.respond(errors, exact)
-            moments = [_squares(resid if h is None else h.T @ resid) for h in filters]
-            traces = [np.einsum("ij,ij->", effects, form(effects)) for form in forms]
-            return _squares(effects, 1), np.array(moments), np.array(traces)
-
         if exact and source is None:
             return self._exact_white_noise(filters, forms)
-        if exact:
-            totals = [np.zeros(size) for size in (self.term.size, len(filters), len(forms))]
-            for _, block in column_blocks(source):
-                totals = [total + part for total, part in zip(totals, measure(block))]
-            return Response(totals[0], np.zeros(self.term.size), totals[1][None], totals[2][None])
-
-        def one_batch(batch: int) -> tuple[Floats, Floats, Floats]:
-            rng = algorithm.rng(3 + stream, batch)
-            if source is None:
-                return measure(system._edge_signs(rng) / np.sqrt(WIDTH))
-            return measure(source @ random_signs(rng, source.shape[1]) / np.sqrt(WIDTH))
-
-        by_node, moments, traces = map(
-            np.array, zip(*algorithm.executor.map(one_batch, algorithm.batches, "Shocks"))
-        )
-        return Response(*mean_and_error(by_node), moments, traces)
+        together = NodeForms(forms)
+        if not exact:
+            stream = _BALANCE_STREAM if source is None and self.is_large else 3 + stream
+            return self._drawn(source, filters, together, algorithm, stream)
+        by_node, moments, traces = (np.zeros(n) for n in (self.term.size, len(filters), len(forms)))
+        for _, block in column_blocks(source):
+            effects, resid = self.respond(block, True)
+            by_node += _squares(effects, 1)
+            moments += [_squares(resid if h is None else h.T @ resid) for h in filters]
+            traces += together.traces(effects)[:, 0]
+        return Response(by_node, np.zeros(self.term.size), moments[None], traces[None])
 
     def white_noise_variances(self, algorithm: Algorithm) -> tuple[Floats, Floats]:
         """L*ᵢᵢ and the covariates' part, from the selected inverse."""

@@ -8,7 +8,7 @@ The noise also has a model. It serves for intervals, and for the movers who cann
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,10 +20,11 @@ from netreg.design._moves import SpellLinks
 from netreg.inference.leave_out._cluster_noise import ClusterNoise, Clusters
 from netreg.inference.leave_out_se._unit_system import UnitSystem
 from netreg.inference.node_shocks._moments import too_few_cycles
-from netreg.inference.node_shocks._shock_response import EdgeSystem, NodeForm
+from netreg.inference.node_shocks._node_forms import NodeForm, NodeForms
+from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.node_shocks._sources import Source, degree_hats, noise_source
 from netreg.inference.regression._variance_fit import not_negative
-from netreg.linalg._blocks import add_products_at, product
+from netreg.linalg._blocks import add_mixed_at, product
 from netreg.linalg._grouping import compact
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._projection import MIN_BATCHES, Algorithm
@@ -34,6 +35,9 @@ from netreg.linalg._threads import parallel_map
 _QUICK_WORK = 3e7
 # A node with two edges has a shock that looks just like their noise, and one with three nearly so.
 _LEAST_EDGES = 4
+# A batch takes a block of draws for every feature, so it stands for this many of the user's. On a
+# large graph it stands for the second number, and so many features share a block.
+_BATCH, _LARGE_BATCH, _SHARED = 4, 16, 4
 
 
 @dataclass(frozen=True)
@@ -102,7 +106,15 @@ class ShockRobust:
         self.is_exact = algorithm.name == "exact" or (
             algorithm.name == "auto" and work < _QUICK_WORK
         )
-        self._solves_exactly = self.is_exact or algorithm.is_exact(system.solver)
+        batches = len(algorithm.batches) // (_LARGE_BATCH if system.is_large else _BATCH)
+        self._batches, self._shared = range(max(batches, MIN_BATCHES)), 1
+        if system.is_large and not self.is_exact:
+            name = algorithm.name if system.solver.is_small else "projection"
+            self.algorithm, self._shared = (
+                replace(algorithm, name=name, draws=batches * WIDTH or 1),
+                _SHARED,
+            )
+        self._solves_exactly = self.is_exact or self.algorithm.is_exact(system.solver)
 
     @cached_property
     def units(self) -> UnitSystem:
@@ -119,6 +131,9 @@ class ShockRobust:
     def respond(self, errors: Floats) -> tuple[Floats, Floats]:
         return self.system.respond(errors, self._solves_exactly)
 
+    def influence(self, dense: Floats) -> Floats:
+        return self.system.influence(dense, self._solves_exactly)
+
     @property
     def outcome(self) -> Floats:
         """Net of the covariates."""
@@ -129,10 +144,7 @@ class ShockRobust:
 
     def _add_pairs(self, left: Floats, right: Floats, mix: Floats, out: Floats) -> None:
         """To each row of `out`, that `mix` of the columns' products within movers."""
-        padding = (0, 0), (0, WIDTH - left.shape[1])
-        for k in np.flatnonzero(mix.any(axis=0)):
-            blocks = np.pad(left * mix[:, k], padding), np.pad(right, padding)
-            add_products_at(self.clusters.left, self.clusters.right, *blocks, out[k])
+        add_mixed_at(self.clusters.left, self.clusters.right, left, right, mix, out)
 
     @cached_property
     def _mirror(self) -> Ints:
@@ -160,7 +172,7 @@ class ShockRobust:
                 lost[saturated, k] = unknown[i[saturated], j[saturated]]
         return lost
 
-    def _batch(self, forms: Sequence[NodeForm], batch: int | None) -> tuple[Floats, ...]:
+    def _batch(self, forms: NodeForms, batch: int | None) -> tuple[Floats, ...]:
         def rng(stream: int) -> np.random.Generator | None:
             return None if batch is None else self.algorithm.rng(20 + stream, batch)
 
@@ -169,25 +181,24 @@ class ShockRobust:
         crossed, blocks, stop = np.zeros((k, n_pairs)), np.zeros((size + len(forms), n_pairs)), 0
         for stream, source in enumerate([*self.shocks, self.noise]):
             own = slice(stop, stop := stop + source.size)
-            for errors, mix in source.blocks(rng(stream)):
+            for errors, mix in source.blocks(rng(stream), self._shared):
                 effects, resid = self.respond(errors)
                 plain[:, own] += self.moments(resid) @ mix
                 if source is not self.noise:
                     self._add_pairs(errors, product(self.units.leave_out, resid), mix, crossed[own])
-                    for row, form in zip(traces, forms):
-                        row[own] += (effects * form(effects)).sum(axis=0) @ mix
+                    traces[:, own] += forms.traces(effects, mix)
             if source is not self.noise:
-                for errors, mix in self.filters[stream].blocks(rng(3 + stream)):
+                for errors, mix in self.filters[stream].blocks(rng(3 + stream), self._shared):
                     resid = self.respond(errors)[1]
                     self._add_pairs(resid, resid, mix, blocks[own])
         n = self.system.term.size
         nodes = Source.even(sparse.eye_array(n, format="csr"))
-        for unit, mix in nodes.blocks(rng(6)) if forms else ():
-            influence = self.system.influence(unit)
-            for at, form in enumerate(forms, size):
-                self._add_pairs(influence, self.system.influence(form(unit)), mix, blocks[at:])
-        for row_values in blocks[size:]:
-            row_values[:] = (row_values + row_values[self._mirror]) / 2
+        of_basis = np.zeros((len(forms.basis), n_pairs))
+        for unit, mix in nodes.blocks(rng(6)) if forms.basis else ():
+            influence = self.influence(unit)
+            for at, form in enumerate(forms.basis):
+                self._add_pairs(influence, self.influence(form(unit)), mix, of_basis[at:])
+        blocks[size:] = np.einsum("ij,jk->ik", forms.mix / 2, of_basis + of_basis[:, self._mirror])
         robust = plain.copy()
         robust[:k, k:] = 0
         robust[:k, :k] -= blocks[:k] @ crossed.T
@@ -196,15 +207,12 @@ class ShockRobust:
         return plain, robust, traces, blocks @ self._left_out, blocks.T
 
     def expect(self, forms: Sequence[NodeForm] = ()) -> Expectations:
-        """Each batch takes a block of draws for every feature, so a quarter as many are run."""
         _ = self._left_out, self._mirror, self._lost  # before threads ask for them
-        batches = (
-            [None] if self.is_exact else range(max(len(self.algorithm.batches) // 4, MIN_BATCHES))
-        )
+        batches, together = [None] if self.is_exact else self._batches, NodeForms(forms)
         found, blocks = [], np.zeros(())
         for start in track(range(0, len(batches), 2), "Shocks"):
             for *small, own in parallel_map(
-                lambda k: self._batch(forms, k), batches[start : start + 2]
+                lambda k: self._batch(together, k), batches[start : start + 2]
             ):
                 found.append(small)
                 blocks = blocks + own / len(batches)
@@ -246,11 +254,15 @@ class ShockRobust:
         errors with these loadings would give, or one."""
         source = Source.even(errors)
         draws = [None] if self.is_exact else [self.algorithm.rng(27, k) for k in range(MIN_BATCHES)]
-        blocks = (found for rng in draws for found in source.blocks(rng))
         noise, k = self.filters[-1], self.n_shocks
-        implied = sum(noise.moments(self.respond(e)[1]) @ mix[:, 0] for e, mix in blocks) / len(
-            draws
-        )
+
+        def moments(rng: np.random.Generator | None) -> Floats:
+            return np.sum(
+                [noise.moments(self.respond(e)[1]) @ mix[:, 0] for e, mix in source.blocks(rng)],
+                axis=0,
+            )
+
+        implied = np.mean(parallel_map(moments, draws), axis=0)
         ratio = noise.moments(self.system.resid) / np.maximum(implied, 1e-300)
         plain = expected.plain.mean(axis=0)[k:, k:]
         df = plain[:, : self._n_noise_hats].sum(axis=1) ** 2 / self._gram.diagonal()[k:]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -10,9 +11,11 @@ from netreg._types import Floats
 from netreg.design._moves import SpellLinks
 from netreg.inference.node_shocks._shock_response import EdgeSystem, column_blocks
 from netreg.inference.regression._variance_fit import hat_functions
+from netreg.linalg._blocks import compact_matrix, product
 from netreg.linalg._grouping import group_count
 from netreg.linalg._lanes import WIDTH
-from netreg.linalg._projection import random_signs
+from netreg.linalg._signs import random_signs
+from netreg.linalg._threads import spans
 
 _NODES_PER_KNOT, _MAX_KNOTS = 25, 4
 
@@ -41,20 +44,37 @@ class Source:
         lengths = np.sqrt(self.base.power(2).sum(axis=0))
         return Source(sparse.csr_array(self.base / lengths), self.features)
 
+    @cached_property
+    def _transposed(self) -> sparse.csr_array:
+        return compact_matrix(self.base.T)
+
+    def sums(self, resid: Floats) -> Floats:
+        return product(self._transposed, resid)
+
     def moments(self, resid: Floats) -> Floats:
         """Features × columns."""
-        return self.features.T @ (self.base.T @ resid) ** 2
+        squares = self.sums(resid)
+        return product(self._by_feature, np.square(squares, out=squares))
 
-    def blocks(self, rng: np.random.Generator | None) -> Iterator[tuple[Floats, Floats]]:
+    @cached_property
+    def _by_feature(self) -> sparse.csr_array:
+        return compact_matrix(sparse.csr_array(self.features.T))
+
+    def blocks(
+        self, rng: np.random.Generator | None, shared: int = 1
+    ) -> Iterator[tuple[Floats, Floats]]:
         """Errors, and weights by column and feature: their weighted squares sum to each feature's
-        expectation, exactly or by one random block each."""
+        expectation, exactly or by random blocks, each of which is `shared` by so many features."""
         if rng is None:
             for columns, block in column_blocks(self.base):
                 yield block, self.features[columns]
             return
-        for feature, unit in zip(self.features.T, np.eye(self.size)):
-            signs = random_signs(rng, len(feature)) * np.sqrt(feature)[:, None]
-            yield self.base @ signs, np.tile(unit / WIDTH, (WIDTH, 1))
+        for some in spans(self.size, shared):
+            feature = some.start + np.arange(WIDTH) % (some.stop - some.start)
+            signs = random_signs(rng, len(self.features))
+            signs *= np.sqrt(self.features[:, some]).take(feature - some.start, axis=1)
+            mix = np.eye(self.size)[feature]
+            yield product(self.base, signs), mix / np.maximum(mix.sum(axis=0), 1)
 
 
 def degree_hats(system: EdgeSystem, least: int) -> Floats:

@@ -244,8 +244,9 @@ class NetworkRobustResults(LinearResults):
         model.check_connected()
         with showing(progress):
             make = edge_target if panel is None else panel.shock_target
-            levels = [True, False] if by_level and panel is not None else [by_level]
-            tables, found, inference = model.decompose([make(model.system, k) for k in levels])
+            target = make(model.system, by_level)
+            more = [target.over_rows()] if by_level and panel is not None else []
+            tables, found, inference = model.decompose([target, *more])
         table, scales = tables[0], found.scales
         facts: dict[str, Any] = {f"Levels of {name}": n for name, n in self._levels().items()}
         facts |= {"Edges": self.nobs, "Variance of tau (residual)": model.shocks.variance}

@@ -1,0 +1,82 @@
+"""One source's response to batches of random signs, with nothing dense by edge."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from netreg._types import Floats
+from netreg.inference.node_shocks._node_forms import NodeForms
+from netreg.linalg._blocks import compact_matrix, product
+from netreg.linalg._lanes import WIDTH
+from netreg.linalg._signs import sign_words, signed_product, squared_gaps
+from netreg.linalg._solver import Solver
+
+
+class ResponseDraws:
+    """All that a batch needs, which leaves the user's table behind.
+
+    Parameters
+    ----------
+    design
+        The incidence matrix, and the orthonormal covariates.
+    centring
+        Two matrices. The first takes means of the solved effects. The second turns those means and
+        the covariates' slopes into what the effects lose.
+    sums
+        The filter whose parts give the balance, if that is wanted.
+    """
+
+    def __init__(
+        self,
+        solver: Solver,
+        design: tuple[sparse.csr_array, Floats],
+        centring: tuple[sparse.csr_array, sparse.csr_array],
+        source: sparse.csr_array,
+        filters: Sequence[sparse.csr_array | None],
+        forms: NodeForms,
+        tolerance: float,
+        sums: sparse.csr_array | None = None,
+    ) -> None:
+        self._solver, self._centring, self._forms, self._tolerance = (
+            solver,
+            centring,
+            forms,
+            tolerance,
+        )
+        whole = sparse.csr_array(sparse.hstack([design[0], sparse.csr_array(design[1])], "csr"))
+
+        def filtered(
+            h: sparse.csr_array | None, fitted: sparse.csr_array
+        ) -> list[sparse.csr_array]:
+            across = None if h is None else h.T.tocsr()
+            return [compact_matrix(m if across is None else across @ m) for m in (source, fitted)]
+
+        self._rhs = compact_matrix(whole.T.tocsr() @ source)
+        self._filters = [filtered(h, whole) for h in filters]
+        self._sums: list[sparse.csr_array] | None = None
+        if sums is not None:
+            is_first = len(filters) > 0 and filters[0] is sums and design[1].shape[1] == 0
+            self._sums = self._filters[0] if is_first else filtered(sums, design[0])
+
+    def __call__(
+        self, rng: np.random.Generator
+    ) -> tuple[Floats, Floats, Floats, np.ndarray | None]:
+        """The mean squares of the effects by node, the moments, the traces, and the balance's two
+        parts: the squares of what least squares leaves of the sums, and of what it explains."""
+        words, n = sign_words(rng, self._rhs.shape[1]), self._solver.size
+        x = signed_product(self._rhs, words)
+        slopes = x[n:]
+        effects = self._solver.solve_iteratively(x[:n], self._tolerance)
+        x = np.vstack([effects, slopes]) if len(slopes) else effects
+        squares = [squared_gaps(errors, words, fitted, x) for errors, fitted in self._filters]
+        parts = None
+        if (sums := self._sums) is not None:
+            is_first = len(squares) > 0 and sums is self._filters[0]
+            found = squares[0] if is_first else squared_gaps(sums[0], words, sums[1], effects)
+            parts = found.astype(np.float32)
+        means, lost = self._centring
+        effects -= product(lost, np.vstack([product(means, effects), slopes]))
+        by_node = np.einsum("ij,ij->i", effects, effects)
+        moments = np.array([found[0].sum() for found in squares])
+        return by_node / WIDTH, moments / WIDTH, self._forms.traces(effects)[:, 0] / WIDTH, parts

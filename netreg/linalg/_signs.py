@@ -1,0 +1,82 @@
+"""Batches of Rademacher vectors. A row of one is a word of `WIDTH` bits, until it is used."""
+
+import numpy as np
+from scipy import sparse
+
+from netreg._types import Floats, Ints
+from netreg.linalg._blocks import Compressed, compressed, empty_block
+from netreg.linalg._grouping import as_floats
+from netreg.linalg._jit import kernel
+from netreg.linalg._lanes import (
+    AHEAD,
+    WIDTH,
+    add,
+    inner,
+    load,
+    multiply_add,
+    prefetch,
+    signs,
+    spread,
+    store,
+)
+
+_MIRRORED = np.packbits(np.unpackbits(np.arange(256, dtype=np.uint8)), bitorder="little")
+
+
+@kernel
+def _unpack(words: Ints, sizes: Floats, out: Floats) -> None:
+    for i in range(len(words)):
+        store(out, i, signs(words[i], sizes[i if len(sizes) > 1 else 0]))
+
+
+@kernel
+def _multiply(matrix: Compressed, words: Ints, out: Floats) -> None:
+    indptr, indices, entries = matrix
+    for i in range(len(out)):
+        lanes = spread(0.0)
+        for j in range(np.uint32(indptr[i]), np.uint32(indptr[i + 1])):
+            lanes = add(lanes, signs(words[np.uint32(indices[j])], entries[j]))
+        store(out, i, lanes)
+
+
+@kernel
+def _squares(first: Compressed, words: Ints, second: Compressed, x: Floats, out: Floats) -> None:
+    (first_at, word, size), (second_at, row, entries) = first, second
+    for i in range(out.shape[1]):
+        lanes = spread(0.0)
+        for j in range(np.uint32(second_at[i]), np.uint32(second_at[i + 1])):
+            prefetch(x, row[np.uint32(min(j + AHEAD, len(row) - 1))])
+            lanes = multiply_add(spread(-entries[j]), load(x, row[j]), lanes)
+        out[1, i] = inner(lanes, lanes)
+        for j in range(np.uint32(first_at[i]), np.uint32(first_at[i + 1])):
+            lanes = add(lanes, signs(words[np.uint32(word[j])], size[j]))
+        out[0, i] = inner(lanes, lanes)
+
+
+def sign_words(rng: np.random.Generator, n: int) -> Ints:
+    return _MIRRORED[rng.integers(0, 256, n * WIDTH // 8, np.uint8)].view("<u2").astype(np.uint16)
+
+
+def random_signs(rng: np.random.Generator, n: int, sizes: Floats | float = 1.0) -> Floats:
+    """One batch, with rows of these `sizes`."""
+    out = empty_block((n, WIDTH))
+    _unpack(sign_words(rng, n), as_floats(np.atleast_1d(sizes)), out)
+    return out
+
+
+def signed_product(matrix: sparse.csr_array, words: Ints) -> Floats:
+    """The matrix times the batch."""
+    assert matrix.shape[1] == len(words)
+    out = empty_block((matrix.shape[0], WIDTH))
+    _multiply(compressed(matrix), words, out)
+    return out
+
+
+def squared_gaps(
+    first: sparse.csr_array, words: Ints, second: sparse.csr_array, x: Floats
+) -> Floats:
+    """The rows' sums of squares: of `first` times the batch less ``second @ x``, and of that."""
+    assert first.shape[1] == len(words) and x.shape == (second.shape[1], WIDTH)
+    out = np.empty((2, first.shape[0]))
+    _squares(compressed(first), words, compressed(second), as_floats(x), out)
+    return out
