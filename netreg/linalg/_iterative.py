@@ -10,7 +10,7 @@ from netreg._errors import ConvergenceError, InputError
 from netreg._progress import track
 from netreg._types import Floats
 from netreg.linalg._approximate_cholesky import ApproximateCholesky
-from netreg.linalg._blocks import BlockMatrix, empty_block, zero_block
+from netreg.linalg._blocks import BlockMatrix, empty_block, in_lanes, zero_block
 from netreg.linalg._components import connected_components
 from netreg.linalg._conjugate_gradients import column_products, iterate
 from netreg.linalg._elimination import DEPENDENT, System
@@ -107,6 +107,9 @@ class IterativeCore:
 
         Except for a Laplacian, `rhs` must lie in the range of S: see `consistent`.
         """
+        if 1 < (width := rhs.shape[1]) < WIDTH and len(self.system.values) >= _LARGE_CORE:
+            floor = in_lanes(np.broadcast_to(negligible, (1, width)))[0]  # as quick as two columns
+            return self.solve(in_lanes(rhs), tolerance, floor)[:, :width].copy()
         if self.system.signs is None:
             return self._iterate(rhs.copy(), tolerance, negligible)
         # Rounding in this subtraction is relative to rhs, however little of rhs it leaves.

@@ -90,11 +90,12 @@ def spread(_: Any, value: Any) -> Any:
 
 @_intrinsic
 def signs(_: Any, word: Any, size: Any) -> Any:
-    """`size` in the lanes whose bit of `word` is set, and −`size` in the others."""
+    """`size` in the lanes whose bit of `word` is set, and −`size` in the others. Each byte is read
+    from its highest bit."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = _repeat(builder, context.cast(builder, args[0], word, types.int32))
-        masks = ir.Constant(bits.type, [1 << k for k in range(WIDTH)])
+        masks = ir.Constant(bits.type, [1 << (k ^ 7) for k in range(WIDTH)])
         is_set = builder.icmp_unsigned("==", builder.and_(bits, masks), masks)
         lanes = _repeat(builder, args[1])
         return builder.select(is_set, lanes, builder.fneg(lanes))

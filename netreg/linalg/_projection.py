@@ -29,6 +29,8 @@ from netreg.linalg._tasks import Executor
 from netreg.linalg._threads import spans
 
 MIN_BATCHES = 4
+# Each byte with its bits reversed, for draws whose lanes count from the lowest.
+_MIRRORED = np.packbits(np.unpackbits(np.arange(256, dtype=np.uint8)), bitorder="little")
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,7 @@ class CoreDraws:
         if root is None:
             rhs = zero_block((pattern.size, WIDTH))
             bits = rng.integers(0, 2**WIDTH, len(pattern.rows), np.int32)
+            bits = _MIRRORED[bits.view(np.uint8)].view(np.int32)
             _add_edge_draws(pattern.rows, pattern.cols, system.values[pattern.size :], bits, rhs)
         else:
             rhs = self._core.consistent(signed_product(root, sign_words(rng, root.shape[1])))

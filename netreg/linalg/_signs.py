@@ -20,8 +20,6 @@ from netreg.linalg._lanes import (
     store,
 )
 
-_MIRRORED = np.packbits(np.unpackbits(np.arange(256, dtype=np.uint8)), bitorder="little")
-
 
 @kernel
 def _unpack(words: Ints, sizes: Floats, out: Floats) -> None:
@@ -54,7 +52,12 @@ def _squares(first: Compressed, words: Ints, second: Compressed, x: Floats, out:
 
 
 def sign_words(rng: np.random.Generator, n: int) -> Ints:
-    return _MIRRORED[rng.integers(0, 256, n * WIDTH // 8, np.uint8)].view("<u2").astype(np.uint16)
+    return (
+        rng.integers(0, 2**32, (n + 1) // 2, np.uint32)
+        .astype("<u4", copy=False)
+        .view("<u2")[:n]
+        .astype(np.uint16)
+    )
 
 
 def random_signs(rng: np.random.Generator, n: int, sizes: Floats | float = 1.0) -> Floats:

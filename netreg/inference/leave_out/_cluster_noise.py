@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from netreg._memory import require_memory
-from netreg._types import Bools, Floats, Ints
+from netreg._types import Floats, Ints
 from netreg.inference.leave_out._forms import Bordered
 from netreg.linalg._gram import SparseRows
 from netreg.linalg._grouping import group_count, group_mean, group_order, group_sum
@@ -120,9 +120,6 @@ class ClusterNoise:
         for members, block in self.clusters.blocks(self.hat(inverse)):
             out[members] = np.linalg.eigvalsh(block)[:, -1:]
         return out
-
-    def saturated(self, inverse: Floats) -> Bools:
-        return self.leverages(inverse) >= 1 - SATURATED
 
     def pin(self, inverse: Floats, pessimistic: Floats, random: RandomInverse) -> "ClusterNoise":
         left, right = self.clusters.left, self.clusters.right

@@ -59,7 +59,11 @@ def set_up(
     controls = outcome - fit.resid - layout.absorber.fitted(np.where(in_main, coefs, 0.0))
     controls -= mean(controls, data.weights)
     if joint:
-        border = Border(fit.within @ fit.root, fit.loadings.T @ fit.root) if len(fit.kept) else None
+        border = (
+            Border((fit.root.T @ fit.within.T).T, (fit.root.T @ fit.loadings).T)
+            if len(fit.kept)
+            else None
+        )
         return LeaveOutDesign(layout, coefs, outcome, fit.resid, controls, border)
     if further:
         layout, coefs = lay_out(data.main_terms, data.weights), coefs[in_main]

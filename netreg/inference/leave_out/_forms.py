@@ -122,6 +122,9 @@ def covariance_form(gram: Gram, pieces: Sequence[tuple[Floats, Floats, Floats]])
     Each piece is (shares, u, v), where u and v stand in for the values of the cells' rows.
     """
     rows = gram.rows
+    if not any(u.any() and v.any() for _, u, v in pieces):
+        zero = Stretch(np.empty(0), 0, rows.size)
+        return QuadraticForm(replace(zero, length=gram.pattern.n_values), zero, zero)
 
     def mean(side: int) -> Stretch:
         parts = [replace(rows, values=piece[side]).transposed_dot(piece[0]) for piece in pieces]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -138,6 +139,18 @@ class FormBuilder:
         own[entries] = 1
         return self._gram.rows.values * own
 
+    @cached_property
+    def _covariates(self) -> tuple[list[Floats], Floats]:
+        """Centred, their sums by cell and their cross products, over the total weight."""
+        border, absorber = self._design.border, self._design.layout.absorber
+        assert border is not None
+        columns = np.array([absorber.fitted(g) for g in border.loadings.T])
+        columns += border.basis.T
+        for column in columns:
+            column -= mean(column, absorber.weights)
+        sums = [absorber.cell_sums(column) / self._total for column in columns]
+        return sums, cross_product(columns.T, absorber.weights) / self._total
+
     def form(self, part: VariancePart) -> QuadraticForm | None:
         """None for a part that involves controls taken as known."""
         if CONTROLS in (part.first, part.second) and not self._joint:
@@ -146,18 +159,13 @@ class FormBuilder:
             return covariance_form(self._gram, self._variance_pieces(part))
         u, v = self._reading(part.first), self._reading(part.second)
         form = covariance_form(self._gram, [(self._share, u, v)])
-        border, absorber = self._design.border, self._design.layout.absorber
-        if border is None or part.second not in (CONTROLS, FITTED):
+        if self._design.border is None or part.second not in (CONTROLS, FITTED):
             return form
-        covariates = border.basis + np.column_stack([absorber.fitted(g) for g in border.loadings.T])
-        covariates -= np.average(covariates, axis=0, weights=absorber.weights)
-        both = part.first == part.second
+        (sums, products), both = self._covariates, part.first == part.second
         reading = replace(self._gram.rows, values=u)
-        cross = np.column_stack(
-            [reading.transposed_dot(absorber.cell_sums(x)) for x in covariates.T]
-        )
-        corner = both * cross_product(covariates, absorber.weights) / self._total
-        cross *= (1.0 if both else 0.5) / self._total
+        cross = np.array([reading.transposed_dot(column) for column in sums]).T
+        cross *= 1.0 if both else 0.5
+        corner = both * products
         return replace(form, cross=cross, corner=corner)
 
     def plugin(self, part: VariancePart, form: QuadraticForm | None) -> float:

@@ -1,10 +1,11 @@
 """Leave-out error variances for independent units: rows, or matches collapsed to rows."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from netreg._types import Bools, Floats, Ints
+from netreg._types import Floats, Ints
 from netreg.inference.leave_out._forms import Bordered
 from netreg.linalg._gram import Gram
 from netreg.linalg._grouping import compact, group_sum
@@ -39,18 +40,19 @@ class RowNoise:
     pinned: Ints = field(default_factory=lambda: np.empty(0, int))
     pinned_values: Floats = field(default_factory=lambda: np.empty(0))
 
+    @cached_property
+    def _of_covariates(self) -> Floats:
+        assert self.basis is not None
+        return np.einsum("ij,ij->i", self.basis, self.basis)
+
     def leverages(self, inverse: Floats) -> Floats:
         by_cell = self.gram.quadratic(inverse)
         by_cell[self.pinned] = self.pinned_values
         out = by_cell[self.cell]
         if self.basis is not None:
-            out += np.einsum("ij,ij->i", self.basis, self.basis)
+            out += self._of_covariates
         out *= self.weight
         return out
-
-    def saturated(self, inverse: Floats) -> Bools:
-        """The units that cannot be left out."""
-        return self.leverages(inverse) >= 1 - SATURATED
 
     def pin(self, inverse: Floats, pessimistic: Floats, random: RandomInverse) -> "RowNoise":
         worst = self.leverages(pessimistic)
@@ -64,7 +66,7 @@ class RowNoise:
         units = np.flatnonzero(self.leverages(pessimistic) - self.leverages(inverse) > _NO_CHANGE)
         cell, used = compact(self.cell[units], len(self.gram.rows))
         weight = self.weight[units] if isinstance(self.weight, np.ndarray) else self.weight
-        basis = None if self.basis is None else self.basis[units]
+        basis = None if self.basis is None else self.basis.T[:, units].copy().T
         return RowNoise(self.gram.take(used), cell, weight, self.score[units], basis=basis)
 
     def meat(self, inverse: Floats) -> Bordered:
@@ -73,8 +75,9 @@ class RowNoise:
         values = self.gram.assemble(group_sum(self.cell, variances, len(rows)) + self.known)
         if self.basis is None:
             return Bordered(values)
-        scaled = self.basis * variances[:, None]
-        cross = [
-            rows.transposed_dot(group_sum(self.cell, column, len(rows))) for column in scaled.T
-        ]
-        return Bordered(values, np.array(cross).T, np.einsum("ij,ik->jk", scaled, self.basis))
+        cross, corner = np.empty((self.basis.shape[1], rows.size)), []
+        for column, out in zip(self.basis.T, cross):
+            scaled = column * variances
+            out[:] = rows.transposed_dot(group_sum(self.cell, scaled, len(rows)))
+            corner.append(np.einsum("i,ik->k", scaled, self.basis))
+        return Bordered(values, cross.T, np.array(corner))
