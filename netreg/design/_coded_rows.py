@@ -39,6 +39,16 @@ class CodedRows:
         return lay_out(self.terms, self.weights)
 
     @cached_property
+    def main_layout(self) -> Layout:
+        is_all = len(self.main_terms) == len(self.terms)
+        return self.layout if is_all else lay_out(self.main_terms, self.weights)
+
+    @cached_property
+    def derived(self) -> dict[object, Any]:
+        """What later layers have worked out from these rows, and keep with them."""
+        return {}
+
+    @cached_property
     def index(self) -> pd.Index:
         index = self.source.table.index
         return index if self.nobs == len(index) else index[self.sample.mask]

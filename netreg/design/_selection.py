@@ -34,8 +34,8 @@ class Matches:
 
 def matches_of(data: CodedRows) -> Matches:
     workers, firms = data.sides
-    if len(data.terms) == 2 and all(term.is_intercept for term in data.terms):
-        absorber = data.layout.absorber  # whose cells are the matches
+    if len(data.main_terms) == 2 and all(term.is_intercept for term in data.main_terms):
+        absorber = data.main_layout.absorber  # whose cells are the matches
         of_row, (worker, firm) = absorber.cell, absorber.cells.columns.T
         worker, firm = worker.copy(), firm - np.int32(workers.size)
     else:

@@ -70,6 +70,22 @@ def _multiply_rows(indptr: Ints, indices: Ints, entries: Floats, x: Floats, out:
 
 
 @kernel
+def _square_rows(indptr: Ints, indices: Ints, entries: Floats, x: Floats, out: Floats) -> None:
+    for i in range(len(out)):
+        lanes = spread(0.0)
+        for j in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            lanes = multiply_add(spread(entries[j]), load(x, indices[j]), lanes)
+        out[i] = inner(lanes, lanes)
+
+
+@kernel
+def _take_rows(x: Floats, rows: Ints, out: Floats) -> None:
+    for i in range(len(rows)):
+        prefetch(x, rows[min(i + AHEAD // 2, len(rows) - 1)])
+        store(out, i, load(x, rows[i]))
+
+
+@kernel
 def _add_products(rows: Ints, cols: Ints, left: Floats, right: Floats, out: Floats) -> None:
     for e in range(len(rows)):
         prefetch(right, cols[min(e + AHEAD, len(cols) - 1)])
@@ -113,12 +129,15 @@ def compact_matrix(matrix: sparse.sparray) -> sparse.csr_array:
 def take_rows(x: Floats, rows: Ints, out: Floats | None = None) -> Floats:
     """x[rows], as a block. The rows must be in range."""
     if out is None:
-        out = empty_block((len(rows), *x.shape[1:]), x.dtype)
+        out = empty_block((len(rows), *x.shape[1:]))
 
     def copy(span: slice) -> None:
-        np.take(x, rows[span], axis=0, out=out[span], mode="clip")  # "raise" would copy twice
+        if x.shape[1:] == (WIDTH,):
+            _take_rows(x, as_codes(rows[span]), out[span])
+        else:
+            np.take(x, rows[span], axis=0, out=out[span], mode="clip")  # "raise" would copy twice
 
-    x = np.ascontiguousarray(x)
+    x = as_floats(x)
     parallel_map(copy, spans(len(rows), 4 * _ROWS_PER_CHUNK))
     return out
 
@@ -135,6 +154,14 @@ def product(matrix: sparse.csr_array, x: Floats) -> Floats:
         _multiply_rows(indptr[rows.start : rows.stop + 1], indices, entries, x, out[rows])
 
     parallel_map(multiply, spans(n, _ROWS_PER_CHUNK))
+    return out
+
+
+def row_squares(matrix: sparse.csr_array, x: Floats) -> Floats:
+    """Each row's sum of squares in ``matrix @ x``, for a block x."""
+    assert x.shape == (matrix.shape[1], WIDTH)
+    out = np.empty(matrix.shape[0])
+    _square_rows(*compressed(matrix), as_floats(x), out)
     return out
 
 

@@ -1,5 +1,6 @@
 """The core as a sparse matrix: iterative solves, in the gauge of the diagonal."""
 
+from contextlib import suppress
 from functools import cached_property
 from itertools import islice
 
@@ -26,6 +27,12 @@ MAX_ITERATIONS = 10_000
 _TRIAL_STEPS, _TRIAL_GAIN = 25, 2e-3
 # From this many entries on, a block is solved for in single precision as far as that goes.
 _LARGE_CORE = 100_000
+# A residual diverges if it grows by this factor, or does not improve for so many further steps.
+_REBOUND, _PATIENCE = 1e3, 50
+
+
+class _Diverging(Exception):
+    """Rounding has left some of a right-hand side outside the range."""
 
 
 class IterativeCore:
@@ -105,17 +112,26 @@ class IterativeCore:
     ) -> Floats:
         """Z @ rhs. Residuals with r'D⁻¹r below `negligible` count as converged.
 
-        Except for a Laplacian, `rhs` must lie in the range of S: see `consistent`.
+        Except for a Laplacian, `rhs` must lie in the range of S but for rounding: see `consistent`.
         """
         if 1 < (width := rhs.shape[1]) < WIDTH and len(self.system.values) >= _LARGE_CORE:
             floor = in_lanes(np.broadcast_to(negligible, (1, width)))[0]  # as quick as two columns
             return self.solve(in_lanes(rhs), tolerance, floor)[:, :width].copy()
         if self.system.signs is None:
-            return self._iterate(rhs.copy(), tolerance, negligible)
+            return self._solve_in_range(rhs, tolerance, negligible)
         # Rounding in this subtraction is relative to rhs, however little of rhs it leaves.
         negligible = negligible + 1e-28 * column_products(rhs, rhs, self.scaling)
         x = self._iterate(self.consistent(rhs), tolerance, negligible)
         return self._in_gauge(x) if self.is_preconditioned else x
+
+    def _solve_in_range(self, rhs: Floats, tolerance: float, negligible: Floats | float) -> Floats:
+        """The null space is dear, and is found only if steps diverge without it."""
+        with suppress(_Diverging):
+            return self._iterate(rhs.copy(), tolerance, negligible, watched=True)
+        with suppress(InputError):
+            rhs = self.consistent(self.consistent(rhs))
+            tolerance = max(tolerance, 10 * TIGHT)  # the null space is itself known only to TIGHT
+        return self._iterate(rhs.copy(), tolerance, negligible)
 
     def _refine(self, residual: Floats, x: Floats, size: Floats, target: Floats) -> None:
         """Improve `x` in single precision while that pays. Its `residual` is found in double, and
@@ -137,7 +153,9 @@ class IterativeCore:
         x -= basis @ (basis.T @ (self.system.diagonal[:, None] * x))
         return x
 
-    def _iterate(self, residual: Floats, tolerance: float, negligible: Floats | float) -> Floats:
+    def _iterate(
+        self, residual: Floats, tolerance: float, negligible: Floats | float, watched: bool = False
+    ) -> Floats:
         initial = column_products(residual, residual, self.scaling)
         target = np.maximum(tolerance**2 * initial, negligible)
         x = zero_block(residual.shape)
@@ -146,7 +164,14 @@ class IterativeCore:
             self._refine(residual, x, initial, target)
         precondition = None if self._precondition is None else self._precondition.solver(x.shape)
         steps = iterate(self.matrix, residual, x, self.scaling, precondition, target)
+        least, reached = initial, np.zeros(len(initial))
         for done, size in enumerate(track(steps, "Solving"), start=1):
+            least, reached = (
+                np.minimum(least, size),
+                np.where((size < least) | (size <= target), done, reached),
+            )
+            if watched and np.any((size > _REBOUND**2 * least) | (done > _PATIENCE + 2 * reached)):
+                raise _Diverging
             if done >= MAX_ITERATIONS or not np.isfinite(size).all():
                 worst = np.sqrt(np.max(size / np.where(initial > 0, initial, 1)))
                 raise ConvergenceError(

@@ -12,7 +12,7 @@ from netreg.linalg._threads import parallel_map, spans
 
 # A leverage within this of one is one.
 SATURATED = 1e-8
-_MANY = 4 * WIDTH
+_MANY, _VERY_MANY = 4 * WIDTH, 100 * WIDTH
 
 
 def solved_entries(rows: SparseRows, left: Ints, right: Ints, inverse: RandomInverse) -> Floats:
@@ -26,7 +26,9 @@ def solved_entries(rows: SparseRows, left: Ints, right: Ints, inverse: RandomInv
     )
     out = (near[source] * other_near[target]).sum(axis=1)
     # An inverse is the cheaper way to many. The error of x'Zx is the square of a solve's.
-    is_exact = len(sources) > _MANY and solver.exact_is_quick
+    is_exact = (len(sources) > _MANY and solver.exact_is_brisk) or (
+        len(sources) > _VERY_MANY and solver.exact_is_quick
+    )
 
     def add_block(block: slice) -> None:
         rhs = in_lanes(core[block].toarray().T)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from netreg._types import Floats, Ints
-from netreg.linalg._grouping import as_floats, group_count, offsets
+from netreg.linalg._grouping import as_codes, as_floats, group_count, offsets, take
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import AHEAD, prefetch
 
@@ -70,9 +70,13 @@ class Pattern:
         return Adjacency(indptr, indices, source)
 
     def matrix(self, values: Floats) -> sparse.csr_array:
-        shape = (self.size, self.size)
-        upper = sparse.csr_array((values[self.size :], (self.rows, self.cols)), shape=shape)
-        return sparse.csr_array(upper + upper.T + sparse.diags_array(values[: self.size]))
+        """Without the entries that are zero."""
+        n, used = self.size, np.flatnonzero(values[self.size :])
+        links = Pattern(n, self.rows[used], self.cols[used]).adjacency()
+        parts = take(values[n:][used], links.source), links.indices, as_codes(links.indptr)
+        return sparse.csr_array(
+            sparse.csr_array(parts, (n, n)) + sparse.diags_array(values[:n], format="csr")
+        )
 
     def multiply(self, values: Floats, x: Floats) -> Floats:
         image = values[: self.size] * x

@@ -9,7 +9,7 @@ from scipy import sparse
 from netreg._types import Floats, Ints
 from netreg.linalg._blocks import Compressed, compressed, in_lanes
 from netreg.linalg._jit import kernel
-from netreg.linalg._lanes import WIDTH, load, multiply_add, spread, store
+from netreg.linalg._lanes import AHEAD, WIDTH, load, multiply_add, prefetch, spread, store
 from netreg.linalg._pattern import Pattern
 from netreg.linalg._threads import spans
 
@@ -24,9 +24,13 @@ def _add_row_products(
     for i in range(len(left_at) - 1):
         lu = lt = ru = rt = spread(0.0)
         for e in range(np.uint32(left_at[i]), np.uint32(left_at[i + 1])):
+            coming = left_column[min(int(e) + AHEAD // 2, len(left_column) - 1)]
+            prefetch(u, coming), prefetch(t, coming)
             lu = multiply_add(spread(left_value[e]), load(u, left_column[e]), lu)
             lt = multiply_add(spread(left_value[e]), load(t, left_column[e]), lt)
         for e in range(np.uint32(right_at[i]), np.uint32(right_at[i + 1])):
+            coming = right_column[min(int(e) + AHEAD // 2, len(right_column) - 1)]
+            prefetch(u, coming), prefetch(t, coming)
             ru = multiply_add(spread(right_value[e]), load(u, right_column[e]), ru)
             rt = multiply_add(spread(right_value[e]), load(t, right_column[e]), rt)
         both = multiply_add(lu, rt, multiply_add(lt, ru, spread(0.0)))

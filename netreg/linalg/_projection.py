@@ -10,8 +10,9 @@ where Q spans the null space, and only the last and smallest term is estimated: 
 v = Nu and u = Zb for a random b of covariance S.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -29,6 +30,7 @@ from netreg.linalg._tasks import Executor
 from netreg.linalg._threads import spans
 
 MIN_BATCHES = 4
+_KEPT_VALUES = 2e7
 # Each byte with its bits reversed, for draws whose lanes count from the lowest.
 _MIRRORED = np.packbits(np.unpackbits(np.arange(256, dtype=np.uint8)), bitorder="little")
 
@@ -41,6 +43,8 @@ class Algorithm:
     draws: int = 200
     seed: int = 0
     executor: Executor = field(default_factory=Executor, compare=False)
+    # Whether "auto" is exact on small cores only.
+    is_brisk: bool = False
 
     def __post_init__(self) -> None:
         check_choice("algorithm", self.name, ("auto", "exact", "projection"))
@@ -48,7 +52,12 @@ class Algorithm:
         check_integer("seed", self.seed, 0)
 
     def is_exact(self, solver: Solver) -> bool:
-        return self.name == "exact" or (self.name == "auto" and solver.exact_is_quick)
+        if self.name != "auto":
+            return self.name == "exact"
+        return solver.exact_is_brisk if self.is_brisk else solver.exact_is_quick
+
+    def brisk(self) -> "Algorithm":
+        return replace(self, is_brisk=True)
 
     @property
     def batches(self) -> range:
@@ -165,6 +174,16 @@ class RandomInverse:
         return self.solver.solve_iteratively(rhs, tolerance, any_rhs=True)
 
     def estimate(self, batches: range) -> CoreEstimate:
+        """That of a core which is not huge is kept, for the other figures of the same fit."""
+        key, kept = (self.algorithm.seed, batches), self.solver.kept_estimate
+        if kept is not None and kept[0] == key:
+            return cast(CoreEstimate, kept[1])
+        found = self._estimate(batches)
+        if len(self._known) * len(batches) <= _KEPT_VALUES:
+            self.solver.kept_estimate = key, found
+        return found
+
+    def _estimate(self, batches: range) -> CoreEstimate:
         parts = self._draws.map(CoreDraws.random_part, batches, "Leverages")
         mean = sum(parts, np.zeros(len(self._known))) / len(parts)
         for k, part in enumerate(parts):

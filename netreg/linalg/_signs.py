@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from netreg._types import Floats, Ints
-from netreg.linalg._blocks import Compressed, compressed, empty_block
+from netreg.linalg._blocks import Compressed, compressed, empty_block, product
 from netreg.linalg._grouping import as_floats
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import (
@@ -19,6 +19,8 @@ from netreg.linalg._lanes import (
     spread,
     store,
 )
+
+_LONG, _TABLE = 100_000, 2048
 
 
 @kernel
@@ -51,6 +53,19 @@ def _squares(first: Compressed, words: Ints, second: Compressed, x: Floats, out:
         out[0, i] = inner(lanes, lanes)
 
 
+@kernel
+def _multiply_normal(
+    matrix: Compressed, words: Ints, picks: Ints, table: Floats, out: Floats
+) -> None:
+    indptr, indices, entries = matrix
+    for i in range(len(out)):
+        lanes = spread(0.0)
+        for j in range(np.uint32(indptr[i]), np.uint32(indptr[i + 1])):
+            at = np.uint32(indices[j])
+            lanes = multiply_add(signs(words[at], entries[j]), load(table, picks[at]), lanes)
+        store(out, i, lanes)
+
+
 def sign_words(rng: np.random.Generator, n: int) -> Ints:
     return (
         rng.integers(0, 2**32, (n + 1) // 2, np.uint32)
@@ -72,6 +87,18 @@ def signed_product(matrix: sparse.csr_array, words: Ints) -> Floats:
     assert matrix.shape[1] == len(words)
     out = empty_block((matrix.shape[0], WIDTH))
     _multiply(compressed(matrix), words, out)
+    return out
+
+
+def normal_product(matrix: sparse.csr_array, rng: np.random.Generator) -> Floats:
+    """The matrix times a batch of standard normal vectors. A long batch takes its sizes from a
+    table that fits the cache, and its signs independently."""
+    if (n := matrix.shape[1]) <= _LONG:
+        return product(matrix, rng.standard_normal((n, WIDTH), np.float32).astype(float))
+    table, out = rng.standard_normal((_TABLE, WIDTH)), empty_block((matrix.shape[0], WIDTH))
+    table /= np.sqrt(np.mean(table**2, axis=0))
+    picks = rng.integers(0, _TABLE, n, np.uint16)
+    _multiply_normal(compressed(matrix), sign_words(rng, n), picks, table, out)
     return out
 
 

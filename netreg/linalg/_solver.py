@@ -30,8 +30,9 @@ from netreg.linalg._threads import parallel_map, spans
 SPARSE_DEGREE, DENSE_DEGREE = 12, 120
 # Cores up to this size are inverted outright, even for a single solve.
 SMALL_CORE = 800
-# "auto" is exact up to this size of the dense core.
-QUICK_CORE = 10_000
+# "auto" is exact up to this size of the dense core; or the second, for work that takes many solves
+# or many fits.
+QUICK_CORE, BRISK_CORE = 10_000, 3_000
 # A core of at least the first size is taken by bands, if their work is below the second number and
 # saves the third factor.
 _LONG_CORE, _QUICK_BANDS, _SAVING = 3_000, 2e10, 100
@@ -91,6 +92,7 @@ class Solver:
         self.rows, self.weights, self.signs = rows, weights, signs
         self._extra = extra
         self._exact: ExactInverse | None = None
+        self.kept_estimate: tuple[object, object] | None = None
 
     @cached_property
     def gram(self) -> Gram:
@@ -156,6 +158,12 @@ class Solver:
     def exact_is_quick(self) -> bool:
         """Whether "auto" means exact. This depends on the graph alone."""
         return self._bands is not None or self._quick_plan is not None
+
+    @cached_property
+    def exact_is_brisk(self) -> bool:
+        if self._bands is not None or self.fringe.core.pattern.size <= BRISK_CORE:
+            return True
+        return self._dense_plan(BRISK_CORE) is not None
 
     def exact(self) -> ExactInverse:
         """Its two dense matrices may take half of the free memory."""

@@ -143,6 +143,34 @@ def shrink(df, seed):
     return [_results(df).shrink(algorithm=_algorithm(df), seed=seed).prior_variance]
 
 
+def section(df, seed):
+    """The calls of the notebook of an empirical section, at their defaults."""
+    import netreg as nr
+
+    df = df.assign(market=df["firm"] * 50 // (df["firm"].max() + 1))
+    formula = "y ~ fe(worker) + fe(firm) + fe(year)"
+    res = nr.twfe(formula, df, time="year", main_job=True).fit()
+    res.sample_table().summary()
+    vc = res.variance_components()
+    errors = vc.bse
+    vc.summary(standard_deviations=True)
+    res.between_within().summary()
+    res.components_by("market").summary()
+    res.rolling_components(2, controls="partial").plot("var(firm)")
+    shrunk = res.shrink()
+    shrunk.league(5, 5)
+    shrunk.plot()
+    base = nr.twfe("y ~ x + fe(year)", df, subset=res.sample.mask).fit()
+    full = nr.twfe(formula + " + x", df, subset=res.sample.mask).fit()
+    nr.gelbach(base, full).summary()
+    res.goodness_of_fit().summary()
+    res.plot_residuals(5)
+    if df["year"].nunique() >= 4:
+        res.adjusted_event_study().plot_symmetry()
+    res.attrition([0.2, 0.5, 1.0], repeats=3, controls="partial").plot()
+    return [errors["var(firm)"], len(res.cite())]
+
+
 def model(name, df, seed, **options):
     """With its classes, and at its defaults."""
     import netreg as nr
@@ -225,6 +253,7 @@ JOBS = {
     "third_effect": {"netreg": partial(joint, "fe(job)")},
     "node_shocks": {"netreg": node_shocks},
     "markets": {"netreg": markets},
+    "section": {"netreg": section},
     "shrink": {"netreg": shrink},
     **{
         name: {"netreg": partial(model, name)}

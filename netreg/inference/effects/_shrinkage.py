@@ -16,26 +16,23 @@ from netreg.design._coded_rows import CodedRows
 from netreg.design._observables import with_observables
 from netreg.design._terms import Term
 from netreg.inference.effects._robust_intervals import robust_critical_values
-from netreg.inference.leave_out._control_noise import has_controls
-from netreg.inference.leave_out._design import net_of_controls
 from netreg.inference.leave_out._error_model import ErrorModel, Settled
 from netreg.inference.leave_out._families import Family, Parameters
 from netreg.inference.leave_out._family_bias import estimate_families
-from netreg.inference.leave_out._merging import gains_from_merging, with_stayers_merged
+from netreg.inference.leave_out._merging import gains_from_merging, lightest, with_stayers_merged
 from netreg.inference.leave_out_se._sampling import Sampling
 from netreg.inference.regression._hypothesis import critical_value
 from netreg.inference.regression._least_squares import LeastSquares, least_squares
-from netreg.inference.regression._linear_fit import fit_rows
 from netreg.inference.regression._normalization import Normalization
 from netreg.inference.regression._ridge import prior_rows
 from netreg.linalg._absorber import Absorber
-from netreg.linalg._blocks import product
 from netreg.linalg._functionals import Functionals, variances
 from netreg.linalg._gram import SparseRows
 from netreg.linalg._grouping import as_codes, as_floats, group_sum
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._products import Products
 from netreg.linalg._projection import Algorithm
+from netreg.linalg._signs import normal_product
 from netreg.linalg._threads import parallel_map, spans
 
 _OUTER = 0.45
@@ -72,6 +69,9 @@ def prior_variance(settled: Settled, term: Term, basis: Floats, errors: ErrorMod
             f"The prior has as many coefficients as the leave-out sample has levels of "
             f"{term.name!r} ({term.size}). Use a shorter one."
         )
+    if term is settled.data.focal:
+        settled = lightest(settled, errors.level)
+        term = settled.data.focal
     parameters = Parameters(settled)
     own = parameters.at(term, np.arange(term.size))
     fitted = sparse.csr_array(sparse.csr_array(basis.T) @ own.matrix)
@@ -185,8 +185,7 @@ def _rank_bounds(
 
     def one_batch(batch: int) -> Ints:
         rng = algorithm.rng(33, batch)
-        noise = rng.standard_normal((sums.shape[1], WIDTH), np.float32).astype(float)
-        error = functionals.dot(solver.solve(product(sums, noise), 1e-3))
+        error = functionals.dot(solver.solve(normal_product(sums, rng), 1e-3))
         error += np.einsum("ij,jk->ik", moved, rng.standard_normal((moved.shape[1], WIDTH)))
         return ranks(np.ascontiguousarray(effect + widening * error.T))
 
@@ -208,10 +207,7 @@ def posterior(
     raw = Normalization(data).effects(settled.fit)[data.layout.columns[term.name]]
     is_apart = term is data.focal and not (settled.joint or settled.merged)
     if is_apart and gains_from_merging(data, level):  # stayers say nothing of their firm's effect
-        net = net_of_controls(data, settled.fit)
-        settled = with_stayers_merged(
-            Settled(net, fit_rows(net) if has_controls(data, settled.fit) else settled.fit, False)
-        )
+        settled = with_stayers_merged(settled)
         term = settled.data.focal
     sampling = Sampling.on(settled, ErrorModel(level, errors.controls, rough))
     absorber, fit = _with_prior(sampling, term, basis, variance)

@@ -8,7 +8,7 @@ import pandas as pd
 from netreg._types import Bools, Floats, Ints
 from netreg.design._coded_rows import CodedRows
 from netreg.design._jobs import Jobs
-from netreg.design._layout import Layout, lay_out
+from netreg.design._layout import Layout
 from netreg.inference.leave_out._bias import Noise
 from netreg.inference.leave_out._cluster_noise import ClusterNoise, Clusters
 from netreg.inference.leave_out._forms import Border
@@ -66,7 +66,7 @@ def set_up(
         )
         return LeaveOutDesign(layout, coefs, outcome, fit.resid, controls, border)
     if further:
-        layout, coefs = lay_out(data.main_terms, data.weights), coefs[in_main]
+        layout, coefs = data.main_layout, coefs[in_main]
     return LeaveOutDesign(layout, coefs, outcome - controls, fit.resid, controls, None)
 
 
@@ -83,7 +83,9 @@ def net_of_controls(data: CodedRows, fit: LeastSquares) -> CodedRows:
     changes = {"endog": outcome, "exog": data.exog[:, :0], "exog_names": ()}
     if len(data.main_terms) == len(data.terms):
         return data.with_values(**changes)
-    return replace(data, terms=data.main_terms, **changes)  # type: ignore[arg-type]
+    net = replace(data, terms=data.main_terms, **changes)  # type: ignore[arg-type]
+    vars(net)["layout"] = data.main_layout
+    return net
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,9 @@ _RELEASE_ABOVE, _KEEP_UP_TO = 1_000_000, 5_000_000
 
 
 def component_gauge(data: CodedRows, fit: LeastSquares) -> float:
-    return ControlNoise(data, fit).for_components(data.nobs)
+    return Settled(data, fit, False).shared(
+        "gauge", lambda: ControlNoise(data, fit).for_components(data.nobs)
+    )
 
 
 def warn_of_partial(ratio: float, remedy: str) -> None:
@@ -57,6 +59,13 @@ class Settled:
     fit: LeastSquares
     joint: bool
     merged: MergedStayers | None = None
+
+    def shared(self, key: object, build: Callable[[], T]) -> T:
+        """What `build` makes of these rows, kept with them for later calls."""
+        kept = self.data.derived
+        if (found := kept.get(key)) is None or found[0] is not self.fit or found[1] != self.joint:
+            found = kept[key] = self.fit, self.joint, build()
+        return cast(T, found[2])
 
     @property
     def sample(self) -> Sample:
@@ -207,6 +216,7 @@ class Refits:
         """`by_match` says that the rows were chosen by ``sample="leave_match_out"``."""
         self.data, self.fit, self.by_match = data, fit, by_match
         self._kept: tuple[CodedRows, LeastSquares] | None = None
+        self._kept_for: list[tuple[str, bool]] = []
         self._latest: tuple[object, Any] | None = None
 
     def remember(self, key: object, build: Callable[[], T]) -> T:
@@ -221,6 +231,9 @@ class Refits:
         self, start: Sample, sample: str, every: bool = False
     ) -> tuple[CodedRows, LeastSquares]:
         """Prune, from the rows of `start`, to identified effects on a leave-out graph."""
+        asked = (sample, every) if start is self.data.sample else None
+        if asked in self._kept_for and self._kept is not None:
+            return self._kept
         data = select(self.data.restricted(start), sample, every)
         if self._kept is not None and np.array_equal(self._kept[0].sample.mask, data.sample.mask):
             return self._kept
@@ -232,4 +245,5 @@ class Refits:
             return data, self.fit
         fit = fit_rows(data, self.fit.kept)
         self._kept = (data, fit) if data.nobs <= _KEEP_UP_TO else None
+        self._kept_for = [asked] if asked else []
         return data, fit

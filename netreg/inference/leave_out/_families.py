@@ -16,6 +16,7 @@ from netreg.design._terms import Term
 from netreg.inference.leave_out._design import LeaveOutDesign, set_up
 from netreg.inference.leave_out._error_model import Settled
 from netreg.inference.leave_out._parts import CONTROLS
+from netreg.linalg._blocks import empty_block
 from netreg.linalg._grouping import group_sum
 from netreg.linalg._products import Products
 
@@ -129,8 +130,8 @@ class Parameters:
     def embedded(self, effects: Floats, slopes: Floats | None = None) -> Floats:
         """Changes of θ, from columns of errors ZX'ε in the effects and of those in the
         covariates."""
-        out = np.zeros((len(self.values), effects.shape[1]))
-        out[: self.n_effects] = effects
+        out = empty_block((len(self.values), effects.shape[1]))
+        out[: self.n_effects], out[self.n_effects :] = effects, 0
         if slopes is not None and self.design.border is not None:
             out[: self.n_effects] -= self.design.border.loadings @ slopes
             out[self.n_effects : -1] = slopes

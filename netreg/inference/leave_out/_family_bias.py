@@ -13,11 +13,11 @@ from netreg.inference.leave_out._error_model import ErrorModel
 from netreg.inference.leave_out._families import Family, Parameters, TableRow
 from netreg.inference.leave_out._forms import Bordered
 from netreg.inference.leave_out._table import deviations
-from netreg.linalg._blocks import product
+from netreg.linalg._blocks import compact_matrix, product
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._products import Products
 from netreg.linalg._projection import Algorithm, RandomInverse
-from netreg.linalg._signs import random_signs
+from netreg.linalg._signs import sign_words, signed_product
 from netreg.linalg._solver import Solver
 from netreg.linalg._threads import parallel_map, spans
 
@@ -147,8 +147,8 @@ class _Traces:
         sums = solver.gram_root()
 
         def one_batch(batch: int) -> list[Floats]:
-            signs = random_signs(algorithm.rng(31, batch), sums.shape[1])
-            u = solve(product(sums, signs), _DRAW_TOLERANCE)
+            words = sign_words(algorithm.rng(31, batch), sums.shape[1])
+            u = solve(signed_product(sums, words), _DRAW_TOLERANCE)
             u, t = map(parameters.embedded, (u, solve(product(meat, u), _DRAW_TOLERANCE)))
             return [
                 np.concatenate([self._families[n].evaluate(u, other).mean(axis=1) for n in names])
@@ -180,7 +180,7 @@ def _estimate(
     algorithm, settled, traces = errors.algorithm, parameters.settled, _Traces(families, solver)
     solved = [name for name, family in families.items() if is_solved(family, solver, algorithm)]
     whole, solve = traces.add_local(solved, noise, algorithm)
-    meat = solver.pattern.matrix(whole.values)
+    meat = compact_matrix(solver.pattern.matrix(whole.values))
     traces.add_remote(solved, meat, solve)
     if drawn := [name for name in families if name not in solved]:
         traces.add_drawn(drawn, meat, solve, parameters, algorithm)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from netreg._types import Floats
-from netreg.linalg._blocks import product
+from netreg.linalg._blocks import compact_matrix, product
 from netreg.linalg._gram import Gram
 from netreg.linalg._pattern import Pattern, dot
 from netreg.linalg._threads import parallel_map, spans
@@ -103,7 +103,7 @@ class QuadraticForm:
     def operator(self, pattern: Pattern) -> Callable[[Floats], Floats]:
         """Multiplication of columns by the effects' block of A."""
         matrix, ends = (
-            pattern.matrix(self.values.full()),
+            compact_matrix(pattern.matrix(self.values.full())),
             np.column_stack([self.left.full(), self.right.full()]),
         )
 

@@ -9,14 +9,15 @@ import pandas as pd
 from netreg._types import Bools, Floats, Ints
 from netreg.design._coded_rows import CodedRows
 from netreg.design._sample import Sample
-from netreg.inference.leave_out._design import moving_cells, stayer_variances
+from netreg.inference.leave_out._control_noise import ControlNoise, has_controls
+from netreg.inference.leave_out._design import moving_cells, set_up, stayer_variances
 from netreg.inference.leave_out._error_model import Settled
 from netreg.inference.leave_out._merged import MergedStayers
 from netreg.inference.regression._least_squares import mean
 from netreg.inference.regression._linear_fit import fit_rows
 from netreg.linalg._grouping import as_codes, compact, group_mean, group_sum
 
-_MANY = 30_000
+_MANY, _MANY_WITH_CONTROLS = 30_000, 300_000
 
 
 def stayer_sums(
@@ -32,7 +33,7 @@ def stayer_sums(
     `values` are the rows' controls and residuals, `centre` is the mean net outcome, and `means` has
     those of the outcome and of the controls among each firm's stayers.
     """
-    absorber, n, (controls, resid) = data.layout.absorber, len(means), values
+    absorber, n, (controls, resid) = data.main_layout.absorber, len(means), values
     weight, at = absorber.cell_sums(np.ones(data.nobs)), np.empty(len(absorber.cells), np.int32)
     at[absorber.cell] = firm
     stays = np.ones(len(weight), bool)
@@ -60,7 +61,7 @@ def merged_rows(
     """`movers` has the workers of the first rows, in order, and each later row is a worker."""
     worker = compact(movers, int(movers[-1]) + 1)[0]
     worker = as_codes(np.append(worker, worker[-1] + 1 + np.arange(len(firm) - len(worker))))
-    first, second = like.terms
+    first, second = like.main_terms
     return replace(
         like,
         endog=outcome,
@@ -84,26 +85,66 @@ def gains_from_merging(data: CodedRows, level: str) -> bool:
 
 
 def with_stayers_merged(settled: Settled) -> Settled:
-    """For two sets of intercepts and nothing else."""
-    data, layout = settled.data, settled.data.layout
-    absorber, (workers, firms), n = layout.absorber, data.sides, data.focal.size
+    """For two sets of intercepts, with any controls taken as known."""
+    return settled.shared("merged", lambda: _merged(settled))
+
+
+def lightest(settled: Settled, level: str) -> Settled:
+    """With the stayers merged, if that pays. Few rows keep their controls' robust errors."""
+    data = settled.data
+    if settled.merged or (
+        has_controls(data, settled.fit) and (settled.joint or data.nobs < _MANY_WITH_CONTROLS)
+    ):
+        return settled
+    return with_stayers_merged(settled) if gains_from_merging(data, level) else settled
+
+
+def _merged(settled: Settled) -> Settled:
+    whole, fit, variance = settled.data, settled.fit, settled.error_variance
+    layout, (workers, firms), n = whole.main_layout, whole.sides, whole.focal.size
+    absorber, controls = layout.absorber, set_up(whole, fit, joint=False).controls
     moving, weight = moving_cells(layout, workers.name), absorber.solver.weights
     worker, firm = absorber.cells.columns[:, 0], absorber.cells.columns[:, 1] - workers.size
-    outcome = absorber.cell_sums(data.endog) / weight
-    count, mass = (group_sum(firm[~moving], v, n) for v in (None, weight[~moving]))
-    means = np.column_stack(
-        [group_mean(firm[~moving], outcome[~moving], weight[~moving], n), np.zeros(n)]
+    stays, at = ~moving, firm[~moving]
+    count, mass = (group_sum(at, v, n) for v in (None, weight[stays]))
+    staying = np.flatnonzero(count)
+
+    def by_firm(by_cell: Floats) -> Floats:
+        return group_mean(at, by_cell[stays], weight[stays], n)
+
+    known = np.zeros(whole.nobs) if controls is None else controls
+    by_cell = [absorber.cell_sums(column) / weight for column in (whole.endog, known)]
+    means = np.column_stack(list(map(by_firm, by_cell)))
+    outcome, fitted = (
+        np.append(own[moving], merged[staying]) for own, merged in zip(by_cell, means.T)
     )
-    staying, values = np.flatnonzero(count), (np.zeros(data.nobs), settled.fit.resid)
-    centre = mean(data.endog, data.weights)
-    sums = stayer_sums(data, firms.codes, moving[absorber.cell], values, centre, means)
+    values, centre = (known, fit.resid), mean(whole.endog, whole.weights)
+    sums = stayer_sums(whole, firms.codes, moving[absorber.cell], values, centre, means)
     rows = merged_rows(
-        data,
+        whole,
         worker[moving],
         np.append(firm[moving], staying),
-        np.append(outcome[moving], means[staying, 0]),
+        outcome - fitted,
         np.append(weight[moving], mass[staying]),
     )
     shifts = np.zeros((rows.layout.absorber.cells.size, 1))
-    facts = data.sample, settled.error_variance, None, shifts, firms.totals(None), count, mass
+    if controls is not None:
+        movers = np.unique(worker[moving])
+        shifts = np.sqrt(variance) * np.column_stack(
+            [
+                np.concatenate(
+                    [shift[movers], by_firm(shift[worker])[staying], shift[workers.size :]]
+                )
+                for shift in ControlNoise(whole, fit).shifts.T
+            ]
+        )
+    facts = (
+        whole.sample,
+        variance,
+        None if controls is None else fitted,
+        shifts,
+        firms.totals(None),
+        count,
+        mass,
+    )
     return Settled(rows, fit_rows(rows), False, MergedStayers.of(workers.name, facts, sums))

@@ -9,10 +9,9 @@ import pandas as pd
 
 from netreg._errors import warn
 from netreg.design._terms import Term
-from netreg.inference.leave_out._control_noise import has_controls
 from netreg.inference.leave_out._decomposition import DecompositionOptions
 from netreg.inference.leave_out._error_model import Settled
-from netreg.inference.leave_out._merging import gains_from_merging, with_stayers_merged
+from netreg.inference.leave_out._merging import lightest
 from netreg.inference.leave_out._parts import CONTROLS, FormBuilder, VariancePart, VarianceParts
 from netreg.inference.leave_out._table import EstimateTable
 from netreg.inference.leave_out_se._first_order import variance_of_plugin
@@ -57,20 +56,31 @@ class ComponentInference(FormInference):
     @cached_property
     def _lighter(self) -> "ComponentInference | None":
         """The same errors and intervals, from many stayers merged by firm."""
-        settled, options = self._settled, self._options
-        data = settled.data
-        if settled.merged or options.by_level or self._by_lemma or has_controls(data, settled.fit):
+        options = self._options
+        if options.by_level or self._by_lemma:
             return None
-        if not gains_from_merging(data, options.errors.level):
+        settled = vars(self).get("_settled") or self._find_rows()
+        if (light := lightest(settled, options.errors.level)) is settled:
+            vars(self)["_settled"] = settled
             return None
         # The fewest draws, for the leverages and the blocks of B, add little to an error.
         errors = replace(options.errors, algorithm=replace(options.errors.algorithm, draws=1))
-        merged = partial(_same, with_stayers_merged(settled))
-        return ComponentInference(merged, data.terms, self._table, replace(options, errors=errors))
+        return ComponentInference(
+            partial(_same, light), light.data.terms, self._table, replace(options, errors=errors)
+        )
 
     def standard_errors(self) -> pd.Series:
-        lighter = self._lighter
-        return super().standard_errors() if lighter is None else lighter.standard_errors()
+        if (lighter := self._lighter) is None:
+            return super().standard_errors()
+        found = lighter.standard_errors()
+        rest = {
+            row: np.nan if at.is_degenerate else at.error for row, at in self._of_controls().items()
+        }
+        return pd.Series(found.to_dict() | rest, name=found.name)
+
+    def _of_controls(self) -> dict[str, Limit]:
+        """For the rows that merged stayers cannot give."""
+        return {part.label: self.limit(part.label, 0) for part in self._parts.of_controls}
 
     @property
     def _joint(self) -> bool:
@@ -122,6 +132,12 @@ class ComponentInference(FormInference):
         unit = 1 / np.sqrt(abs(a * b))
         return combination(matrices, [unit, -unit * cov / (2 * a), -unit * cov / (2 * b)])
 
+    def _side_by_side(
+        self, task: Callable[[str], object], rows: list[str], forms: list[str]
+    ) -> None:
+        if not self._by_lemma:  # which may warn
+            super()._side_by_side(task, rows, forms)
+
     def _of_merged(self, row: str) -> float:
         sampling, label = self.sampling, f"var({self._parts.names[0]})"
         assert sampling.merged is not None
@@ -157,7 +173,10 @@ class ComponentInference(FormInference):
 
     def bounds(self, alpha: float, q: int | str) -> pd.DataFrame:
         if self._lighter is not None:
-            return self._lighter.bounds(alpha, q)
+            bounds = self._lighter.bounds(alpha, q)
+            for row, limit in self._of_controls().items():
+                bounds.loc[row] = limit.interval(self.estimates[row], alpha)
+            return bounds
         bounds, row = super().bounds(alpha, q), f"var({self.sampling.data.sides[0].name})"
         if row in self.forms:
             warn_of_stayers(self.sampling, row, self.limit(row, 0).error, self._options.by_level)

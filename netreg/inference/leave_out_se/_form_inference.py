@@ -1,5 +1,7 @@
 """Standard errors, intervals and diagnostics for leave-out forms (KSS, sections 5 to 7)."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
@@ -11,6 +13,7 @@ from netreg.inference.leave_out_se._form_variance import Limit, Spectrum
 from netreg.inference.leave_out_se._sampling import Sampling
 from netreg.inference.leave_out_se._unit_system import FormMatrix, Outcome
 from netreg.inference.leave_out_se._variance_model import Variances
+from netreg.linalg._threads import parallel_map
 
 # The share of the variance, and the curvature, beyond which errors are a quarter too large.
 _MOSTLY_NOISE, _CURVED = 0.15, 2.0
@@ -72,6 +75,8 @@ class FormInference:
         merged = sampling.merged
         if merged is None and (sampling.joint or not has_controls(sampling.data, sampling.fit)):
             return further
+        if merged is not None and not merged.shifts.any():
+            return further + self._of_merged(row)
         gradient = 2 * sampling.system.sums(
             self.spectrum(row).matrix.plugin(self.outcome.values[:, None])
         )
@@ -83,8 +88,18 @@ class FormInference:
         """The variance that comes from the spread among merged stayers."""
         return 0.0
 
+    def _side_by_side(
+        self, task: Callable[[str], object], rows: list[str], forms: list[str]
+    ) -> None:
+        """Run a task for each row at once, if that pays, after what the `forms` share."""
+        if forms and self.sampling.system.suits_threads:
+            _ = self.sampling.noise, [self.spectrum(row).matrix.correction for row in forms]
+            parallel_map(task, rows)
+
     def _announced(self, orders: dict[str, int]) -> dict[str, Limit]:
         """With a warning for each figure that is not the usual one."""
+        if new := [row for row in self.forms if (row, orders.get(row)) not in self._limits]:
+            self._side_by_side(lambda row: self.limit(row, orders[row]), list(orders), new)
         limits = {row: self.limit(row, q) for row, q in orders.items()}
         if rows := [row for row, limit in limits.items() if limit.is_degenerate]:
             warn(
@@ -130,6 +145,10 @@ class FormInference:
 
     def bounds(self, alpha: float, q: int | str) -> pd.DataFrame:
         orders = dict.fromkeys(self.rows, 0)
+        if q == "auto":
+            self._side_by_side(
+                lambda row: self.spectrum(row).weak_directions(), self.forms, self.forms
+            )
         for row in self.forms:
             orders[row] = self.spectrum(row).weak_directions() if q == "auto" else int(q)
         limits = self._announced(orders)

@@ -56,6 +56,41 @@ class ResidualNoise:
         )
 
 
+@dataclass(frozen=True)
+class _Columns:
+    """Vectors x in the units, held so that their inner products are ``left.T @ right``.
+
+    Where B is XZAZX', the two are v and X'Xv for x = Xv, and a product with B takes one solve.
+    Otherwise both are x.
+    """
+
+    matrix: FormMatrix
+    left: Floats
+    right: Floats
+
+    @classmethod
+    def probes(cls, matrix: FormMatrix, stream: int) -> "_Columns":
+        system = matrix.system
+        if matrix.multiply is not None:
+            return cls(matrix, *system.solved_probe(stream))
+        return cls(matrix, probe := next(system.probes(system.n, 1, stream)), probe)
+
+    def image(self) -> "_Columns":
+        if (matrix := self.matrix).multiply is None:
+            return _Columns(matrix, image := matrix.plugin(self.left), image)
+        right = matrix.multiply(self.left)
+        return _Columns(matrix, matrix.system.solve(right), right)
+
+    def inner(self, other: "_Columns") -> Floats:
+        products = self.left.T @ other.right
+        return (products + products.T) / 2 if other is self else products
+
+    def in_units(self, turn: Floats) -> Floats:
+        """x @ turn."""
+        left = self.left @ turn
+        return left if self.matrix.multiply is None else self.matrix.system.design @ left
+
+
 @dataclass
 class Spectrum:
     """The leading eigenvalues of Ã, whose eigenvectors in the units are the weights wᵢ."""
@@ -97,17 +132,18 @@ class Spectrum:
     def _weak(self) -> int | None:
         """From a block of probes, which shows at once if no direction stands out, and else turns
         toward those that do. None if there may be more of them than it can hold."""
-        system = self.matrix.system
-        image = self.matrix.plugin(next(system.probes(system.n, 1, stream=11)))
-        sizes = np.linalg.eigvalsh(image.T @ image)
+        image = _Columns.probes(self.matrix, 11).image()
+        sizes, turn = np.linalg.eigh(image.inner(image))
         if not sizes[-1] > _STANDS_OUT * sizes.mean():
             return 0
         values, total = np.zeros(WIDTH), sizes.sum()
         for turns in range(_MAX_TURNS):
-            sizes, turn = np.linalg.eigh(image.T @ image)
-            basis = image @ (turn / np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1])))
-            image, before = self.matrix.plugin(basis), values
-            values, turn = np.linalg.eigh(basis.T @ image)
+            if turns:
+                sizes, turn = np.linalg.eigh(image.inner(image))
+            left = image.left @ (turn / np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1])))
+            basis, before = replace(image, left=left, right=left), values  # only `left` is read
+            image = basis.image()
+            values, turn = np.linalg.eigh(basis.inner(image))
             order = np.argsort(-np.abs(values))
             values, turn = values[order], turn[:, order]
             # Two turns all but reach a direction that has the weak share.
@@ -118,11 +154,12 @@ class Spectrum:
                 < 1e-3 * abs(values[0])
             ):
                 break
-        vectors, probe = basis @ turn, next(system.probes(system.n, 1, stream=12))
-        rest = self.matrix.plugin(probe - basis @ (basis.T @ probe))
-        q = int(np.sum(values**2 >= WEAK_SHARE * (np.sum(image**2) + np.sum(rest**2))))
+        probe = _Columns.probes(self.matrix, 12)
+        rest = replace(probe, left=probe.left - basis.left @ basis.inner(probe)).image()
+        whole = np.trace(image.inner(image)) + np.trace(rest.inner(rest))
+        q = int(np.sum(values**2 >= WEAK_SHARE * whole))
         if 0 < q <= WIDTH // 2 and self._found is None:
-            self._found = values[:q], vectors[:, :q].copy()
+            self._found = values[:q], basis.in_units(turn[:, :q])
         return q if q <= WIDTH // 2 else None
 
     def weak_directions(self) -> int:

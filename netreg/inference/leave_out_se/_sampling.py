@@ -1,6 +1,6 @@
 """Set a fit up for inference: its units, its noise, and the matrix of a form."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -65,7 +65,7 @@ class Sampling:
     ) -> None:
         self.merged = merged
         self.data, self.fit, self.level, self.joint = data, fit, errors.level, joint
-        self._algorithm, self.design = errors.algorithm, set_up(data, fit, joint)
+        self._algorithm, self.design = errors.algorithm.brisk(), set_up(data, fit, joint)
         absorber = self.design.layout.absorber
         self._is_plain = absorber.signs is not None and self.design.border is None
         whole = np.zeros(len(absorber.cells), bool)
@@ -97,7 +97,13 @@ class Sampling:
     def on(
         cls, settled: Settled, errors: ErrorModel, extra: tuple[Ints, Ints] | None = None
     ) -> "Sampling":
-        return cls(settled.data, settled.fit, errors, settled.joint, extra, settled.merged)
+        """That of merged rows is small, and is shared by all calls with the same `errors`."""
+        build = partial(
+            cls, settled.data, settled.fit, errors, settled.joint, extra, settled.merged
+        )
+        if settled.merged is None or extra is not None:
+            return build()
+        return settled.shared((errors.level, errors.algorithm.brisk()), build)
 
     @classmethod
     def settled(

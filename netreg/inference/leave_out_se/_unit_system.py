@@ -1,7 +1,7 @@
 """A leave-out problem in weighted units, where the estimator is y'Cy (KSS, equation 8)."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import sparse
 from netreg._progress import track
 from netreg._types import Bools, Floats
 from netreg.inference.leave_out._cluster_noise import ClusterNoise
-from netreg.linalg._blocks import product
+from netreg.linalg._blocks import compact_matrix, product
 from netreg.linalg._functionals import mean_and_error
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._leverage import SATURATED
@@ -25,6 +25,7 @@ PROBE_BATCHES = 8
 _EXACT_WIDTH = 8 * WIDTH
 _SMALL_CORE = 2_000
 _TOLERANCE = 1e-8
+_THREADED = 50_000, 1_000_000
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class UnitSystem:
 
     def __init__(self, solver: Solver, noise: ClusterNoise, algorithm: Algorithm) -> None:
         self.solver, self.algorithm, self.clusters = solver, algorithm, noise.clusters
-        self.design, self.n = noise.rows.tocsr(), len(noise.rows)
+        self.design, self.n = compact_matrix(noise.rows.tocsr()), len(noise.rows)
         self.basis = np.empty((self.n, 0)) if noise.basis is None else noise.basis
         self._random = None if algorithm.is_exact(solver) else RandomInverse(solver, algorithm)
         if self._random is None:
@@ -52,6 +53,7 @@ class UnitSystem:
             estimate = self._random.estimate(algorithm.batches)
             selected = self._random.selected(estimate.mean)
             noise = noise.pin(selected, self._random.pessimistic(estimate), self._random)
+        self._probes: dict[int, tuple[Floats, Floats]] = {}
         self._reader, self.hat = noise.reader, noise.hat(selected)
 
     def solve(self, rhs: Floats) -> Floats:
@@ -64,7 +66,7 @@ class UnitSystem:
 
     @cached_property
     def _transposed(self) -> sparse.csr_array:
-        return self.design.T.tocsr()
+        return compact_matrix(self.design.T)
 
     def sums(self, x: Floats) -> Floats:
         """X'x."""
@@ -149,6 +151,11 @@ class UnitSystem:
         return is_plain and self.solver.fringe.core.pattern.size <= _SMALL_CORE
 
     @property
+    def suits_threads(self) -> bool:
+        """Whether solves are each on one core, and several blocks of units fit in memory."""
+        return self._random is not None and _THREADED[0] <= self.n <= _THREADED[1]
+
+    @property
     def sums_exactly(self) -> bool:
         return self.n <= EXACT_UNITS
 
@@ -159,9 +166,17 @@ class UnitSystem:
                 yield np.eye(size, _EXACT_WIDTH, -block.start)
             return
         for batch in track(range(batches), "Standard errors"):
-            signs = random_signs(self.algorithm.rng(stream, batch), size)
-            signs /= np.sqrt(batches * WIDTH)
-            yield signs
+            yield random_signs(self.algorithm.rng(stream, batch), size, (batches * WIDTH) ** -0.5)
+
+    def solved_probe(self, stream: int) -> tuple[Floats, Floats]:
+        """ZX'R and X'R, for one block of probes that all forms share."""
+        if stream not in self._probes:
+            sums = self.sums(next(self.probes(self.n, 1, stream)))
+            found = self.solve(sums), sums
+            if self.n > _THREADED[1]:
+                return found
+            self._probes[stream] = found
+        return self._probes[stream]
 
     def meat(self, by_pair: Floats) -> Floats:
         """X'ΣX on the pattern, for a symmetric Σ with these entries within the clusters."""
@@ -184,32 +199,39 @@ class FormMatrix:
     system: UnitSystem
     plugin_product: PluginProduct
     blocks: Floats
+    # Multiplication by A, where B is no more than XZAZX'.
+    multiply: Callable[[Floats], Floats] | None = None
 
     @cached_property
     def correction(self) -> sparse.csr_array:
         return self.system.block_matrix(self.blocks) @ self.system.leave_out
 
+    @cached_property
+    def _halves(self) -> list[sparse.csr_array]:
+        return [compact_matrix(m / 2) for m in (self.correction, self.correction.T)]
+
     def plugin(self, x: Floats) -> Floats:
         """Bx."""
         system = self.system
         rhs, rest = self.plugin_product(x, system.solve(system.sums(x)))
-        return product(system.design, system.solve(rhs)) + rest
+        out = product(system.design, system.solve(rhs))
+        return np.add(out, rest, out=out) if isinstance(rest, np.ndarray) else out
 
     def __matmul__(self, x: Floats) -> Floats:
-        system, half = self.system, self.correction / 2
+        system, (half, transposed) = self.system, self._halves
         solved = system.solve(system.sums(x))
         out = product(half, system.residuals(x, solved))
         rhs, rest = self.plugin_product(x, solved)
-        out -= rest
+        if isinstance(rest, np.ndarray):
+            out -= rest
         del solved, rest
-        corrected = product(half.T.tocsr(), x)
+        corrected = product(transposed, x)
         rhs += system.sums(corrected)
         out += corrected
         if system.basis.shape[1]:
             out -= system.basis @ (system.basis.T @ corrected)
         del corrected
-        out -= product(system.design, system.solve(rhs))
-        return np.negative(out, out=out)
+        return np.subtract(product(system.design, system.solve(rhs)), out, out=out)
 
     def gradient(self, outcome: Outcome) -> Floats:
         """Half the derivative of the estimate in the outcome: Cy, where no constant is taken
@@ -236,7 +258,7 @@ class FormMatrix:
             return rhs, less
 
         within = np.einsum("ij,ij->i", scaled[clusters.left], vectors[clusters.right])
-        return replace(self, plugin_product=plugin_product, blocks=self.blocks - within)
+        return FormMatrix(self.system, plugin_product, self.blocks - within)
 
 
 def bordered_matrix(
@@ -248,7 +270,7 @@ def bordered_matrix(
     """From multiplication by the effects' block of A, and the `blocks` of XZAZX'. For covariates
     that move the parameters by U, `border` has the effects' rows of ZAU, and U'AU."""
     if border is None:
-        return FormMatrix(system, lambda x, solved: (multiply(solved), 0.0), blocks)
+        return FormMatrix(system, lambda x, solved: (multiply(solved), 0.0), blocks, multiply)
     basis = system.basis
     half = system.design @ border[0] + basis @ border[1] / 2
     return FormMatrix(

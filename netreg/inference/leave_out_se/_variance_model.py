@@ -14,7 +14,7 @@ between firms could be chance.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -22,8 +22,11 @@ from scipy import sparse
 from netreg._types import Bools, Floats, Ints
 from netreg.inference.leave_out_se._unit_system import FormMatrix, UnitSystem
 from netreg.inference.regression._variance_fit import OUTER_SHARE, hat_functions, not_negative
+from netreg.linalg._blocks import compact_matrix, product, row_squares
+from netreg.linalg._conjugate_gradients import column_products
 from netreg.linalg._grouping import group_mean, group_sum
 from netreg.linalg._signs import random_signs
+from netreg.linalg._threads import parallel_map
 
 _UNITS_PER_KNOT, _MAX_KNOTS = 100, 4
 # The weight of the pooled variance in the fitted one, in observations for each parameter.
@@ -96,10 +99,9 @@ class Variances:
         return edge - _FAR if variance[size <= small].mean() > _STEEP * variance.mean() else -np.inf
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        errors = random_signs(rng, len(self.sigma))
-        errors *= np.sqrt(self.sigma)[:, None]
+        errors = random_signs(rng, len(self.sigma), np.sqrt(self.sigma))
         if self.tau.any():
-            errors += self.loads @ (random_signs(rng, len(self.tau)) * np.sqrt(self.tau)[:, None])
+            errors += product(self.loads, random_signs(rng, len(self.tau), np.sqrt(self.tau)))
         return errors
 
     def by_pair(self) -> Floats:
@@ -126,8 +128,10 @@ class Variances:
         for done, probe in enumerate(system.probes(system.n + loads.shape[1], _MAX_BATCHES), 1):
             errors = probe[: system.n] * root[:, None]
             image = matrix @ (errors + loads @ probe[system.n :] if loads.nnz else errors)
-            squares = np.einsum("ij,ij,i->j", image, image, root**2)
-            terms = np.append(terms, 2 * (squares + ((loads.T @ image) ** 2).sum(axis=0)))
+            squares = column_products(image, image, root**2)
+            if loads.nnz:
+                squares += ((loads.T @ image) ** 2).sum(axis=0)
+            terms = np.append(terms, 2 * squares)
             total = terms.sum() * (1 if system.sums_exactly else _MAX_BATCHES / done)
             error = total * terms.std() / max(terms.mean(), 1e-300) / np.sqrt(len(terms))
             if not system.sums_exactly and error <= wanted * max(plugin - total, total):
@@ -177,6 +181,22 @@ class VarianceDesign:
         """By linked unit and by job, for each column."""
         return standardized[self._at] ** 2, (self._loads.T @ standardized) ** 2
 
+    def _squares_under(
+        self, source: sparse.csr_array, probe: Floats, feature: Floats
+    ) -> tuple[Floats, Floats]:
+        """`_squares`, summed over probes of the errors that one feature gives."""
+        system = self._system
+        resid = system.residuals(product(sparse.csr_array(source * np.sqrt(feature)), probe))
+        by_unit, by_job = (row_squares(m, resid) for m in self._readers)
+        return by_unit, by_job
+
+    @cached_property
+    def _readers(self) -> list[sparse.csr_array]:
+        standardize = self._system.standardize
+        return [
+            compact_matrix(m) for m in (standardize[self._at], self._loads.T.tocsr() @ standardize)
+        ]
+
     def _moments(self, squares: tuple[Floats, Floats]) -> Floats:
         return np.vstack([self._of_sigma.T @ squares[0], self._of_tau.T @ squares[1]])
 
@@ -209,11 +229,12 @@ class VarianceDesign:
                     own += found[0] @ (probe.T @ features)
                     jobs += found[1] @ (probe.T @ features)
                     continue
-                for j, column in enumerate(features.T):
-                    errors = source @ (probe * np.sqrt(column)[:, None])
-                    found = self._squares(system.standardize @ system.residuals(errors))
-                    own[:, j] += found[0].sum(axis=1)
-                    jobs[:, j] += found[1].sum(axis=1)
+                task = partial(self._squares_under, source, probe)
+                columns = parallel_map(
+                    task, list(features.T), threads=None if system.suits_threads else 1
+                )
+                own += np.column_stack([found[0] for found in columns])
+                jobs += np.column_stack([found[1] for found in columns])
             moments.append(self._moments((own, jobs)))
             by_level.append(self._by_level(jobs))
         return np.hstack(moments), np.hstack(by_level)

@@ -14,8 +14,10 @@ from netreg.inference.leave_out import _group_tables as tables
 from netreg.inference.leave_out._decomposition import COLUMNS
 from netreg.inference.leave_out._error_model import Settled
 from netreg.inference.leave_out._families import Parameters
+from netreg.inference.leave_out._merging import lightest
 from netreg.inference.leave_out._table import EstimateTable
 from netreg.inference.leave_out_se._family_inference import FamilyInference
+from netreg.inference.regression._rank import is_nested
 from netreg.linalg._grouping import combine, group_sum
 from netreg.models.twfe._request import Request
 from netreg.results._analysis import Frames
@@ -174,11 +176,19 @@ def _doubts(request: Request, column: Any, counts: pd.DataFrame) -> list[str]:
 def components_by(request: Request, column: Any) -> GroupedComponents:
     tables.check_intercepts(request.refits.data, "components_by")
 
-    def make(parameters: Parameters) -> tuple[tables.FamilyTable, tuple[Ints, pd.Index]]:
-        codes, groups = _read_groups(parameters.settled, column)
-        return tables.by_group(parameters, codes), (codes, groups)
+    def build(settled: Settled) -> tuple[FamilyInference, Settled, Ints, pd.Index]:
+        (codes, groups), firms = _read_groups(settled, column), settled.data.focal
+        if (
+            is_nested(firms, codes)
+            and (light := lightest(settled, request.errors.level)) is not settled
+        ):
+            of_firm = np.empty(firms.size, codes.dtype)
+            of_firm[firms.codes] = codes
+            settled, codes = light, of_firm[light.data.focal.codes]
+        table = tables.by_group(parameters := Parameters(settled), codes)
+        return FamilyInference(table, parameters, request.errors), settled, codes, groups
 
-    found, settled, (codes, groups) = _estimated(request, make, columns=[column])
+    found, settled, codes, groups = request.settle(build, columns=[column])
     counts = _counts(settled, codes, groups)
     notes = [
         "Each group's figures are around its own means, from the one fit. Its residual is what "

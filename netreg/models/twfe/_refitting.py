@@ -88,7 +88,11 @@ def rolling(request: Request, window: int, step: int, time: Any) -> GroupedCompo
         rows = data.narrowed({"outside the window": (period >= start) & (period < start + window)})
         try:
             with collecting() as messages:
-                own = Refits(rows, fit_rows(rows, refits.fit.kept), refits.by_match)
+                own = (
+                    refits
+                    if rows is data
+                    else Refits(rows, fit_rows(rows, refits.fit.kept), refits.by_match)
+                )
                 found[label] = decompose(own, options, request.sample)
         except InputError as error:
             messages = [f"It is left out. {error}"]

@@ -35,7 +35,7 @@ class Request:
             check_choice("An option", name, tuple(ErrorOptions.__annotations__))
         check_choice("sample", sample := options.get("sample", "leave_out"), PrunedSample)
         random = {k: options[k] for k in ("algorithm", "draws", "seed", "client") if k in options}
-        algorithm = read_algorithm(random, Algorithm(executor=rows.executor))
+        algorithm = read_algorithm(random, Algorithm(executor=rows.executor)).brisk()
         level, controls = options.get("leave_out", "match"), options.get("controls", "auto")
         return cls(rows, refits, ErrorModel.of(refits.data, level, controls, algorithm), sample)
 
