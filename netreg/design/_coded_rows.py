@@ -14,6 +14,7 @@ from netreg.design._layout import Layout, lay_out
 from netreg.design._sample import Sample, narrow
 from netreg.design._terms import Term
 from netreg.design._traits import ColumnTraits
+from netreg.linalg._grouping import group_order
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,19 @@ class CodedRows:
         if "layout" in vars(self):
             vars(other)["layout"] = self.layout
         return other
+
+    def with_neighbours_close(self) -> "CodedRows":
+        """The same rows, with the first side's levels in order of their level of the second."""
+        if len(self.sides) < 2:
+            return self
+        first, second = self.sides
+        home, rank = np.empty((2, first.size), np.int32)
+        home[first.codes] = second.codes
+        order = group_order(home, second.size)[0]
+        rank[order] = np.arange(first.size, dtype=np.int32)
+        changes: dict[str, Any] = {"codes": rank[first.codes], "levels": first.levels[order]}
+        terms = (replace(t, **changes) if t.group == first.group else t for t in self.terms)
+        return replace(self, terms=tuple(terms))
 
     def narrowed(self, steps: dict[str, Bools]) -> "CodedRows":
         """The rows that survive every step; `self`, with its factorization, if all do."""

@@ -143,7 +143,10 @@ def combine(first: Ints, second: Ints) -> tuple[Ints, Ints]:
     order, starts = group_order(first, size)
     lengths = np.diff(starts)
     if (lengths * lengths).sum() > 32 * len(first):  # insertion sort would be quadratic
-        order, _ = group_order(first, size, group_order(second, int(second.max()) + 1)[0])
+        places = np.flatnonzero(np.repeat(lengths > 32, lengths))
+        rows = order[places]
+        by_second = group_order(second[rows], int(second.max()) + 1)[0]
+        order[places] = rows[group_order(first[rows], size, by_second)[0]]
     return codes, heads[: _number_pairs(first, second, order, codes, heads)].copy()
 
 

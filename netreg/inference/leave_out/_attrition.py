@@ -1,15 +1,20 @@
 """The decomposition as movers are dropped at random (Bonhomme and others, 2023, section 4)."""
 
+from dataclasses import replace
+from itertools import islice, product
+
 import numpy as np
 
 from netreg._errors import InputError, collecting
-from netreg._progress import track
+from netreg._types import Floats
 from netreg.design._coded_rows import CodedRows
 from netreg.design._jobs import Jobs
 from netreg.design._selection import EmptySample
 from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions, decompose
 from netreg.inference.leave_out._error_model import Refits
-from netreg.inference.regression._linear_fit import fit_rows
+from netreg.linalg._threads import parallel_map, thread_count
+
+_MANY, _HELD_AT_ONCE = 200_000, 10_000_000
 
 
 def thinned(
@@ -20,24 +25,39 @@ def thinned(
     data, is_mover = refits.data, Jobs.of(refits.data).is_mover
     workers, firms = data.sides
 
+    options = replace(options, errors=replace(options.errors, warns=False))
+
     def run(rows: CodedRows) -> Decomposition:
         with collecting():  # the fit's own decomposition gives the warnings, once
-            fit = fit_rows(rows, refits.fit.kept)
-            return decompose(Refits(rows, fit, refits.by_match), options, sample)
+            return decompose(refits.on(rows), options, sample)
 
-    found = []
-    for repeat in track(range(repeats), "Attrition"):
+    def places(repeat: int) -> Floats:
         place = np.zeros(workers.size)
         place[is_mover] = options.errors.algorithm.rng(34, repeat).permutation(is_mover.sum()) + 0.5
-        place = (place / max(is_mover.sum(), 1))[workers.codes]
+        return (place / max(is_mover.sum(), 1))[workers.codes]
+
+    def thinnest(repeat: int) -> Decomposition:
         try:
-            thinnest = run(data.narrowed({"thinned": place <= shares[0]}))
+            return run(data.narrowed({"thinned": places(repeat) <= shares[0]}))
         except EmptySample:
             raise InputError(
                 f"With {shares[0]:.0%} of the movers, no {firms.group} is left in the leave-out "
                 "sample. Start from a larger share."
             ) from None
-        inside = np.bincount(firms.codes, thinnest.sample.mask[data.sample.mask])[firms.codes] > 0
-        others = [run(data.narrowed({"thinned": inside & (place <= s)})) for s in shares[1:]]
-        found.append([thinnest, *others])
-    return found
+
+    def thicker(case: tuple[int, float]) -> Decomposition:
+        repeat, share = case
+        inside = (
+            np.bincount(firms.codes, first[repeat].sample.mask[data.sample.mask])[firms.codes] > 0
+        )
+        return run(data.narrowed({"thinned": inside & (places(repeat) <= share)}))
+
+    # Setting up a fit is serial, so several run at once while they fit in memory.
+    threads = None if data.nobs >= _MANY and data.nobs * thread_count() <= _HELD_AT_ONCE else 1
+    first = parallel_map(thinnest, range(repeats), "Attrition, 1 of 2", threads)
+    rest = iter(
+        parallel_map(
+            thicker, list(product(range(repeats), shares[1:])), "Attrition, 2 of 2", threads
+        )
+    )
+    return [[one, *islice(rest, len(shares) - 1)] for one in first]

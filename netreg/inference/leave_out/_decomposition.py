@@ -214,7 +214,7 @@ def decompose(
             raise Saturated(units.rows(found.units)) from None
         return Decomposition(table, rows, levels, movers, kept, leverage, joint, employer, split)
 
-    found = options.errors.settle(refits, build, sample=sample)
+    found = options.errors.settle(refits, build, sample=sample, any_order=True)
     if sample != "leave_out" or options.errors.level == "worker":
         return found
     return replace(found, larger_samples=tuple(larger_samples(refits.data, found.sample)))

@@ -86,6 +86,8 @@ class ErrorModel:
     level: str
     controls: str
     algorithm: Algorithm
+    # Whether to say if controls that are taken as known should not be.
+    warns: bool = True
 
     @classmethod
     def of(
@@ -119,6 +121,8 @@ class ErrorModel:
         """Whether the controls stay in the design."""
         if self.controls == "joint" or not has_controls(data, fit):
             return self.controls == "joint"
+        if self.controls == "partial" and not self.warns:
+            return False
         ratio = gauge(data, fit)
         if self.controls == "partial":
             warn_of_partial(ratio, "Use controls='auto' or 'joint'.")
@@ -139,6 +143,7 @@ class ErrorModel:
         gauge: Gauge = component_gauge,
         sample: str = "leave_out",
         every: bool = False,
+        any_order: bool = False,
     ) -> T:
         """What `build` makes of the rows that can be left out, and of whether to keep the controls.
 
@@ -149,13 +154,13 @@ class ErrorModel:
         rows, joint, sample = refits.data.sample, None, self._rule(refits, sample)
         while True:
             try:
-                fitted = [refits.pruned(rows, sample, every)]
+                fitted = [refits.pruned(rows, sample, every, any_order)]
             except EmptySample as empty:
                 if sample != "leave_out" or self.level == "worker":
                     raise
                 sample = "leave_match_out"
                 try:
-                    fitted = [refits.pruned(rows, sample, every)]
+                    fitted = [refits.pruned(rows, sample, every, any_order)]
                 except EmptySample:
                     raise empty from None
                 warn(
@@ -215,9 +220,18 @@ class Refits:
     def __init__(self, data: CodedRows, fit: LeastSquares, by_match: bool = False) -> None:
         """`by_match` says that the rows were chosen by ``sample="leave_match_out"``."""
         self.data, self.fit, self.by_match = data, fit, by_match
+        self._is_fitted = True
         self._kept: tuple[CodedRows, LeastSquares] | None = None
         self._kept_for: list[tuple[str, bool]] = []
         self._latest: tuple[object, Any] | None = None
+
+    def on(self, data: CodedRows) -> "Refits":
+        """For `pruned` samples of some of our rows, which are not themselves fitted."""
+        if data is self.data:
+            return self
+        other = Refits(data, self.fit, self.by_match)
+        other._is_fitted = False
+        return other
 
     def remember(self, key: object, build: Callable[[], T]) -> T:
         """Keep what was built last, unless the sample is large."""
@@ -228,20 +242,25 @@ class Refits:
         return cast(T, self._latest[1])
 
     def pruned(
-        self, start: Sample, sample: str, every: bool = False
+        self, start: Sample, sample: str, every: bool = False, any_order: bool = False
     ) -> tuple[CodedRows, LeastSquares]:
-        """Prune, from the rows of `start`, to identified effects on a leave-out graph."""
+        """Prune, from the rows of `start`, to identified effects on a leave-out graph.
+
+        If levels may come in `any_order`, those of a sample too large for the cache are renumbered.
+        """
         asked = (sample, every) if start is self.data.sample else None
         if asked in self._kept_for and self._kept is not None:
             return self._kept
         data = select(self.data.restricted(start), sample, every)
         if self._kept is not None and np.array_equal(self._kept[0].sample.mask, data.sample.mask):
             return self._kept
-        if self.data.nobs > _RELEASE_ABOVE and data is not self.data:
+        if any_order and data.nobs > _KEEP_UP_TO:
+            data = data.with_neighbours_close()
+        if self.data.nobs > _RELEASE_ABOVE and data is not self.data and self._is_fitted:
             self.data.layout.absorber.release()
         while (rows := _unidentified_rows(data)).any():
             data = select(_drop(data, rows, "effect not identified"), sample, every)
-        if data is self.data:
+        if data is self.data and self._is_fitted:
             return data, self.fit
         fit = fit_rows(data, self.fit.kept)
         self._kept = (data, fit) if data.nobs <= _KEEP_UP_TO else None

@@ -140,11 +140,17 @@ def between_and_within(parameters: Parameters) -> FamilyTable:
     everyone = Grouping(np.zeros(data.nobs, np.int32), data.weights)
     builder.add_parts(builder.parts.of_effects, everyone.within)
     own, mean = builder.readings[worker], f"var(mean {worker})"
-    table.add(mean, Grouping(data.focal.codes, data.weights).between(own, own))
+    table.add(mean, (firms := Grouping(data.focal.codes, data.weights)).between(own, own))
     del table.rows[f"var({worker})"]
     table.rows[f"var({worker} within {firm})"] = TableRow({f"var({worker})": 1.0, mean: -1.0})
     builder.add_parts(builder.parts.of_controls, everyone.within)
-    table.close(everyone.variances(data.endog)[0])
+    total = everyone.variances(builder.outcome)[0]
+    if parameters.settled.merged is not None:
+        between = FamilyTable({f"{BETWEEN}var({worker})": table.families[mean]})
+        _add_merged(between, parameters, firms)
+        (table.families[mean],) = between.families.values()
+        total = total + _add_merged(table, parameters, everyone)
+    table.close(total)
     return table
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from netreg._errors import warn
 from netreg.design._terms import Term
 from netreg.inference.leave_out._decomposition import DecompositionOptions
-from netreg.inference.leave_out._error_model import Settled
+from netreg.inference.leave_out._error_model import ErrorModel, Settled
 from netreg.inference.leave_out._merging import lightest
 from netreg.inference.leave_out._parts import CONTROLS, FormBuilder, VariancePart, VarianceParts
 from netreg.inference.leave_out._table import EstimateTable
@@ -53,6 +53,12 @@ class ComponentInference(FormInference):
     def sampling(self) -> Sampling:
         return Sampling.on(self._settled, self._options.errors)
 
+    @property
+    def _rough(self) -> ErrorModel:
+        """The fewest draws, for the leverages and the blocks of B, add little to an error."""
+        errors = self._options.errors
+        return replace(errors, algorithm=replace(errors.algorithm, draws=1))
+
     @cached_property
     def _lighter(self) -> "ComponentInference | None":
         """The same errors and intervals, from many stayers merged by firm."""
@@ -63,10 +69,11 @@ class ComponentInference(FormInference):
         if (light := lightest(settled, options.errors.level)) is settled:
             vars(self)["_settled"] = settled
             return None
-        # The fewest draws, for the leverages and the blocks of B, add little to an error.
-        errors = replace(options.errors, algorithm=replace(options.errors.algorithm, draws=1))
         return ComponentInference(
-            partial(_same, light), light.data.terms, self._table, replace(options, errors=errors)
+            partial(_same, light),
+            light.data.terms,
+            self._table,
+            replace(options, errors=self._rough),
         )
 
     def standard_errors(self) -> pd.Series:
@@ -74,13 +81,21 @@ class ComponentInference(FormInference):
             return super().standard_errors()
         found = lighter.standard_errors()
         rest = {
-            row: np.nan if at.is_degenerate else at.error for row, at in self._of_controls().items()
+            row: np.nan if at.is_degenerate else at.error for row, at in self._of_controls.items()
         }
         return pd.Series(found.to_dict() | rest, name=found.name)
 
+    @cached_property
     def _of_controls(self) -> dict[str, Limit]:
         """For the rows that merged stayers cannot give."""
-        return {part.label: self.limit(part.label, 0) for part in self._parts.of_controls}
+        if not (
+            parts := [p for p in self._parts.of_controls if np.isfinite(self.estimates[p.label])]
+        ):
+            return {}
+        sampling = Sampling.on(self._find_rows(), self._rough)
+        return {
+            p.label: Limit.normal(variance_of_plugin(sampling, p, self._parts.names)) for p in parts
+        }
 
     @property
     def _joint(self) -> bool:
@@ -174,7 +189,7 @@ class ComponentInference(FormInference):
     def bounds(self, alpha: float, q: int | str) -> pd.DataFrame:
         if self._lighter is not None:
             bounds = self._lighter.bounds(alpha, q)
-            for row, limit in self._of_controls().items():
+            for row, limit in self._of_controls.items():
                 bounds.loc[row] = limit.interval(self.estimates[row], alpha)
             return bounds
         bounds, row = super().bounds(alpha, q), f"var({self.sampling.data.sides[0].name})"

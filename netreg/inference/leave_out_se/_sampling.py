@@ -40,6 +40,7 @@ from netreg.linalg._solver import Solver
 
 # Beyond this many pairs of overlapping paths, Lemma 5 would not fit in memory.
 _MAX_PAIRS = 6e7
+_KEPT_ROWS = 2_000_000
 
 
 def _consecutive(label: Ints) -> Ints:
@@ -97,11 +98,11 @@ class Sampling:
     def on(
         cls, settled: Settled, errors: ErrorModel, extra: tuple[Ints, Ints] | None = None
     ) -> "Sampling":
-        """That of merged rows is small, and is shared by all calls with the same `errors`."""
+        """Unless it is large, all calls with the same `errors` share it."""
         build = partial(
             cls, settled.data, settled.fit, errors, settled.joint, extra, settled.merged
         )
-        if settled.merged is None or extra is not None:
+        if settled.data.nobs > _KEPT_ROWS or extra is not None:
             return build()
         return settled.shared((errors.level, errors.algorithm.brisk()), build)
 

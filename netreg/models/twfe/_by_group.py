@@ -58,8 +58,12 @@ def between_within(request: Request) -> Figures:
         f"The variance between levels of {firm} is var({firm}), twice the covariance, and "
         f"var(mean {worker}), which is segregation."
     )
-    found = _estimated(request, lambda parameters: (tables.between_and_within(parameters), None))
-    return _figures(request, found[0], {}, note)
+
+    def build(settled: Settled) -> FamilyInference:
+        parameters = Parameters(lightest(settled, request.errors.level))
+        return FamilyInference(tables.between_and_within(parameters), parameters, request.errors)
+
+    return _figures(request, request.settle(build), {}, note)
 
 
 def within_sets(request: Request, by_level: bool) -> Figures:

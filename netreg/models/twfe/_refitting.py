@@ -13,10 +13,9 @@ from netreg.design._coded_rows import CodedRows
 from netreg.design._values import to_times
 from netreg.inference.leave_out._attrition import thinned
 from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions, decompose
-from netreg.inference.leave_out._error_model import Refits, Settled
+from netreg.inference.leave_out._error_model import Settled
 from netreg.inference.leave_out._group_tables import check_intercepts
 from netreg.inference.leave_out_se._component_inference import ComponentInference
-from netreg.inference.regression._linear_fit import fit_rows
 from netreg.models.twfe._description import controls_fact, unidentified_note
 from netreg.models.twfe._request import Request
 from netreg.results._analysis import Frames
@@ -34,8 +33,7 @@ def _counts(found: Decomposition) -> dict[str, Any]:
 
 def _errors(request: Request, found: Decomposition) -> pd.DataFrame:
     def settled() -> Settled:
-        data = request.refits.data.restricted(found.sample)
-        return Settled(data, fit_rows(data, found.kept), found.joint)
+        return request.rows.settled_again(request.refits, found, request.sample)
 
     terms, options = request.refits.data.main_terms, DecompositionOptions(request.errors)
     errors = ComponentInference(settled, terms, found.table, options).standard_errors()
@@ -88,12 +86,7 @@ def rolling(request: Request, window: int, step: int, time: Any) -> GroupedCompo
         rows = data.narrowed({"outside the window": (period >= start) & (period < start + window)})
         try:
             with collecting() as messages:
-                own = (
-                    refits
-                    if rows is data
-                    else Refits(rows, fit_rows(rows, refits.fit.kept), refits.by_match)
-                )
-                found[label] = decompose(own, options, request.sample)
+                found[label] = decompose(refits.on(rows), options, request.sample)
         except InputError as error:
             messages = [f"It is left out. {error}"]
         said |= {m: f"In the window {label}: {m}" for m in messages if m not in said}
