@@ -14,7 +14,7 @@ from netreg.design._layout import Layout, lay_out
 from netreg.design._sample import Sample, narrow
 from netreg.design._terms import Term
 from netreg.design._traits import ColumnTraits
-from netreg.linalg._grouping import group_order
+from netreg.linalg._grouping import group_order, take
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ class CodedRows:
         home[first.codes] = second.codes
         order = group_order(home, second.size)[0]
         rank[order] = np.arange(first.size, dtype=np.int32)
-        changes: dict[str, Any] = {"codes": rank[first.codes], "levels": first.levels[order]}
+        changes: dict[str, Any] = {"codes": take(rank, first.codes), "levels": first.levels[order]}
         terms = (replace(t, **changes) if t.group == first.group else t for t in self.terms)
         return replace(self, terms=tuple(terms))
 

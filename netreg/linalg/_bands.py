@@ -2,11 +2,13 @@
 breadth-first search. Its selected inverse then takes only dense blocks as wide as the graph."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from netreg._memory import memory_limit
 from netreg._progress import track
 from netreg._types import Floats, Ints
 from netreg.linalg._components import connected_components
@@ -16,6 +18,11 @@ from netreg.linalg._pattern import Pattern
 
 # Narrower levels are joined, so that there are few blocks.
 _LEAST_WIDTH = 48
+# A core of at least the first size is taken by bands, if their work is below the second number and
+# saves the third factor.
+_LONG_CORE, _QUICK, _SAVING = 3_000, 2e10, 100
+# With so little work for each entry, they are quicker than steps toward a solution too.
+_THIN = 1_500
 
 
 def _last_of_each(label: Ints, key: Floats) -> Ints:
@@ -145,3 +152,35 @@ class BandedCore:
             self._read(selected, k, z, z_below)
             self._read(sandwich, k, y, y_below)
         return self._grounded(selected), self._grounded(sandwich)
+
+
+class Banding:
+    """Whether bands suit a core, and their one factorization."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+
+    @cached_property
+    def bands(self) -> Bands | None:
+        pattern = self._system.pattern
+        if self._system.signs is None or pattern.size < _LONG_CORE:
+            return None
+        bands = Bands.of(pattern)
+        return bands if bands.work <= min(_QUICK, pattern.size**3 / _SAVING) else None
+
+    @property
+    def fits(self) -> bool:
+        return self.bands is not None and self.bands.memory < memory_limit() / 2
+
+    @property
+    def is_thin(self) -> bool:
+        return (
+            self.bands is not None
+            and self.bands.work <= _THIN * len(self._system.values)
+            and self.fits
+        )
+
+    @cached_property
+    def inverse(self) -> BandedCore:
+        assert self.bands is not None
+        return BandedCore(self._system, self.bands)

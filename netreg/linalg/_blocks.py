@@ -42,7 +42,7 @@ def _multiply(
     start: int,
     stop: int,
 ) -> None:
-    last = np.uint64(max(len(indices) - 1, 0))
+    last, flat = np.uint64(max(len(indices) - 1, 0)), x.reshape(-1)
     for i in range(start, stop):
         if x.shape[1] == WIDTH:
             lanes = times(spread(diagonal[i]), load(x, i))
@@ -50,6 +50,14 @@ def _multiply(
                 prefetch(x, indices[min(j + np.uint64(AHEAD), last)])
                 lanes = multiply_add(spread(entries[j]), load(x, indices[j]), lanes)
             store(out, i, lanes)
+            continue
+        if x.shape[1] == 1:  # two sums, so that neither waits for the other
+            total, other, j, end = diagonal[i] * flat[i], 0.0, indptr[i], indptr[i + 1]
+            while j + 1 < end:
+                total += entries[np.uint64(j)] * flat[np.uint32(indices[np.uint64(j)])]
+                other += entries[np.uint64(j + 1)] * flat[np.uint32(indices[np.uint64(j + 1)])]
+                j += 2
+            out[i, 0] = total + other + (entries[j] * flat[indices[j]] if j < end else 0.0)
             continue
         for k in range(x.shape[1]):
             total = diagonal[i] * x[i, k]

@@ -78,9 +78,9 @@ def _take(values: Floats, codes: Ints, out: Floats) -> None:
         out[i] = values[np.uint32(codes[i])]
 
 
-def take(values: Floats, codes: Ints) -> Floats:
+def take(values: np.ndarray, codes: Ints) -> np.ndarray:
     """``values[codes]``, without numpy's 64-bit copy of the codes."""
-    out = np.empty(len(codes))
+    out = np.empty(len(codes), values.dtype)
     _take(values, codes, out)
     return out
 
@@ -166,4 +166,6 @@ def compact(codes: Ints, size: int) -> tuple[Ints, Ints]:
     used = group_count(codes, size) > 0
     if used.all():
         return as_codes(codes), np.arange(size)
-    return (np.cumsum(used, dtype=np.int32) - np.int32(1))[codes], np.flatnonzero(used)
+    return take(np.cumsum(used, dtype=np.int32) - np.int32(1), as_codes(codes)), np.flatnonzero(
+        used
+    )

@@ -11,6 +11,7 @@ from netreg._errors import ConvergenceError, InputError
 from netreg._progress import track
 from netreg._types import Floats
 from netreg.linalg._approximate_cholesky import ApproximateCholesky
+from netreg.linalg._bands import Banding
 from netreg.linalg._blocks import BlockMatrix, empty_block, in_lanes, zero_block
 from netreg.linalg._components import connected_components
 from netreg.linalg._conjugate_gradients import column_products, iterate
@@ -38,13 +39,15 @@ class _Diverging(Exception):
 class IterativeCore:
     """Applies Z = D^(−1/2) (D^(−1/2) S D^(−1/2))⁺ D^(−1/2), where D is the diagonal of S."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, banding: Banding) -> None:
         self.system = system
         diagonal = system.diagonal
         floor = DEPENDENT * system.scale if system.signs is None else 0.0
         self.scaling = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > floor)
+        self.is_preconditioned = system.signs is not None and self._scaling_is_slow()
+        self._direct = banding.inverse if self.is_preconditioned and banding.is_thin else None
         self._precondition = None
-        if system.signs is not None and self._scaling_is_slow():
+        if self.is_preconditioned and self._direct is None and system.signs is not None:
             self._precondition = ApproximateCholesky(system, system.signs)
 
     def __getstate__(self) -> dict[str, object]:
@@ -60,10 +63,6 @@ class IterativeCore:
     @cached_property
     def _single(self) -> SinglePrecision:
         return SinglePrecision(self.system, self.scaling)
-
-    @property
-    def is_preconditioned(self) -> bool:
-        return self._precondition is not None
 
     def _scaling_is_slow(self) -> bool:
         noise = np.random.default_rng(0).standard_normal((len(self.scaling), 1))
@@ -119,6 +118,11 @@ class IterativeCore:
             return self.solve(in_lanes(rhs), tolerance, floor)[:, :width].copy()
         if self.system.signs is None:
             return self._solve_in_range(rhs, tolerance, negligible)
+        if self._direct is not None:
+            x = self._in_gauge(self._direct.solve(rhs := self.consistent(rhs)))
+            if tolerance < LOOSE:
+                x += self._in_gauge(self._direct.solve(self.consistent(rhs - self.matrix @ x)))
+            return x
         # Rounding in this subtraction is relative to rhs, however little of rhs it leaves.
         negligible = negligible + 1e-28 * column_products(rhs, rhs, self.scaling)
         x = self._iterate(self.consistent(rhs), tolerance, negligible)

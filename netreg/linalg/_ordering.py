@@ -5,13 +5,32 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from netreg._types import Int, Ints
+from netreg._types import Bools, Int, Ints
 from netreg.linalg._grouping import as_codes, group_count, group_order, offsets
 from netreg.linalg._jit import inlined, kernel
 from netreg.linalg._lanes import AHEAD, prefetch
 from netreg.linalg._pattern import Pattern
 
 _THINNING_DEGREE = 64
+
+
+@kernel
+def _peel(
+    rows: Ints, cols: Ints, is_leaf: Bools, anchor: Ints, kept_rows: Ints, kept_cols: Ints
+) -> int:
+    kept = 0
+    for e in range(len(rows)):
+        a, b = rows[e], cols[e]
+        if is_leaf[a]:
+            anchor[a] = b
+            if is_leaf[b]:
+                is_leaf[b] = False
+        elif is_leaf[b]:
+            anchor[b] = a
+        else:
+            kept_rows[kept], kept_cols[kept] = a, b
+            kept += 1
+    return kept
 
 
 @kernel
@@ -106,6 +125,16 @@ class _Remaining:
     indptr: Ints
     indices: Ints
 
+    @classmethod
+    def without_leaves(cls, pattern: Pattern, is_leaf: Bools, anchor: Ints) -> "_Remaining":
+        """Note each leaf's neighbour in `anchor`. Of two that are linked, the second stays."""
+        rows, cols = np.empty((2, len(pattern.rows)), np.int32)
+        kept = _peel(pattern.rows, pattern.cols, is_leaf, anchor, rows, cols)
+        names = as_codes(np.flatnonzero(~is_leaf))
+        renamed = np.cumsum(~is_leaf, dtype=np.int32) - np.int32(1)
+        rest = Pattern(len(names), renamed[rows[:kept]], renamed[cols[:kept]]).adjacency()
+        return cls(names, rest.indptr, rest.indices)
+
     def choose(self, degree: Ints, limit: int) -> Ints:
         candidates: Ints = np.flatnonzero(degree <= limit)
         candidates = as_codes(candidates[group_order(degree[candidates], limit + 1)[0]])
@@ -143,27 +172,25 @@ def plan_elimination(
     degree = group_count(pattern.rows, pattern.size) + group_count(pattern.cols, pattern.size)
     if pattern.size == 0 or degree.min() > max(max_degree, _THINNING_DEGREE):
         return None if max_core is not None and pattern.size > max_core else untouched(pattern)
-    whole = pattern.adjacency()
-    graph = _Remaining(np.arange(pattern.size, dtype=np.int32), whole.indptr, whole.indices)
-    del whole
-    lengths: list[Ints] = []
-    eliminated, neighbours = [], []
     # Leaves go first, by themselves: the rest of the plan is then the same however many
     # stayers a firm has.
-    leaves = True
+    is_leaf, anchor = degree <= min(max_degree, 1), np.empty(pattern.size, np.int32)
+    graph = _Remaining.without_leaves(pattern, is_leaf, anchor)
+    eliminated: list[Ints] = [as_codes(np.flatnonzero(is_leaf))]
+    lengths: list[Ints] = [degree[is_leaf]]
+    neighbours = [anchor[is_leaf & (degree == 1)]]
     while n := len(graph.names):
         degree = np.diff(graph.indptr)
         if max_core is not None and np.count_nonzero(degree > max_degree) > max_core:
             return None
         below = np.cumsum(np.bincount(np.minimum(degree, max(max_degree, _THINNING_DEGREE) + 1)))
         quartile = int(np.searchsorted(below, n / 4))
-        limit = 1 if leaves else max(quartile + 2, quartile * 3 // 2)
+        limit = max(quartile + 2, quartile * 3 // 2)
         pivots, edges = graph.choose(degree, min(limit, max_degree)), np.inf
-        if not leaves and len(pivots) <= min_yield * n:
+        if len(pivots) <= min_yield * n:
             if n <= small or limit <= max_degree or quartile > _THINNING_DEGREE:
                 break
             pivots, edges = graph.choose(degree, quartile), (1 - min_yield) * len(graph.indices)
-        leaves = False
         if len(pivots) == 0:
             continue
         width = degree[pivots]

@@ -9,7 +9,7 @@ from scipy import sparse
 from netreg._errors import TooLargeError
 from netreg._memory import memory_limit
 from netreg._types import Floats, Ints
-from netreg.linalg._bands import BandedCore, Bands
+from netreg.linalg._bands import BandedCore, Banding
 from netreg.linalg._blocks import compact_matrix
 from netreg.linalg._components import connected_components
 from netreg.linalg._conjugate_gradients import column_products
@@ -33,21 +33,18 @@ SMALL_CORE = 800
 # "auto" is exact up to this size of the dense core; or the second, for work that takes many solves
 # or many fits.
 QUICK_CORE, BRISK_CORE = 10_000, 3_000
-# A core of at least the first size is taken by bands, if their work is below the second number and
-# saves the third factor.
-_LONG_CORE, _QUICK_BANDS, _SAVING = 3_000, 2e10, 100
 
 
 class ExactInverse:
     """A generalized inverse Z, applied to vectors or read on the pattern of the Gram matrix."""
 
     def __init__(
-        self, outer: Elimination, plan: Plan, diagonal: Floats, bands: Bands | None = None
+        self, outer: Elimination, plan: Plan, diagonal: Floats, banded: BandedCore | None = None
     ) -> None:
         self._outer, self._diagonal = outer, diagonal
         self._inner = Elimination(outer.core, plan)
         core = self._inner.core
-        self._dense = DenseCore(core) if bands is None else BandedCore(core, bands)
+        self._dense = banded or DenseCore(core)
         self.rank = outer.rank + self._inner.rank + self._dense.rank
 
     def solve(self, rhs: Floats) -> Floats:
@@ -131,7 +128,7 @@ class Solver:
 
     @cached_property
     def iterative(self) -> IterativeCore:
-        return IterativeCore(self.fringe.core)
+        return IterativeCore(self.fringe.core, self._banding)
 
     @cached_property
     def slow_modes(self) -> SlowModes | None:
@@ -147,29 +144,25 @@ class Solver:
         return self._dense_plan(QUICK_CORE)
 
     @cached_property
-    def _bands(self) -> Bands | None:
-        core = self.fringe.core.pattern
-        if self.signs is None or core.size < _LONG_CORE:
-            return None
-        bands = Bands.of(core)
-        return bands if bands.work <= min(_QUICK_BANDS, core.size**3 / _SAVING) else None
+    def _banding(self) -> Banding:
+        return Banding(self.fringe.core)
 
     @property
     def exact_is_quick(self) -> bool:
         """Whether "auto" means exact. This depends on the graph alone."""
-        return self._bands is not None or self._quick_plan is not None
+        return self._banding.bands is not None or self._quick_plan is not None
 
     @cached_property
     def exact_is_brisk(self) -> bool:
-        if self._bands is not None or self.fringe.core.pattern.size <= BRISK_CORE:
+        if self._banding.bands is not None or self.fringe.core.pattern.size <= BRISK_CORE:
             return True
         return self._dense_plan(BRISK_CORE) is not None
 
     def exact(self) -> ExactInverse:
         """Its two dense matrices may take half of the free memory."""
-        if self._exact is None and (bands := self._bands) and bands.memory < memory_limit() / 2:
+        if self._exact is None and self._banding.fits:
             whole = untouched(self.fringe.core.pattern)
-            self._exact = ExactInverse(self.fringe, whole, self.diagonal, bands)
+            self._exact = ExactInverse(self.fringe, whole, self.diagonal, self._banding.inverse)
         if self._exact is None:
             limit = int(np.sqrt(0.5 * memory_limit() / 16))
             plan = self._quick_plan if limit >= QUICK_CORE else None

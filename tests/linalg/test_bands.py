@@ -3,7 +3,7 @@
 import numpy as np
 
 import netreg as nr
-from netreg.linalg import _solver
+from netreg.linalg import _bands
 from tests.support.panels import AKM, from_moves
 
 
@@ -19,11 +19,11 @@ def test_bands_give_the_figures_of_the_dense_inverse_on_two_coasts(monkeypatch):
         return np.r_[res.variance_components(connected_sets="all").table.to_numpy().ravel(), errors]
 
     expected, made = figures(), []
-    monkeypatch.setattr(_solver, "_LONG_CORE", 100)
-    monkeypatch.setattr(_solver, "_SAVING", 10)
-    banded = _solver.BandedCore
+    monkeypatch.setattr(_bands, "_LONG_CORE", 100)
+    monkeypatch.setattr(_bands, "_SAVING", 10)
+    banded = _bands.BandedCore
     monkeypatch.setattr(
-        _solver, "BandedCore", lambda *given: made.append(banded(*given)) or made[-1]
+        _bands, "BandedCore", lambda *given: made.append(banded(*given)) or made[-1]
     )
     np.testing.assert_allclose(figures(), expected, rtol=1e-8)
     assert made
