@@ -23,7 +23,9 @@ class TraceReader(Protocol):
 
     def homoskedastic(self, inverse: Floats) -> Floats: ...
 
-    def general(self, meat: Bordered, sandwich: Floats) -> Floats: ...
+    def general(self, meat: Floats, sandwich: Floats) -> Floats: ...
+
+    def of_covariates(self, meat: Bordered) -> Floats | float: ...
 
 
 # From multiplication by the Z whose entries will be read.
@@ -68,13 +70,15 @@ def exact_bias(solver: Solver, tracer: Tracer, noise: Noise) -> Bias:
     max_leverage = _check(noise, inverse.selected)
     traces = tracer(lambda rhs, tolerance=0.0: inverse.solve(rhs))
     meat = noise.meat(inverse.selected)
-    general = traces.general(meat, inverse.sandwich(meat.values))
+    general = traces.general(meat.values, inverse.sandwich(meat.values)) + traces.of_covariates(
+        meat
+    )
     return Bias(traces.homoskedastic(inverse.selected)[None], general[None], max_leverage, meat)
 
 
 def random_meat(
     inverse: RandomInverse, noise: Noise, batches: range
-) -> tuple[float, Bordered, Callable[[int], Bordered]]:
+) -> tuple[float, Bordered, Callable[[int], Floats]]:
     """The largest leverage, Ω, and a function for each batch's jackknife pseudo-value of Ω."""
     estimate, n = inverse.estimate(batches), len(batches)
     selected, worst = inverse.selected(estimate.mean), inverse.pessimistic(estimate)
@@ -84,10 +88,12 @@ def random_meat(
         noise.meat(selected),
         noise.varying(selected, worst),
     )
-    base = varying.meat(selected).scaled_onto(n - 1, pooled)
+    base = pooled.values + (n - 1) * varying.on_pattern(selected)
 
-    def pseudo_value(k: int) -> Bordered:
-        return varying.meat(inverse.selected(estimate.without(k))).scaled_onto(1 - n, base)
+    def pseudo_value(k: int) -> Floats:
+        values = varying.on_pattern(inverse.selected(estimate.without(k)))
+        values *= 1 - n
+        return np.add(values, base, out=values)
 
     return largest, pooled, pseudo_value
 
@@ -102,7 +108,7 @@ def random_bias(
 
     Each batch pairs fresh draws for the traces with one jackknife pseudo-value of Ω. Their mean
     is then free of the second-order bias of 1/(1 − P̂), and their spread measures the error from
-    the leverages and from the traces together.
+    the leverages and from the traces together. The covariates' small part takes the pooled Ω.
     """
     inverse = RandomInverse(solver, algorithm)
     traces = tracer(inverse.solve)
@@ -112,12 +118,17 @@ def random_bias(
 
         def one_batch(k: int) -> tuple[Floats, Floats]:
             meat = pseudo_value(k)
-            z, sandwich = inverse.sandwich(meat.values, batches[k])
+            z, sandwich = inverse.sandwich(meat, batches[k])
             return traces.homoskedastic(z), traces.general(meat, sandwich)
 
         found = parallel_map(one_batch, range(len(batches)), "Traces", algorithm.executor.threads)
         homoskedastic, leave_out = zip(*found)
-        return Bias(np.array(homoskedastic), np.array(leave_out), max_leverage, pooled)
+        return Bias(
+            np.array(homoskedastic),
+            np.array(leave_out) + traces.of_covariates(pooled),
+            max_leverage,
+            pooled,
+        )
 
     return run
 

@@ -64,8 +64,12 @@ class _LocalTraces:
     def homoskedastic(self, inverse: Floats) -> Floats:
         return self._reader @ inverse
 
-    def general(self, meat: Bordered, sandwich: Floats) -> Floats:
+    def general(self, meat: Floats, sandwich: Floats) -> Floats:
         return self._reader @ sandwich
+
+    def of_covariates(self, meat: Bordered) -> float:
+        """That part is left to `add_border`."""
+        return 0.0
 
 
 @dataclass(frozen=True)

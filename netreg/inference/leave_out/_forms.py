@@ -22,14 +22,6 @@ class Bordered:
     cross: Floats | None = None
     corner: Floats | None = None
 
-    def scaled_onto(self, factor: float, base: "Bordered") -> "Bordered":
-        """Become base + factor × self, in place."""
-        for own, theirs in zip(vars(self).values(), vars(base).values()):
-            if own is not None:
-                own *= factor
-                own += theirs
-        return self
-
 
 @dataclass(frozen=True)
 class Border:
@@ -151,7 +143,7 @@ class Traces:
         threads: int | None = 1,
     ) -> None:
         self._pattern = pattern
-        self._forms = forms
+        self._forms, self._solve = forms, solve
         ends = [end for form in forms for end in (form.left, form.right)]
         first = [next(k for k, other in enumerate(ends) if other.equals(end)) for end in ends]
 
@@ -168,7 +160,7 @@ class Traces:
                 moved += cross
                 both = np.einsum("ij,ik->jk", cross, loadings)
                 inner += corner - both - both.T
-            return solved(moved), inner
+            return moved, inner
 
         distinct = sorted(set(first))
         found = dict(
@@ -194,19 +186,25 @@ class Traces:
             form.uncentred_trace(self._pattern, inverse) for form in self._forms
         ]
 
-    def general(self, meat: Bordered, sandwich: Floats) -> Floats:
-        """Σ Bᵢᵢσ²ᵢ, or its analogue for clusters."""
+    def general(self, meat: Floats, sandwich: Floats) -> Floats:
+        """Σ Bᵢᵢσ²ᵢ, or its analogue for clusters, but for the part `of_covariates`."""
         pattern = self._pattern
         out = np.array([form.uncentred_trace(pattern, sandwich) for form in self._forms])
         images: dict[int, Floats] = {}
         for position in self._centred:
             left, right = self.centres[position]
             if id(right) not in images:
-                images[id(right)] = pattern.multiply(meat.values, right)
+                images[id(right)] = pattern.multiply(meat, right)
             out[position] -= dot(left, images[id(right)])
-        for position, (solved, inner) in enumerate(self.borders):
-            assert meat.cross is not None and meat.corner is not None
-            out[position] += 2 * np.einsum("ij,ij->", solved, meat.cross) + np.sum(
-                inner * meat.corner
-            )
         return out
+
+    def of_covariates(self, meat: Bordered) -> Floats | float:
+        if meat.cross is None or meat.corner is None:
+            return 0.0
+        solved = self._solve(meat.cross)
+        return np.array(
+            [
+                2 * np.einsum("ij,ij->", moved, solved) + np.sum(inner * meat.corner)
+                for moved, inner in self.borders
+            ]
+        )
