@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from netreg._errors import InputError, count, warn
@@ -30,7 +31,7 @@ def career_order(panel: CodedRows) -> Ints:
             "Pass time= to say which move came first."
         )
         return group_order(workers.codes, workers.size)[0]
-    periods, period = np.unique(panel.time, return_inverse=True)
+    period, periods = pd.factorize(panel.time, sort=True)
     order = group_order(workers.codes, workers.size, group_order(period, len(periods))[0])[0]
     worker, firm, period = workers.codes[order], firms.codes[order], period[order]
     clash = (worker[1:] == worker[:-1]) & (period[1:] == period[:-1]) & (firm[1:] != firm[:-1])

@@ -87,6 +87,18 @@ def _square_rows(indptr: Ints, indices: Ints, entries: Floats, x: Floats, out: F
 
 
 @kernel
+def _subtract_rows(
+    indptr: Ints, indices: Ints, entries: Floats, small: Floats, x: Floats, out: Floats
+) -> None:
+    for i in range(len(out)):
+        lanes = load(x, i)
+        for j in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            lanes = multiply_add(spread(-entries[j]), load(small, indices[j]), lanes)
+        store(x, i, lanes)
+        out[i] = inner(lanes, lanes)
+
+
+@kernel
 def _take_rows(x: Floats, rows: Ints, out: Floats) -> None:
     for i in range(len(rows)):
         prefetch(x, rows[min(i + AHEAD // 2, len(rows) - 1)])
@@ -170,6 +182,15 @@ def row_squares(matrix: sparse.csr_array, x: Floats) -> Floats:
     assert x.shape == (matrix.shape[1], WIDTH)
     out = np.empty(matrix.shape[0])
     _square_rows(*compressed(matrix), as_floats(x), out)
+    return out
+
+
+def subtract_product(x: Floats, matrix: sparse.csr_array, small: Floats) -> Floats:
+    """Take ``matrix @ small`` off the block x, and return each row's sum of squares."""
+    assert x.shape == (matrix.shape[0], WIDTH) and small.shape == (matrix.shape[1], WIDTH)
+    assert x.flags.c_contiguous
+    out = np.empty(len(x))
+    _subtract_rows(*compressed(matrix), as_floats(small), x, out)
     return out
 
 

@@ -54,6 +54,20 @@ def _squares(first: Compressed, words: Ints, second: Compressed, x: Floats, out:
 
 
 @kernel
+def _total(first: Compressed, words: Ints, second: Compressed, x: Floats) -> float:
+    (first_at, word, size), (second_at, row, entries), total = first, second, spread(0.0)
+    for i in range(len(first_at) - 1):
+        lanes = spread(0.0)
+        for j in range(np.uint32(second_at[i]), np.uint32(second_at[i + 1])):
+            prefetch(x, row[np.uint32(min(j + AHEAD, len(row) - 1))])
+            lanes = multiply_add(spread(-entries[j]), load(x, row[j]), lanes)
+        for j in range(np.uint32(first_at[i]), np.uint32(first_at[i + 1])):
+            lanes = add(lanes, signs(words[np.uint32(word[j])], size[j]))
+        total = multiply_add(lanes, lanes, total)
+    return inner(total, spread(1.0))
+
+
+@kernel
 def _multiply_normal(
     matrix: Compressed, words: Ints, picks: Ints, table: Floats, out: Floats
 ) -> None:
@@ -110,3 +124,9 @@ def squared_gaps(
     out = np.empty((2, first.shape[0]))
     _squares(compressed(first), words, compressed(second), as_floats(x), out)
     return out
+
+
+def squared_gap(first: sparse.csr_array, words: Ints, second: sparse.csr_array, x: Floats) -> float:
+    """The total of the first row of `squared_gaps`."""
+    assert first.shape[1] == len(words) and x.shape == (second.shape[1], WIDTH)
+    return _total(compressed(first), words, compressed(second), as_floats(x))

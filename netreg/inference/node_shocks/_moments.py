@@ -72,13 +72,18 @@ class Moments:
         """Batches × moments × sources."""
         return np.stack([response.moments for response in self.responses], axis=-1)
 
-    def solve(self, resid: Floats, expected: Floats | None = None) -> Floats:
+    def observed(self, resid: Floats) -> Floats:
+        return np.array([np.sum((resid if h is None else h.T @ resid) ** 2) for h in self.filters])
+
+    def solve(self, resid: Floats) -> Floats:
         """The variance of each source, floored at zero."""
-        expected = self.expected().mean(axis=0) if expected is None else expected
+        return self.scales(self.observed(resid), self.expected().mean(axis=0))
+
+    @staticmethod
+    def scales(observed: Floats, expected: Floats) -> Floats:
         size = np.sqrt(np.abs(expected.diagonal()))
         if size.min() <= 1e-5 or np.linalg.cond(expected / size / size[:, None]) > 1e7:
             raise too_few_cycles()
-        observed = [np.sum((resid if h is None else h.T @ resid) ** 2) for h in self.filters]
         scales = np.linalg.solve(expected, observed)
         if len(scales) == 3 and scales[2] < 0:  # or edge noise would keep what pairs gave up
             scales = np.append(np.linalg.solve(expected[:2, :2], observed[:2]), 0.0)

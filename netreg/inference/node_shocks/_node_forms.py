@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -37,8 +38,8 @@ def variance_form(u: sparse.csr_array, weights: Floats) -> NodeForm:
     share, length = weights / weights.sum(), np.diff(u.indptr)
     single, several = u.indptr[:-1][length == 1], np.flatnonzero(length > 1)
     squares = group_sum(u.indices[single], share[length == 1] * u.data[single] ** 2, u.shape[1])
-    rest = u[several]
-    matrix = sparse.diags_array(squares) + rest.T.tocsr() @ sparse.csr_array(
+    rest = compact_matrix(u[several])
+    matrix = sparse.diags_array(squares, format="csr") + rest.T.tocsr() @ sparse.csr_array(
         rest * share[several, None]
     )
     return NodeForm(
@@ -46,10 +47,11 @@ def variance_form(u: sparse.csr_array, weights: Floats) -> NodeForm:
     )
 
 
-class NodeForms:
+class NodeForms(Sequence[NodeForm]):
     """Several forms, each of which is a `mix` of the few in `basis`."""
 
     def __init__(self, forms: Sequence[NodeForm]) -> None:
+        self._forms = forms
         self.basis: list[NodeForm] = []
         self.mix = np.empty((len(forms), 0))
         if not forms:
@@ -76,8 +78,15 @@ class NodeForms:
         self._means = compact_matrix(sparse.hstack([form.means for form in self.basis]).T)
         self._signs = sparse.block_diag([form.signs[None] for form in self.basis], "csr")
 
+    @classmethod
+    def of(cls, forms: Sequence[NodeForm]) -> "NodeForms":
+        return forms if isinstance(forms, cls) else cls(forms)
+
     def __len__(self) -> int:
-        return len(self.mix)
+        return len(self._forms)
+
+    def __getitem__(self, at: Any) -> Any:
+        return self._forms[at]
 
     def traces(self, x: Floats, weights: Floats | None = None) -> Floats:
         """Σ x'Ax over up to `WIDTH` columns: forms × 1, or × each column of their `weights`."""

@@ -7,9 +7,9 @@ from scipy import sparse
 
 from netreg._types import Floats
 from netreg.inference.node_shocks._node_forms import NodeForms
-from netreg.linalg._blocks import compact_matrix, product
+from netreg.linalg._blocks import compact_matrix, product, subtract_product
 from netreg.linalg._lanes import WIDTH
-from netreg.linalg._signs import sign_words, signed_product, squared_gaps
+from netreg.linalg._signs import sign_words, signed_product, squared_gap, squared_gaps
 from netreg.linalg._solver import Solver
 
 
@@ -69,14 +69,21 @@ class ResponseDraws:
         slopes = x[n:]
         effects = self._solver.solve_iteratively(x[:n], self._tolerance)
         x = np.vstack([effects, slopes]) if len(slopes) else effects
-        squares = [squared_gaps(errors, words, fitted, x) for errors, fitted in self._filters]
-        parts = None
+        parts, moments = None, []
         if (sums := self._sums) is not None:
-            is_first = len(squares) > 0 and sums is self._filters[0]
-            found = squares[0] if is_first else squared_gaps(sums[0], words, sums[1], effects)
-            parts = found.astype(np.float32)
+            parts = squared_gaps(sums[0], words, sums[1], effects)
+        for own in self._filters:
+            moments.append(
+                parts[0].sum()
+                if parts is not None and own is sums
+                else squared_gap(own[0], words, own[1], x)
+            )
         means, lost = self._centring
-        effects -= product(lost, np.vstack([product(means, effects), slopes]))
-        by_node = np.einsum("ij,ij->i", effects, effects)
-        moments = np.array([found[0].sum() for found in squares])
-        return by_node / WIDTH, moments / WIDTH, self._forms.traces(effects)[:, 0] / WIDTH, parts
+        by_node = subtract_product(effects, lost, np.vstack([product(means, effects), slopes]))
+        traces = self._forms.traces(effects)[:, 0]
+        return (
+            by_node / WIDTH,
+            np.array(moments) / WIDTH,
+            traces / WIDTH,
+            None if parts is None else parts.astype(np.float32),
+        )

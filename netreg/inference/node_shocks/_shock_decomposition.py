@@ -173,10 +173,11 @@ def shock_table(
     resid, totals = system.resid, (target.resid_variance, target.total_variance)
     df_resid = len(resid) - (system.term.size - 1) - system.basis.shape[1]
     leftover = max(0.0, float(np.mean(resid**2)) - (1 + ratio**2) * tau_variance)
+    observed, mean_square = moments.observed(resid), resid @ resid / df_resid
 
     def others(expected: Floats, by_source: Floats, independent: Floats) -> list[Floats]:
-        shocks, scales = tau_variance * by_source[:, 0], moments.solve(resid, expected)
-        even = resid @ resid / df_resid * independent
+        shocks, scales = tau_variance * by_source[:, 0], moments.scales(observed, expected)
+        even = mean_square * independent
         return [0 * shocks, even, shocks, shocks + leftover * independent, by_source @ scales]
 
     def columns(biases: list[Floats]) -> list[dict[str, float]]:

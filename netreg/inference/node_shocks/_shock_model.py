@@ -16,6 +16,7 @@ from netreg.inference.leave_out._design import net_of_controls
 from netreg.inference.leave_out._parts import VariancePart
 from netreg.inference.leave_out._table import EstimateTable, deviations
 from netreg.inference.node_shocks._moments import Moments
+from netreg.inference.node_shocks._node_forms import NodeForms
 from netreg.inference.node_shocks._robust_forms import RobustInference
 from netreg.inference.node_shocks._sakamoto import ResidualShocks, check_two_way_flows
 from netreg.inference.node_shocks._shock_decomposition import ShockFindings, Target, shock_table
@@ -156,7 +157,7 @@ class ShockModel:
         """The corrected components of each target; and more about those of the first."""
         system, ratio, robust = self.system, self.shock_ratio, self.robust
         named = {part: form for target in targets for part, form in target.forms.items()}
-        forms, targets = list(named.values()), [replace(t, forms=named) for t in targets]
+        forms, targets = NodeForms(list(named.values())), [replace(t, forms=named) for t in targets]
         moments = Moments.of(system, ratio, self.noise, self.pair_shocks, self.algorithm, forms)
         white = moments.responses[1]
         if self.noise is not None:

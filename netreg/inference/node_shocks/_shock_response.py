@@ -236,7 +236,7 @@ class EdgeSystem:
     ) -> Response:
         if exact and source is None:
             return self._exact_white_noise(filters, forms)
-        together = NodeForms(forms)
+        together = NodeForms.of(forms)
         if not exact:
             stream = _BALANCE_STREAM if source is None and self.is_large else 3 + stream
             return self._drawn(source, filters, together, algorithm, stream)

@@ -164,12 +164,15 @@ class ShockRobust:
         units, noise, (i, j) = self.units, self.noise, (self.clusters.left, self.clusters.right)
         lost = np.zeros((len(i), noise.size))
         if (saturated := units.saturated[i]).any():
-            unit = sparse.eye_array(units.n)
-            unseen = unit - (unit - units.block_matrix(units.hat)) @ units.leave_out
+            own = np.flatnonzero(units.saturated)
+            unit = sparse.eye_array(units.n, format="csr")[own]
+            unseen = unit - (unit - units.block_matrix(units.hat)[own]) @ units.leave_out
+            sums = unseen @ noise.base
             for k, gamma in enumerate(np.eye(noise.size)):
-                loadings = noise.at(gamma)
-                unknown = sparse.csr_array(unseen @ loadings @ loadings.T)
-                lost[saturated, k] = unknown[i[saturated], j[saturated]]
+                unknown = sparse.csr_array(
+                    sparse.csr_array(sums * (noise.features @ gamma)) @ noise.transposed
+                )
+                lost[saturated, k] = unknown[np.searchsorted(own, i[saturated]), j[saturated]]
         return lost
 
     def _batch(self, forms: NodeForms, batch: int | None) -> tuple[Floats, ...]:
@@ -208,7 +211,7 @@ class ShockRobust:
 
     def expect(self, forms: Sequence[NodeForm] = ()) -> Expectations:
         _ = self._left_out, self._mirror, self._lost  # before threads ask for them
-        batches, together = [None] if self.is_exact else self._batches, NodeForms(forms)
+        batches, together = [None] if self.is_exact else self._batches, NodeForms.of(forms)
         found, blocks = [], np.zeros(())
         for start in track(range(0, len(batches), 2), "Shocks"):
             for *small, own in parallel_map(
@@ -227,10 +230,7 @@ class ShockRobust:
 
     @cached_property
     def _gram(self) -> Floats:
-        def block(a: Source, b: Source) -> Floats:
-            return a.features.T @ ((a.base.T @ b.base).power(2) @ b.features)
-
-        return np.block([[block(a, b) for b in self.filters] for a in self.filters])
+        return np.block([[a.overlap(b) for b in self.filters] for a in self.filters])
 
     def fit(self, expected: Expectations, resid: Floats, first: int = 0) -> Floats:
         """Variances that are not negative, for the features from `first` on."""
@@ -253,7 +253,8 @@ class ShockRobust:
         """The largest factor by which the noise of some group of edges surely differs from what
         errors with these loadings would give, or one."""
         source = Source.even(errors)
-        draws = [None] if self.is_exact else [self.algorithm.rng(27, k) for k in range(MIN_BATCHES)]
+        batches = range(2 if self.system.is_large else MIN_BATCHES)
+        draws = [None] if self.is_exact else [self.algorithm.rng(27, k) for k in batches]
         noise, k = self.filters[-1], self.n_shocks
 
         def moments(rng: np.random.Generator | None) -> Floats:
@@ -265,6 +266,6 @@ class ShockRobust:
         implied = np.mean(parallel_map(moments, draws), axis=0)
         ratio = noise.moments(self.system.resid) / np.maximum(implied, 1e-300)
         plain = expected.plain.mean(axis=0)[k:, k:]
-        df = plain[:, : self._n_noise_hats].sum(axis=1) ** 2 / self._gram.diagonal()[k:]
+        df = plain[:, : self._n_noise_hats].sum(axis=1) ** 2 / noise.overlap(noise).diagonal()
         sure = np.abs(np.log(np.maximum(ratio, 1e-300))) * np.sqrt(df) > 7
         return float(np.max(np.maximum(ratio, 1 / np.maximum(ratio, 1e-300))[sure], initial=1.0))

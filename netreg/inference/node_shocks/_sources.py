@@ -45,11 +45,15 @@ class Source:
         return Source(sparse.csr_array(self.base / lengths), self.features)
 
     @cached_property
-    def _transposed(self) -> sparse.csr_array:
+    def transposed(self) -> sparse.csr_array:
         return compact_matrix(self.base.T)
 
     def sums(self, resid: Floats) -> Floats:
-        return product(self._transposed, resid)
+        return product(self.transposed, resid)
+
+    def overlap(self, other: "Source") -> Floats:
+        """tr(GⱼGₖ), for the covariances G of our features and of the other's."""
+        return self.features.T @ ((self.transposed @ other.base).power(2) @ other.features)
 
     def moments(self, resid: Floats) -> Floats:
         """Features × columns."""
