@@ -2,18 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from netreg._types import Floats, Ints
+from netreg._types import Floats
 from netreg.linalg import _recurrences
 from netreg.linalg._blocks import take_rows
 from netreg.linalg._gram import SparseRows
 from netreg.linalg._grouping import group_sum, take
 from netreg.linalg._ordering import Plan
 from netreg.linalg._pattern import Pattern
+from netreg.linalg._threads import parallel_map, spans
 
 # A pivot this small, against its column's original diagonal, marks a dependent column.
 DEPENDENT = 1e-10
@@ -49,7 +49,13 @@ class Elimination:
         scale = system.scale[plan.order]
         floor = np.zeros(k) if laplacian else DEPENDENT * scale[:k]
         self._ldl = self._spread(system.values)
-        _recurrences.factor(*self._triangle, self._ldl, floor, laplacian)
+        # Without a search, one cache miss does not wait for another.
+        width = np.diff(plan.indptr[: k + 1])
+        count = int(np.sum(width * (width - 1))) // 2
+        self._pairs = np.empty(
+            count if count <= _PAIRS_PER_ENTRY * len(plan.indices) else 0, np.int32
+        )
+        _recurrences.factor(*self._triangle, self._ldl, floor, laplacian, self._pairs)
         self.rank = int(np.count_nonzero(self._ldl[:k]))
 
         core, values = plan.core, self._core_part(self._ldl)
@@ -59,17 +65,6 @@ class Elimination:
             values[: core.size] = group_sum(core.rows, weight, core.size)
             values[: core.size] += group_sum(core.cols, weight, core.size)
         self.core = System(core, values, scale[k:].copy(), signs)
-
-    @cached_property
-    def _pairs(self) -> Ints:
-        """Without a search, one cache miss does not wait for another."""
-        width = np.diff(self.plan.indptr[: self.plan.n_pivots + 1])
-        count = int(np.sum(width * (width - 1))) // 2
-        if count > _PAIRS_PER_ENTRY * len(self.plan.indices):
-            return np.empty(0, np.int32)
-        pairs = np.empty(count, np.int32)
-        _recurrences.find_pairs(*self._triangle, pairs)
-        return pairs
 
     def _blank(self) -> Floats:
         return np.zeros(len(self.plan.order) + len(self.plan.indices))
@@ -87,9 +82,16 @@ class Elimination:
         return filled
 
     def _forward_rows(self, rows: SparseRows, first: int) -> sparse.csr_array:
-        columns = self.plan.place[rows.columns]
-        parts = _recurrences.forward_rows(*self._triangle, self._ldl, columns, rows.values, first)
-        return sparse.csr_array(parts, (len(rows), rows.size - first))
+        def some(span: slice) -> sparse.csr_array:
+            columns, values = (
+                self.plan.place[rows.columns[span]],
+                rows.values[span if len(rows.values) > 1 else slice(1)],
+            )
+            parts = _recurrences.forward_rows(*self._triangle, self._ldl, columns, values, first)
+            return sparse.csr_array(parts, (len(columns), rows.size - first))
+
+        pieces = parallel_map(some, spans(len(rows), max(len(rows) // 4 + 1, 100_000)))
+        return sparse.csr_array(sparse.vstack(pieces, "csr"))
 
     def reduce(self, rows: SparseRows) -> sparse.csr_array:
         """What the core sees of each row, as a right-hand side."""

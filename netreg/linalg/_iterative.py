@@ -75,7 +75,11 @@ class IterativeCore:
         """Random vectors of the null space, scaled by √D to entries of order one or less."""
         root = np.sqrt(self.scaling)[:, None]
         noise = np.random.default_rng(0).standard_normal((len(root), width)) * root
-        left = noise - self._iterate(self.matrix @ noise, TIGHT, 0.0)
+        residual, x = self.matrix @ noise, zero_block(noise.shape)
+        target = TIGHT**2 * (size := column_products(residual, residual, self.scaling))
+        if self._suits_single(noise):
+            self._refine(residual, x, size, target, gauged=False)
+        left = noise - x - self._iterate(residual, 0.0, target)
         return np.divide(left, root, out=np.zeros(left.shape), where=root > 0)
 
     @cached_property
@@ -137,11 +141,18 @@ class IterativeCore:
             tolerance = max(tolerance, 10 * TIGHT)  # the null space is itself known only to TIGHT
         return self._iterate(rhs.copy(), tolerance, negligible)
 
-    def _refine(self, residual: Floats, x: Floats, size: Floats, target: Floats) -> None:
+    def _suits_single(self, block: Floats) -> bool:
+        is_large = len(self.system.values) >= _LARGE_CORE
+        return is_large and block.shape[1] == WIDTH and not self.is_preconditioned
+
+    def _refine(
+        self, residual: Floats, x: Floats, size: Floats, target: Floats, gauged: bool = True
+    ) -> None:
         """Improve `x` in single precision while that pays. Its `residual` is found in double, and
         so is the test of convergence."""
         while (size > target).any():
-            step = self._in_gauge(self._single.solve(residual, size, target))
+            step = self._single.solve(residual, size, target)
+            step = self._in_gauge(step) if gauged else step
             left = self.matrix @ step
             np.subtract(residual, left, out=left)
             before, size = size, column_products(left, left, self.scaling)
@@ -163,8 +174,7 @@ class IterativeCore:
         initial = column_products(residual, residual, self.scaling)
         target = np.maximum(tolerance**2 * initial, negligible)
         x = zero_block(residual.shape)
-        is_wide = residual.shape[1] == WIDTH and tolerance > 100 * TIGHT
-        if is_wide and len(self.system.values) >= _LARGE_CORE and not self.is_preconditioned:
+        if tolerance > 100 * TIGHT and self._suits_single(residual):
             self._refine(residual, x, initial, target)
         precondition = None if self._precondition is None else self._precondition.solver(x.shape)
         steps = iterate(self.matrix, residual, x, self.scaling, precondition, target)

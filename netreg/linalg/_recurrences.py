@@ -15,14 +15,22 @@ from netreg.linalg._ordering import find_in_row
 
 @kernel
 def factor(
-    indptr: Ints, indices: Ints, n_pivots: int, values: Floats, floor: Floats, laplacian: bool
+    indptr: Ints,
+    indices: Ints,
+    n_pivots: int,
+    values: Floats,
+    floor: Floats,
+    laplacian: bool,
+    pairs: Ints,
 ) -> None:
     """Eliminate the pivots in place, which leaves the Schur complement on the core.
 
     A Laplacian's pivot is the sum of its row, which no cancellation can touch, however weak the
     link. Any other pivot at or below its `floor` is a dependent column, and is dropped.
+    Unless it is empty, `pairs` gets the position of the entry between each two neighbours of each
+    pivot in turn.
     """
-    n = len(indptr) - 1
+    n, k = len(indptr) - 1, 0
     for p in range(n_pivots):
         start, stop = indptr[p], indptr[p + 1]
         pivot = values[p]
@@ -39,20 +47,10 @@ def factor(
             for j in range(i + 1, stop):
                 at = find_in_row(indices, at, indptr[a + 1], np.int64(indices[j]))
                 values[n + at] -= multiplier * values[n + j]
-                at += 1
-            values[n + i] = multiplier
-
-
-@kernel
-def find_pairs(indptr: Ints, indices: Ints, n_pivots: int, pairs: Ints) -> None:
-    """For each pivot in turn, the position of the entry between each two of its neighbours."""
-    k = 0
-    for p in range(n_pivots):
-        for i in range(indptr[p], indptr[p + 1]):
-            at, end = indptr[indices[i]], indptr[indices[i] + 1]
-            for j in range(i + 1, indptr[p + 1]):
-                at = pairs[k] = find_in_row(indices, at, end, np.int64(indices[j]))
+                if len(pairs):
+                    pairs[k] = at
                 at, k = at + 1, k + 1
+            values[n + i] = multiplier
 
 
 @kernel
@@ -183,22 +181,27 @@ def forward_rows(
     What cancels to within rounding is zero, so that a stayer's row ends at its worker.
     """
     n, filled = len(indptr) - 1, 0
-    work, is_listed, listed = np.full(n, 0.0), np.full(n, False), np.full(n, 0)
+    work, is_listed = np.full(n, 0.0), np.full(n, False)
+    listed = np.full(n, 0)  # pivots from the front, and the core's nodes from the back
     at, found, entries = np.full(len(columns) + 1, 0), np.full(64, 0), np.full(64, 0.0)
     for row in range(len(columns)):
-        count = 0
+        front, back = 0, n
         for s in range(columns.shape[1]):
             a = columns[row, s]
             work[a] += values[row if len(values) > 1 else 0, s]
             if not is_listed[a]:
-                is_listed[a], listed[count], count = True, a, count + 1
-        while count:
-            best = 0
-            for i in range(1, count):
-                best = i if listed[i] < listed[best] else best
-            p, count = listed[best], count - 1
-            listed[best], value = listed[count], work[p]
-            work[p], is_listed[p] = 0.0, False
+                is_listed[a], listed[front if a < n_pivots else back - 1] = True, a
+                front, back = front + (a < n_pivots), back - (a >= n_pivots)
+        while front or back < n:
+            if front:
+                best = 0
+                for i in range(1, front):
+                    best = i if listed[i] < listed[best] else best
+                p, front = listed[best], front - 1
+                listed[best] = listed[front]
+            else:
+                p, back = listed[back], back + 1
+            value, work[p], is_listed[p] = work[p], 0.0, False
             if value == 0:
                 continue
             if p >= first:
@@ -213,6 +216,7 @@ def forward_rows(
                 work[a] -= ldl[n + i] * value
                 work[a] = work[a] if abs(work[a]) > floor else 0.0
                 if not is_listed[a]:
-                    is_listed[a], listed[count], count = True, a, count + 1
+                    is_listed[a], listed[front if a < n_pivots else back - 1] = True, a
+                    front, back = front + (a < n_pivots), back - (a >= n_pivots)
         at[row + 1] = filled
     return entries[:filled], found[:filled], at

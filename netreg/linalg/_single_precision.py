@@ -8,38 +8,52 @@ and each reads the entries only once (Eisenstat, 1981).
 from itertools import islice
 
 import numpy as np
-from scipy import sparse
 
-from netreg._types import Floats, Ints
-from netreg.linalg._blocks import empty_block, zero_block
+from netreg._types import Floats
+from netreg.linalg._blocks import Compressed, empty_block, zero_block
 from netreg.linalg._conjugate_gradients import iterate
 from netreg.linalg._elimination import System
-from netreg.linalg._grouping import as_codes
+from netreg.linalg._grouping import as_codes, group_count, offsets
 from netreg.linalg._jit import kernel
-from netreg.linalg._lanes import AHEAD, load, multiply_add, prefetch, spread, store
+from netreg.linalg._lanes import AHEAD, add, load, multiply_add, prefetch, spread, store
 
 # Rounding allows a residual to shrink by about this factor.
 _GAIN, _MAX_STEPS = 2e-6, 200
-
-_Triangle = tuple[Ints, Ints, Floats, Ints]
+# A block of more rows is fetched ahead of its use.
+_IN_CACHE = 40_000
 
 
 @kernel
-def _substitute(triangle: _Triangle, rhs: Floats, x: Floats) -> None:
-    """Solve a unit triangle, whose entries are negated and whose rows come in the order given."""
-    indptr, indices, entries, rows = triangle
-    for k in range(len(rows)):
-        lanes = load(rhs, rows[k])
-        for j in range(np.uint64(indptr[k]), np.uint64(indptr[k + 1])):
-            prefetch(x, indices[j + np.uint64(AHEAD)])
+def _backward(upper: Compressed, rhs: Floats, x: Floats) -> None:
+    """Solve a unit upper triangle, whose entries are negated."""
+    indptr, indices, entries = upper
+    one, is_far = np.uint64(1), len(x) > _IN_CACHE
+    for i in range(len(x) - 1, -1, -1):
+        lanes, other = load(rhs, i), spread(entries[0])  # two sums, so that neither waits
+        j, first = np.uint64(indptr[i + 1]), np.uint64(indptr[i])
+        while j > first + one:
+            j -= one + one
+            if is_far:
+                prefetch(x, indices[j - np.uint64(AHEAD)])
+                prefetch(x, indices[j + one - np.uint64(AHEAD)])
             lanes = multiply_add(spread(entries[j]), load(x, indices[j]), lanes)
-        store(x, rows[k], lanes)
+            other = multiply_add(spread(entries[j + one]), load(x, indices[j + one]), other)
+        if j > first:
+            lanes = multiply_add(spread(entries[first]), load(x, indices[first]), lanes)
+        store(x, i, add(lanes, other))
 
 
-def _triangle(matrix: sparse.csr_array, rows: Ints) -> _Triangle:
-    ordered = matrix[rows]
-    indices = as_codes(np.pad(ordered.indices, (0, AHEAD)))
-    return as_codes(ordered.indptr), indices, ordered.data, as_codes(rows)
+@kernel
+def _forward(upper: Compressed, x: Floats) -> None:
+    """Solve its transpose, in place."""
+    indptr, indices, entries = upper
+    for i in range(len(x)):
+        lanes = load(x, i)
+        for j in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            if len(x) > _IN_CACHE:
+                prefetch(x, indices[j + np.uint64(AHEAD)])
+            at = indices[j]
+            store(x, at, multiply_add(spread(entries[j]), lanes, load(x, at)))
 
 
 class SinglePrecision:
@@ -47,17 +61,21 @@ class SinglePrecision:
         pattern, n = system.pattern, system.pattern.size
         self._root = root = np.sqrt(scaling)
         entries = -system.values[n:] * root[pattern.rows] * root[pattern.cols]
-        upper = sparse.csr_array((entries.astype(np.float32), (pattern.rows, pattern.cols)), (n, n))
-        self._upper = _triangle(upper, np.arange(n)[::-1])
-        self._lower = _triangle(upper.T.tocsr(), np.arange(n))
+        # Padded with zeros at both ends, for the look ahead.
+        indptr = offsets(group_count(pattern.rows, n)) + AHEAD
+        self._upper: Compressed = (
+            indptr,
+            np.pad(as_codes(pattern.cols), AHEAD),
+            np.pad(np.require(entries, np.float32), AHEAD),
+        )
 
     def chunks(self, width: int) -> list[slice]:
         return [slice(len(self._root))]
 
     def multiply_rows(self, x: Floats, out: Floats, rows: slice) -> None:
         back = empty_block(x.shape, x.dtype)
-        _substitute(self._upper, x, back)
-        _substitute(self._lower, np.subtract(x, back, out=out), out)
+        _backward(self._upper, x, back)
+        _forward(self._upper, np.subtract(x, back, out=out))
         out += back
 
     def solve(self, rhs: Floats, size: Floats, target: Floats) -> Floats:
@@ -66,10 +84,10 @@ class SinglePrecision:
         unit, ones = np.sqrt(np.where(active, size, 1.0)), np.ones(len(rhs), self._upper[2].dtype)
         residual, x = empty_block(rhs.shape, np.float32), zero_block(rhs.shape, np.float32)
         np.multiply(rhs * root, active / unit, out=residual, casting="same_kind")
-        _substitute(self._lower, residual, residual)
+        _forward(self._upper, residual)
         aim = np.maximum(target / unit**2, _GAIN**2)
         list(islice(iterate(self, residual, x, ones, None, aim), _MAX_STEPS))
-        _substitute(self._upper, x, x)
+        _backward(self._upper, x, x)
         out = np.multiply(x, root, out=empty_block(x.shape))
         out *= unit
         return out
