@@ -26,7 +26,7 @@ from netreg.linalg._threads import parallel_map, spans
 
 _WORK_PER_CHUNK, _ROWS_PER_CHUNK = 4_000_000, 50_000
 # A product with fewer entries is left to scipy, which needs no compiling.
-_FEW_ENTRIES = 20_000
+_FEW_ENTRIES = 4_000
 
 Compressed = tuple[Ints, Ints, Floats]
 

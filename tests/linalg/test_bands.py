@@ -27,3 +27,22 @@ def test_bands_give_the_figures_of_the_dense_inverse_on_two_coasts(monkeypatch):
     )
     np.testing.assert_allclose(figures(), expected, rtol=1e-8)
     assert made
+
+
+def test_a_thin_core_takes_its_fit_and_its_draws_by_bands(monkeypatch):
+    rng = np.random.default_rng(0)
+    origin = rng.integers(1180, size=16_000)
+    df = from_moves(origin, origin + rng.integers(1, 21, len(origin)))
+
+    def figures():
+        res = nr.twfe(AKM, df).fit()
+        table = res.variance_components(algorithm="projection", draws=64).table
+        is_direct = res._data.layout.absorber.solver.iterative._direct is not None
+        return res.resid, table, is_direct
+
+    by_steps = figures()
+    monkeypatch.setattr(_bands, "_LONG_CORE", 100)
+    by_bands = figures()
+    assert by_bands[2] and not by_steps[2]
+    np.testing.assert_allclose(by_bands[0], by_steps[0], atol=1e-9)
+    np.testing.assert_allclose(by_bands[1], by_steps[1], atol=1e-7)

@@ -125,3 +125,56 @@ def test_a_dense_table_is_solved_by_sweeps_unless_they_are_slow(link, by_sweeps,
     expected = np.linalg.pinv(x.T * weights @ x, 1e-12) @ rhs
     np.testing.assert_allclose(x @ solver.solve_for_fit(rhs), x @ expected, atol=1e-7)
     assert ("fringe" not in vars(solver)) == by_sweeps
+
+
+@pytest.fixture
+def all_core(monkeypatch):
+    monkeypatch.setattr(_solver, "SPARSE_DEGREE", 2)
+    monkeypatch.setattr(_solver, "SMALL_CORE", 0)
+
+
+@pytest.mark.parametrize("scale", [1e-60, 1.0, 1e60])
+@pytest.mark.parametrize("kind", KINDS)
+def test_single_precision_gives_the_accuracy_and_the_gauge_of_double(
+    kind, scale, all_core, monkeypatch
+):
+    def solved(large):
+        monkeypatch.setattr(_iterative, "_LARGE_CORE", large)
+        solver, x, inverse = system(kind)
+        solver = Solver(solver.rows, solver.weights * scale, solver.signs)
+        rhs = x.T @ np.random.default_rng(1).normal(size=(len(x), 16)) * 10.0 ** np.arange(-8, 8)
+        rhs[:, 3], size = 0, 10.0 ** np.arange(-8, 8)
+        found = solver.solve(rhs, 1e-8) * scale / size
+        np.testing.assert_allclose(x @ found, x @ inverse @ rhs / size, atol=1e-7)
+        np.testing.assert_allclose(
+            solver.solve(rhs[:, :3]) * scale / size[:3], found[:, :3], atol=1e-7
+        )
+        return found, "_single" in vars(solver.iterative)
+
+    (single, is_used), (double, is_used_anyway) = solved(0), solved(10**9)
+    assert is_used and not is_used_anyway
+    np.testing.assert_allclose(single, double, atol=1e-7)
+
+
+@pytest.mark.parametrize("outside", [1e-8, 1.0])
+@pytest.mark.parametrize("kind", ["three-way", "slopes"])
+def test_rounding_outside_the_range_does_not_stop_a_solve(kind, outside, all_core):
+    solver, x, inverse = system(kind)
+    rhs = x.T @ np.random.default_rng(1).normal(size=(len(x), 1))
+    null = np.linalg.svd(x)[2][-1]
+    found = solver.solve(rhs + outside * (solver.diagonal * null)[:, None])
+    np.testing.assert_allclose(x @ found, x @ inverse @ rhs, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_rows_split_into_the_fringe_and_the_core(kind, monkeypatch):
+    monkeypatch.setattr(_solver, "SPARSE_DEGREE", 18)
+    solver, x, inverse = system(kind, m=400)
+    near, core = (part.toarray() for part in solver.fringe.split(solver.rows))
+    assert near.any() and core.any()
+    hat = near @ near.T + core @ solver.exact().solve_core(core.T.copy())
+    np.testing.assert_allclose(hat, x @ inverse @ x.T, atol=1e-10)
+    root, reduced = solver.core_root(), solver.fringe.core
+    np.testing.assert_allclose(
+        (root @ root.T).toarray(), reduced.pattern.matrix(reduced.values).toarray(), atol=1e-10
+    )

@@ -217,21 +217,20 @@ def _drop(data: CodedRows, rows: Bools, reason: str) -> CodedRows:
 class Refits:
     """The fit on each pruned sample, kept for later calls unless it is large."""
 
-    def __init__(self, data: CodedRows, fit: LeastSquares, by_match: bool = False) -> None:
-        """`by_match` says that the rows were chosen by ``sample="leave_match_out"``."""
+    def __init__(
+        self, data: CodedRows, fit: LeastSquares, by_match: bool = False, is_fitted: bool = True
+    ) -> None:
+        """`by_match` says that the rows were chosen by ``sample="leave_match_out"``. Unless
+        they are fitted, the `fit` is to more rows, and only says which covariates to keep."""
         self.data, self.fit, self.by_match = data, fit, by_match
-        self._is_fitted = True
+        self._is_fitted = is_fitted
         self._kept: tuple[CodedRows, LeastSquares] | None = None
         self._kept_for: list[tuple[str, bool]] = []
         self._latest: tuple[object, Any] | None = None
 
     def on(self, data: CodedRows) -> "Refits":
         """For `pruned` samples of some of our rows, which are not themselves fitted."""
-        if data is self.data:
-            return self
-        other = Refits(data, self.fit, self.by_match)
-        other._is_fitted = False
-        return other
+        return self if data is self.data else Refits(data, self.fit, self.by_match, False)
 
     def remember(self, key: object, build: Callable[[], T]) -> T:
         """Keep what was built last, unless the sample is large."""

@@ -1,0 +1,148 @@
+"""The routes that only large panels take, set against those of small ones on the same rows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import netreg as nr
+from netreg.inference.leave_out import _attrition, _error_model, _merging
+from netreg.inference.leave_out_se import _unit_system
+from netreg.inference.node_shocks import _shock_response
+from netreg.linalg import _dense, _projection, _solver
+
+pytestmark = pytest.mark.filterwarnings("ignore::netreg.NetregWarning")
+
+PLAIN = "wage ~ fe(worker) + fe(firm)"
+CONTROLLED = PLAIN + " + x + fe(year)"
+
+
+@pytest.fixture(scope="module")
+def df():
+    df, rng = (
+        nr.datasets.simulate_panel(4000, 150, 4, move_rate=0.2, seed=2),
+        np.random.default_rng(0),
+    )
+    df = df.assign(x=rng.normal(size=len(df)), w=rng.uniform(1, 3, len(df)), market=df["firm"] % 3)
+    return df.assign(wage=df["wage"] + 0.1 * df["x"] + 0.02 * df["year"])
+
+
+def calls(monkeypatch, owner, name):
+    """A list that grows with each call of the method."""
+    made, method = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *a, **k: made.append(1) or method(*a, **k))
+    return made
+
+
+@pytest.mark.parametrize("formula", [PLAIN, CONTROLLED])
+def test_merged_stayers_give_the_tables_and_nearly_the_errors_of_their_rows(
+    df, formula, monkeypatch
+):
+    def figures():
+        res = nr.twfe(formula, df, weights="w").fit()
+        vc, split, by = res.variance_components(), res.between_within(), res.components_by("market")
+        tables = [split.table, by.table, by.between, by.counts, [[res.shrink().prior_variance]]]
+        return tables, [vc.bse, vc.conf_int().diff(axis=1)["upper"], split.bse, by.bse]
+
+    expected, merged = figures(), calls(monkeypatch, _merging, "_merged")
+    monkeypatch.setattr(_merging, "_MANY", 0)
+    monkeypatch.setattr(_merging, "_MANY_WITH_CONTROLS", 0)
+    found = figures()
+    assert 1 <= len(merged) <= 2  # the leave-out sample, and the connected one
+    for ours, theirs in zip(found[0], expected[0]):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-12)
+    for ours, theirs in zip(found[1], expected[1]):
+        pd.testing.assert_series_equal(ours, theirs, rtol=0.05, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (PLAIN, {}),
+        (PLAIN, {"leave_out": "worker", "weighting": "level"}),
+        (CONTROLLED, {"controls": "joint"}),
+        (CONTROLLED, {"controls": "partial"}),
+        (PLAIN + " + fe(worker):x", {"leave_out": "observation"}),
+    ],
+)
+def test_renumbered_workers_change_no_figure(df, formula, options, monkeypatch):
+    def figures():
+        vc = nr.twfe(formula, df.iloc[:6000]).fit().variance_components(**options)
+        return vc.table, vc.sample.mask
+
+    expected, renumbered = (
+        figures(),
+        calls(monkeypatch, _error_model.CodedRows, "with_neighbours_close"),
+    )
+    monkeypatch.setattr(_error_model, "_KEEP_UP_TO", 0)
+    found = figures()
+    assert renumbered
+    pd.testing.assert_frame_equal(found[0], expected[0], rtol=1e-8, atol=1e-12)
+    np.testing.assert_array_equal(found[1], expected[1])
+
+
+def test_the_figures_of_one_fit_share_their_leverages_and_factorizations(df, monkeypatch):
+    res = nr.twfe(CONTROLLED, df).fit()
+    res.variance_components(algorithm="projection")
+    res.variance_components().conf_int()
+    estimates = calls(monkeypatch, _projection.RandomInverse, "_estimate")
+    inverses = calls(monkeypatch, _dense.DenseCore, "__init__")
+    systems = calls(monkeypatch, _unit_system.UnitSystem, "__init__")
+    res.components_by("market", algorithm="projection")
+    assert res.between_within().bse.notna().all() and res.components_by("market").bse.notna().any()
+    assert not (estimates or inverses or systems)
+    res.components_by("market", algorithm="projection", seed=1)
+    assert estimates
+
+
+def test_work_side_by_side_gives_the_figures_of_work_in_turn(df, monkeypatch):
+    def figures():
+        res = nr.twfe(PLAIN, df).fit()
+        vc = res.variance_components(algorithm="projection", draws=64)
+        return vc.bse, vc.conf_int(), res.attrition([0.5, 0.8, 1.0], repeats=2).table
+
+    expected = figures()
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    monkeypatch.setattr(_unit_system, "_THREADED", (0, 10**9))
+    monkeypatch.setattr(_attrition, "_MANY", 0)
+    for ours, theirs in zip(figures(), expected):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-9)
+
+
+def test_year_effects_of_a_balanced_panel_have_errors_on_a_large_core(df, monkeypatch):
+    """cov(worker, xb) is then zero whatever the effects, and its gradient is rounding error."""
+
+    def errors():
+        return nr.twfe(PLAIN + " + fe(year)", df).fit().variance_components().bse
+
+    expected = errors()
+    monkeypatch.setattr(_solver, "SMALL_CORE", 0)
+    pd.testing.assert_series_equal(errors(), expected, rtol=1e-6, atol=1e-12)
+
+
+def test_auto_takes_draws_for_many_solves_on_a_core_that_it_inverts_for_one(df, monkeypatch):
+    monkeypatch.setattr(_solver, "BRISK_CORE", 10)
+    res = nr.twfe(PLAIN, df).fit()
+    assert res.variance_components().draws == 0 < res.between_within().draws
+    assert res.between_within(algorithm="exact").draws == 0
+
+
+@pytest.mark.parametrize("formula", [PLAIN, PLAIN + " + x"])
+def test_the_shared_draws_of_a_large_network_centre_on_the_exact_figures(formula, monkeypatch):
+    df = nr.datasets.simulate_panel(2500, 120, 3, move_rate=0.4, node_shock_sd=0.1, seed=3)
+    df["x"] = np.random.default_rng(0).normal(size=len(df))
+
+    def fitted(**options):
+        return nr.network_robust(formula, df, time="year").fit(**options)
+
+    exact = fitted(algorithm="exact")
+    expected = exact.variance_components()
+    monkeypatch.setattr(_shock_response, "_LARGE", 0)
+    fits = [fitted(algorithm="projection", draws=256, seed=seed) for seed in range(8)]
+    found = [res.variance_components() for res in fits]
+    gaps = np.array([(vc.table - expected.table).loc["var(firm)"].iloc[1:] for vc in found])
+    assert (np.abs(gaps.mean(axis=0)) < 4 * gaps.std(axis=0, ddof=1) / np.sqrt(8)).all()
+    assert gaps[:, -1].std() < 0.3 * expected.bse["var(firm)"]
+    np.testing.assert_allclose(found[0].bse, expected.bse, rtol=0.1)
+    np.testing.assert_allclose(
+        fits[0].network.nodes["balance"], exact.network.nodes["balance"], atol=0.1
+    )
