@@ -1,6 +1,7 @@
 """Keep one firm for each worker and period."""
 
 import numpy as np
+import pandas as pd
 
 from netreg._types import Bools, Floats, Ints
 from netreg.linalg._grouping import combine, group_mean, group_sum
@@ -14,7 +15,9 @@ def main_job_steps(worker: Ints, firm: Ints, time: Floats, size: Floats) -> dict
     A tie goes to the firm where the worker has more rows, and then the larger mean size. If it
     stands, nothing but the ids tells the jobs apart, and the whole period goes.
     """
-    slot, slots = combine(worker, np.unique(time, return_inverse=True)[1])
+    slot, slots = combine(worker, pd.factorize(time)[0])
+    if len(slots) == len(worker):
+        return dict.fromkeys(REASONS, np.ones(len(worker), bool))
     match, matches = combine(worker, firm)
     leading = np.ones(len(worker), bool)
     length, typical = (

@@ -9,7 +9,7 @@ from scipy import sparse
 from netreg._types import Floats, Ints
 from netreg.linalg._blocks import Compressed, compressed, in_lanes
 from netreg.linalg._jit import kernel
-from netreg.linalg._lanes import AHEAD, WIDTH, load, multiply_add, prefetch, spread, store
+from netreg.linalg._lanes import AHEAD, WIDTH, load, multiply_add, prefetch, spread, store, times
 from netreg.linalg._pattern import Pattern
 from netreg.linalg._threads import spans
 
@@ -18,7 +18,7 @@ from netreg.linalg._threads import spans
 def _add_row_products(
     left: Compressed, right: Compressed, totals: Compressed, u: Floats, t: Floats, out: Floats
 ) -> None:
-    """Twice the symmetric products, for `WIDTH` columns."""
+    """For `WIDTH` columns, u'Au in the even rows of `out`, and twice u'At in the odd ones."""
     (left_at, left_column, left_value), (right_at, right_column, right_value) = left, right
     total_at, form, weight = totals
     for i in range(len(left_at) - 1):
@@ -35,7 +35,9 @@ def _add_row_products(
             rt = multiply_add(spread(right_value[e]), load(t, right_column[e]), rt)
         both = multiply_add(lu, rt, multiply_add(lt, ru, spread(0.0)))
         for e in range(np.uint32(total_at[i]), np.uint32(total_at[i + 1])):
-            store(out, form[e], multiply_add(spread(weight[e]), both, load(out, form[e])))
+            at, share = 2 * form[e], spread(weight[e])
+            store(out, at, multiply_add(share, times(lu, ru), load(out, at)))
+            store(out, at + 1, multiply_add(share, both, load(out, at + 1)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,16 +54,20 @@ class Products:
 
     def evaluate(self, u: Floats, t: Floats) -> Floats:
         """u'At for each form's symmetric A, and for each pair of columns."""
-        assert len(u) == len(t) == self.left.shape[1] == self.right.shape[1]
-        (left, right, totals), found = self._arrays, []
         if u.shape[1] == 1:
             crossed = (self.left @ u) * (self.right @ t) + (self.left @ t) * (self.right @ u)
             return self.totals @ crossed / 2
+        return self.evaluate_both(u, t)[1]
+
+    def evaluate_both(self, u: Floats, t: Floats) -> Floats:
+        """u'Au and u'At, in one pass."""
+        assert len(u) == len(t) == self.left.shape[1] == self.right.shape[1]
+        (left, right, totals), found = self._arrays, []
         for span in spans(u.shape[1], WIDTH):
-            out = np.zeros((self.totals.shape[0], WIDTH))
+            out = np.zeros((2 * self.totals.shape[0], WIDTH))
             _add_row_products(left, right, totals, in_lanes(u[:, span]), in_lanes(t[:, span]), out)
-            found.append(out[:, : span.stop - span.start] / 2)
-        return np.hstack(found)
+            found.append(np.array([out[::2], out[1::2] / 2])[..., : span.stop - span.start])
+        return np.concatenate(found, axis=2)
 
     def times(self, forms: Floats) -> "Products":
         """The one form that is this combination of ours, without the products that it lacks."""

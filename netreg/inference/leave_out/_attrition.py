@@ -1,7 +1,8 @@
 """The decomposition as movers are dropped at random (Bonhomme and others, 2023, section 4)."""
 
 from dataclasses import replace
-from itertools import islice, product
+from itertools import product
+from threading import Lock
 
 import numpy as np
 
@@ -45,19 +46,19 @@ def thinned(
                 "sample. Start from a larger share."
             ) from None
 
-    def thicker(case: tuple[int, float]) -> Decomposition:
-        repeat, share = case
-        inside = (
-            np.bincount(firms.codes, first[repeat].sample.mask[data.sample.mask])[firms.codes] > 0
-        )
-        return run(data.narrowed({"thinned": inside & (places(repeat) <= share)}))
+    def one(case: tuple[float, int]) -> Decomposition:
+        share, repeat = case
+        with locks[repeat]:
+            if repeat not in first:
+                first[repeat] = thinnest(repeat)
+        if share == shares[0]:
+            return first[repeat]
+        inside = np.bincount(firms.codes, first[repeat].sample.mask[data.sample.mask]) > 0
+        return run(data.narrowed({"thinned": inside[firms.codes] & (places(repeat) <= share)}))
 
+    first: dict[int, Decomposition] = {}
+    locks, cases = [Lock() for _ in range(repeats)], list(product(shares, range(repeats)))
     # Setting up a fit is serial, so several run at once while they fit in memory.
     threads = None if data.nobs >= _MANY and data.nobs * thread_count() <= _HELD_AT_ONCE else 1
-    first = parallel_map(thinnest, range(repeats), "Attrition, 1 of 2", threads)
-    rest = iter(
-        parallel_map(
-            thicker, list(product(range(repeats), shares[1:])), "Attrition, 2 of 2", threads
-        )
-    )
-    return [[one, *islice(rest, len(shares) - 1)] for one in first]
+    found = parallel_map(one, cases, "Attrition", threads)
+    return [found[repeat::repeats] for repeat in range(repeats)]

@@ -45,6 +45,9 @@ class Family:
     def size(self) -> int:
         return int(self.remote[0].totals.shape[0])
 
+    def evaluate_both(self, u: Floats, t: Floats) -> Floats:
+        return np.sum([block.evaluate_both(u, t) for block in self.local + self.remote], axis=0)
+
     def evaluate(self, u: Floats, t: Floats) -> Floats:
         return np.sum([block.evaluate(u, t) for block in self.local + self.remote], axis=0)
 

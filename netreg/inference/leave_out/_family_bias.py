@@ -150,14 +150,11 @@ class _Traces:
         solver = self._solver
         sums = solver.gram_root()
 
-        def one_batch(batch: int) -> list[Floats]:
+        def one_batch(batch: int) -> Floats:
             words = sign_words(algorithm.rng(31, batch), sums.shape[1])
             u = solve(signed_product(sums, words), _DRAW_TOLERANCE)
             u, t = map(parameters.embedded, (u, solve(product(meat, u), _DRAW_TOLERANCE)))
-            return [
-                np.concatenate([self._families[n].evaluate(u, other).mean(axis=1) for n in names])
-                for other in (u, t)
-            ]
+            return np.hstack([self._families[n].evaluate_both(u, t).mean(axis=2) for n in names])
 
         found = np.array(parallel_map(one_batch, algorithm.batches, "Groups"))
         self._add_batches(names, found[:, 0], found[:, 1])
@@ -169,9 +166,7 @@ class _Traces:
         u = parameters.embedded(np.zeros((self._solver.size, k)), np.eye(k))
         t = parameters.embedded(2 * solve(meat.cross), meat.corner)
         for name, family in self._families.items():
-            self.totals[name] += np.column_stack(
-                [family.evaluate(u, v).sum(axis=1) for v in (u, t)]
-            )
+            self.totals[name] += family.evaluate_both(u, t).sum(axis=2).T
 
 
 def _estimate(

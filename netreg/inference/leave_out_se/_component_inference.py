@@ -20,6 +20,9 @@ from netreg.inference.leave_out_se._form_variance import Limit
 from netreg.inference.leave_out_se._merged_variances import variance_of_spread
 from netreg.inference.leave_out_se._sampling import Sampling
 from netreg.inference.leave_out_se._unit_system import FormMatrix, combination
+from netreg.linalg._threads import parallel_map
+
+_SIDE_BY_SIDE = 5_000_000
 
 
 def _same(settled: Settled) -> Settled:
@@ -93,9 +96,11 @@ class ComponentInference(FormInference):
         ):
             return {}
         sampling = Sampling.on(self._find_rows(), self._rough)
-        return {
-            p.label: Limit.normal(variance_of_plugin(sampling, p, self._parts.names)) for p in parts
-        }
+        task = partial(variance_of_plugin, sampling, names=self._parts.names)
+        found = parallel_map(
+            task, parts, threads=None if sampling.data.nobs <= _SIDE_BY_SIDE else 1
+        )
+        return {part.label: Limit.normal(variance) for part, variance in zip(parts, found)}
 
     @property
     def _joint(self) -> bool:

@@ -126,12 +126,14 @@ class Variances:
         terms: Floats = np.empty(0)
         wanted = _ROUGH_ERROR if system.n > _LARGE else _PROBE_ERROR
         for done, probe in enumerate(system.probes(system.n + loads.shape[1], _MAX_BATCHES), 1):
-            errors = probe[: system.n] * root[:, None]
+            errors = probe[: system.n]
+            errors *= root[:, None]
             image = matrix @ (errors + loads @ probe[system.n :] if loads.nnz else errors)
             squares = column_products(image, image, root**2)
             if loads.nnz:
                 squares += ((loads.T @ image) ** 2).sum(axis=0)
             terms = np.append(terms, 2 * squares)
+            del image, errors, probe
             total = terms.sum() * (1 if system.sums_exactly else _MAX_BATCHES / done)
             error = total * terms.std() / max(terms.mean(), 1e-300) / np.sqrt(len(terms))
             if not system.sums_exactly and error <= wanted * max(plugin - total, total):

@@ -297,7 +297,8 @@ class SectionResults(FamiliarResults):
             The number of random orders in which they are dropped.
         **options
             `leave_out`, `controls`, `sample`, `algorithm`, `draws`, `seed`, `client` and
-            `progress`, as in `variance_components`.
+            `progress`, as in `variance_components`. There are 64 draws by default, since their
+            error is far below that of the random orders.
 
         Returns
         -------
@@ -312,6 +313,7 @@ class SectionResults(FamiliarResults):
         >>> list(plugin.index)
         [0.1, 1.0]
         """
+        options.setdefault("draws", 64)
         with self._request(options) as request:
             found = _refitting.attrition(request, shares, repeats)
         return self._kept(found, "attrition", list(shares), repeats, **options)
