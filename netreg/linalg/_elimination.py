@@ -105,11 +105,15 @@ class Elimination:
         return fringe, whole[:, k:]
 
     def solve(self, rhs: Floats, solve_core: Callable[[Floats], Floats]) -> Floats:
-        x, k = take_rows(np.asarray(rhs, float), self.plan.order), self.plan.n_pivots
-        _recurrences.forward(*self._triangle, self._ldl, x)
-        x[k:] = solve_core(x[k:])
-        _recurrences.backward(*self._triangle, self._ldl, x)
+        x = take_rows(np.asarray(rhs, float), self.plan.order)
+        self.solve_in_order(x, solve_core)
         return take_rows(x, self.plan.place[: len(x)])
+
+    def solve_in_order(self, x: Floats, solve_core: Callable[[Floats], Floats]) -> None:
+        """In place, for rows in the plan's order."""
+        _recurrences.forward(*self._triangle, self._ldl, x)
+        x[self.plan.n_pivots :] = solve_core(x[self.plan.n_pivots :])
+        _recurrences.backward(*self._triangle, self._ldl, x)
 
     def inverse(self, core_inverse: Floats) -> Floats:
         """Z on the system's pattern, from Z on the core's."""

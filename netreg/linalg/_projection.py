@@ -27,7 +27,7 @@ from netreg.linalg._rounding import check_sandwich
 from netreg.linalg._signs import sign_words, signed_product
 from netreg.linalg._solver import Solver
 from netreg.linalg._tasks import Executor
-from netreg.linalg._threads import spans
+from netreg.linalg._threads import both, spans
 
 MIN_BATCHES = 4
 _KEPT_VALUES = 2e7
@@ -94,8 +94,10 @@ class CoreDraws:
 
     def __init__(self, solver: Solver, algorithm: Algorithm) -> None:
         self._core = solver.iterative
-        self._algorithm, self._slow = algorithm, solver.slow_modes
-        self._root = solver.core_root() if solver.signs is None else None
+        self._algorithm, self._root = algorithm, None
+        if solver.signs is None:
+            self._root = both(lambda: solver.slow_modes, solver.core_root)[1]
+        self._slow = solver.slow_modes
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "known"}

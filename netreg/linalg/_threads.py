@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from netreg import _cgroups
 from netreg._progress import track
@@ -70,3 +70,10 @@ def parallel_map(
 def spans(length: int, step: int) -> list[slice]:
     """Cut ``range(length)`` into slices of at most `step`."""
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def both(first: Callable[[], T], second: Callable[[], R], at_once: bool = True) -> tuple[T, R]:
+    """Run two unlike tasks side by side."""
+    tasks: list[Callable[[], Any]] = [first, second]
+    one, other = parallel_map(lambda task: task(), tasks, threads=None if at_once else 1)
+    return one, other

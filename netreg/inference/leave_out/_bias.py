@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -13,7 +14,7 @@ from netreg.inference.leave_out._row_noise import RowNoise
 from netreg.linalg._leverage import SATURATED
 from netreg.linalg._projection import Algorithm, RandomInverse
 from netreg.linalg._solver import Solver
-from netreg.linalg._threads import parallel_map
+from netreg.linalg._threads import both, parallel_map
 
 Noise: TypeAlias = RowNoise | ClusterNoise
 
@@ -81,13 +82,13 @@ def random_meat(
 ) -> tuple[float, Bordered, Callable[[int], Floats]]:
     """The largest leverage, Ω, and a function for each batch's jackknife pseudo-value of Ω."""
     estimate, n = inverse.estimate(batches), len(batches)
-    selected, worst = inverse.selected(estimate.mean), inverse.pessimistic(estimate)
-    noise = noise.pin(selected, worst, inverse)
-    largest, pooled, varying = (
-        _check(noise, selected),
-        noise.meat(selected),
-        noise.varying(selected, worst),
+    selected, worst = both(
+        partial(inverse.selected, estimate.mean), partial(inverse.pessimistic, estimate)
     )
+    noise = noise.pin(selected, worst, inverse)
+    largest = _check(noise, selected)
+    narrow: Callable[[], Noise] = partial(noise.varying, selected, worst)
+    pooled, varying = both(partial(noise.meat, selected), narrow)
     base = pooled.values + (n - 1) * varying.on_pattern(selected)
 
     def pseudo_value(k: int) -> Floats:

@@ -24,11 +24,14 @@ from netreg.inference.regression._overlap import split_between_effects_and_contr
 from netreg.inference.regression._rank import effects_rank
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._solver import Solver
+from netreg.linalg._threads import parallel_map
 
 COLUMNS = ("plugin", "homoskedastic", "leave_out")
 MAX_DRAWS = 20_000
 # Enough batches to trust their spread, before it decides how many more are needed.
 _PILOT_BATCHES = 8
+# Forms are built at once where the cells are this many: enough to pay, and few enough for memory.
+_SIDE_BY_SIDE = 100_000, 12_000_000
 
 
 @dataclass(frozen=True)
@@ -152,11 +155,15 @@ def statistics_of(
     variances = variance(fit.resid, data.weights), variance(data.endog, data.weights)
     parts = VarianceParts.of(options.terms(data), options.by_level, design.controls is not None)
     builder = FormBuilder(design, solver.gram, parts.names, joint)
-    forms = {part: builder.form(part) for part in parts.needed}
+    threads = None if _SIDE_BY_SIDE[0] <= len(solver.rows) <= _SIDE_BY_SIDE[1] else 1
+    forms = dict(zip(parts.needed, parallel_map(builder.form, parts.needed, threads=threads)))
+    plugin = parallel_map(
+        lambda part: builder.plugin(part, forms[part]), parts.needed, threads=threads
+    )
     focal = tuple(term.name for term in data.main_terms if term.group == data.focal.group)
     return Statistics(
         parts,
-        {part: builder.plugin(part, form) for part, form in forms.items()},
+        dict(zip(forms, plugin)),
         {part: form for part, form in forms.items() if form is not None},
         *variances,
         error_variance=fit.rss / df_resid if df_resid > 0 else np.nan,

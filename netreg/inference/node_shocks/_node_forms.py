@@ -1,6 +1,7 @@
 """Quadratic forms in the effects of an edge list's nodes."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -87,6 +88,14 @@ class NodeForms(Sequence[NodeForm]):
 
     def __getitem__(self, at: Any) -> Any:
         return self._forms[at]
+
+    def renumbered(self, place: Ints) -> "NodeForms":
+        """For `traces` of columns that have node i at ``place[i]``."""
+        other = copy(self)
+        if self.basis:
+            means = compact_matrix(self._means[:, np.argsort(place)])
+            vars(other).update(_entries=[as_codes(place[at]) for at in self._entries], _means=means)
+        return other
 
     def traces(self, x: Floats, weights: Floats | None = None) -> Floats:
         """Σ x'Ax over up to `WIDTH` columns: forms × 1, or × each column of their `weights`."""

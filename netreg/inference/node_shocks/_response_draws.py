@@ -1,6 +1,7 @@
 """One source's response to batches of random signs, with nothing dense by edge."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -38,12 +39,12 @@ class ResponseDraws:
         tolerance: float,
         sums: sparse.csr_array | None = None,
     ) -> None:
-        self._solver, self._centring, self._forms, self._tolerance = (
-            solver,
-            centring,
-            forms,
-            tolerance,
-        )
+        self._solver, self._tolerance = solver, tolerance
+        # Nodes are in the order of elimination throughout.
+        order, self._place = solver.fringe.plan.order, solver.fringe.plan.place[: solver.size]
+        design = sparse.csr_array(design[0][:, order]), design[1]
+        self._centring = compact_matrix(centring[0][:, order]), compact_matrix(centring[1][order])
+        self._forms = forms.renumbered(self._place)
         whole = sparse.csr_array(sparse.hstack([design[0], sparse.csr_array(design[1])], "csr"))
 
         def filtered(
@@ -53,6 +54,8 @@ class ResponseDraws:
             return [compact_matrix(m if across is None else across @ m) for m in (source, fitted)]
 
         self._rhs = compact_matrix(whole.T.tocsr() @ source)
+        # What elimination leaves of a column that the fringe explains is rounding error.
+        self._negligible = 1e-26 * float(source.data @ source.data)
         self._filters = [filtered(h, whole) for h in filters]
         self._sums: list[sparse.csr_array] | None = None
         if sums is not None:
@@ -66,9 +69,14 @@ class ResponseDraws:
         parts: the squares of what least squares leaves of the sums, and of what it explains."""
         words, n = sign_words(rng, self._rhs.shape[1]), self._solver.size
         x = signed_product(self._rhs, words)
-        slopes = x[n:]
-        effects = self._solver.solve_iteratively(x[:n], self._tolerance)
-        x = np.vstack([effects, slopes]) if len(slopes) else effects
+        effects, slopes = x[:n], x[n:]
+        solve = partial(
+            self._solver.solve_core,
+            tolerance=self._tolerance,
+            negligible=self._negligible,
+            any_rhs=False,
+        )
+        self._solver.fringe.solve_in_order(effects, solve)
         parts, moments = None, []
         if (sums := self._sums) is not None:
             parts = squared_gaps(sums[0], words, sums[1], effects)
@@ -82,7 +90,7 @@ class ResponseDraws:
         by_node = subtract_product(effects, lost, np.vstack([product(means, effects), slopes]))
         traces = self._forms.traces(effects)[:, 0]
         return (
-            by_node / WIDTH,
+            by_node[self._place] / WIDTH,
             np.array(moments) / WIDTH,
             traces / WIDTH,
             None if parts is None else parts.astype(np.float32),
