@@ -1,6 +1,8 @@
 """The core as a dense matrix: its inverse, and selected entries of sandwiches."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -11,10 +13,13 @@ from netreg.linalg._blocks import BlockMatrix, add_outer, empty_block, zero_bloc
 from netreg.linalg._components import connected_components
 from netreg.linalg._elimination import DEPENDENT, System
 from netreg.linalg._lanes import WIDTH
-from netreg.linalg._threads import checkpoint, parallel_map, spans
+from netreg.linalg._pattern import Adjacency
+from netreg.linalg._threads import checkpoint, one_blas_thread, parallel_map, spans
 
 _PANEL = 384
 _BLOCKS_PER_TASK = 32
+# Up to this size, a core is inverted on one thread, and its blocks of columns are kept.
+_SMALL = 1_000
 
 
 def _inverse_root(block: Floats, scale: Floats, tolerance: float) -> Floats:
@@ -75,13 +80,14 @@ class DenseCore:
         matrix = np.zeros((n, n), order="F")
         matrix[pattern.cols, pattern.rows] = system.values[n:]
         np.fill_diagonal(matrix, system.diagonal)
-        if system.signs is None:
-            self.rank = _sweep(matrix, system.scale, DEPENDENT)
-        else:
-            scale = system.diagonal.copy()
+        scale, tolerance = system.scale, DEPENDENT
+        if system.signs is not None:
+            scale, tolerance = system.diagonal.copy(), 0.0
             scale[_grounds(system)] = 0
-            self.rank = _sweep(matrix, scale, 0.0)
+        with one_blas_thread if n <= _SMALL else nullcontext():
+            self.rank = _sweep(matrix, scale, tolerance)
         self._inverse = matrix
+        self._kept: dict[int, Floats] = {}
 
     def solve(self, rhs: Floats) -> Floats:
         if len(rhs) and rhs.shape[1:] == (1,):  # reads half of the matrix
@@ -92,22 +98,32 @@ class DenseCore:
         selected = self._inverse[self.pattern.cols, self.pattern.rows]
         return np.concatenate([self._inverse.diagonal(), selected])
 
+    @cached_property
+    def _adjacency(self) -> Adjacency:
+        return self.pattern.adjacency()
+
+    def _block(self, k: int) -> Floats:
+        if (block := self._kept.get(k)) is None:
+            block = zero_block((n := self.pattern.size, WIDTH))
+            block[:, : n - k * WIDTH] = self._inverse[:, k * WIDTH : (k + 1) * WIDTH]
+            if n <= _SMALL:
+                self._kept[k] = block
+        return block
+
     def sandwich(self, meat: Floats) -> tuple[Floats, Floats]:
         """Z and ZGZ on the pattern, as sums over narrow blocks of Z's columns.
 
         G is sparse and few entries are wanted, so this takes far less than one dense product.
         """
         pattern, n = self.pattern, self.pattern.size
-        sparse_meat = BlockMatrix.of(pattern.adjacency(), meat)
+        sparse_meat = BlockMatrix.of(self._adjacency, meat)
         n_blocks = -(-n // WIDTH)
         product = empty_block((n_blocks, n_blocks * WIDTH, WIDTH))  # ZG, by blocks of columns
 
         def blocks(task: slice) -> Iterator[tuple[int, Floats]]:
             for k in range(task.start, task.stop):
                 checkpoint()
-                block = zero_block((n, WIDTH))
-                block[:, : n - k * WIDTH] = self._inverse[:, k * WIDTH : (k + 1) * WIDTH]
-                yield k, block
+                yield k, self._block(k)
 
         def multiply(task: slice) -> None:
             image = zero_block((n_blocks * WIDTH, WIDTH))

@@ -5,6 +5,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from tests.support.panels import example
+
 # workers, firms, years, yearly move rate, markets, share of moves that leave the market
 ECONOMIES = {
     "small": (50_000, 5_000, 2, 0.21, 10, 0.10),
@@ -171,3 +173,4 @@ HARD = {
 # Not to be used for tuning: these check that the tuning carries over.
 HELD_BACK = {"cube": cube, "power_law": power_law, "towns": towns}
 DESIGNS = {name: partial(economy, *spec) for name, spec in ECONOMIES.items()} | HARD | HELD_BACK
+DESIGNS["example"] = example

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 from scipy import sparse
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from netreg.linalg import _blocks
 from netreg.linalg._eigen import extreme_eigenpairs
+from netreg.linalg._threads import one_blas_thread
 
 
 @pytest.mark.parametrize("shape", [(70,), (70, 3), (70, 16)])
@@ -23,3 +25,17 @@ def test_crowded_eigenvalues_are_found_to_the_tolerance(tolerance, k):
     values = -1 / (1 + np.arange(2000)[:, None] / 50)
     found, _ = extreme_eigenpairs(lambda x: values * x, 2000, k, True, tolerance)
     np.testing.assert_allclose(found, values[:k, 0], rtol=tolerance)
+
+
+def test_blas_gets_its_threads_back_from_contexts_that_overlap():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        with pytest.raises(KeyError), one_blas_thread:
+            with one_blas_thread:
+                pass
+            assert threads() <= {1}
+            raise KeyError
+        assert threads() == before

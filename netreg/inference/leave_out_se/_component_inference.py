@@ -20,7 +20,7 @@ from netreg.inference.leave_out_se._form_variance import Limit
 from netreg.inference.leave_out_se._merged_variances import variance_of_spread
 from netreg.inference.leave_out_se._sampling import Sampling
 from netreg.inference.leave_out_se._unit_system import FormMatrix, combination
-from netreg.linalg._threads import parallel_map
+from netreg.linalg._threads import one_blas_thread, parallel_map
 
 _SIDE_BY_SIDE = 5_000_000
 
@@ -82,7 +82,8 @@ class ComponentInference(FormInference):
     def standard_errors(self) -> pd.Series:
         if (lighter := self._lighter) is None:
             return super().standard_errors()
-        found = lighter.standard_errors()
+        with one_blas_thread:
+            found = lighter.standard_errors()
         rest = {
             row: np.nan if at.is_degenerate else at.error for row, at in self._of_controls.items()
         }
@@ -193,7 +194,8 @@ class ComponentInference(FormInference):
 
     def bounds(self, alpha: float, q: int | str) -> pd.DataFrame:
         if self._lighter is not None:
-            bounds = self._lighter.bounds(alpha, q)
+            with one_blas_thread:
+                bounds = self._lighter.bounds(alpha, q)
             for row, limit in self._of_controls.items():
                 bounds.loc[row] = limit.interval(self.estimates[row], alpha)
             return bounds
