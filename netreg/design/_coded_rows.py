@@ -1,12 +1,12 @@
 """Everything that a model knows about its rows."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from netreg._caching import cached_property
 from netreg._errors import InputError, suggestion
 from netreg._types import Bools, Floats
 from netreg.design._input import ModelInput
@@ -48,6 +48,9 @@ class CodedRows:
     def derived(self) -> dict[object, Any]:
         """What later layers have worked out from these rows, and keep with them."""
         return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "derived"}
 
     @cached_property
     def index(self) -> pd.Index:

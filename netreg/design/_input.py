@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
+from netreg._caching import cached_property
 from netreg._errors import InputError
 from netreg.design._expressions import (
     CategoryKey,

@@ -1,10 +1,10 @@
 """Take the effects off row-level vectors. Rows that share all their ids share a cell."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from netreg._caching import cached_property
 from netreg._types import Floats, Ints
 from netreg.linalg._gram import SparseRows
 from netreg.linalg._grouping import group_sum

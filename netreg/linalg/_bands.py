@@ -2,12 +2,12 @@
 breadth-first search. Its selected inverse then takes only dense blocks as wide as the graph."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from netreg._caching import cached_property
 from netreg._memory import memory_limit
 from netreg._progress import track
 from netreg._types import Floats, Ints

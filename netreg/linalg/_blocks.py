@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -238,7 +239,12 @@ class BlockMatrix:
     def chunks(self, width: int) -> list[slice]:
         n = len(self.diagonal)
         pieces = 1 + (len(self.entries) + n) * (width + 3) // _WORK_PER_CHUNK
-        return spans(n, max(1, -(-n // min(pieces, 64))))
+        # By entries, not rows, since a few rows may have most of them.
+        shares = np.linspace(0, len(self.entries), min(pieces + pieces % 2 * (pieces > 1), 64) + 1)[
+            1:-1
+        ]
+        cuts = np.unique([0, *np.searchsorted(self.adjacency.indptr, shares), n])
+        return [slice(int(a), int(b)) for a, b in pairwise(cuts)]
 
     def multiply_rows(self, x: Floats, out: Floats, rows: slice) -> None:
         indptr, indices = self.adjacency.indptr, self.adjacency.indices

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import nullcontext
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from netreg._caching import cached_property
 from netreg._progress import track
 from netreg._types import Floats, Ints
 from netreg.linalg._blocks import BlockMatrix, add_outer, empty_block, zero_block

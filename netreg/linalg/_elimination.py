@@ -131,6 +131,4 @@ class Elimination:
         z = self._from_core(z)
         y = self._from_core(y)
         _recurrences.takahashi(*self._triangle, self._pairs, self._ldl, change, z, y)
-        del change
-        z = take(z, self.plan.place)
-        return z, take(y, self.plan.place)
+        return take(z, self.plan.place, change), take(y, self.plan.place, z)

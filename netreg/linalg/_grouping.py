@@ -78,9 +78,9 @@ def _take(values: Floats, codes: Ints, out: Floats) -> None:
         out[i] = values[np.uint32(codes[i])]
 
 
-def take(values: np.ndarray, codes: Ints) -> np.ndarray:
-    """``values[codes]``, without numpy's 64-bit copy of the codes."""
-    out = np.empty(len(codes), values.dtype)
+def take(values: np.ndarray, codes: Ints, spare: np.ndarray | None = None) -> np.ndarray:
+    """``values[codes]``, without numpy's 64-bit copy of the codes. It overwrites any `spare`."""
+    out = np.empty(len(codes), values.dtype) if spare is None else spare[: len(codes)]
     _take(values, codes, out)
     return out
 

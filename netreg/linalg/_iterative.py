@@ -1,12 +1,12 @@
 """The core as a sparse matrix: iterative solves, in the gauge of the diagonal."""
 
 from contextlib import suppress
-from functools import cached_property
 from itertools import islice
 
 import numpy as np
 from scipy import sparse
 
+from netreg._caching import cached_property
 from netreg._errors import ConvergenceError, InputError
 from netreg._progress import track
 from netreg._types import Floats

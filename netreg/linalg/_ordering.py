@@ -128,6 +128,9 @@ class _Remaining:
     @classmethod
     def without_leaves(cls, pattern: Pattern, is_leaf: Bools, anchor: Ints) -> "_Remaining":
         """Note each leaf's neighbour in `anchor`. Of two that are linked, the second stays."""
+        if not is_leaf.any():
+            whole = pattern.adjacency()
+            return cls(np.arange(pattern.size, dtype=np.int32), whole.indptr, whole.indices)
         rows, cols = np.empty((2, len(pattern.rows)), np.int32)
         kept = _peel(pattern.rows, pattern.cols, is_leaf, anchor, rows, cols)
         names = as_codes(np.flatnonzero(~is_leaf))

@@ -1,11 +1,11 @@
 """Symmetric sparse matrices that share one pattern, each held as a plain vector of values."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from netreg._caching import cached_property
 from netreg._types import Floats, Ints
 from netreg.linalg._grouping import as_codes, as_floats, group_count, offsets, take
 from netreg.linalg._jit import kernel

@@ -1,11 +1,11 @@
 """Weighted sums of products of two sparse linear functionals."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from netreg._caching import cached_property
 from netreg._types import Floats, Ints
 from netreg.linalg._blocks import Compressed, compressed, in_lanes
 from netreg.linalg._jit import kernel

@@ -11,11 +11,11 @@ v = Nu and u = Zb for a random b of covariance S.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import cast
 
 import numpy as np
 
+from netreg._caching import cached_property
 from netreg._errors import check_choice, check_integer
 from netreg._types import Floats, Ints
 from netreg.linalg._blocks import BlockMatrix, add_outer, zero_block

@@ -1,11 +1,12 @@
 """The one solver: eliminate the fringe once, then treat the core directly or iteratively."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from netreg._caching import cached_property
 from netreg._errors import TooLargeError
 from netreg._memory import memory_limit
 from netreg._types import Floats, Ints

@@ -6,12 +6,13 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 from netreg import _cgroups
+from netreg._caching import cached_property
 from netreg._progress import track
 
 T = TypeVar("T")

@@ -115,12 +115,18 @@ def xhdfe_errors(df, seed):
     return xhdfe_decomposition(df, seed, compute_se=True)
 
 
+def prepared(job, df):
+    """With any column that only this job needs, which is made before the clock starts."""
+    if job != "third_effect":
+        return df
+    drawn = np.random.default_rng(0).integers(300, size=(2, len(df)))
+    return df.assign(job=np.where(drawn[0] < 45, drawn[1], (df["worker"] + df["firm"]) % 300))
+
+
 def joint(more, df, seed):
     import netreg as nr
 
-    job = np.random.default_rng(0).integers(300, size=(2, len(df)))
-    job = np.where(job[0] < 45, job[1], (df["worker"] + df["firm"]) % 300)
-    res = nr.twfe(f"y ~ fe(worker) + fe(firm) + {more}", df.assign(job=job)).fit()
+    res = nr.twfe(f"y ~ fe(worker) + fe(firm) + {more}", df).fit()
     return [
         res.variance_components(controls="joint", algorithm=_algorithm(df), seed=seed)["var(firm)"]
     ]

@@ -23,7 +23,7 @@ from pathlib import Path
 import numpy as np
 
 from tests.benchmarks import designs
-from tests.benchmarks.jobs import JOBS
+from tests.benchmarks.jobs import JOBS, prepared
 
 GROUPS = {"hard": designs.HARD, "held_back": designs.HELD_BACK}
 
@@ -45,11 +45,11 @@ def measure(design, job, package, seed, limit):
     function = JOBS[job][package]
     warm_up = designs.ECONOMIES["small"] if package == "netreg" else (4_000, 100, 2, 0.3, 1, 0)
     with suppress(ValueError):  # pytwoway's mixture compiles, and then fails on so small a panel
-        function(designs.economy(*warm_up), 0)
+        function(prepared(job, designs.economy(*warm_up)), 0)
     if package == "netreg" and job in ("fit", "projection", "exact"):
         for other in (designs.grid(100), designs.table(420)):  # these compile the other solvers
             function(other, 0)
-    df = designs.DESIGNS[design]()
+    df = prepared(job, designs.DESIGNS[design]())
     reset_peak()
     signal.alarm(int(limit))
     start = time.perf_counter()

@@ -14,11 +14,12 @@ import warnings
 import numpy as np
 
 from tests.benchmarks import designs
-from tests.benchmarks.jobs import JOBS
+from tests.benchmarks.jobs import JOBS, prepared
 from tests.benchmarks.run import peak_gigabytes, reset_peak
 
 
 def timed(job, df):
+    df = prepared(job, df)
     gc.collect()
     reset_peak()
     start = time.perf_counter()

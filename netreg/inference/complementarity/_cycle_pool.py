@@ -7,10 +7,10 @@ outcomes, and a label q. Any two of the n entries of one pair of firms form a cy
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from netreg._caching import cached_property
 from netreg._memory import require_memory
 from netreg._types import Floats, Ints
 from netreg.inference.complementarity._match_means import MatchMeans

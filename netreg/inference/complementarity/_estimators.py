@@ -3,10 +3,10 @@ four-cycles, from all of them, and from the additive model's residuals. All cent
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from netreg._caching import cached_property
 from netreg._errors import InputError
 from netreg._types import Floats, Ints
 from netreg.design._coded_rows import CodedRows

@@ -1,11 +1,11 @@
 """``method="cluster"``: errors of effects that allow for any dependence within groups."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from netreg._caching import cached_property
 from netreg._errors import InputError
 from netreg._progress import track
 from netreg._types import Floats, Ints

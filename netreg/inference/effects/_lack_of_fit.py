@@ -5,11 +5,11 @@ have several observations. Their spread gives the leave-out correction.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from netreg._caching import cached_property
 from netreg._types import Bools, Floats, Ints
 from netreg.design._coded_rows import CodedRows
 from netreg.design._moves import spells_of

@@ -1,10 +1,9 @@
 """``method="leave_out"``: intervals and tests for effects under the one model of the errors."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse, special
 
+from netreg._caching import cached_property
 from netreg._errors import InputError, check_choice, count, warn
 from netreg._types import Floats, Ints
 from netreg.design._terms import Term

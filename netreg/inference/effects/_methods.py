@@ -1,11 +1,11 @@
 """The ways to put errors on effects when the errors of rows are independent."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse, special
 
+from netreg._caching import cached_property
 from netreg._errors import InputError, count, warn
 from netreg._memory import require_memory
 from netreg._types import Bools, Floats, Ints

@@ -1,11 +1,11 @@
 """The ways to put errors on effects when nodes have shocks of their own."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from netreg._caching import cached_property
 from netreg._errors import InputError, check_fraction, warn
 from netreg._types import Floats, Ints
 from netreg.design._terms import Term

@@ -1,10 +1,9 @@
 """``method="shock_robust"``: errors of effects under node shocks and uneven noise together."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse, special
 
+from netreg._caching import cached_property
 from netreg._types import Floats, Ints
 from netreg.design._terms import Term
 from netreg.inference.effects._effect_variances import EffectModel

@@ -1,10 +1,9 @@
 """Errors of linear combinations of effects, when what is left out may be more than a row."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 
+from netreg._caching import cached_property
 from netreg._types import Bools, Floats, Ints
 from netreg.design._terms import Term
 from netreg.inference.effects._effect_variances import EffectModel

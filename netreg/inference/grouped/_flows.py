@@ -4,13 +4,12 @@ With M the moves from j to k, x = exp(V) solves xⱼ Σₖ Mⱼₖ = Σₖ Mₖ�
 stationary distribution of a walk along the moves.
 """
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
+from netreg._caching import cached_property
 from netreg._progress import track
 from netreg._types import Bools, Floats, Ints
 from netreg.linalg._threads import spans

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -89,12 +89,13 @@ def random_meat(
     largest = _check(noise, selected)
     narrow: Callable[[], Noise] = partial(noise.varying, selected, worst)
     pooled, varying = both(partial(noise.meat, selected), narrow)
-    base = pooled.values + (n - 1) * varying.on_pattern(selected)
+    centre = pooled.values if varying is noise else varying.on_pattern(selected)
 
     def pseudo_value(k: int) -> Floats:
         values = varying.on_pattern(inverse.selected(estimate.without(k)))
+        values -= centre
         values *= 1 - n
-        return np.add(values, base, out=values)
+        return np.add(values, pooled.values, out=values)
 
     return largest, pooled, pseudo_value
 
@@ -122,14 +123,13 @@ def random_bias(
             z, sandwich = inverse.sandwich(meat, batches[k])
             return traces.homoskedastic(z), traces.general(meat, sandwich)
 
-        found = parallel_map(one_batch, range(len(batches)), "Traces", algorithm.executor.threads)
-        homoskedastic, leave_out = zip(*found)
-        return Bias(
-            np.array(homoskedastic),
-            np.array(leave_out) + traces.of_covariates(pooled),
-            max_leverage,
-            pooled,
+        tasks: list[Callable[[], Any]] = [partial(one_batch, k) for k in range(len(batches))]
+        tasks.append(partial(traces.of_covariates, pooled))
+        *found, border = parallel_map(
+            lambda task: task(), tasks, "Traces", algorithm.executor.threads
         )
+        homoskedastic, leave_out = map(np.array, zip(*found))
+        return Bias(homoskedastic, leave_out + border, max_leverage, pooled)
 
     return run
 

@@ -1,10 +1,11 @@
 """How much the noise in the fitted controls matters to the main effects."""
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from netreg._caching import cached_property
 from netreg._types import Floats
 from netreg.design._coded_rows import CodedRows
 from netreg.design._terms import Term

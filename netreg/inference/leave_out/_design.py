@@ -203,6 +203,10 @@ def units_of(design: LeaveOutDesign, data: CodedRows, level: str) -> LeftOutUnit
     if level == "worker" and design.border is None:  # stayers add nothing
         label = absorber.cells.columns[:, design.layout.entries[worker].start]
         return _by_cells(design, moving_cells(design.layout, worker), label, within=True)
+    if level == "match" and absorber.signs is not None and data.focal.levels.nlevels == 1:
+        sizes = group_count(absorber.cell, len(absorber.cells))  # whose cells are the jobs
+        if sizes[moving_cells(design.layout, worker)].max(initial=1) == 1:
+            return _by_observation(design)
     label = cluster_labels(data, level)
     if level == "match" and group_count(label, int(label.max()) + 1).max() == 1:
         return _by_observation(design)

@@ -9,11 +9,10 @@ import pandas as pd
 
 from netreg._errors import InputError, check_choice, count, warn
 from netreg._options import Controls
-from netreg._types import Bools, Floats
+from netreg._types import Bools, Floats, Ints
 from netreg.design._coded_rows import CodedRows
 from netreg.design._sample import Sample
 from netreg.design._selection import EmptySample, select
-from netreg.design._terms import Term
 from netreg.inference.leave_out._bias import Saturated
 from netreg.inference.leave_out._control_noise import ControlNoise, has_controls
 from netreg.inference.leave_out._merged import MergedStayers
@@ -32,6 +31,8 @@ NEGLIGIBLE, MISLEADING = 0.2, 0.5
 # Where memory matters, what is cheap to rebuild is not held: beyond the first number of rows, the
 # factorization of the unpruned sample, and beyond the second, the pruned copy of the rows.
 _RELEASE_ABOVE, _KEEP_UP_TO = 1_000_000, 5_000_000
+# How many of the things worked out from a sample stay with it.
+_SHARED = 4
 
 
 def component_gauge(data: CodedRows, fit: LeastSquares) -> float:
@@ -65,6 +66,8 @@ class Settled:
         kept = self.data.derived
         if (found := kept.get(key)) is None or found[0] is not self.fit or found[1] != self.joint:
             found = kept[key] = self.fit, self.joint, build()
+            for old in list(kept)[:-_SHARED]:
+                kept.pop(old, None)
         return cast(T, found[2])
 
     @property
@@ -175,12 +178,11 @@ class ErrorModel:
                 rows = _drop(refits.data.restricted(rows), found.units, "leverage one").sample
 
 
-def _typical(data: CodedRows, term: Term, values: Floats) -> Floats:
+def _typical(sets: tuple[int, Ints, Ints] | None, is_first: bool, values: Floats) -> Floats | float:
     """For each level, the median of the values in its connected set."""
-    if len(data.sides) < 2:
-        return np.full(term.size, np.median(values))
-    label = pair_components(*data.sides)[1 if term.group == data.sides[0].group else 2]
-    return pd.Series(values).groupby(label).transform("median").to_numpy()
+    if sets is None or sets[0] == 1:
+        return float(np.median(values))
+    return pd.Series(values).groupby(sets[1 if is_first else 2]).transform("median").to_numpy()
 
 
 def _unidentified_rows(data: CodedRows) -> Bools:
@@ -188,6 +190,7 @@ def _unidentified_rows(data: CodedRows) -> Bools:
     rows = np.zeros(data.nobs, bool)
     if data.layout.absorber.signs is None:
         direction, tolerance = null_direction(data)
+        sets = pair_components(*data.sides) if len(data.sides) == 2 else None
         for term in data.main_terms:
             own = data.layout.columns[term.name]
             shifts = (
@@ -195,7 +198,9 @@ def _unidentified_rows(data: CodedRows) -> Bools:
                 and len({t.group for t in data.terms}) > 1
                 or term.origin is not None
             )
-            typical = _typical(data, term, direction[own]) if shifts else 0.0
+            typical = (
+                _typical(sets, term.group == data.sides[0].group, direction[own]) if shifts else 0.0
+            )
             free = np.abs(direction[own] - typical) > tolerance[own]
             rows |= (
                 free[term.codes] if term.origin is None else free[term.codes] | free[term.origin]

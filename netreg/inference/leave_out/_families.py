@@ -6,11 +6,11 @@ carries whatever is taken as known.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from netreg._caching import cached_property
 from netreg._types import Floats, Ints
 from netreg.design._terms import Term
 from netreg.inference.leave_out._design import LeaveOutDesign, set_up

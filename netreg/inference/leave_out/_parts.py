@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
+from netreg._caching import cached_property
 from netreg._types import Floats
 from netreg.design._terms import Term
 from netreg.inference.leave_out._design import LeaveOutDesign

@@ -1,10 +1,10 @@
 """Leave-out error variances for independent units: rows, or matches collapsed to rows."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
+from netreg._caching import cached_property
 from netreg._types import Floats, Ints
 from netreg.inference.leave_out._forms import Bordered
 from netreg.linalg._gram import Gram
@@ -56,15 +56,20 @@ class RowNoise:
 
     def pin(self, inverse: Floats, pessimistic: Floats, random: RandomInverse) -> "RowNoise":
         worst = self.leverages(pessimistic)
-        fragile = (worst >= 1 - SATURATED) & (worst - self.leverages(inverse) > SATURATED)
+        if not (fragile := worst >= 1 - SATURATED).any():
+            return self
+        fragile &= worst - self.leverages(inverse) > SATURATED
         cells = np.unique(self.cell[fragile])
         values = solved_entries(self.gram.rows, cells, cells, random)
         return replace(self, pinned=cells, pinned_values=values)
 
     def varying(self, inverse: Floats, pessimistic: Floats) -> "RowNoise":
-        """The units whose leverages depend on the draws, which a stayer's does not."""
+        """The units whose leverages depend on the draws, which a stayer's does not. All of them,
+        if a copy would save too little work for its memory."""
         units = np.flatnonzero(self.leverages(pessimistic) - self.leverages(inverse) > _NO_CHANGE)
         cell, used = compact(self.cell[units], len(self.gram.rows))
+        if 2 * len(used) > len(self.gram.rows):
+            return self
         weight = self.weight[units] if isinstance(self.weight, np.ndarray) else self.weight
         basis = None if self.basis is None else self.basis.T[:, units].copy().T
         return RowNoise(self.gram.take(used), cell, weight, self.score[units], basis=basis)

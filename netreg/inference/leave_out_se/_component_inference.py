@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from netreg._caching import cached_property
 from netreg._errors import warn
 from netreg.design._terms import Term
 from netreg.inference.leave_out._decomposition import DecompositionOptions
@@ -60,7 +61,7 @@ class ComponentInference(FormInference):
     def _rough(self) -> ErrorModel:
         """The fewest draws, for the leverages and the blocks of B, add little to an error."""
         errors = self._options.errors
-        return replace(errors, algorithm=replace(errors.algorithm, draws=1))
+        return replace(errors, algorithm=replace(errors.algorithm.brisk(), draws=1))
 
     @cached_property
     def _lighter(self) -> "ComponentInference | None":

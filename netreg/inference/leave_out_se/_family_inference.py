@@ -1,10 +1,9 @@
 """Standard errors for a table of families of forms."""
 
-from functools import cached_property
-
 import numpy as np
 import pandas as pd
 
+from netreg._caching import cached_property
 from netreg._types import Floats
 from netreg.inference.leave_out._control_noise import ControlNoise, has_controls
 from netreg.inference.leave_out._error_model import ErrorModel

@@ -1,11 +1,11 @@
 """The sampling variance of a leave-out estimate, and its behaviour under weak identification."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
+from netreg._caching import cached_property
 from netreg._types import Floats
 from netreg.inference.leave_out_se import _weak_identification
 from netreg.inference.leave_out_se._unit_system import FormMatrix, Outcome, UnitSystem

@@ -1,10 +1,11 @@
 """Set a fit up for inference: its units, its noise, and the matrix of a form."""
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from netreg._caching import cached_property
 from netreg._errors import InputError, TooLargeError
 from netreg._types import Floats, Ints
 from netreg.design._coded_rows import CodedRows
@@ -37,6 +38,7 @@ from netreg.inference.leave_out_se._variance_model import UnitFacts, VarianceDes
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.linalg._grouping import compact, group_mean, group_sum
 from netreg.linalg._solver import Solver
+from netreg.linalg._tasks import Executor
 
 # Beyond this many pairs of overlapping paths, Lemma 5 would not fit in memory.
 _MAX_PAIRS = 6e7
@@ -66,7 +68,7 @@ class Sampling:
     ) -> None:
         self.merged = merged
         self.data, self.fit, self.level, self.joint = data, fit, errors.level, joint
-        self._algorithm, self.design = errors.algorithm.brisk(), set_up(data, fit, joint)
+        self._algorithm, self.design = errors.algorithm, set_up(data, fit, joint)
         absorber = self.design.layout.absorber
         self._is_plain = absorber.signs is not None and self.design.border is None
         whole = np.zeros(len(absorber.cells), bool)
@@ -104,7 +106,13 @@ class Sampling:
         )
         if settled.data.nobs > _KEPT_ROWS or extra is not None:
             return build()
-        return settled.shared((errors.level, errors.algorithm.brisk()), build)
+        data, algorithm = settled.data, errors.algorithm
+        solver = (data.layout if settled.joint else data.main_layout).absorber.solver
+        where = None if type(algorithm.executor) is Executor else algorithm.executor
+        return settled.shared(
+            (errors.level, algorithm.is_exact(solver), algorithm.batches, algorithm.seed, where),
+            build,
+        )
 
     @classmethod
     def settled(

@@ -8,11 +8,11 @@ samples.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from netreg._caching import cached_property
 from netreg._types import Bools, Floats, Ints
 from netreg.graph._paths import disjoint_paths
 from netreg.graph._pruning import Mobility

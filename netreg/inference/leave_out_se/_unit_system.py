@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from netreg._caching import cached_property
 from netreg._progress import track
 from netreg._types import Bools, Floats
 from netreg.inference.leave_out._cluster_noise import ClusterNoise

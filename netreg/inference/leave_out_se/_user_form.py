@@ -1,10 +1,11 @@
 """The estimators of KSS for a matrix A of the user's own."""
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from netreg._caching import cached_property
 from netreg.design._coded_rows import CodedRows
 from netreg.inference.leave_out._bias import find_bias
 from netreg.inference.leave_out._control_noise import has_controls

@@ -14,11 +14,12 @@ between firms could be chance.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from netreg._caching import cached_property
 from netreg._types import Bools, Floats, Ints
 from netreg.inference.leave_out_se._unit_system import FormMatrix, UnitSystem
 from netreg.inference.regression._variance_fit import OUTER_SHARE, hat_functions, not_negative

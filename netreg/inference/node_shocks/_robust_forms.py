@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from netreg._caching import cached_property
 from netreg._errors import InputError
 from netreg._types import Floats
 from netreg.inference.leave_out._parts import VariancePart

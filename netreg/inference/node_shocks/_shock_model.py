@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from netreg._caching import cached_property
 from netreg._errors import InputError, warn
 from netreg._types import Floats
 from netreg.design._coded_rows import CodedRows

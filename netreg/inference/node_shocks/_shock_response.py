@@ -7,12 +7,12 @@ over the columns of Gₖ: exactly, a block of columns at a time, or as a mean ov
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
+from netreg._caching import cached_property
 from netreg._progress import track
 from netreg._types import Bools, Floats, Ints
 from netreg.design._coded_rows import CodedRows

@@ -9,11 +9,11 @@ The noise also has a model. It serves for intervals, and for the movers who cann
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from netreg._caching import cached_property
 from netreg._progress import track
 from netreg._types import Floats, Ints
 from netreg.design._moves import SpellLinks

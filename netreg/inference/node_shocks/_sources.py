@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from netreg._caching import cached_property
 from netreg._types import Floats
 from netreg.design._moves import SpellLinks
 from netreg.inference.node_shocks._shock_response import EdgeSystem, column_blocks

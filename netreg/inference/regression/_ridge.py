@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
+from netreg._caching import cached_property
 from netreg._types import Floats
 from netreg.design._coded_rows import CodedRows
 from netreg.design._layout import Layout
