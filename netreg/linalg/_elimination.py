@@ -126,6 +126,7 @@ class Elimination:
     ) -> tuple[Floats, Floats]:
         """Z and ZGZ on the system's pattern, given a way to get both on the core's."""
         change = self._spread(meat)
+        del meat
         _recurrences.differentiate(*self._triangle, self._pairs, self._ldl, change)
         z, y = on_core(self._core_part(change))
         z = self._from_core(z)

@@ -211,9 +211,11 @@ class RandomInverse:
 
     def sandwich(self, meat: Floats, batch: int) -> tuple[Floats, Floats]:
         """One batch's estimates of Z and ZGZ, independent of those of `estimate`."""
+        diagonal, held = meat[: self.solver.size if batch == 0 else 0].copy(), [meat]
+        del meat  # so that it can be freed, if the caller has let go of it
         found = self.solver.fringe.sandwich(
-            meat, lambda reduced: self._draws.call(CoreDraws.sandwich, reduced, batch)
+            held.pop(), lambda reduced: self._draws.call(CoreDraws.sandwich, reduced, batch)
         )
         if batch == 0:
-            check_sandwich(self.solver.diagonal, meat, *found)
+            check_sandwich(self.solver.diagonal, diagonal, *found)
         return found

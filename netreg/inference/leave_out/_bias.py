@@ -24,7 +24,9 @@ class TraceReader(Protocol):
 
     def homoskedastic(self, inverse: Floats) -> Floats: ...
 
-    def general(self, meat: Floats, sandwich: Floats) -> Floats: ...
+    def general(self, sandwich: Floats) -> Floats: ...
+
+    def of_centring(self, meat: Floats) -> Floats | float: ...
 
     def of_covariates(self, meat: Bordered) -> Floats | float: ...
 
@@ -71,8 +73,10 @@ def exact_bias(solver: Solver, tracer: Tracer, noise: Noise) -> Bias:
     max_leverage = _check(noise, inverse.selected)
     traces = tracer(lambda rhs, tolerance=0.0: inverse.solve(rhs))
     meat = noise.meat(inverse.selected)
-    general = traces.general(meat.values, inverse.sandwich(meat.values)) + traces.of_covariates(
-        meat
+    general = (
+        traces.general(inverse.sandwich(meat.values))
+        + traces.of_centring(meat.values)
+        + traces.of_covariates(meat)
     )
     return Bias(traces.homoskedastic(inverse.selected)[None], general[None], max_leverage, meat)
 
@@ -119,9 +123,10 @@ def random_bias(
         max_leverage, pooled, pseudo_value = random_meat(inverse, noise, batches)
 
         def one_batch(k: int) -> tuple[Floats, Floats]:
-            meat = pseudo_value(k)
-            z, sandwich = inverse.sandwich(meat, batches[k])
-            return traces.homoskedastic(z), traces.general(meat, sandwich)
+            meat = [pseudo_value(k)]  # to be freed as soon as it is reduced
+            centring = traces.of_centring(meat[0])
+            z, sandwich = inverse.sandwich(meat.pop(), batches[k])
+            return traces.homoskedastic(z), traces.general(sandwich) + centring
 
         tasks: list[Callable[[], Any]] = [partial(one_batch, k) for k in range(len(batches))]
         tasks.append(partial(traces.of_covariates, pooled))

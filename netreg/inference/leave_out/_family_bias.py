@@ -64,8 +64,12 @@ class _LocalTraces:
     def homoskedastic(self, inverse: Floats) -> Floats:
         return self._reader @ inverse
 
-    def general(self, meat: Floats, sandwich: Floats) -> Floats:
+    def general(self, sandwich: Floats) -> Floats:
         return self._reader @ sandwich
+
+    def of_centring(self, meat: Floats) -> float:
+        """That part is among the remote products."""
+        return 0.0
 
     def of_covariates(self, meat: Bordered) -> float:
         """That part is left to `add_border`."""

@@ -186,10 +186,13 @@ class Traces:
             form.uncentred_trace(self._pattern, inverse) for form in self._forms
         ]
 
-    def general(self, meat: Floats, sandwich: Floats) -> Floats:
-        """Σ Bᵢᵢσ²ᵢ, or its analogue for clusters, but for the part `of_covariates`."""
-        pattern = self._pattern
-        out = np.array([form.uncentred_trace(pattern, sandwich) for form in self._forms])
+    def general(self, sandwich: Floats) -> Floats:
+        """Σ Bᵢᵢσ²ᵢ, or its analogue for clusters, but for the parts `of_centring` and
+        `of_covariates`."""
+        return np.array([form.uncentred_trace(self._pattern, sandwich) for form in self._forms])
+
+    def of_centring(self, meat: Floats) -> Floats:
+        pattern, out = self._pattern, np.zeros(len(self._forms))
         images: dict[int, Floats] = {}
         for position in self._centred:
             left, right = self.centres[position]
