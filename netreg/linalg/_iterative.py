@@ -11,7 +11,7 @@ from netreg._errors import ConvergenceError, InputError
 from netreg._progress import track
 from netreg._types import Floats
 from netreg.linalg._approximate_cholesky import ApproximateCholesky
-from netreg.linalg._bands import Banding
+from netreg.linalg._bands import BandedCore, Banding
 from netreg.linalg._blocks import BlockMatrix, empty_block, in_lanes, zero_block
 from netreg.linalg._components import connected_components
 from netreg.linalg._conjugate_gradients import column_products, iterate
@@ -26,6 +26,8 @@ LOOSE = 1e-5
 MAX_ITERATIONS = 10_000
 # Diagonal scaling is kept if this many steps shrink a random residual by this factor.
 _TRIAL_STEPS, _TRIAL_GAIN = 25, 2e-3
+# Bands serve if one pass is this accurate, so that two are as good as `TIGHT`.
+_DIRECT_ERROR = 1e-7
 # From this many entries on, a block is solved for in single precision as far as that goes.
 _LARGE_CORE = 100_000
 # A residual diverges if it grows by this factor, or does not improve for so many further steps.
@@ -45,7 +47,9 @@ class IterativeCore:
         floor = DEPENDENT * system.scale if system.signs is None else 0.0
         self.scaling = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > floor)
         self.is_preconditioned = system.signs is not None and self._scaling_is_slow()
-        self._direct = banding.inverse if self.is_preconditioned and banding.is_thin else None
+        self._direct = (
+            self._if_accurate(banding) if self.is_preconditioned and banding.is_thin else None
+        )
         self._precondition = None
         if self.is_preconditioned and self._direct is None and system.signs is not None:
             self._precondition = ApproximateCholesky(system, system.signs)
@@ -64,9 +68,22 @@ class IterativeCore:
     def _single(self) -> SinglePrecision:
         return SinglePrecision(self.system, self.scaling)
 
-    def _scaling_is_slow(self) -> bool:
+    def _trial(self) -> Floats:
         noise = np.random.default_rng(0).standard_normal((len(self.scaling), 1))
-        rhs = self.consistent(noise * np.sqrt(self.system.diagonal)[:, None])
+        return self.consistent(noise * np.sqrt(self.system.diagonal)[:, None])
+
+    def _if_accurate(self, banding: Banding) -> BandedCore | None:
+        """Bands lose digits at a link of very little weight, which a second pass then shows."""
+        with suppress(np.linalg.LinAlgError):
+            bands, rhs = banding.inverse, self._trial()
+            x = self._in_gauge(bands.solve(rhs))
+            step = self._in_gauge(bands.solve(self.consistent(rhs - self.matrix @ x)))
+            if np.abs(step).max() <= _DIRECT_ERROR * np.abs(x).max():
+                return bands
+        return None
+
+    def _scaling_is_slow(self) -> bool:
+        rhs = self._trial()
         target = _TRIAL_GAIN**2 * column_products(rhs, rhs, self.scaling)
         steps = iterate(self.matrix, rhs, np.zeros(rhs.shape), self.scaling, None, target)
         return len(list(islice(steps, _TRIAL_STEPS))) == _TRIAL_STEPS

@@ -1,6 +1,7 @@
 """The block tridiagonal inverse of a long, thin core."""
 
 import numpy as np
+import pytest
 
 import netreg as nr
 from netreg.linalg import _bands
@@ -46,3 +47,14 @@ def test_a_thin_core_takes_its_fit_and_its_draws_by_bands(monkeypatch):
     assert by_bands[2] and not by_steps[2]
     np.testing.assert_allclose(by_bands[0], by_steps[0], atol=1e-9)
     np.testing.assert_allclose(by_bands[1], by_steps[1], atol=1e-7)
+
+
+@pytest.mark.parametrize(("weight", "is_direct"), [(1.0, True), (1e-13, False)])
+def test_a_link_of_very_little_weight_keeps_a_fit_off_the_bands(weight, is_direct, monkeypatch):
+    monkeypatch.setattr(_bands, "_LONG_CORE", 100)
+    rng = np.random.default_rng(0)
+    origin = rng.integers(1180, size=16_000)
+    df = from_moves(origin, origin + rng.integers(1, 21, len(origin)))
+    crosses = (df["firm"] < 600).groupby(df["worker"]).transform("nunique") > 1
+    res = nr.twfe(AKM, df, weights=np.where(crosses, weight, 1.0)).fit()
+    assert (res._data.layout.absorber.solver.iterative._direct is not None) == is_direct
