@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -83,7 +83,7 @@ def exact_bias(solver: Solver, tracer: Tracer, noise: Noise) -> Bias:
 
 def random_meat(
     inverse: RandomInverse, noise: Noise, batches: range
-) -> tuple[float, Bordered, Callable[[int], Floats]]:
+) -> tuple[float, Bordered, Callable[[int], Bordered]]:
     """The largest leverage, Ω, and a function for each batch's jackknife pseudo-value of Ω."""
     estimate, n = inverse.estimate(batches), len(batches)
     selected, worst = both(
@@ -93,13 +93,16 @@ def random_meat(
     largest = _check(noise, selected)
     narrow: Callable[[], Noise] = partial(noise.varying, selected, worst)
     pooled, varying = both(partial(noise.meat, selected), narrow)
-    centre = pooled.values if varying is noise else varying.on_pattern(selected)
+    centre = pooled if varying is noise else varying.meat(selected)
 
-    def pseudo_value(k: int) -> Floats:
-        values = varying.on_pattern(inverse.selected(estimate.without(k)))
-        values -= centre
-        values *= 1 - n
-        return np.add(values, pooled.values, out=values)
+    def pseudo_value(k: int) -> Bordered:
+        meat = varying.meat(inverse.selected(estimate.without(k)))
+        for own, middle, whole in zip(*(vars(m).values() for m in (meat, centre, pooled))):
+            if own is not None:
+                own -= middle
+                own *= 1 - n
+                own += whole
+        return meat
 
     return largest, pooled, pseudo_value
 
@@ -114,7 +117,7 @@ def random_bias(
 
     Each batch pairs fresh draws for the traces with one jackknife pseudo-value of Ω. Their mean
     is then free of the second-order bias of 1/(1 − P̂), and their spread measures the error from
-    the leverages and from the traces together. The covariates' small part takes the pooled Ω.
+    the leverages and from the traces together.
     """
     inverse = RandomInverse(solver, algorithm)
     traces = tracer(inverse.solve)
@@ -124,17 +127,13 @@ def random_bias(
 
         def one_batch(k: int) -> tuple[Floats, Floats]:
             meat = [pseudo_value(k)]  # to be freed as soon as it is reduced
-            centring = traces.of_centring(meat[0])
-            z, sandwich = inverse.sandwich(meat.pop(), batches[k])
-            return traces.homoskedastic(z), traces.general(sandwich) + centring
+            rest = traces.of_centring(meat[0].values) + traces.of_covariates(meat[0])
+            z, sandwich = inverse.sandwich(meat.pop().values, batches[k])
+            return traces.homoskedastic(z), traces.general(sandwich) + rest
 
-        tasks: list[Callable[[], Any]] = [partial(one_batch, k) for k in range(len(batches))]
-        tasks.append(partial(traces.of_covariates, pooled))
-        *found, border = parallel_map(
-            lambda task: task(), tasks, "Traces", algorithm.executor.threads
-        )
+        found = parallel_map(one_batch, range(len(batches)), "Traces", algorithm.executor.threads)
         homoskedastic, leave_out = map(np.array, zip(*found))
-        return Bias(homoskedastic, leave_out + border, max_leverage, pooled)
+        return Bias(homoskedastic, leave_out, max_leverage, pooled)
 
     return run
 

@@ -144,10 +144,6 @@ class ClusterNoise:
         values[self.rows.size :] /= 2
         return values + self.known
 
-    def on_pattern(self, inverse: Floats) -> Floats:
-        """The effects' block of Ω."""
-        return self._assembled(self._left_out(inverse))
-
     def meat(self, inverse: Floats) -> Bordered:
         values = self._assembled(left_out := self._left_out(inverse))
         if self.basis is None:

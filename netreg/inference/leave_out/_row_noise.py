@@ -77,10 +77,6 @@ class RowNoise:
     def _assembled(self, variances: Floats) -> Floats:
         return self.gram.assemble(group_sum(self.cell, variances, len(self.gram.rows)) + self.known)
 
-    def on_pattern(self, inverse: Floats) -> Floats:
-        """The effects' block of Ω."""
-        return self._assembled(self.score / (1 - self.leverages(inverse)))
-
     def meat(self, inverse: Floats) -> Bordered:
         variances = self.score / (1 - self.leverages(inverse))
         rows, values = self.gram.rows, self._assembled(variances)
