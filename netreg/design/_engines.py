@@ -17,7 +17,9 @@ from netreg.design._factor_code import identifier, parse_code
 from netreg.design._factor_values import FactorValue
 from netreg.design._traits import ColumnTraits
 
-_FILTERS = threading.RLock()  # the warning filters are shared by all threads
+# Held while an engine works. All threads share the warning filters, and in some versions of
+# Python 3.11 and 3.12 they share a counter of the parser, which raises SystemError if two use it.
+ENGINE_LOCK = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,11 @@ class TermList:
 
 @lru_cache(maxsize=256)
 def read_terms(text: str, engine: str) -> TermList:
+    with ENGINE_LOCK:
+        return _read_terms(text, engine)
+
+
+def _read_terms(text: str, engine: str) -> TermList:
     if engine == "patsy":
         import patsy
 
@@ -89,7 +96,7 @@ def _by_formulaic(terms: TermList, factors: Mapping[str, FactorValue], n: int) -
         for term in terms.terms
     ]
     formula = formulaic.SimpleFormula(looked_up, _ordering="none")
-    with _FILTERS, warnings.catch_warnings():
+    with ENGINE_LOCK, warnings.catch_warnings():
         warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
         matrix = formula.get_model_matrix(
             pd.DataFrame(index=pd.RangeIndex(n)), context=context, na_action="ignore"

@@ -14,6 +14,7 @@ from pandas.api import types
 from netreg._errors import InputError, NetregError, count, warn
 from netreg._types import Bools
 from netreg.design._columns import FormulaColumn, check_bare_covariate
+from netreg.design._engines import ENGINE_LOCK
 from netreg.design._factor_code import (
     SHIFTS,
     Exposure,
@@ -126,7 +127,7 @@ class FactorReader:
         for name in {called(node) for node in ast.walk(tree)} & set(self._functions):
             if not callable(names[name]) and name not in variables(tree):
                 names[name] = self._functions[name]  # a variable that happens to be called `scale`
-        with np.errstate(all="ignore"):
+        with ENGINE_LOCK, np.errstate(all="ignore"):
             return stateful_eval(ast.unparse(tree), names, None, self.states, None)
 
     def _shift(self, call: ast.Call) -> ast.Name:

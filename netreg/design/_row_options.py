@@ -10,6 +10,7 @@ from netreg._errors import InputError, count
 from netreg._memory import require_memory
 from netreg._types import Bools
 from netreg.design._coded_rows import CodedRows
+from netreg.design._engines import ENGINE_LOCK
 from netreg.design._formula import names_in
 from netreg.design._table import Copies, Scope, UserTable
 from netreg.design._values import first_label, to_floats
@@ -20,7 +21,9 @@ def _condition(table: UserTable, text: str) -> Any:
     """False where a column that it names is missing."""
     columns = pd.DataFrame({name: table.column(name) for name in names_in(text) if table.has(name)})
     try:
-        return columns.eval(text, engine="python", local_dict={}) & columns.notna().all(axis=1)
+        with ENGINE_LOCK:
+            chosen = columns.eval(text, engine="python", local_dict={})
+        return chosen & columns.notna().all(axis=1)
     except Exception as error:
         raise InputError(f"subset={text!r} is not a condition on the columns: {error}.") from None
 
