@@ -23,6 +23,7 @@ from netreg.linalg._lanes import (
     times,
 )
 from netreg.linalg._pattern import Adjacency, Pattern
+from netreg.linalg._recycling import empty
 from netreg.linalg._threads import parallel_map, spans
 
 _WORK_PER_CHUNK, _ROWS_PER_CHUNK = 4_000_000, 50_000
@@ -126,7 +127,7 @@ def _add_mixed(
 def empty_block(shape: tuple[int, ...], dtype: DTypeLike = float) -> Floats:
     """An array that starts on a cache line, so that a row of `WIDTH` spans as few as it can."""
     size = math.prod(shape)
-    buffer = np.empty(size + 16, dtype)
+    buffer = empty(size + 16, dtype)
     start = -buffer.ctypes.data % 64 // buffer.itemsize
     return buffer[start : start + size].reshape(shape)
 

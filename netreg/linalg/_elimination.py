@@ -13,6 +13,7 @@ from netreg.linalg._gram import SparseRows
 from netreg.linalg._grouping import group_sum, take
 from netreg.linalg._ordering import Plan
 from netreg.linalg._pattern import Pattern
+from netreg.linalg._recycling import zeros
 from netreg.linalg._threads import parallel_map, spans
 
 # A pivot this small, against its column's original diagonal, marks a dependent column.
@@ -67,7 +68,7 @@ class Elimination:
         self.core = System(core, values, scale[k:].copy(), signs)
 
     def _blank(self) -> Floats:
-        return np.zeros(len(self.plan.order) + len(self.plan.indices))
+        return zeros(len(self.plan.order) + len(self.plan.indices))
 
     def _spread(self, values: Floats) -> Floats:
         return group_sum(self.plan.place, values, len(self.plan.order) + len(self.plan.indices))

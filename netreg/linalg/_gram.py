@@ -12,6 +12,7 @@ from netreg.linalg._grouping import as_codes, as_floats, combine
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import AHEAD, prefetch
 from netreg.linalg._pattern import Pattern
+from netreg.linalg._recycling import empty, zeros
 
 
 @kernel
@@ -49,12 +50,12 @@ class SparseRows:
         return len(self.columns)
 
     def dot(self, coefs: Floats) -> Floats:
-        out = np.empty(len(self))
+        out = empty(len(self))
         _gather(self.columns, self.values, as_floats(coefs), out)
         return out
 
     def transposed_dot(self, vector: Floats) -> Floats:
-        out = np.zeros(self.size)
+        out = zeros(self.size)
         _scatter(self.columns, self.values, as_floats(vector), out)
         return out
 

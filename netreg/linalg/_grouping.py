@@ -5,6 +5,7 @@ import numpy as np
 from netreg._types import Floats, Ints
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import AHEAD, prefetch
+from netreg.linalg._recycling import empty, zeros
 
 
 @kernel
@@ -80,7 +81,7 @@ def _take(values: Floats, codes: Ints, out: Floats) -> None:
 
 def take(values: np.ndarray, codes: Ints, spare: np.ndarray | None = None) -> np.ndarray:
     """``values[codes]``, without numpy's 64-bit copy of the codes. It overwrites any `spare`."""
-    out = np.empty(len(codes), values.dtype) if spare is None else spare[: len(codes)]
+    out = empty(len(codes), values.dtype) if spare is None else spare[: len(codes)]
     _take(values, codes, out)
     return out
 
@@ -104,7 +105,7 @@ def group_sum(codes: Ints, values: Floats | None, size: int) -> Floats:
     """Sum `values` (ones, if None) within each code, without bincount's 64-bit copy."""
     if values is None:
         return group_count(codes, size).astype(float)
-    out = np.zeros(size)
+    out = zeros(size)
     _add_at(as_codes(codes), as_floats(values), out)
     return out
 

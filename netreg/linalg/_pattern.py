@@ -10,6 +10,7 @@ from netreg._types import Floats, Ints
 from netreg.linalg._grouping import as_codes, as_floats, group_count, offsets, take
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import AHEAD, prefetch
+from netreg.linalg._recycling import empty
 
 
 @kernel
@@ -79,7 +80,7 @@ class Pattern:
         )
 
     def multiply(self, values: Floats, x: Floats) -> Floats:
-        image = values[: self.size] * x
+        image = np.multiply(values[: self.size], x, out=empty(self.size))
         _add_off_diagonal(self.rows, self.cols, values[self.size :], as_floats(x), image)
         return image
 

@@ -13,6 +13,7 @@ from netreg.inference.leave_out._forms import Bordered
 from netreg.inference.leave_out._row_noise import RowNoise
 from netreg.linalg._leverage import SATURATED
 from netreg.linalg._projection import Algorithm, RandomInverse
+from netreg.linalg._recycling import recycling
 from netreg.linalg._solver import Solver
 from netreg.linalg._threads import both, parallel_map
 
@@ -131,7 +132,9 @@ def random_bias(
             z, sandwich = inverse.sandwich(meat.pop().values, batches[k])
             return traces.homoskedastic(z), traces.general(sandwich) + rest
 
-        found = parallel_map(one_batch, range(len(batches)), "Traces", algorithm.executor.threads)
+        with recycling:
+            threads = algorithm.executor.threads
+            found = parallel_map(one_batch, range(len(batches)), "Traces", threads)
         homoskedastic, leave_out = map(np.array, zip(*found))
         return Bias(homoskedastic, leave_out, max_leverage, pooled)
 

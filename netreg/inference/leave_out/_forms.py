@@ -12,6 +12,7 @@ from netreg.linalg._pattern import Pattern, dot
 from netreg.linalg._threads import parallel_map, spans
 
 _ROWS_IN_CACHE = 4096
+_BORDER_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -132,23 +133,23 @@ class Traces:
     """tr(A V[β̂]) for each of several forms, from entries of Z and ZΩZ on the pattern.
 
     The centring in A and the covariates are of low rank, and take a few solves, done here once.
+    For covariates that move the parameters by U, `borders` has the effects' rows of ZAU, and U'AU.
     """
 
     def __init__(
         self,
         pattern: Pattern,
         forms: Sequence[QuadraticForm],
-        solve: Callable[[Floats], Floats],
+        solve: Callable[..., Floats],
         border: Border | None,
         threads: int | None = 1,
     ) -> None:
-        self._pattern = pattern
-        self._forms, self._solve = forms, solve
+        self._pattern, self._forms = pattern, forms
         ends = [end for form in forms for end in (form.left, form.right)]
         first = [next(k for k, other in enumerate(ends) if other.equals(end)) for end in ends]
 
-        def solved(rhs: Floats) -> Floats:
-            return np.asfortranarray(solve(rhs)) if rhs.any() else rhs
+        def solved(rhs: Floats, *tolerance: float) -> Floats:
+            return np.asfortranarray(solve(rhs, *tolerance)) if rhs.any() else rhs
 
         def of_border(form: QuadraticForm) -> tuple[Floats, Floats]:
             # An error δ in the covariates' coefficients moves the effects by −loadings δ.
@@ -160,7 +161,7 @@ class Traces:
                 moved += cross
                 both = np.einsum("ij,ik->jk", cross, loadings)
                 inner += corner - both - both.T
-            return moved, inner
+            return solved(moved, _BORDER_TOLERANCE), inner
 
         distinct = sorted(set(first))
         found = dict(
@@ -204,10 +205,9 @@ class Traces:
     def of_covariates(self, meat: Bordered) -> Floats | float:
         if meat.cross is None or meat.corner is None:
             return 0.0
-        solved = self._solve(meat.cross)
         return np.array(
             [
-                2 * np.einsum("ij,ij->", moved, solved) + np.sum(inner * meat.corner)
-                for moved, inner in self.borders
+                2 * np.einsum("ij,ij->", solved, meat.cross) + np.sum(inner * meat.corner)
+                for solved, inner in self.borders
             ]
         )

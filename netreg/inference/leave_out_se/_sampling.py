@@ -272,9 +272,4 @@ class Sampling:
         blocks = system.sandwich(form.values.full())
         blocks -= system.paired(*(system.design @ centre[:, None] for centre in traces.centres[0]))
         multiply = form.operator(system.solver.pattern)
-        return bordered_matrix(
-            system,
-            multiply,
-            blocks,
-            *((system.solve(moved), inner) for moved, inner in traces.borders),
-        )
+        return bordered_matrix(system, multiply, blocks, *traces.borders)

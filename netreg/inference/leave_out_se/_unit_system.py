@@ -56,12 +56,12 @@ class UnitSystem:
         self._probes: dict[int, tuple[Floats, Floats]] = {}
         self._reader, self.hat = noise.reader, noise.hat(selected)
 
-    def solve(self, rhs: Floats) -> Floats:
+    def solve(self, rhs: Floats, tolerance: float = _TOLERANCE) -> Floats:
         """Z @ rhs, for the Z of `sandwich`."""
         return (
             self.solver.exact().solve(rhs)
             if self._random is None
-            else self._random.solve(rhs, _TOLERANCE)
+            else self._random.solve(rhs, tolerance)
         )
 
     @cached_property
