@@ -1,7 +1,7 @@
 """The core as a dense matrix: its inverse, and selected entries of sandwiches."""
 
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -41,6 +41,10 @@ def _sweep(matrix: Floats, scale: Floats, tolerance: float) -> int:
     returns to Python after each panel, where a progress bar can move and Ctrl-C can land.
     """
     rank, panels = 0, spans(len(matrix), _PANEL)
+    if len(panels) == 1:  # which has nothing to update
+        root = _inverse_root(matrix, scale, tolerance)
+        matrix[:] = root @ root.T
+        return root.shape[1]
     for k in track(panels, "Inverting the core"):
         root = _inverse_root(matrix[k, k], scale[k], tolerance)
         rank += root.shape[1]
@@ -84,15 +88,19 @@ class DenseCore:
         if system.signs is not None:
             scale, tolerance = system.diagonal.copy(), 0.0
             scale[_grounds(system)] = 0
-        with one_blas_thread if n <= _SMALL else nullcontext():
+        with self._threads():
             self.rank = _sweep(matrix, scale, tolerance)
         self._inverse = matrix
         self._kept: dict[int, Floats] = {}
 
+    def _threads(self) -> AbstractContextManager[None]:
+        return one_blas_thread if self.pattern.size <= _SMALL else nullcontext()
+
     def solve(self, rhs: Floats) -> Floats:
-        if len(rhs) and rhs.shape[1:] == (1,):  # reads half of the matrix
-            return np.asarray(blas.dsymv(1.0, self._inverse, rhs[:, 0]))[:, None]
-        return self._inverse @ rhs
+        with self._threads():
+            if len(rhs) and rhs.shape[1:] == (1,):  # reads half of the matrix
+                return np.asarray(blas.dsymv(1.0, self._inverse, rhs[:, 0]))[:, None]
+            return self._inverse @ rhs
 
     def inverse(self) -> Floats:
         selected = self._inverse[self.pattern.cols, self.pattern.rows]

@@ -13,7 +13,6 @@ from netreg.inference.leave_out_se._form_variance import Limit, Spectrum
 from netreg.inference.leave_out_se._sampling import Sampling
 from netreg.inference.leave_out_se._unit_system import FormMatrix, Outcome
 from netreg.inference.leave_out_se._variance_model import Variances
-from netreg.linalg._threads import parallel_map
 
 # The share of the variance, and the curvature, beyond which errors are a quarter too large.
 _MOSTLY_NOISE, _CURVED = 0.15, 2.0
@@ -94,7 +93,7 @@ class FormInference:
         """Run a task for each row at once, if that pays, after what the `forms` share."""
         if forms and self.sampling.system.suits_threads:
             _ = self.sampling.noise, [self.spectrum(row).matrix.correction for row in forms]
-            parallel_map(task, rows)
+            self.sampling.system.side_by_side(task, rows)
 
     def _announced(self, orders: dict[str, int]) -> dict[str, Limit]:
         """With a warning for each figure that is not the usual one."""
@@ -115,7 +114,8 @@ class FormInference:
     def standard_errors(self) -> pd.Series:
         limits = self._announced(dict.fromkeys(self.rows, 0))
         errors = {row: np.nan if at.is_degenerate else at.error for row, at in limits.items()}
-        if rows := [row for row in self.forms if self._is_far_from_normal(row)]:
+        self._find_weak_directions(noisy := list(filter(self._is_mostly_noise, self.forms)))
+        if rows := list(filter(self._is_far_from_normal, noisy)):
             warn(
                 f"{', '.join(rows)}: the noise lies mostly in one direction, as at a bottleneck, "
                 "so the estimate is far from normal and its error can be a third too large. Report "
@@ -123,13 +123,15 @@ class FormInference:
             )
         return pd.Series(errors, name="bse")
 
-    def _is_far_from_normal(self, row: str) -> bool:
+    def _is_mostly_noise(self, row: str) -> bool:
         limit = self.limit(row, 0)
-        if (
-            row.endswith(f"{CONTROLS})")
-            or not limit.quadratic > _MOSTLY_NOISE * limit.covariance[-1, -1] > 0
-        ):
-            return False
+        is_noisy = limit.quadratic > _MOSTLY_NOISE * limit.covariance[-1, -1] > 0
+        return is_noisy and not row.endswith(f"{CONTROLS})")
+
+    def _find_weak_directions(self, forms: list[str]) -> None:
+        self._side_by_side(lambda row: self.spectrum(row).weak_directions(), forms, forms)
+
+    def _is_far_from_normal(self, row: str) -> bool:
         spectrum = self.spectrum(row)
         return (
             spectrum.weak_directions() > 0
@@ -146,9 +148,7 @@ class FormInference:
     def bounds(self, alpha: float, q: int | str) -> pd.DataFrame:
         orders = dict.fromkeys(self.rows, 0)
         if q == "auto":
-            self._side_by_side(
-                lambda row: self.spectrum(row).weak_directions(), self.forms, self.forms
-            )
+            self._find_weak_directions(self.forms)
         for row in self.forms:
             orders[row] = self.spectrum(row).weak_directions() if q == "auto" else int(q)
         limits = self._announced(orders)

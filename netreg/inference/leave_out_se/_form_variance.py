@@ -18,6 +18,8 @@ WEAK_SHARE = 0.1
 # One with that share lifts the largest of 16 probes above this multiple of their mean, but for a
 # chance of under one in a thousand.
 _STANDS_OUT, _MAX_TURNS = 1.15, 8
+# After one turn, two and more, the probes have surely found this much of such a direction.
+_REACHED = 0.0, 0.4, 0.7
 
 
 class UnitNoise(Protocol):
@@ -146,8 +148,7 @@ class Spectrum:
             values, turn = np.linalg.eigh(basis.inner(image))
             order = np.argsort(-np.abs(values))
             values, turn = values[order], turn[:, order]
-            # Two turns all but reach a direction that has the weak share.
-            if turns and values[0] ** 2 < 0.4 * WEAK_SHARE * total:
+            if values[0] ** 2 < _REACHED[min(turns, 2)] * WEAK_SHARE * total:
                 return 0
             if np.all(
                 np.abs(values - before)[values**2 > 0.2 * values[0] ** 2][:3]

@@ -1,7 +1,8 @@
 """A leave-out problem in weighted units, where the estimator is y'Cy (KSS, equation 8)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +18,10 @@ from netreg.linalg._leverage import SATURATED
 from netreg.linalg._projection import Algorithm, RandomInverse
 from netreg.linalg._signs import random_signs
 from netreg.linalg._solver import Solver
-from netreg.linalg._threads import parallel_map, spans
+from netreg.linalg._threads import one_blas_thread, parallel_map, spans
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 # Up to this many units, sums over all pairs of them are exact. Beyond, they take random probes.
 EXACT_UNITS = 3_000
@@ -25,7 +29,7 @@ PROBE_BATCHES = 8
 _EXACT_WIDTH = 8 * WIDTH
 _SMALL_CORE = 2_000
 _TOLERANCE = 1e-8
-_THREADED = 50_000, 1_000_000
+_THREADED = 10_000, 1_000_000
 
 
 @dataclass(frozen=True)
@@ -141,19 +145,35 @@ class UnitSystem:
             out += self.basis @ (self.basis.T @ x)
         return np.subtract(x, out, out=out)
 
+    def projected(self, x: Floats) -> tuple[Floats, Floats]:
+        """ZX'x and (I − P)x."""
+        solved = self.solve(self.sums(x))
+        return solved, self.residuals(x, solved)
+
     def outcome(self, values: Floats, constant: Floats) -> Outcome:
         return Outcome(values, constant, self.residuals(values[:, None])[:, 0])
 
     @property
+    def _has_small_inverse(self) -> bool:
+        return self._random is None and self.solver.fringe.core.pattern.size <= _SMALL_CORE
+
+    @property
     def has_cheap_sandwiches(self) -> bool:
         """Whether units stand alone, with no covariates, on an exact inverse of a small core."""
-        is_plain = len(self.hat) == self.n and self.basis.shape[1] == 0 and self._random is None
-        return is_plain and self.solver.fringe.core.pattern.size <= _SMALL_CORE
+        return len(self.hat) == self.n and self.basis.shape[1] == 0 and self._has_small_inverse
 
     @property
     def suits_threads(self) -> bool:
         """Whether solves are each on one core, and several blocks of units fit in memory."""
-        return self._random is not None and _THREADED[0] <= self.n <= _THREADED[1]
+        is_on_one_core = self._random is not None or self._has_small_inverse
+        return is_on_one_core and _THREADED[0] <= self.n <= _THREADED[1]
+
+    def side_by_side(self, task: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        """Tasks that solve, on all cores if that pays."""
+        if not self.suits_threads:
+            return list(map(task, items))
+        with one_blas_thread:
+            return parallel_map(task, items)
 
     @property
     def sums_exactly(self) -> bool:
@@ -218,9 +238,14 @@ class FormMatrix:
         return np.add(out, rest, out=out) if isinstance(rest, np.ndarray) else out
 
     def __matmul__(self, x: Floats) -> Floats:
+        return self.times(x)
+
+    def times(self, x: Floats, known: tuple[Floats, Floats] | None = None) -> Floats:
+        """Cx. `known` is what `UnitSystem.projected` gives for x, if that is at hand."""
         system, (half, transposed) = self.system, self._halves
-        solved = system.solve(system.sums(x))
-        out = product(half, system.residuals(x, solved))
+        solved, resid = known or system.projected(x)
+        out = product(half, resid)
+        del resid
         rhs, rest = self.plugin_product(x, solved)
         if isinstance(rest, np.ndarray):
             out -= rest

@@ -27,14 +27,13 @@ from netreg.linalg._blocks import compact_matrix, product, row_squares
 from netreg.linalg._conjugate_gradients import column_products
 from netreg.linalg._grouping import group_mean, group_sum
 from netreg.linalg._signs import random_signs
-from netreg.linalg._threads import parallel_map
 
 _UNITS_PER_KNOT, _MAX_KNOTS = 100, 4
 # The weight of the pooled variance in the fitted one, in observations for each parameter.
 _PRIOR = 2.0
 # Random probes go on until they add this share of error to a variance; the second on large samples.
 _PROBE_ERROR, _ROUGH_ERROR, _LARGE = 0.015, 0.04, 200_000
-_MAX_BATCHES = 64
+_MAX_BATCHES, _KEPT_VALUES = 64, 1_000_000
 # The model falls short this far below its range of log sizes, if small levels are so much noisier.
 _FAR, _STEEP = 0.5, 1.3
 # Stayers get match effects, and those are said to be sure, at these many standard errors.
@@ -116,6 +115,11 @@ class Variances:
         """By unit, the variance of the match effect that its worker's effect absorbs."""
         return self.tau[self.facts.job] * self.facts.absorbed * self.stayers
 
+    @cached_property
+    def _projected(self) -> dict[int, tuple[Floats, Floats]]:
+        """By batch, the work on the probes of `quadratic` that is the same for every form."""
+        return {}
+
     def quadratic(self, matrix: FormMatrix, plugin: float) -> float:
         """2 tr(CΣCΣ), to a small share of the variance that it leaves of `plugin`."""
         system, shared = self.system, np.flatnonzero(self.tau)
@@ -129,7 +133,11 @@ class Variances:
         for done, probe in enumerate(system.probes(system.n + loads.shape[1], _MAX_BATCHES), 1):
             errors = probe[: system.n]
             errors *= root[:, None]
-            image = matrix @ (errors + loads @ probe[system.n :] if loads.nnz else errors)
+            if loads.nnz:
+                errors = errors + loads @ probe[system.n :]
+            if done * errors.size <= _KEPT_VALUES and done not in self._projected:
+                self._projected[done] = system.projected(errors)
+            image = matrix.times(errors, self._projected.get(done))
             squares = column_products(image, image, root**2)
             if loads.nnz:
                 squares += ((loads.T @ image) ** 2).sum(axis=0)
@@ -233,9 +241,7 @@ class VarianceDesign:
                     jobs += found[1] @ (probe.T @ features)
                     continue
                 task = partial(self._squares_under, source, probe)
-                columns = parallel_map(
-                    task, list(features.T), threads=None if system.suits_threads else 1
-                )
+                columns = system.side_by_side(task, list(features.T))
                 own += np.column_stack([found[0] for found in columns])
                 jobs += np.column_stack([found[1] for found in columns])
             moments.append(self._moments((own, jobs)))
@@ -248,8 +254,11 @@ class VarianceDesign:
         diagonals = np.zeros((system.n, self._of_sigma.shape[1]))
         diagonals[self._at] = self._of_sigma
         squares = np.hstack([diagonals, self._of_tau[facts.job] * facts.weight[:, None]])
-        for g in squares.T:
+
+        def project(g: Floats) -> None:
             g[unit] = g[unit] * (1 - 2 * system.hat) + system.sandwich(system.meat(g[unit]))
+
+        system.side_by_side(project, list(squares.T))
         squares *= system.standardize.diagonal()[:, None] ** 2
         jobs = self._loads.power(2).T @ squares
         return self._moments((squares[self._at], jobs)), self._by_level(jobs)
