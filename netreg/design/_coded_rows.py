@@ -15,6 +15,7 @@ from netreg.design._sample import Sample, narrow
 from netreg.design._terms import Term
 from netreg.design._traits import ColumnTraits
 from netreg.linalg._grouping import group_order, take
+from netreg.linalg._threads import LONG, both
 
 
 @dataclass(frozen=True)
@@ -140,15 +141,15 @@ class CodedRows:
         if sample.nobs == self.nobs:
             return self
         keep = sample.mask[self.sample.mask]
-        exog = np.empty((sample.nobs, self.exog.shape[1]), order="F")
-        for j in range(exog.shape[1]):
-            exog[:, j] = self.exog[:, j][keep]
-        return replace(
-            self,
-            endog=self.endog[keep],
-            exog=exog,
-            terms=tuple(term.take(keep) for term in self.terms),
-            weights=None if self.weights is None else self.weights[keep],
-            time=None if self.time is None else self.time[keep],
-            sample=sample,
+
+        def values() -> dict[str, Any]:
+            exog = np.empty((sample.nobs, self.exog.shape[1]), order="F")
+            for j in range(exog.shape[1]):
+                exog[:, j] = self.exog[:, j][keep]
+            columns = {"endog": self.endog, "weights": self.weights, "time": self.time}
+            return {"exog": exog} | {k: v[keep] for k, v in columns.items() if v is not None}
+
+        terms, columns = both(
+            lambda: tuple(term.take(keep) for term in self.terms), values, self.nobs > LONG
         )
+        return replace(self, terms=terms, sample=sample, **columns)

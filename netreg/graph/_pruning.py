@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from netreg._memory import require_codes
 from netreg._types import Bools, Floats, Ints
 from netreg.graph._reach import bipartite
 from netreg.linalg._components import connected_components
@@ -86,11 +87,13 @@ def restrict_to_largest(graph: Mobility) -> Mobility:
 
 
 @kernel
-def _mark_cuts(indptr: Ints, indices: Ints, first_root: int, work: Ints, cuts: Bools) -> None:
-    """Tarjan's depth-first search from each node not yet seen, on an explicit stack. `work` starts
-    as four rows of zeros: when each node is seen, the earliest that its subtree reaches but by its
-    own link, and two of scratch. The marks of the roots mean nothing."""
-    seen_at, low, stack, taken = work[0], work[1], work[2], work[3]
+def _mark_cuts(indices: Ints, first_root: int, nodes: Ints, stack: Ints, cuts: Bools) -> None:
+    """Tarjan's depth-first search from each node not yet seen. The marks of the roots mean nothing.
+
+    A row of `nodes` is on one cache line. It has when the node is seen and the earliest that its
+    subtree reaches but by its own link, which start at zero, and the range of its links to come.
+    """
+    seen_at, low, link, end = nodes[:, 0], nodes[:, 1], nodes[:, 2], nodes[:, 3]
     clock = 0
     for root in range(first_root, len(cuts)):
         if seen_at[root]:
@@ -99,9 +102,9 @@ def _mark_cuts(indptr: Ints, indices: Ints, first_root: int, work: Ints, cuts: B
         stack[0], seen_at[root], low[root] = root, clock, clock
         while depth >= 0:
             node = stack[depth]
-            if indptr[node] + taken[node] < indptr[node + 1]:
-                other = indices[indptr[node] + taken[node]]
-                taken[node] += 1
+            if link[node] < end[node]:
+                other = indices[link[node]]
+                link[node] += 1
                 if seen_at[other] == 0:
                     clock += 1
                     depth += 1
@@ -120,9 +123,11 @@ def _mark_cuts(indptr: Ints, indices: Ints, first_root: int, work: Ints, cuts: B
 
 def _search(graph: Mobility) -> tuple[Bools, Ints]:
     adjacency, size = graph.adjacency(), graph.n_movers + graph.n_firms
-    cuts, work = np.zeros(size, bool), np.zeros((4, size), np.int32)
-    _mark_cuts(adjacency.indptr, adjacency.indices, graph.n_movers, work, cuts)
-    return cuts, work
+    require_codes(len(adjacency.indices), "ends of movers' matches")
+    cuts, nodes = np.zeros(size, bool), np.zeros((size, 4), np.int32)
+    nodes[:, 2], nodes[:, 3] = adjacency.indptr[:-1], adjacency.indptr[1:]
+    _mark_cuts(adjacency.indices, graph.n_movers, nodes, np.empty(size, np.int32), cuts)
+    return cuts, nodes[:, :2].T
 
 
 def cutting_movers(graph: Mobility) -> Bools:
@@ -132,7 +137,7 @@ def cutting_movers(graph: Mobility) -> Bools:
 
 def without_bridges(graph: Mobility) -> Mobility:
     """Drop the matches that lie on no cycle."""
-    seen_at, low = _search(graph)[1][:2]
+    seen_at, low = _search(graph)[1]
     firm = graph.firm + graph.n_movers
     later = np.where(seen_at[firm] > seen_at[graph.mover], firm, graph.mover)
     keep = low[later] < seen_at[later]

@@ -84,10 +84,8 @@ class Elimination:
 
     def _forward_rows(self, rows: SparseRows, first: int) -> sparse.csr_array:
         def some(span: slice) -> sparse.csr_array:
-            columns, values = (
-                self.plan.place[rows.columns[span]],
-                rows.values[span if len(rows.values) > 1 else slice(1)],
-            )
+            own = rows.take(span)
+            columns, values = self.plan.place[own.columns], own.values
             parts = _recurrences.forward_rows(*self._triangle, self._ldl, columns, values, first)
             return sparse.csr_array(parts, (len(columns), rows.size - first))
 

@@ -13,6 +13,7 @@ from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import AHEAD, prefetch
 from netreg.linalg._pattern import Pattern
 from netreg.linalg._recycling import empty, zeros
+from netreg.linalg._threads import in_pieces
 
 
 @kernel
@@ -50,8 +51,13 @@ class SparseRows:
         return len(self.columns)
 
     def dot(self, coefs: Floats) -> Floats:
-        out = empty(len(self))
-        _gather(self.columns, self.values, as_floats(coefs), out)
+        out, coefs = empty(len(self)), as_floats(coefs)
+
+        def gather(piece: slice) -> None:
+            rows = self.take(piece)
+            _gather(rows.columns, rows.values, coefs, out[piece])
+
+        in_pieces(gather, len(self))
         return out
 
     def transposed_dot(self, vector: Floats) -> Floats:
@@ -62,7 +68,7 @@ class SparseRows:
     def all_values(self) -> Floats:
         return np.broadcast_to(self.values, self.columns.shape)
 
-    def take(self, rows: Ints) -> "SparseRows":
+    def take(self, rows: Ints | slice) -> "SparseRows":
         values = self.values[rows] if len(self.values) > 1 else self.values
         return SparseRows(self.columns[rows], values, self.size)
 

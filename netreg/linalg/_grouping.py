@@ -6,6 +6,7 @@ from netreg._types import Floats, Ints
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import AHEAD, prefetch
 from netreg.linalg._recycling import empty, zeros
+from netreg.linalg._threads import in_pieces
 
 
 @kernel
@@ -82,7 +83,7 @@ def _take(values: Floats, codes: Ints, out: Floats) -> None:
 def take(values: np.ndarray, codes: Ints, spare: np.ndarray | None = None) -> np.ndarray:
     """``values[codes]``, without numpy's 64-bit copy of the codes. It overwrites any `spare`."""
     out = empty(len(codes), values.dtype) if spare is None else spare[: len(codes)]
-    _take(values, codes, out)
+    in_pieces(lambda piece: _take(values, codes[piece], out[piece]), len(codes))
     return out
 
 

@@ -10,6 +10,7 @@ from netreg.linalg._grouping import as_codes, group_count, group_order, offsets
 from netreg.linalg._jit import inlined, kernel
 from netreg.linalg._lanes import AHEAD, prefetch
 from netreg.linalg._pattern import Pattern
+from netreg.linalg._threads import in_pieces
 
 _THINNING_DEGREE = 64
 
@@ -98,7 +99,7 @@ def _place(indptr: Ints, indices: Ints, rank: Ints, rows: Ints, cols: Ints, out:
         a, b = np.int64(rank[rows[e]]), np.int64(rank[cols[e]])
         if a > b:
             a, b = b, a
-        out[n + e] = n + find_in_row(indices, indptr[a], indptr[a + 1], b)
+        out[e] = n + find_in_row(indices, indptr[a], indptr[a + 1], b)
 
 
 @dataclass(frozen=True)
@@ -235,14 +236,23 @@ def _fill(
     _sort_rows(indptr, indices)
     place = np.empty(pattern.n_values, np.int32)
     place[:n] = rank
-    _place(indptr, indices, rank, pattern.rows, pattern.cols, place)
+    in_pieces(
+        lambda at: _place(indptr, indices, rank, pattern.rows[at], pattern.cols[at], place[n:][at]),
+        len(pattern.rows),
+    )
     core_cols = as_codes(indices[indptr[n_pivots] :] - n_pivots)
     return Plan(order, n_pivots, indptr, indices, place, Pattern(len(core), core_rows, core_cols))
 
 
 def _sort_rows(indptr: Ints, indices: Ints) -> None:
     n = len(indptr) - 1
-    parts = (np.zeros(len(indices), np.int8), indices, as_codes(indptr))
-    rows = sparse.csr_array(parts, shape=(n, n))
-    rows.sort_indices()
-    indices[:] = rows.indices
+
+    def sort(piece: slice) -> None:
+        starts = indptr[piece.start : piece.stop + 1]
+        own = indices[starts[0] : starts[-1]]
+        parts = (np.zeros(len(own), np.int8), own, as_codes(starts - starts[0]))
+        rows = sparse.csr_array(parts, shape=(len(starts) - 1, n))
+        rows.sort_indices()
+        own[:] = rows.indices
+
+    in_pieces(sort, n)

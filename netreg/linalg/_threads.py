@@ -18,6 +18,9 @@ from netreg._progress import track
 T = TypeVar("T")
 R = TypeVar("R")
 
+# The length from which a light pass over a vector waits for memory, and gains from more cores.
+LONG = 3_000_000
+
 _worker = threading.local()
 
 
@@ -74,6 +77,11 @@ def parallel_map(
 def spans(length: int, step: int) -> list[slice]:
     """Cut ``range(length)`` into slices of at most `step`."""
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def in_pieces(task: Callable[[slice], object], length: int) -> None:
+    """Run a light task over ``range(length)``, on all cores if that is far beyond the cache."""
+    parallel_map(task, spans(length, LONG))
 
 
 def both(first: Callable[[], T], second: Callable[[], R], at_once: bool = True) -> tuple[T, R]:
