@@ -4,11 +4,11 @@ References are to Jochmans and Weidner (2019). Variances are in units of the err
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from netreg._caching import cached_property
 from netreg._memory import require_memory
 from netreg._types import Floats, Ints
 from netreg.linalg._grouping import group_count, group_sum

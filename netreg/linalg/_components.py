@@ -5,12 +5,14 @@ import numpy as np
 from netreg._types import Ints
 from netreg.linalg._grouping import as_codes
 from netreg.linalg._jit import kernel
+from netreg.linalg._lanes import AHEAD, prefetch
 
 
 @kernel
 def _label(first: Ints, second: Ints, parent: Ints) -> int:
     for e in range(len(first)):
         a, b = first[e], second[e]
+        prefetch(parent, second[min(e + AHEAD, len(first) - 1)])
         while parent[a] != parent[b]:  # Rem's algorithm, with splicing
             if parent[a] < parent[b]:
                 a, b = b, a

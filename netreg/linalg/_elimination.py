@@ -1,7 +1,7 @@
 """A partial LDL' factorization: the fringe is eliminated, and a core is left to someone else."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -38,6 +38,16 @@ class System:
     @property
     def diagonal(self) -> Floats:
         return self.values[: self.pattern.size]
+
+    def without_zeros(self) -> "System":
+        """With a third effect, the entries that stayers bring cancel when they are eliminated."""
+        whole, n = self.pattern, self.pattern.size
+        if (used := self.values[n:] != 0).all():
+            return self
+        pattern = Pattern(n, whole.rows[used], whole.cols[used])
+        return replace(
+            self, pattern=pattern, values=np.append(self.diagonal, self.values[n:][used])
+        )
 
 
 class Elimination:

@@ -18,6 +18,7 @@ from netreg.linalg._conjugate_gradients import column_products, iterate
 from netreg.linalg._elimination import DEPENDENT, System
 from netreg.linalg._grouping import group_sum
 from netreg.linalg._lanes import WIDTH
+from netreg.linalg._pattern import Adjacency
 from netreg.linalg._single_precision import SinglePrecision
 
 TIGHT = 1e-11
@@ -30,6 +31,7 @@ _TRIAL_STEPS, _TRIAL_GAIN = 25, 2e-3
 _DIRECT_ERROR = 1e-7
 # From this many entries on, a block is solved for in single precision as far as that goes.
 _LARGE_CORE = 100_000
+_REBUILT = ("matrix", "adjacency", "_single")
 # A residual diverges if it grows by this factor, or does not improve for so many further steps.
 _REBOUND, _PATIENCE = 1e3, 50
 
@@ -56,17 +58,22 @@ class IterativeCore:
 
     def __getstate__(self) -> dict[str, object]:
         # A cluster holds several copies of a pickle, and most of this one would be the matrix.
-        return {
-            name: value for name, value in vars(self).items() if name not in ("matrix", "_single")
-        }
+        return {name: value for name, value in vars(self).items() if name not in _REBUILT}
 
     @cached_property
     def matrix(self) -> BlockMatrix:
-        return BlockMatrix.of(self.system.pattern.adjacency(), self.system.values)
+        system = self.system.without_zeros()
+        return BlockMatrix.of(system.pattern.adjacency(), system.values)
+
+    @cached_property
+    def adjacency(self) -> Adjacency:
+        """Of the whole pattern."""
+        pattern, lean = self.system.pattern, self.matrix.adjacency
+        return lean if len(lean.source) == 2 * len(pattern.rows) else pattern.adjacency()
 
     @cached_property
     def _single(self) -> SinglePrecision:
-        return SinglePrecision(self.system, self.scaling)
+        return SinglePrecision(self.system.without_zeros(), self.scaling)
 
     def _trial(self) -> Floats:
         noise = np.random.default_rng(0).standard_normal((len(self.scaling), 1))

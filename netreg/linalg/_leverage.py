@@ -21,8 +21,9 @@ def solved_entries(rows: SparseRows, left: Ints, right: Ints, inverse: RandomInv
     if len(left) == 0:
         return np.empty(0)
     solver, (targets, target) = inverse.solver, np.unique(right, return_inverse=True)
-    (near, core), (other_near, other_core) = (
-        solver.fringe.split(rows.take(at)) for at in (sources, targets)
+    near, core = split = solver.fringe.split(rows.take(sources))
+    other_near, other_core = (
+        split if np.array_equal(sources, targets) else solver.fringe.split(rows.take(targets))
     )
     out = (near[source] * other_near[target]).sum(axis=1)
     # An inverse is the cheaper way to many. The error of x'Zx is the square of a solve's.

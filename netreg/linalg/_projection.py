@@ -149,7 +149,7 @@ class CoreDraws:
         u, inverse = self._draw(self._algorithm.rng(1, batch))
         # ZGZ = cZ + Z(G − cS)Z, and the estimate of Z is the more precise of the two.
         c = dot(meat[: pattern.size], core.scaling) / max(pattern.size, 1)
-        rest = BlockMatrix.of(core.matrix.adjacency, meat - c * core.system.values)
+        rest = BlockMatrix.of(core.adjacency, meat - c * core.system.values)
         rhs = core.consistent(rest @ u)
         result = c * inverse
         if self._slow is not None:

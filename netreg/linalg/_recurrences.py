@@ -30,7 +30,7 @@ def factor(
     Unless it is empty, `pairs` gets the position of the entry between each two neighbours of each
     pivot in turn.
     """
-    n, k = len(indptr) - 1, 0
+    n, k, last = len(indptr) - 1, 0, len(indices) - 1
     for p in range(n_pivots):
         start, stop = indptr[p], indptr[p + 1]
         pivot = values[p]
@@ -42,6 +42,9 @@ def factor(
         values[p] = inverse
         for i in range(start, stop):
             a, multiplier = indices[i], values[n + i] * inverse
+            far, near = indices[min(i + AHEAD, last)], indices[min(i + AHEAD // 2, last)]
+            prefetch(values, far), prefetch(indptr, far)
+            prefetch(indices, indptr[near]), prefetch(values, n + indptr[near])
             values[a] -= multiplier * values[n + i]
             at = indptr[a]
             for j in range(i + 1, stop):
@@ -133,7 +136,7 @@ def takahashi(
 
 @kernel
 def forward(indptr: Ints, indices: Ints, n_pivots: int, ldl: Floats, x: Floats) -> None:
-    n = len(indptr) - 1
+    n, flat = len(indptr) - 1, x.reshape(-1)
     for p in range(n_pivots):
         if x.shape[1] == WIDTH:
             lanes = load(x, p)
@@ -143,13 +146,14 @@ def forward(indptr: Ints, indices: Ints, n_pivots: int, ldl: Floats, x: Floats) 
             continue
         for i in range(indptr[p], indptr[p + 1]):
             a, multiplier = indices[i], ldl[n + i]
+            prefetch(flat, indices[min(i + AHEAD, len(indices) - 1)] * x.shape[1])
             for k in range(x.shape[1]):
                 x[a, k] -= multiplier * x[p, k]
 
 
 @kernel
 def backward(indptr: Ints, indices: Ints, n_pivots: int, ldl: Floats, x: Floats) -> None:
-    n = len(indptr) - 1
+    n, flat = len(indptr) - 1, x.reshape(-1)
     for p in range(n_pivots - 1, -1, -1):
         if x.shape[1] == WIDTH:
             lanes = multiply_add(spread(ldl[p]), load(x, p), spread(0.0))
@@ -162,6 +166,7 @@ def backward(indptr: Ints, indices: Ints, n_pivots: int, ldl: Floats, x: Floats)
             x[p, k] *= ldl[p]
         for i in range(indptr[p], indptr[p + 1]):
             a, multiplier = indices[i], ldl[n + i]
+            prefetch(flat, indices[max(i - AHEAD, 0)] * x.shape[1])
             for k in range(x.shape[1]):
                 x[p, k] -= multiplier * x[a, k]
 

@@ -25,7 +25,6 @@ from netreg.inference.node_shocks._shock_robust import Expectations, ShockRobust
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.inference.regression._linear_fit import fit_rows
 from netreg.linalg._projection import Algorithm
-from netreg.linalg._threads import both
 
 SHOCK_DRAWS = 1000
 # The interval (3.3) is trusted at nodes at least this unbalanced, if it would cover this often.
@@ -159,9 +158,7 @@ class ShockModel:
         system, ratio = self.system, self.shock_ratio
         named = {part: form for target in targets for part, form in target.forms.items()}
         targets = [replace(t, forms=named) for t in targets]
-        forms, robust = both(
-            lambda: NodeForms(list(named.values())), lambda: self.robust, system.is_large
-        )
+        forms, robust = NodeForms(list(named.values())), self.robust
         moments = Moments.of(system, ratio, self.noise, self.pair_shocks, self.algorithm, forms)
         white = moments.responses[1]
         if self.noise is not None:

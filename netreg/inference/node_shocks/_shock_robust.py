@@ -209,8 +209,12 @@ class ShockRobust:
         traces[:, k:] = blocks[size:] @ self._lost
         return plain, robust, traces, blocks @ self._left_out, blocks.T
 
+    def prepare(self) -> None:
+        """Work out what all batches share, before threads ask for it."""
+        _ = self._left_out, self._mirror, self._lost
+
     def expect(self, forms: Sequence[NodeForm] = ()) -> Expectations:
-        _ = self._left_out, self._mirror, self._lost  # before threads ask for them
+        self.prepare()
         batches, together = [None] if self.is_exact else self._batches, NodeForms.of(forms)
         found, blocks = [], np.zeros(())
         for start in track(range(0, len(batches), 2), "Shocks"):

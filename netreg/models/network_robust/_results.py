@@ -27,6 +27,7 @@ from netreg.inference.node_shocks._shock_model import ShockModels, uneven_noise
 from netreg.inference.regression._cov_types import Covariance, CovarianceOptions
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.inference.regression._prediction import AdditiveFit
+from netreg.linalg._threads import both
 from netreg.report import _plots
 from netreg.report._columns import Profile
 from netreg.results._figures import Call, Figures
@@ -244,7 +245,10 @@ class NetworkRobustResults(LinearResults):
         model.check_connected()
         with showing(progress):
             make = edge_target if panel is None else panel.shock_target
-            target = make(model.system, by_level)
+            system = model.system
+            target, _ = both(
+                lambda: make(system, by_level), lambda: model.robust.prepare(), system.is_large
+            )
             more = [target.over_rows()] if by_level and panel is not None else []
             tables, found, inference = model.decompose([target, *more])
         table, scales = tables[0], found.scales
