@@ -1,15 +1,13 @@
 """Products of a sparse matrix with a block of vectors whose rows are contiguous."""
 
 import math
-from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
 from netreg._types import Floats, Ints
-from netreg.linalg._grouping import as_codes, as_floats, take
+from netreg.linalg._grouping import as_codes, as_floats
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import (
     AHEAD,
@@ -20,52 +18,15 @@ from netreg.linalg._lanes import (
     prefetch,
     spread,
     store,
-    times,
 )
-from netreg.linalg._pattern import Adjacency, Pattern
 from netreg.linalg._recycling import empty
 from netreg.linalg._threads import parallel_map, spans
 
-_WORK_PER_CHUNK, _ROWS_PER_CHUNK = 4_000_000, 50_000
+_ROWS_PER_CHUNK = 50_000
 # A product with fewer entries is left to scipy, which needs no compiling.
 _FEW_ENTRIES = 4_000
 
 Compressed = tuple[Ints, Ints, Floats]
-
-
-@kernel
-def _multiply(
-    indptr: Ints,
-    indices: Ints,
-    entries: Floats,
-    diagonal: Floats,
-    x: Floats,
-    out: Floats,
-    start: int,
-    stop: int,
-) -> None:
-    last, flat = np.uint64(max(len(indices) - 1, 0)), x.reshape(-1)
-    for i in range(start, stop):
-        if x.shape[1] == WIDTH:
-            lanes = times(spread(diagonal[i]), load(x, i))
-            for j in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-                prefetch(x, indices[min(j + np.uint64(AHEAD), last)])
-                lanes = multiply_add(spread(entries[j]), load(x, indices[j]), lanes)
-            store(out, i, lanes)
-            continue
-        if x.shape[1] == 1:  # two sums, so that neither waits for the other
-            total, other, j, end = diagonal[i] * flat[i], 0.0, indptr[i], indptr[i + 1]
-            while j + 1 < end:
-                total += entries[np.uint64(j)] * flat[np.uint32(indices[np.uint64(j)])]
-                other += entries[np.uint64(j + 1)] * flat[np.uint32(indices[np.uint64(j + 1)])]
-                j += 2
-            out[i, 0] = total + other + (entries[j] * flat[indices[j]] if j < end else 0.0)
-            continue
-        for k in range(x.shape[1]):
-            total = diagonal[i] * x[i, k]
-            for j in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-                total += entries[j] * x[np.uint32(indices[j]), k]
-            out[i, k] = total
 
 
 @kernel
@@ -105,23 +66,6 @@ def _take_rows(x: Floats, rows: Ints, out: Floats) -> None:
     for i in range(len(rows)):
         prefetch(x, rows[min(i + AHEAD // 2, len(rows) - 1)])
         store(out, i, load(x, rows[i]))
-
-
-@kernel
-def _add_products(rows: Ints, cols: Ints, left: Floats, right: Floats, out: Floats) -> None:
-    for e in range(len(rows)):
-        prefetch(right, cols[min(e + AHEAD, len(cols) - 1)])
-        out[e] += inner(load(left, rows[e]), load(right, cols[e]))
-
-
-@kernel
-def _add_mixed(
-    rows: Ints, cols: Ints, left: Floats, right: Floats, mix: Floats, out: Floats
-) -> None:
-    for e in range(len(rows)):
-        both = times(load(left, rows[e]), load(right, cols[e]))
-        for k in range(len(out)):
-            out[k, e] += inner(both, load(mix, k))
 
 
 def empty_block(shape: tuple[int, ...], dtype: DTypeLike = float) -> Floats:
@@ -196,62 +140,7 @@ def subtract_product(x: Floats, matrix: sparse.csr_array, small: Floats) -> Floa
     return out
 
 
-def add_products_at(rows: Ints, cols: Ints, left: Floats, right: Floats, out: Floats) -> None:
-    """Add these entries of left @ right.T. Both have `WIDTH` columns."""
-    assert left.shape[1] == right.shape[1] == WIDTH
-    _add_products(rows, cols, as_floats(left), as_floats(right), out)
-
-
 def in_lanes(columns: Floats) -> Floats:
     """Filled up with zeros to `WIDTH` columns."""
     spare = WIDTH - columns.shape[1]
     return np.pad(columns, ((0, 0), (0, spare))) if spare else as_floats(columns)
-
-
-def add_mixed_at(
-    rows: Ints, cols: Ints, left: Floats, right: Floats, mix: Floats, out: Floats
-) -> None:
-    """Add to ``out[k]`` these entries of ``(left * mix[:, k]) @ right.T``."""
-    _add_mixed(
-        rows, cols, in_lanes(left), in_lanes(right), as_floats(in_lanes(mix.T)), out[: mix.shape[1]]
-    )
-
-
-def add_outer(pattern: Pattern, left: Floats, right: Floats, out: Floats) -> None:
-    """Add the upper triangle of left @ right.T, on the pattern."""
-    nodes = np.arange(pattern.size, dtype=np.int32)
-    add_products_at(nodes, nodes, left, right, out[: pattern.size])
-    add_products_at(pattern.rows, pattern.cols, left, right, out[pattern.size :])
-
-
-@dataclass(frozen=True)
-class BlockMatrix:
-    """A matrix on a pattern, laid out for products."""
-
-    adjacency: Adjacency
-    entries: Floats
-    diagonal: Floats
-
-    @classmethod
-    def of(cls, adjacency: Adjacency, values: Floats) -> "BlockMatrix":
-        n = len(adjacency.indptr) - 1
-        return cls(adjacency, take(values[n:], adjacency.source), values[:n].copy())
-
-    def chunks(self, width: int) -> list[slice]:
-        n = len(self.diagonal)
-        pieces = 1 + (len(self.entries) + n) * (width + 3) // _WORK_PER_CHUNK
-        # By entries, not rows, since a few rows may have most of them.
-        shares = np.linspace(0, len(self.entries), min(pieces + pieces % 2 * (pieces > 1), 64) + 1)[
-            1:-1
-        ]
-        cuts = np.unique([0, *np.searchsorted(self.adjacency.indptr, shares), n])
-        return [slice(int(a), int(b)) for a, b in pairwise(cuts)]
-
-    def multiply_rows(self, x: Floats, out: Floats, rows: slice) -> None:
-        indptr, indices = self.adjacency.indptr, self.adjacency.indices
-        _multiply(indptr, indices, self.entries, self.diagonal, x, out, rows.start, rows.stop)
-
-    def __matmul__(self, x: Floats) -> Floats:
-        x, out = np.ascontiguousarray(x), empty_block(x.shape)
-        parallel_map(lambda rows: self.multiply_rows(x, out, rows), self.chunks(x.shape[1]))
-        return out

@@ -9,10 +9,12 @@ from scipy.linalg import blas, lapack
 from netreg._caching import cached_property
 from netreg._progress import track
 from netreg._types import Floats, Ints
-from netreg.linalg._blocks import BlockMatrix, add_outer, empty_block, zero_block
+from netreg.linalg._block_matrix import BlockMatrix
+from netreg.linalg._blocks import empty_block, zero_block
 from netreg.linalg._components import connected_components
 from netreg.linalg._elimination import DEPENDENT, System
 from netreg.linalg._lanes import WIDTH
+from netreg.linalg._outer import add_outer
 from netreg.linalg._pattern import Adjacency
 from netreg.linalg._threads import checkpoint, one_blas_thread, parallel_map, spans
 

@@ -12,7 +12,8 @@ from netreg._progress import track
 from netreg._types import Floats
 from netreg.linalg._approximate_cholesky import ApproximateCholesky
 from netreg.linalg._bands import BandedCore, Banding
-from netreg.linalg._blocks import BlockMatrix, empty_block, in_lanes, zero_block
+from netreg.linalg._block_matrix import BlockMatrix
+from netreg.linalg._blocks import empty_block, in_lanes, zero_block
 from netreg.linalg._components import connected_components
 from netreg.linalg._conjugate_gradients import column_products, iterate
 from netreg.linalg._elimination import DEPENDENT, System
@@ -24,6 +25,9 @@ from netreg.linalg._single_precision import SinglePrecision
 TIGHT = 1e-11
 # Far below the error of any practical number of draws.
 LOOSE = 1e-5
+# What elimination leaves of a column that the fringe explains is rounding error, up to this share
+# of the column's r'D⁻¹r.
+LEFT_BY_FRINGE = 1e-26
 MAX_ITERATIONS = 10_000
 # Diagonal scaling is kept if this many steps shrink a random residual by this factor.
 _TRIAL_STEPS, _TRIAL_GAIN = 25, 2e-3
@@ -79,12 +83,15 @@ class IterativeCore:
         noise = np.random.default_rng(0).standard_normal((len(self.scaling), 1))
         return self.consistent(noise * np.sqrt(self.system.diagonal)[:, None])
 
+    def _by_bands(self, bands: BandedCore, rhs: Floats) -> Floats:
+        return self._in_gauge(bands.solve(self.consistent(rhs)))
+
     def _if_accurate(self, banding: Banding) -> BandedCore | None:
         """Bands lose digits at a link of very little weight, which a second pass then shows."""
         with suppress(np.linalg.LinAlgError):
             bands, rhs = banding.inverse, self._trial()
-            x = self._in_gauge(bands.solve(rhs))
-            step = self._in_gauge(bands.solve(self.consistent(rhs - self.matrix @ x)))
+            x = self._by_bands(bands, rhs)
+            step = self._by_bands(bands, rhs - self.matrix @ x)
             if np.abs(step).max() <= _DIRECT_ERROR * np.abs(x).max():
                 return bands
         return None
@@ -147,9 +154,9 @@ class IterativeCore:
         if self.system.signs is None:
             return self._solve_in_range(rhs, tolerance, negligible)
         if self._direct is not None:
-            x = self._in_gauge(self._direct.solve(rhs := self.consistent(rhs)))
+            x = self._by_bands(self._direct, rhs)
             if tolerance < LOOSE:
-                x += self._in_gauge(self._direct.solve(self.consistent(rhs - self.matrix @ x)))
+                x += self._by_bands(self._direct, rhs - self.matrix @ x)
             return x
         # Rounding in this subtraction is relative to rhs, however little of rhs it leaves.
         negligible = negligible + 1e-28 * column_products(rhs, rhs, self.scaling)

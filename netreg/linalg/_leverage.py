@@ -5,6 +5,7 @@ import numpy as np
 from netreg._types import Floats, Ints
 from netreg.linalg._blocks import in_lanes
 from netreg.linalg._gram import SparseRows
+from netreg.linalg._iterative import LEFT_BY_FRINGE
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._projection import Algorithm, RandomInverse
 from netreg.linalg._solver import Solver
@@ -36,7 +37,7 @@ def solved_entries(rows: SparseRows, left: Ints, right: Ints, inverse: RandomInv
         x = (
             solver.exact().solve_core(rhs)
             if is_exact
-            else solver.solve_core(rhs, 1e-7, 1e-26 * sizes(block), True)
+            else solver.solve_core(rhs, 1e-7, LEFT_BY_FRINGE * sizes(block), True)
         )
         pairs = np.flatnonzero((source >= block.start) & (source < block.stop))
         out[pairs] += (other_core[target[pairs]] @ x)[

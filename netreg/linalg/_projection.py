@@ -18,10 +18,12 @@ import numpy as np
 from netreg._caching import cached_property
 from netreg._errors import check_choice, check_integer
 from netreg._types import Floats, Ints
-from netreg.linalg._blocks import BlockMatrix, add_outer, zero_block
+from netreg.linalg._block_matrix import BlockMatrix
+from netreg.linalg._blocks import zero_block
 from netreg.linalg._iterative import LOOSE, TIGHT
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import AHEAD, WIDTH, add, load, prefetch, signs, store
+from netreg.linalg._outer import add_outer
 from netreg.linalg._pattern import dot
 from netreg.linalg._rounding import check_sandwich
 from netreg.linalg._signs import sign_words, signed_product

@@ -13,12 +13,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from netreg._types import Floats
-from netreg.linalg._blocks import BlockMatrix, add_outer, empty_block, zero_block
+from netreg.linalg._block_matrix import BlockMatrix
+from netreg.linalg._blocks import empty_block, zero_block
 from netreg.linalg._conjugate_gradients import column_products
 from netreg.linalg._grouping import as_floats
 from netreg.linalg._iterative import LOOSE, IterativeCore
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import WIDTH, load, multiply_add, spread, store
+from netreg.linalg._outer import add_outer
 
 # Eigenvalues of D⁻¹S between these are slow. Below the first they are rounding error.
 _NULL, _SLOW = 1e-12, 0.02

@@ -17,7 +17,7 @@ from netreg.linalg._conjugate_gradients import column_products
 from netreg.linalg._dense import DenseCore
 from netreg.linalg._elimination import Elimination, System
 from netreg.linalg._gram import Gram, SparseRows
-from netreg.linalg._iterative import TIGHT, IterativeCore
+from netreg.linalg._iterative import LEFT_BY_FRINGE, TIGHT, IterativeCore
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._ordering import Plan, plan_elimination, untouched
 from netreg.linalg._pattern import Pattern
@@ -205,8 +205,7 @@ class Solver:
     def solve_iteratively(self, rhs: Floats, tolerance: float, any_rhs: bool = False) -> Floats:
         """Apply the iterative core's inverse; `any_rhs` allows any `rhs`."""
         rhs = np.ascontiguousarray(rhs)
-        # What elimination leaves of a column that the fringe explains is rounding error.
-        negligible = 1e-26 * column_products(rhs, rhs, self._scaling)
+        negligible = LEFT_BY_FRINGE * column_products(rhs, rhs, self._scaling)
         return self.fringe.solve(
             rhs, lambda core: self.solve_core(core, tolerance, negligible, any_rhs)
         )

@@ -98,11 +98,10 @@ def random_meat(
 
     def pseudo_value(k: int) -> Bordered:
         meat = varying.meat(inverse.selected(estimate.without(k)))
-        for own, middle, whole in zip(*(vars(m).values() for m in (meat, centre, pooled))):
-            if own is not None:
-                own -= middle
-                own *= 1 - n
-                own += whole
+        for own, middle, whole in zip(meat.parts, centre.parts, pooled.parts):
+            own -= middle
+            own *= 1 - n
+            own += whole
         return meat
 
     return largest, pooled, pseudo_value

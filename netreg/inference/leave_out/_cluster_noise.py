@@ -132,20 +132,14 @@ class ClusterNoise:
     def varying(self, inverse: Floats, pessimistic: Floats) -> "ClusterNoise":
         return self
 
-    def _left_out(self, inverse: Floats) -> Floats:
+    def meat(self, inverse: Floats) -> Bordered:
         left_out = np.empty(len(self.rows))
         for members, block in self.clusters.blocks(self.hat(inverse)):
             rest = np.eye(members.shape[1]) - block
             left_out[members] = np.linalg.solve(rest, self.resid[members][..., None])[..., 0]
-        return left_out
-
-    def _assembled(self, left_out: Floats) -> Floats:
         values = self.reader.T @ (self.outcome[self.clusters.left] * left_out[self.clusters.right])
         values[self.rows.size :] /= 2
-        return values + self.known
-
-    def meat(self, inverse: Floats) -> Bordered:
-        values = self._assembled(left_out := self._left_out(inverse))
+        values += self.known
         if self.basis is None:
             return Bordered(values)
         label, n = self.clusters.label, int(self.clusters.label.max()) + 1

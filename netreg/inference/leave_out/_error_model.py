@@ -230,7 +230,7 @@ class Refits:
         self.data, self.fit, self.by_match = data, fit, by_match
         self._is_fitted = is_fitted
         self._kept: tuple[CodedRows, LeastSquares] | None = None
-        self._kept_for: list[tuple[str, bool]] = []
+        self._kept_for: tuple[str, bool] | None = None
         self._latest: tuple[object, Any] | None = None
 
     def on(self, data: CodedRows) -> "Refits":
@@ -253,7 +253,7 @@ class Refits:
         If levels may come in `any_order`, those of a sample too large for the cache are renumbered.
         """
         asked = (sample, every) if start is self.data.sample else None
-        if asked in self._kept_for and self._kept is not None:
+        if asked is not None and asked == self._kept_for and self._kept is not None:
             return self._kept
         data = select(self.data.restricted(start), sample, every)
         if self._kept is not None and np.array_equal(self._kept[0].sample.mask, data.sample.mask):
@@ -268,5 +268,5 @@ class Refits:
             return data, self.fit
         fit = fit_rows(data, self.fit.kept)
         self._kept = (data, fit) if data.nobs <= _KEEP_UP_TO else None
-        self._kept_for = [asked] if asked else []
+        self._kept_for = asked
         return data, fit

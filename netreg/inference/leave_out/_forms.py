@@ -23,6 +23,10 @@ class Bordered:
     cross: Floats | None = None
     corner: Floats | None = None
 
+    @property
+    def parts(self) -> list[Floats]:
+        return [part for part in (self.values, self.cross, self.corner) if part is not None]
+
 
 @dataclass(frozen=True)
 class Border:

@@ -74,12 +74,10 @@ class RowNoise:
         basis = None if self.basis is None else self.basis.T[:, units].copy().T
         return RowNoise(self.gram.take(used), cell, weight, self.score[units], basis=basis)
 
-    def _assembled(self, variances: Floats) -> Floats:
-        return self.gram.assemble(group_sum(self.cell, variances, len(self.gram.rows)) + self.known)
-
     def meat(self, inverse: Floats) -> Bordered:
         variances = self.score / (1 - self.leverages(inverse))
-        rows, values = self.gram.rows, self._assembled(variances)
+        rows = self.gram.rows
+        values = self.gram.assemble(group_sum(self.cell, variances, len(rows)) + self.known)
         if self.basis is None:
             return Bordered(values)
         cross, corner = np.empty((self.basis.shape[1], rows.size)), []

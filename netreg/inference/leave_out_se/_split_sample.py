@@ -22,9 +22,9 @@ from netreg.inference.leave_out_se._unit_system import (
     Outcome,
     UnitSystem,
 )
-from netreg.linalg._blocks import add_products_at
 from netreg.linalg._grouping import as_codes, group_count, offsets
 from netreg.linalg._lanes import WIDTH
+from netreg.linalg._outer import add_products_at
 from netreg.linalg._threads import spans
 
 # Above this many units, probes are taken until they add this share of error to a variance.

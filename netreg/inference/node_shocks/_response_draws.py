@@ -9,6 +9,7 @@ from scipy import sparse
 from netreg._types import Floats
 from netreg.inference.node_shocks._node_forms import NodeForms
 from netreg.linalg._blocks import compact_matrix, product, subtract_product
+from netreg.linalg._iterative import LEFT_BY_FRINGE
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._signs import sign_words, signed_product, squared_gap, squared_gaps
 from netreg.linalg._solver import Solver
@@ -54,8 +55,7 @@ class ResponseDraws:
             return [compact_matrix(m if across is None else across @ m) for m in (source, fitted)]
 
         self._rhs = compact_matrix(whole.T.tocsr() @ source)
-        # What elimination leaves of a column that the fringe explains is rounding error.
-        self._negligible = 1e-26 * float(source.data @ source.data)
+        self._negligible = LEFT_BY_FRINGE * float(source.data @ source.data)
         self._filters = [filtered(h, whole) for h in filters]
         self._sums: list[sparse.csr_array] | None = None
         if sums is not None:

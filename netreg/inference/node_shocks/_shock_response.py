@@ -5,8 +5,9 @@ source is its sparse matrix Gₖ (None for the identity). Each quantity wanted i
 over the columns of Gₖ: exactly, a block of columns at a time, or as a mean over random signs.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -135,15 +136,17 @@ class EdgeSystem:
             resid -= np.einsum("ij,jk->ik", self.basis, slopes)
         return effects, resid
 
-    def influence(self, dense: Floats, exact: bool | None = None) -> Floats:
-        """H (edges × columns), such that dense'(α̂ − α) = H'ε. If not `exact`, it is rough."""
-        rhs = dense - self._means.T @ (self._members.T @ dense)
-        if exact is None:
-            exact = self.solver.exact_is_quick and not self.is_large
-            solved = self.solver.exact().solve(rhs) if exact else self.solver.solve(rhs)
-        else:
-            solved = self._solve(rhs, exact)
-        out = product(self.incidence, solved)
+    def influence(self, dense: Floats) -> Floats:
+        """H (edges × columns), such that dense'(α̂ − α) = H'ε."""
+        is_exact = self.solver.exact_is_quick and not self.is_large
+        return self._influence(dense, self.solver.exact().solve if is_exact else self.solver.solve)
+
+    def drawn_influence(self, dense: Floats, exact: bool) -> Floats:
+        """The same, by the solves of `respond`."""
+        return self._influence(dense, partial(self._solve, exact=exact))
+
+    def _influence(self, dense: Floats, solve: Callable[[Floats], Floats]) -> Floats:
+        out = product(self.incidence, solve(dense - self._means.T @ (self._members.T @ dense)))
         if self.basis.shape[1]:
             out -= np.einsum("ij,jk->ik", self.basis, np.einsum("ij,ik->jk", self.loadings, dense))
         return out

@@ -24,9 +24,10 @@ from netreg.inference.node_shocks._node_forms import NodeForm, NodeForms
 from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.node_shocks._sources import Source, degree_hats, noise_source
 from netreg.inference.regression._variance_fit import not_negative
-from netreg.linalg._blocks import add_mixed_at, product
+from netreg.linalg._blocks import product
 from netreg.linalg._grouping import compact
 from netreg.linalg._lanes import WIDTH
+from netreg.linalg._outer import add_mixed_at
 from netreg.linalg._projection import MIN_BATCHES, Algorithm
 from netreg.linalg._solver import Solver
 from netreg.linalg._threads import parallel_map
@@ -132,7 +133,7 @@ class ShockRobust:
         return self.system.respond(errors, self._solves_exactly)
 
     def influence(self, dense: Floats) -> Floats:
-        return self.system.influence(dense, self._solves_exactly)
+        return self.system.drawn_influence(dense, self._solves_exactly)
 
     @property
     def outcome(self) -> Floats:
