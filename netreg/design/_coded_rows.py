@@ -1,7 +1,8 @@
 """Everything that a model knows about its rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,10 @@ from netreg.design._terms import Term
 from netreg.design._traits import ColumnTraits
 from netreg.linalg._grouping import group_order, take
 from netreg.linalg._threads import LONG, both
+
+T = TypeVar("T")
+
+_SHARED = 4
 
 
 @dataclass(frozen=True)
@@ -46,12 +51,20 @@ class CodedRows:
         return self.layout if is_all else lay_out(self.main_terms, self.weights)
 
     @cached_property
-    def derived(self) -> dict[object, Any]:
-        """What later layers have worked out from these rows, and keep with them."""
+    def _derived(self) -> dict[object, tuple[object, Any]]:
         return {}
 
+    def shared(self, key: object, fit: object, build: Callable[[], T]) -> T:
+        """What `build` makes of these rows and their `fit`. The last few are kept for later."""
+        kept = self._derived
+        if (found := kept.get(key)) is None or found[0] is not fit:
+            found = kept[key] = fit, build()
+            for old in list(kept)[:-_SHARED]:
+                kept.pop(old, None)
+        return cast(T, found[1])
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "derived"}
+        return {name: value for name, value in vars(self).items() if name != "_derived"}
 
     @cached_property
     def index(self) -> pd.Index:

@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 
 import netreg as nr
+from netreg.design import _coded_rows
 from netreg.inference.leave_out import _attrition, _error_model, _merging
 from netreg.inference.leave_out_se import _unit_system
 from netreg.inference.node_shocks import _shock_response
-from netreg.linalg import _dense, _projection, _solver
+from netreg.linalg import _dense, _iterative, _projection, _recycling, _solver, _threads
 
 pytestmark = pytest.mark.filterwarnings("ignore::netreg.NetregWarning")
 
@@ -54,6 +55,28 @@ def test_merged_stayers_give_the_tables_and_nearly_the_errors_of_their_rows(
         pd.testing.assert_series_equal(ours, theirs, rtol=0.05, atol=1e-12)
 
 
+@pytest.mark.simulation
+def test_intervals_from_merged_stayers_cover_with_controls(df, monkeypatch):
+    """Small firms are noisier, and the covariate is higher at firms that pay more."""
+    monkeypatch.setattr(_merging, "_MANY", 0)
+    monkeypatch.setattr(_merging, "_MANY_WITH_CONTROLS", 0)
+    df = df[nr.twfe(PLAIN, df, sample="leave_out").fit().sample.mask]
+    rng, merged = np.random.default_rng(5), calls(monkeypatch, _merging, "_merged")
+    psi = rng.normal(0, 0.15, df["firm"].max() + 1)[df["firm"]]
+    alpha = rng.normal(0, 0.3, df["worker"].max() + 1)[df["worker"]]
+    df = df.assign(x=df["x"] + 5 * psi)
+    sd = 0.15 + 0.5 / np.sqrt(df.groupby("firm")["x"].transform("size"))
+    covariance, rows = np.cov(alpha, psi, ddof=0), ["var(worker)", "var(firm)", "cov(worker, firm)"]
+    truth, covered = covariance[[0, 1, 0], [0, 1, 1]], []
+    for _ in range(400):
+        wage = alpha + psi + 0.1 * df["x"] + 0.02 * df["year"] + sd * rng.normal(size=len(df))
+        vc = nr.twfe(CONTROLLED, df.assign(wage=wage)).fit().variance_components()
+        bounds = vc.conf_int().loc[rows]
+        covered.append((bounds["lower"] <= truth) & (truth <= bounds["upper"]))
+    assert len(merged) == 400
+    np.testing.assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.03)
+
+
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -78,6 +101,39 @@ def test_renumbered_workers_change_no_figure(df, formula, options, monkeypatch):
     assert renumbered
     pd.testing.assert_frame_equal(found[0], expected[0], rtol=1e-8, atol=1e-12)
     np.testing.assert_array_equal(found[1], expected[1])
+
+
+@pytest.mark.parametrize("formula", [PLAIN, CONTROLLED])
+def test_pieces_and_reused_memory_change_no_bit(df, formula, monkeypatch):
+    def figures():
+        res = nr.twfe(formula, df.iloc[:6000], weights="w").fit()
+        vc = res.variance_components(algorithm="projection", draws=64, controls="joint")
+        assert vc.sample.nobs < res.nobs
+        return vc.table, vc.mc_error
+
+    expected, lent = figures(), calls(monkeypatch, _recycling._Recycling, "lend")
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    monkeypatch.setattr(_recycling, "_LARGE", 1)
+    for module in (_threads, _coded_rows):
+        monkeypatch.setattr(module, "LONG", 700)
+    for ours, theirs in zip(figures(), expected):
+        np.testing.assert_array_equal(ours, theirs)
+    assert lent
+
+
+def test_a_third_effect_whose_entries_cancel_centres_on_the_exact_figures(monkeypatch):
+    df = nr.datasets.simulate_panel(6000, 200, 2, move_rate=0.5, seed=4)
+    df["job"] = np.random.default_rng(0).integers(60, size=len(df))
+    df["job"] = df["job"].where(df["worker"] % 4 == 0, df["worker"] % 60)
+    res = nr.twfe(PLAIN + " + fe(job)", df).fit()
+    expected = res.variance_components(controls="joint", algorithm="exact").table["leave_out"]
+    monkeypatch.setattr(_iterative, "_LARGE_CORE", 0)
+    solved = calls(monkeypatch, _iterative.SinglePrecision, "solve")
+    vc = res.variance_components(controls="joint", algorithm="projection")
+    core = res._refits._kept[0].layout.absorber.solver.fringe.core
+    assert solved and len(core.without_zeros().values) < 0.95 * len(core.values)
+    gap = (vc.table["leave_out"] - expected).abs()
+    assert (gap <= 4 * vc.mc_error + 1e-12).all()
 
 
 def test_the_figures_of_one_fit_share_their_leverages_and_factorizations(df, monkeypatch):

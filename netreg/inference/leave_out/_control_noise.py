@@ -21,6 +21,7 @@ from netreg.linalg._signs import sign_words, signed_product
 # Further effects of more levels than this are gauged by random draws.
 _FEW_LEVELS = 64
 _TOLERANCE = 1e-5
+_KEPT_VALUES = 2e7
 
 
 def has_controls(data: CodedRows, fit: LeastSquares) -> bool:
@@ -69,9 +70,17 @@ class ControlNoise:
     def shifts(self) -> Floats:
         """Δ. Further effects count twice, since they use up as much of the residuals again, which
         the leverages of the main terms do not show."""
-        data, fit = self._data, self._fit
+        data = self._data
+        further = [term for term in data.terms if term not in data.main_terms]
+        width = len(self._fit.kept) + min(sum(term.size for term in further), _FEW_LEVELS)
+        build = partial(self._shifts, further)
+        is_small = width * len(self._main) <= _KEPT_VALUES
+        return data.shared("shifts", self._fit, build) if is_small else build()
+
+    def _shifts(self, further: list[Term]) -> Floats:
+        fit = self._fit
         blocks = [fit.loadings.T[self._main] @ fit.root]
-        if further := [term for term in data.terms if term not in data.main_terms]:
+        if further:
             few = sum(term.size for term in further) <= _FEW_LEVELS
             blocks.append(
                 np.sqrt(2) * (self._of_few_levels(further) if few else self._of_many_levels())

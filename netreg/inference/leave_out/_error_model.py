@@ -31,14 +31,10 @@ NEGLIGIBLE, MISLEADING = 0.2, 0.5
 # Where memory matters, what is cheap to rebuild is not held: beyond the first number of rows, the
 # factorization of the unpruned sample, and beyond the second, the pruned copy of the rows.
 _RELEASE_ABOVE, _KEEP_UP_TO = 1_000_000, 5_000_000
-# How many of the things worked out from a sample stay with it.
-_SHARED = 4
 
 
 def component_gauge(data: CodedRows, fit: LeastSquares) -> float:
-    return Settled(data, fit, False).shared(
-        "gauge", lambda: ControlNoise(data, fit).for_components(data.nobs)
-    )
+    return data.shared("gauge", fit, lambda: ControlNoise(data, fit).for_components(data.nobs))
 
 
 def warn_of_partial(ratio: float, remedy: str) -> None:
@@ -63,12 +59,7 @@ class Settled:
 
     def shared(self, key: object, build: Callable[[], T]) -> T:
         """What `build` makes of these rows, kept with them for later calls."""
-        kept = self.data.derived
-        if (found := kept.get(key)) is None or found[0] is not self.fit or found[1] != self.joint:
-            found = kept[key] = self.fit, self.joint, build()
-            for old in list(kept)[:-_SHARED]:
-                kept.pop(old, None)
-        return cast(T, found[2])
+        return self.data.shared((key, self.joint), self.fit, build)
 
     @property
     def sample(self) -> Sample:

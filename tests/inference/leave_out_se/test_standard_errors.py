@@ -335,8 +335,9 @@ def test_merging_many_stayers_by_firm_leaves_errors_intervals_and_shrinkage_as_t
         assert not found.equals(own)
 
 
-def test_a_block_of_probes_finds_the_weak_directions_that_lanczos_does():
-    df = two_blocks(firms=100, movers=900, bridges=6)
+@pytest.mark.parametrize(("firms", "bridges"), [(100, 6), (400, 400)], ids=["stark", "barely"])
+def test_a_block_of_probes_finds_the_weak_directions_that_lanczos_does(firms, bridges):
+    df = two_blocks(firms=firms, movers=9 * firms, bridges=bridges)
     inference = figures_of(nr.twfe(AKM, df).fit().variance_components()).inference
     quick, slow = (Spectrum(inference.matrix("var(firm)")) for _ in range(2))
     assert quick.weak_directions() == np.sum(slow.shares(3) >= 0.1) == 1
