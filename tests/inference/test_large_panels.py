@@ -10,6 +10,7 @@ from netreg.inference.leave_out import _attrition, _error_model, _merging
 from netreg.inference.leave_out_se import _unit_system
 from netreg.inference.node_shocks import _shock_response
 from netreg.linalg import _dense, _iterative, _projection, _recycling, _solver, _threads
+from tests.benchmarks import designs
 
 pytestmark = pytest.mark.filterwarnings("ignore::netreg.NetregWarning")
 
@@ -202,3 +203,16 @@ def test_the_shared_draws_of_a_large_network_centre_on_the_exact_figures(formula
     np.testing.assert_allclose(
         fits[0].network.nodes["balance"], exact.network.nodes["balance"], atol=0.1
     )
+
+
+def test_bottlenecks_add_little_randomness_to_the_errors_of_a_large_network(monkeypatch):
+    df = designs.economy(6000, 400, 2, 0.4, 20, 0.05)
+
+    def errors(**options):
+        res = nr.network_robust("y ~ fe(worker) + fe(firm)", df, time="year").fit(**options)
+        return res.variance_components().bse.dropna()
+
+    expected = errors(algorithm="exact")
+    monkeypatch.setattr(_shock_response, "_LARGE", 0)
+    gaps = np.array([errors(algorithm="projection", seed=seed) / expected - 1 for seed in range(4)])
+    assert np.sqrt(np.mean(gaps**2)) < 0.03

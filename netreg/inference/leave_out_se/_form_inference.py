@@ -132,12 +132,7 @@ class FormInference:
         self._side_by_side(lambda row: self.spectrum(row).weak_directions(), forms, forms)
 
     def _is_far_from_normal(self, row: str) -> bool:
-        spectrum = self.spectrum(row)
-        return (
-            spectrum.weak_directions() > 0
-            and spectrum.shares(1)[0] > 0.5
-            and self.limit(row, 1).curvature > _CURVED
-        )
+        return self.spectrum(row).weakest_share() > 0.5 and self.limit(row, 1).curvature > _CURVED
 
     def _is_beyond_model(self, row: str) -> bool:
         if not isinstance(noise := self.sampling.noise, Variances):

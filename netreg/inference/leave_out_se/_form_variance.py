@@ -100,6 +100,7 @@ class Spectrum:
     matrix: FormMatrix
     _found: tuple[Floats, Floats] | None = None
     _total: float | None = None
+    _probed_share: float | None = None
     _deflated: dict[int, FormMatrix] = field(default_factory=dict)
 
     def leading(self, k: int) -> tuple[Floats, Floats]:
@@ -161,6 +162,7 @@ class Spectrum:
         q = int(np.sum(values**2 >= WEAK_SHARE * whole))
         if 0 < q <= WIDTH // 2 and self._found is None:
             self._found = values[:q], basis.in_units(turn[:, :q])
+        self._probed_share = float(values[0] ** 2 / whole)
         return q if q <= WIDTH // 2 else None
 
     def weak_directions(self) -> int:
@@ -168,6 +170,12 @@ class Spectrum:
             return self._weak
         q = int(np.sum(self.shares(3) >= WEAK_SHARE))
         return q if q < 3 else int(np.sum(self.shares(10) >= WEAK_SHARE))
+
+    def weakest_share(self) -> float:
+        """That of the first weak direction, or zero if there is none."""
+        if self.weak_directions() == 0:
+            return 0.0
+        return self._probed_share or float(self.shares(1)[0])
 
     def deflated(self, q: int) -> FormMatrix:
         if q not in self._deflated:

@@ -24,8 +24,8 @@ from netreg._types import Bools, Floats, Ints
 from netreg.inference.leave_out_se._unit_system import FormMatrix, UnitSystem
 from netreg.inference.regression._variance_fit import OUTER_SHARE, hat_functions, not_negative
 from netreg.linalg._blocks import compact_matrix, product, row_squares
-from netreg.linalg._conjugate_gradients import column_products
 from netreg.linalg._grouping import group_mean, group_sum
+from netreg.linalg._probes import squared_norm
 from netreg.linalg._signs import random_signs
 
 _UNITS_PER_KNOT, _MAX_KNOTS = 100, 4
@@ -33,7 +33,7 @@ _UNITS_PER_KNOT, _MAX_KNOTS = 100, 4
 _PRIOR = 2.0
 # Random probes go on until they add this share of error to a variance; the second on large samples.
 _PROBE_ERROR, _ROUGH_ERROR, _LARGE = 0.015, 0.04, 200_000
-_MAX_BATCHES, _KEPT_VALUES = 64, 1_000_000
+_KEPT_VALUES = 1_000_000
 # The model falls short this far below its range of log sizes, if small levels are so much noisier.
 _FAR, _STEEP = 0.5, 1.3
 # Stayers get match effects, and those are said to be sure, at these many standard errors.
@@ -128,26 +128,31 @@ class Variances:
             root, loads = np.sqrt(self.sigma + loads.power(2).sum(axis=1)), loads[:, :0]
         else:
             root = np.sqrt(self.sigma)
-        terms: Floats = np.empty(0)
-        wanted = _ROUGH_ERROR if system.n > _LARGE else _PROBE_ERROR
-        for done, probe in enumerate(system.probes(system.n + loads.shape[1], _MAX_BATCHES), 1):
-            errors = probe[: system.n]
+        n, size = system.n, system.n + loads.shape[1]
+
+        def multiply(probe: Floats, batch: int | None) -> Floats:
+            """By G'CG, where Σ = GG'."""
+            errors = probe[:n]
             errors *= root[:, None]
             if loads.nnz:
-                errors = errors + loads @ probe[system.n :]
-            if done * errors.size <= _KEPT_VALUES and done not in self._projected:
-                self._projected[done] = system.projected(errors)
-            image = matrix.times(errors, self._projected.get(done))
-            squares = column_products(image, image, root**2)
+                errors += loads @ probe[n:]
+            known = None
+            if batch is not None and (batch + 1) * errors.size <= _KEPT_VALUES:
+                known = self._projected.get(batch) or system.projected(errors)
+                self._projected[batch] = known
+            image = matrix.times(errors, known)
+            np.multiply(image, root[:, None], out=errors)
             if loads.nnz:
-                squares += ((loads.T @ image) ** 2).sum(axis=0)
-            terms = np.append(terms, 2 * squares)
-            del image, errors, probe
-            total = terms.sum() * (1 if system.sums_exactly else _MAX_BATCHES / done)
-            error = total * terms.std() / max(terms.mean(), 1e-300) / np.sqrt(len(terms))
-            if not system.sums_exactly and error <= wanted * max(plugin - total, total):
-                break
-        return float(total)
+                probe[n:] = loads.T @ image
+            return probe
+
+        if system.sums_exactly:
+            images = (multiply(probe, k) for k, probe in enumerate(system.probes(size)))
+            return 2 * sum(float(np.vdot(image, image)) for image in images)
+        wanted, rng = _ROUGH_ERROR if n > _LARGE else _PROBE_ERROR, partial(system.algorithm.rng, 9)
+        return 2 * squared_norm(
+            multiply, size, rng, lambda half: wanted * max(plugin / 2 - half, half)
+        )
 
 
 class VarianceDesign:

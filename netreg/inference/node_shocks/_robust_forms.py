@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -18,8 +19,11 @@ from netreg.inference.node_shocks._shock_decomposition import Target
 from netreg.inference.node_shocks._shock_robust import Expectations, ShockRobust
 from netreg.inference.node_shocks._sources import Source
 from netreg.linalg._blocks import product
+from netreg.linalg._probes import squared_norm
 
-_PROBE_BATCHES, _EXACT_EDGES = 8, 500
+_EXACT_EDGES = 500
+# Random probes go on until they add this share of error to a variance.
+_PROBE_ERROR = 0.015
 
 
 @dataclass(frozen=True)
@@ -55,14 +59,17 @@ class RobustForm:
 
     def variance(self, gradient: Floats, errors: sparse.csr_array) -> float:
         """As for any leave-out form, from Cy and the loadings of the errors."""
-        algorithm, source = self.model.algorithm, Source.even(errors)
-        is_small = errors.shape[0] <= _EXACT_EDGES
-        batches = 2 if self.model.system.is_large else _PROBE_BATCHES
-        draws = [None] if is_small else [algorithm.rng(28, k) for k in range(batches)]
-        blocks = (found for rng in draws for found in source.blocks(rng))
-        squares = sum((source.sums(self @ e) ** 2).sum(axis=0) @ mix[:, 0] for e, mix in blocks)
-        quadratic = 2 * squares / len(draws)
-        return float(max(4 * np.sum((errors.T @ gradient) ** 2) - quadratic, quadratic))
+        source, plugin = Source.even(errors), 4 * np.sum((errors.T @ gradient) ** 2)
+        if errors.shape[0] <= _EXACT_EDGES:
+            half = float(sum(np.sum(source.sums(self @ e) ** 2) for e, _ in source.blocks(None)))
+        else:
+            half = squared_norm(
+                lambda probe, _: source.sums(self @ product(errors, probe)),
+                errors.shape[1],
+                partial(self.model.algorithm.rng, 28),
+                lambda half: _PROBE_ERROR * max(plugin / 2 - half, half),
+            )
+        return float(max(plugin - 2 * half, 2 * half))
 
     def statistic(self, outcome: Floats, errors: sparse.csr_array) -> float:
         gradient = (self @ outcome[:, None])[:, 0]

@@ -9,6 +9,7 @@ The noise also has a model. It serves for intervals, and for the movers who cann
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -30,7 +31,7 @@ from netreg.linalg._lanes import WIDTH
 from netreg.linalg._outer import add_mixed_at
 from netreg.linalg._projection import MIN_BATCHES, Algorithm
 from netreg.linalg._solver import Solver
-from netreg.linalg._threads import parallel_map
+from netreg.linalg._threads import parallel_map, spans
 
 # "auto" is exact while columns × edges stays below this.
 _QUICK_WORK = 3e7
@@ -39,6 +40,9 @@ _LEAST_EDGES = 4
 # A batch takes a block of draws for every feature, so it stands for this many of the user's. On a
 # large graph it stands for the second number, and so many features share a block.
 _BATCH, _LARGE_BATCH, _SHARED = 4, 16, 4
+# Where bottlenecks leave a form's trace rougher than this, which would show in its standard error,
+# a large graph takes more batches, up to those of a small one.
+_TRACE_ERROR = 0.006
 
 
 @dataclass(frozen=True)
@@ -109,6 +113,7 @@ class ShockRobust:
         )
         batches = len(algorithm.batches) // (_LARGE_BATCH if system.is_large else _BATCH)
         self._batches, self._shared = range(max(batches, MIN_BATCHES)), 1
+        self._most_batches = len(algorithm.batches) // _BATCH
         if system.is_large and not self.is_exact:
             name = algorithm.name if system.solver.is_small else "projection"
             self.algorithm, self._shared = (
@@ -176,6 +181,31 @@ class ShockRobust:
                 lost[saturated, k] = unknown[np.searchsorted(own, i[saturated]), j[saturated]]
         return lost
 
+    def _form_blocks(
+        self, forms: NodeForms, rng: np.random.Generator | None
+    ) -> tuple[Floats, Floats]:
+        """Forms × pairs: the entries of XZAZX', as the mean of XZSr (XZAS⁻¹r)' over probes r. And
+        forms × probes: the trace by each, if they are random.
+
+        The noise is least if S² is like the diagonal of A, which is flat or grows with the degree.
+        """
+        n, degree = self.system.term.size, self.system.degree
+        of_basis = np.zeros((len(forms.basis), len(self.clusters.left)))
+        by_probe = np.zeros((len(forms.basis), WIDTH))
+        scales = np.ones((n, 1)), np.sqrt(degree)[:, None]
+        squares = (form.matrix.diagonal() ** 2 for form in forms.basis)
+        by_degree = [rng is not None and a @ (degree.mean() / degree) < a.sum() for a in squares]
+        nodes = Source.even(sparse.eye_array(n, format="csr"))
+        for unit, mix in nodes.blocks(rng) if forms.basis else ():
+            left = {k: self.influence(unit * scales[k]) for k in set(map(int, by_degree))}
+            for at, (form, k) in enumerate(zip(forms.basis, map(int, by_degree))):
+                right = self.influence(form(unit / scales[k]))
+                self._add_pairs(left[k], right, mix, of_basis[at:])
+                if rng is not None:
+                    by_probe[at] = np.einsum("ij,ij->j", left[k], right)
+        of_basis += of_basis[:, self._mirror]
+        return np.einsum("ij,jk->ik", forms.mix / 2, of_basis), by_probe
+
     def _batch(self, forms: NodeForms, batch: int | None) -> tuple[Floats, ...]:
         def rng(stream: int) -> np.random.Generator | None:
             return None if batch is None else self.algorithm.rng(20 + stream, batch)
@@ -195,20 +225,13 @@ class ShockRobust:
                 for errors, mix in self.filters[stream].blocks(rng(3 + stream), self._shared):
                     resid = self.respond(errors)[1]
                     self._add_pairs(resid, resid, mix, blocks[own])
-        n = self.system.term.size
-        nodes = Source.even(sparse.eye_array(n, format="csr"))
-        of_basis = np.zeros((len(forms.basis), n_pairs))
-        for unit, mix in nodes.blocks(rng(6)) if forms.basis else ():
-            influence = self.influence(unit)
-            for at, form in enumerate(forms.basis):
-                self._add_pairs(influence, self.influence(form(unit)), mix, of_basis[at:])
-        blocks[size:] = np.einsum("ij,jk->ik", forms.mix / 2, of_basis + of_basis[:, self._mirror])
+        blocks[size:], by_probe = self._form_blocks(forms, rng(6))
         robust = plain.copy()
         robust[:k, k:] = 0
         robust[:k, :k] -= blocks[:k] @ crossed.T
         traces[:, :k] -= blocks[size:] @ crossed.T
         traces[:, k:] = blocks[size:] @ self._lost
-        return plain, robust, traces, blocks @ self._left_out, blocks.T
+        return plain, robust, traces, blocks @ self._left_out, by_probe, blocks.T
 
     def prepare(self) -> None:
         """Work out what all batches share, before threads ask for it."""
@@ -216,15 +239,23 @@ class ShockRobust:
 
     def expect(self, forms: Sequence[NodeForm] = ()) -> Expectations:
         self.prepare()
-        batches, together = [None] if self.is_exact else self._batches, NodeForms.of(forms)
-        found, blocks = [], np.zeros(())
-        for start in track(range(0, len(batches), 2), "Shocks"):
-            for *small, own in parallel_map(
-                lambda k: self._batch(together, k), batches[start : start + 2]
-            ):
-                found.append(small)
-                blocks = blocks + own / len(batches)
-        plain, robust, traces, corrections = map(np.array, zip(*found))
+        together, found, blocks = NodeForms.of(forms), [], np.zeros(())
+
+        def run(batches: Sequence[int | None]) -> None:
+            nonlocal blocks
+            for pair in track(spans(len(batches), 2), "Shocks"):
+                for *small, own in parallel_map(partial(self._batch, together), batches[pair]):
+                    found.append(small)
+                    blocks = blocks + own
+
+        run([None] if self.is_exact else self._batches)
+        if not self.is_exact and len(together):
+            by_probe = np.hstack([small[-1] for small in found])
+            spread = by_probe.var(axis=1) / np.maximum(by_probe.mean(axis=1) ** 2, 1e-300)
+            wanted = min(spread.max() / WIDTH / _TRACE_ERROR**2, self._most_batches)
+            run(range(len(found), int(wanted)))
+        plain, robust, traces, corrections, _ = map(np.array, zip(*found))
+        blocks /= len(found)
         if robust.mean(axis=0)[: self.n_hats, : self.n_hats].sum() < 1e-6:
             raise too_few_cycles()
         return Expectations(plain, robust, traces, corrections, blocks, self.n_shocks)
