@@ -119,6 +119,12 @@ def text_ids():
     )
 
 
+def unordered_x10():
+    """`region_x10`, with its firms' ids in no order."""
+    df = economy(*ECONOMIES["region_x10"])
+    return df.assign(firm=np.random.default_rng(9).permutation(df["firm"].max() + 1)[df["firm"]])
+
+
 def cube(side=40):
     at = np.arange(side**3).reshape(side, side, side)
     return _movers(
@@ -173,4 +179,4 @@ HARD = {
 # Not to be used for tuning: these check that the tuning carries over.
 HELD_BACK = {"cube": cube, "power_law": power_law, "towns": towns}
 DESIGNS = {name: partial(economy, *spec) for name, spec in ECONOMIES.items()} | HARD | HELD_BACK
-DESIGNS["example"] = example
+DESIGNS |= {"example": example, "unordered_x10": unordered_x10}
