@@ -9,7 +9,7 @@ import pandas as pd
 
 from netreg._caching import cached_property
 from netreg._errors import InputError, suggestion
-from netreg._types import Bools, Floats
+from netreg._types import Bools, Floats, Ints
 from netreg.design._input import ModelInput
 from netreg.design._layout import Layout, lay_out
 from netreg.design._sample import Sample, narrow
@@ -140,9 +140,16 @@ class CodedRows:
         home, rank = np.empty((2, first.size), np.int32)
         home[first.codes] = second.codes
         order = group_order(home, second.size)[0]
-        rank[order] = np.arange(first.size, dtype=np.int32)
-        changes: dict[str, Any] = {"codes": take(rank, first.codes), "levels": first.levels[order]}
-        terms = (replace(t, **changes) if t.group == first.group else t for t in self.terms)
+
+        def renumbered() -> Ints:
+            rank[order] = np.arange(first.size, dtype=np.int32)
+            return take(rank, first.codes)
+
+        codes, levels = both(renumbered, lambda: first.levels[order])
+        terms = (
+            replace(t, codes=codes, levels=levels) if t.group == first.group else t
+            for t in self.terms
+        )
         return replace(self, terms=tuple(terms))
 
     def narrowed(self, steps: dict[str, Bools]) -> "CodedRows":

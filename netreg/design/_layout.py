@@ -11,7 +11,7 @@ from netreg._types import Floats, Ints
 from netreg.design._terms import Term
 from netreg.linalg._absorber import Absorber
 from netreg.linalg._gram import SparseRows
-from netreg.linalg._grouping import as_floats, combine_all, group_mean
+from netreg.linalg._grouping import as_floats, combine_all, group_mean, take
 
 # A slope's deviation from its level's mean is rounding error below this share of that mean.
 _ROUNDING = 1e-12
@@ -71,7 +71,7 @@ def lay_out(terms: Sequence[Term], weights: Floats | None) -> Layout:
     shifts = []
     for term in terms:
         start, first_entry = columns[term.name].start, len(indices)
-        level = term.codes[heads]
+        level = take(term.codes, heads)
         indices.append(level + np.int32(start))
         values.append(np.ones(1) if term.slope is None else term.slope[heads])
         if term.origin is not None:

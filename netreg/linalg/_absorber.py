@@ -7,7 +7,7 @@ import numpy as np
 from netreg._caching import cached_property
 from netreg._types import Floats, Ints
 from netreg.linalg._gram import SparseRows
-from netreg.linalg._grouping import group_sum
+from netreg.linalg._grouping import group_sum, take
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._solver import Solver
@@ -45,7 +45,7 @@ class Absorber:
         return group_sum(self.cell, self.weighted(vector), len(self.cells))
 
     def fitted(self, coefs: Floats) -> Floats:
-        return self.cells.dot(coefs)[self.cell]
+        return take(self.cells.dot(coefs), self.cell)
 
     def absorb(self, vectors: list[Floats], solver: Solver | None = None) -> Floats:
         """Replace each contiguous vector by its residual, and return the coefficients by row.

@@ -57,7 +57,7 @@ class Elimination:
         self.plan = plan
         self._triangle = (plan.indptr, plan.indices, plan.n_pivots)
         laplacian, k = system.signs is not None, plan.n_pivots
-        scale = system.scale[plan.order]
+        scale = take(system.scale, plan.order)
         floor = np.zeros(k) if laplacian else DEPENDENT * scale[:k]
         self._ldl = self._spread(system.values)
         # Without a search, one cache miss does not wait for another.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from netreg._types import Bools, Int, Ints
-from netreg.linalg._grouping import as_codes, group_count, group_order, offsets
+from netreg.linalg._grouping import as_codes, group_count, group_order, offsets, take
 from netreg.linalg._jit import inlined, kernel
 from netreg.linalg._lanes import AHEAD, prefetch
 from netreg.linalg._pattern import Pattern
@@ -136,7 +136,9 @@ class _Remaining:
         kept = _peel(pattern.rows, pattern.cols, is_leaf, anchor, rows, cols)
         names = as_codes(np.flatnonzero(~is_leaf))
         renamed = np.cumsum(~is_leaf, dtype=np.int32) - np.int32(1)
-        rest = Pattern(len(names), renamed[rows[:kept]], renamed[cols[:kept]]).adjacency()
+        rest = Pattern(
+            len(names), take(renamed, rows[:kept]), take(renamed, cols[:kept])
+        ).adjacency()
         return cls(names, rest.indptr, rest.indices)
 
     def choose(self, degree: Ints, limit: int) -> Ints:
@@ -231,7 +233,9 @@ def _fill(
     widths = np.concatenate([*lengths, np.bincount(core_rows, minlength=len(core))])
     indptr = offsets(widths)
     indices = as_codes(
-        np.concatenate([*(rank[block] for block in neighbours), core_indices[upper] + n_pivots])
+        np.concatenate(
+            [*(take(rank, block) for block in neighbours), core_indices[upper] + n_pivots]
+        )
     )
     _sort_rows(indptr, indices)
     place = np.empty(pattern.n_values, np.int32)

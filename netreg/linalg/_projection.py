@@ -153,13 +153,15 @@ class CoreDraws:
         c = dot(meat[: pattern.size], core.scaling) / max(pattern.size, 1)
         rest = BlockMatrix.of(core.adjacency, meat - c * core.system.values)
         rhs = core.consistent(rest @ u)
-        result = c * inverse
-        if self._slow is not None:
-            self._slow.remove_noise(rest, u, result)
+        noise = None if self._slow is None else self._slow.noise(rest, u)
         del rest
         size = abs(c) * np.sqrt(pattern.size)
         t = (self._slow or core).solve(rhs, LOOSE, negligible=(1e-10 * size) ** 2)
+        del rhs
         t /= 2 * WIDTH
+        result = c * inverse
+        if noise is not None:
+            add_outer(pattern, *noise, result)
         add_outer(pattern, u, t, result)
         add_outer(pattern, t, u, result)
         return inverse, result

@@ -20,7 +20,6 @@ from netreg.linalg._grouping import as_floats
 from netreg.linalg._iterative import LOOSE, IterativeCore
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import WIDTH, load, multiply_add, spread, store
-from netreg.linalg._outer import add_outer
 
 # Eigenvalues of D⁻¹S between these are slow. Below the first they are rounding error.
 _NULL, _SLOW = 1e-12, 0.02
@@ -99,13 +98,13 @@ class SlowModes:
         """Add SW(H − W'b) to the batch b."""
         batch += self.core.matrix @ self._times(self.loadings - self._along(batch))
 
-    def remove_noise(self, middle: BlockMatrix, u: Floats, sandwich: Floats) -> None:
-        """Make the estimate of ZRZ from ZRuu' exact along W, for R = `middle` and u = Zb.
+    def noise(self, middle: BlockMatrix, u: Floats) -> tuple[Floats, Floats]:
+        """Blocks whose outer product, added to the estimate of ZRZ from ZRuu', makes it exact along
+        W, for R = `middle` and u = Zb.
 
         With u = WH + r, that takes out WW'Rr(WH)', whose mean is zero.
         """
         noise = np.einsum(
             "ik,jk", self._along(middle @ (u - self._times(self.loadings))), self.loadings
         )
-        left = self._times((noise + noise.T) / (-2 * WIDTH))
-        add_outer(self.core.system.pattern, left, self.modes, sandwich)
+        return self._times((noise + noise.T) / (-2 * WIDTH)), self.modes
