@@ -24,8 +24,9 @@ from netreg.design._terms import Term
 from netreg.inference.complementarity._interaction import node_means
 from netreg.inference.complementarity._match_means import MatchMeans, net_outcome
 from netreg.inference.complementarity._productivities import tukey_value
-from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions, decompose
+from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions
 from netreg.inference.leave_out._error_model import ErrorModel, Refits, Settled
+from netreg.inference.leave_out._routes import decompose
 from netreg.inference.node_shocks._shock_decomposition import Target, panel_target, worker_effects
 from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.regression._cov_types import RowSums

@@ -20,6 +20,7 @@ from netreg.linalg._threads import LONG, both
 
 T = TypeVar("T")
 
+# How many things that were derived from the rows are kept with them.
 _SHARED = 4
 
 
@@ -132,25 +133,26 @@ class CodedRows:
             vars(other)["layout"] = self.layout
         return other
 
-    def with_neighbours_close(self) -> "CodedRows":
-        """The same rows, with the first side's levels in order of their level of the second."""
-        if len(self.sides) < 2:
+    def with_stayers_by_firm(self) -> "CodedRows":
+        """The same rows, with the movers numbered first and then the stayers of each firm.
+
+        Neighbours are then close in memory. With two sets of intercepts, stayers are leaves, whose
+        order changes neither the core nor any draw. Other designs stay as they are.
+        """
+        if len(self.terms) != 2 or not all(term.is_intercept for term in self.terms):
             return self
-        first, second = self.sides
+        first, second = self.terms
         home, rank = np.empty((2, first.size), np.int32)
         home[first.codes] = second.codes
-        order = group_order(home, second.size)[0]
+        home[first.codes[take(home, first.codes) != second.codes]] = -1
+        order = group_order(home + 1, second.size + 1)[0]
 
         def renumbered() -> Ints:
             rank[order] = np.arange(first.size, dtype=np.int32)
             return take(rank, first.codes)
 
         codes, levels = both(renumbered, lambda: first.levels[order])
-        terms = (
-            replace(t, codes=codes, levels=levels) if t.group == first.group else t
-            for t in self.terms
-        )
-        return replace(self, terms=tuple(terms))
+        return replace(self, terms=(replace(first, codes=codes, levels=levels), second))
 
     def narrowed(self, steps: dict[str, Bools]) -> "CodedRows":
         """The rows that survive every step; `self`, with its factorization, if all do."""

@@ -19,7 +19,7 @@ from netreg.graph._pruning import (
     without_bridges,
     without_cuts,
 )
-from netreg.linalg._grouping import combine, group_count, group_sum
+from netreg.linalg._grouping import combine, group_count, group_sum, take
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def matches_of(data: CodedRows) -> Matches:
 
 def mobility_of(data: CodedRows, matches: Matches) -> Mobility:
     """The graph of the movers, who are renumbered in order."""
-    moving = matches.is_mover[matches.worker]
+    moving = take(matches.is_mover, matches.worker)
     rows = group_sum(matches.of_row, None, len(moving))
     number = np.cumsum(matches.is_mover, dtype=np.int32) - np.int32(1)
     stayer_rows = group_sum(matches.firm[~moving], rows[~moving], data.focal.size)
@@ -136,9 +136,15 @@ def _in_own_set(matches: Matches, pruned: Mobility) -> Bools:
 
 def select(data: CodedRows, sample: str, every: bool = False) -> CodedRows:
     """With `every`, a pruning rule keeps all the sets that survive it."""
+    steps = selection_steps(data, sample, every)
+    return data.narrowed(steps) if steps else data
+
+
+def selection_steps(data: CodedRows, sample: str, every: bool = False) -> dict[str, Bools]:
+    """For each reason in turn, the rows that survive it."""
     check_choice("sample", sample, SampleRule)
     if sample == "all":
-        return data
+        return {}
     first, focal = data.sides[0], data.focal
     if focal.origin is not None:
         graph = Mobility.of_edges(focal.origin, focal.codes, focal.size)
@@ -148,27 +154,27 @@ def select(data: CodedRows, sample: str, every: bool = False) -> CodedRows:
         if graph.n_movers == 0:
             raise no_movers(first.group, focal.group)
     elif sample == "connected":  # one set of effects has no graph to be cut
-        return data
+        return {}
     else:
         return _repeated(data, {}, 3 if sample == "leave_two_out" else 2)
 
     if sample == "connected":
-        return data.narrowed({"not connected": largest_component(graph)[focal.codes]})
+        return {"not connected": largest_component(graph)[focal.codes]}
     pruned = prune(graph, sample, first.group if focal.origin is None else None, focal.group, every)
-    steps = {} if pruned.connected.all() else {"not connected": pruned.connected[focal.codes]}
+    steps = {} if pruned.connected.all() else {"not connected": take(pruned.connected, focal.codes)}
     if focal.origin is not None:
-        return data.narrowed(steps | {pruned.reason: pruned.graph.movers()})
+        return steps | {pruned.reason: pruned.graph.movers()}
     workers = np.ones(first.size, bool)
     workers[matches.is_mover] = pruned.graph.movers()
-    survives = workers[matches.worker] & pruned.graph.firms()[matches.firm]
+    survives = take(workers, matches.worker) & take(pruned.graph.firms(), matches.firm)
     if sample == "leave_match_out":
         survives = pruned.graph.firms()[matches.firm]
         survives = _in_own_set(matches, pruned.graph) if every else survives
-    steps[pruned.reason] = survives[matches.of_row]
+    steps[pruned.reason] = take(survives, matches.of_row)
     return _repeated(data, steps, 2)
 
 
-def _repeated(data: CodedRows, steps: dict[str, Bools], minimum: int) -> CodedRows:
+def _repeated(data: CodedRows, steps: dict[str, Bools], minimum: int) -> dict[str, Bools]:
     """After `steps`, keep the levels of the first term that have at least `minimum` rows."""
     first, reason = data.sides[0], "seen once or twice" if minimum == 3 else "seen once"
     left = list(steps.values())[-1] if steps else slice(None)
@@ -178,7 +184,7 @@ def _repeated(data: CodedRows, steps: dict[str, Bools], minimum: int) -> CodedRo
             f"The sample is empty: every {first.group} is {reason}, so its rows cannot be left "
             "out. Use more periods or coarser groups."
         )
-    return data.narrowed(steps if repeated.all() else steps | {reason: repeated[first.codes]})
+    return steps if repeated.all() else steps | {reason: take(repeated, first.codes)}
 
 
 def larger_samples(data: CodedRows, chosen: Sample) -> Iterator[str]:

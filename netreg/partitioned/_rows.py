@@ -126,9 +126,9 @@ class PartitionedRows(Rows):
             raise unsupported("weighting='level'")
         choice = self._choice.select(sample)
         if choice is self._choice:
-            return _shard_fit.decompose_reduced(lambda: (self._reduced, refits.fit), options)
+            return _shard_fit.decompose_shards(lambda: (self._reduced, refits.fit), options)
         self.data.layout.absorber.release()
-        return _shard_fit.decompose_reduced(
+        return _shard_fit.decompose_shards(
             lambda: _shard_fit.refit(choice, refits.fit.kept), options
         )
 

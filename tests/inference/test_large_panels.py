@@ -6,7 +6,7 @@ import pytest
 
 import netreg as nr
 from netreg.design import _coded_rows
-from netreg.inference.leave_out import _attrition, _error_model, _merging
+from netreg.inference.leave_out import _attrition, _error_model, _merging, _routes
 from netreg.inference.leave_out_se import _unit_system
 from netreg.inference.node_shocks import _shock_response
 from netreg.linalg import _dense, _iterative, _projection, _recycling, _solver, _threads
@@ -78,30 +78,97 @@ def test_intervals_from_merged_stayers_cover_with_controls(df, monkeypatch):
     np.testing.assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.03)
 
 
+def decomposed(formula, df, weights=None, **options):
+    """By projection, so that equal figures show equal draws."""
+    res = nr.twfe(formula, df, weights=weights).fit()
+    return res.variance_components(algorithm="projection", draws=64, **options)
+
+
+def assert_same(found, expected):
+    pd.testing.assert_frame_equal(found.table, expected.table, rtol=1e-8, atol=1e-12)
+    pd.testing.assert_series_equal(found.mc_error, expected.mc_error, rtol=1e-5, atol=1e-12)
+    np.testing.assert_array_equal(found.sample.mask, expected.sample.mask)
+    assert found.sample.dropped == expected.sample.dropped
+    assert str(found.summary(digits=0)) == str(expected.summary(digits=0))
+
+
+@pytest.fixture(scope="module")
+def ragged():
+    """With small firms to prune, workers seen once, ids and rows in no order, and wages in
+    levels."""
+    df = designs.economy(9000, 700, 5, 0.15, 2, 0.3).sample(frac=0.7, random_state=0)
+    rng = np.random.default_rng(0)
+    return df.assign(
+        wage=40_000 + 9_000 * (df["y"] + 0.1 * df["x"]),
+        w=rng.uniform(1, 3, len(df)),
+        z=rng.normal(size=len(df)),
+        sex=df["worker"] % 2,
+        slow=df["psi"] + 1e-4 * rng.normal(size=len(df)),
+    )
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    def switch():
+        monkeypatch.setattr(_error_model, "_KEEP_UP_TO", 0)
+        monkeypatch.setattr(_merging, "_MANY", 0)
+        return calls(monkeypatch, _routes, "_on_rows")
+
+    return switch
+
+
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
         (PLAIN, {}),
-        (PLAIN, {"leave_out": "worker", "weighting": "level"}),
-        (CONTROLLED, {"controls": "joint"}),
-        (CONTROLLED, {"controls": "partial"}),
-        (PLAIN + " + fe(worker):x", {"leave_out": "observation"}),
+        (PLAIN, {"weights": "w", "sample": "leave_match_out"}),
+        (PLAIN + " + x + z + sex", {"weights": "w"}),
+        (PLAIN + " + slow", {"controls": "partial"}),
     ],
 )
-def test_renumbered_workers_change_no_figure(df, formula, options, monkeypatch):
-    def figures():
-        vc = nr.twfe(formula, df.iloc[:6000]).fit().variance_components(**options)
-        return vc.table, vc.sample.mask
+def test_the_reduced_panel_gives_the_figures_and_the_draws_of_its_rows(
+    ragged, formula, options, as_if_large
+):
+    expected, on_rows = decomposed(formula, ragged, **options), as_if_large()
+    found = decomposed(formula, ragged, **options)
+    assert not on_rows and len(found.sample.dropped) > 1 and found.mc_error["var(firm)"] > 0
+    assert_same(found, expected)
 
-    expected, renumbered = (
-        figures(),
-        calls(monkeypatch, _error_model.CodedRows, "with_neighbours_close"),
-    )
-    monkeypatch.setattr(_error_model, "_KEEP_UP_TO", 0)
-    found = figures()
-    assert renumbered
-    pd.testing.assert_frame_equal(found[0], expected[0], rtol=1e-8, atol=1e-12)
-    np.testing.assert_array_equal(found[1], expected[1])
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (PLAIN, {"leave_out": "observation"}),
+        (PLAIN, {"weighting": "level"}),
+        (PLAIN, {"leave_out": "worker"}),
+        (PLAIN + " + x", {"controls": "joint"}),
+        (PLAIN + " + slow", {}),
+        (CONTROLLED, {}),
+    ],
+)
+def test_what_needs_the_rows_of_a_large_panel_keeps_its_figures_and_its_draws(
+    ragged, formula, options, as_if_large
+):
+    expected, on_rows = decomposed(formula, ragged, **options), as_if_large()
+    assert_same(decomposed(formula, ragged, **options), expected)
+    assert on_rows
+
+
+def test_a_large_panel_falls_back_on_leaving_out_matches(as_if_large):
+    """One worker holds the two firms together, by two matches at each of two others."""
+    firm = [0, 1, 2, 0, 3, 1, 3, 0, 0]
+    df = pd.DataFrame({"worker": [0, 0, 0, 1, 1, 2, 2, 3, 3], "firm": firm})
+    df["wage"] = np.random.default_rng(0).normal(size=len(df))
+    expected, _ = decomposed(PLAIN, df), as_if_large()
+    with pytest.warns(nr.NetregWarning, match="uses sample='leave_match_out'"):
+        pd.testing.assert_frame_equal(decomposed(PLAIN, df).table, expected.table)
+
+
+def test_a_large_panel_warns_once_of_controls_that_are_not_known(ragged, as_if_large):
+    as_if_large()
+    with pytest.warns(nr.NetregWarning) as caught:
+        decomposed(PLAIN + " + slow", ragged, controls="partial")
+    assert sum("takes the fitted controls as known" in str(w.message) for w in caught) == 1
 
 
 @pytest.mark.parametrize("formula", [PLAIN, CONTROLLED])

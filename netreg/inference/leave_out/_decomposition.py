@@ -1,6 +1,6 @@
 """The plug-in, homoskedastic and leave-out variance decomposition (KSS, sections 1 to 3)."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -10,18 +10,15 @@ from netreg._types import Floats, Ints
 from netreg.design._coded_rows import CodedRows
 from netreg.design._jobs import Jobs
 from netreg.design._sample import Sample
-from netreg.design._selection import larger_samples
 from netreg.design._terms import Term
-from netreg.inference.leave_out._bias import Bias, Noise, Saturated, exact_bias, random_bias
-from netreg.inference.leave_out._design import LeaveOutDesign, set_up, units_of
-from netreg.inference.leave_out._error_model import ErrorModel, Refits
+from netreg.inference.leave_out._bias import Bias, Noise, exact_bias, random_bias
+from netreg.inference.leave_out._design import LeaveOutDesign
+from netreg.inference.leave_out._error_model import ErrorModel
 from netreg.inference.leave_out._forms import Border, QuadraticForm, Traces
 from netreg.inference.leave_out._parts import FormBuilder, VariancePart, VarianceParts
 from netreg.inference.leave_out._table import EstimateTable, deviations
 from netreg.inference.regression._least_squares import LeastSquares, variance
 from netreg.inference.regression._normalization import Normalization
-from netreg.inference.regression._overlap import split_between_effects_and_controls
-from netreg.inference.regression._rank import effects_rank
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._solver import Solver
 from netreg.linalg._threads import parallel_map
@@ -171,7 +168,7 @@ def statistics_of(
     )
 
 
-def _check_shown(data: CodedRows, names: tuple[str, ...]) -> None:
+def check_shown(data: CodedRows, names: tuple[str, ...]) -> None:
     """Each must be identified up to one constant."""
     if not names:
         return
@@ -193,35 +190,3 @@ def count_movers(data: CodedRows) -> tuple[int | None, str]:
         return None, ""
     jobs = Jobs.of(data)
     return int(jobs.is_mover.sum()), jobs.employer
-
-
-def decompose(
-    refits: Refits, options: DecompositionOptions, sample: str = "leave_out"
-) -> Decomposition:
-    """Prune to the rows that can be left out, refit if any went, and correct."""
-
-    def build(fitted: list[tuple[CodedRows, LeastSquares]], joint: bool) -> Decomposition:
-        data, fit = fitted.pop()
-        rows, kept, levels = data.sample, fit.kept, {term.group: term.size for term in data.sides}
-        (movers, employer), split = (
-            count_movers(data),
-            split_between_effects_and_controls(data, fit),
-        )
-        design = set_up(data, fit, joint, options.shown)
-        _check_shown(data, options.shown)
-        units, border = units_of(design, data, options.errors.level), design.border
-        rank = effects_rank(data.terms, data.layout.absorber.solver)[0] + len(kept)
-        statistics = statistics_of(
-            design, data, fit, units.solver, options, data.nobs - rank, joint
-        )
-        del data, fit, design  # the rows are not needed again, and the draws want their memory
-        try:
-            table, leverage = correct(statistics, units.solver, units.noise, border, options)
-        except Saturated as found:
-            raise Saturated(units.rows(found.units)) from None
-        return Decomposition(table, rows, levels, movers, kept, leverage, joint, employer, split)
-
-    found = options.errors.settle(refits, build, sample=sample, any_order=True)
-    if sample != "leave_out" or options.errors.level == "worker":
-        return found
-    return replace(found, larger_samples=tuple(larger_samples(refits.data, found.sample)))

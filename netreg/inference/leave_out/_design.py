@@ -16,7 +16,7 @@ from netreg.inference.leave_out._row_noise import RowNoise
 from netreg.inference.regression._least_squares import LeastSquares, mean
 from netreg.linalg._absorber import Absorber
 from netreg.linalg._gram import SparseRows
-from netreg.linalg._grouping import as_codes, compact, group_count
+from netreg.linalg._grouping import as_codes, compact, group_count, group_sum, take
 from netreg.linalg._solver import Solver
 
 
@@ -129,6 +129,20 @@ def stayer_variances(absorber: Absorber, outcome: Floats, resid: Floats, total: 
         return absorber.cell_sums(score) / (1 - 1 / total)
     score *= absorber.weights / (1 - absorber.weights / total[absorber.cell])
     return absorber.cell_sums(score)
+
+
+def stayer_bias(absorber: Absorber, stays: Bools, outcome: Floats, total: float) -> float:
+    """Σ Bᵢᵢσ̂²ᵢ of var(worker) over the cells of stayers, for a centred outcome net of controls.
+
+    A stayer's error moves its own effect and nothing else, so that Bᵢᵢ = wᵢ(1/W − 1/T)/T for a
+    worker of weight W in a `total` of T.
+    """
+    weight = group_sum(absorber.cell, absorber.weights, len(stays))
+    resid = take(absorber.cell_sums(outcome) / weight, absorber.cell)
+    np.subtract(outcome, resid, out=resid)
+    weight[~stays] = np.inf
+    variances = stayer_variances(absorber, outcome, resid, weight)
+    return float(np.sum(variances * (1 / weight - 1 / total), where=stays) / total)
 
 
 def moving_cells(layout: Layout, worker: str) -> Bools:

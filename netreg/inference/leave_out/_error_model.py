@@ -122,7 +122,7 @@ class ErrorModel:
             warn_of_partial(ratio, "Use controls='auto' or 'joint'.")
         return self.controls == "auto" and ratio > NEGLIGIBLE
 
-    def _rule(self, refits: "Refits", sample: str) -> str:
+    def rule(self, refits: "Refits", sample: str) -> str:
         """A fit on the sample for matches keeps to it."""
         if self.level != "worker":
             return "leave_match_out" if sample == "leave_out" and refits.by_match else sample
@@ -145,7 +145,7 @@ class ErrorModel:
         `build` may find rows of leverage one, which must go too, and may cut the graph again. It
         pops the rows and their fit from a list, so that it can free them.
         """
-        rows, joint, sample = refits.data.sample, None, self._rule(refits, sample)
+        rows, joint, sample = refits.data.sample, None, self.rule(refits, sample)
         while True:
             try:
                 fitted = [refits.pruned(rows, sample, every, any_order)]
@@ -224,6 +224,15 @@ class Refits:
         self._kept_for: tuple[str, bool] | None = None
         self._latest: tuple[object, Any] | None = None
 
+    @property
+    def is_large(self) -> bool:
+        return self.data.nobs > _KEEP_UP_TO
+
+    def release(self) -> None:
+        """Free the factorization of the unpruned sample, if memory matters."""
+        if self.data.nobs > _RELEASE_ABOVE and self._is_fitted:
+            self.data.layout.absorber.release()
+
     def on(self, data: CodedRows) -> "Refits":
         """For `pruned` samples of some of our rows, which are not themselves fitted."""
         return self if data is self.data else Refits(data, self.fit, self.by_match, False)
@@ -241,7 +250,8 @@ class Refits:
     ) -> tuple[CodedRows, LeastSquares]:
         """Prune, from the rows of `start`, to identified effects on a leave-out graph.
 
-        If levels may come in `any_order`, those of a sample too large for the cache are renumbered.
+        If levels may come in `any_order`, the stayers of a sample too large for the cache are
+        renumbered.
         """
         asked = (sample, every) if start is self.data.sample else None
         if asked is not None and asked == self._kept_for and self._kept is not None:
@@ -250,9 +260,9 @@ class Refits:
         if self._kept is not None and np.array_equal(self._kept[0].sample.mask, data.sample.mask):
             return self._kept
         if any_order and data.nobs > _KEEP_UP_TO:
-            data = data.with_neighbours_close()
-        if self.data.nobs > _RELEASE_ABOVE and data is not self.data and self._is_fitted:
-            self.data.layout.absorber.release()
+            data = data.with_stayers_by_firm()
+        if data is not self.data:
+            self.release()
         while (rows := _unidentified_rows(data)).any():
             data = select(_drop(data, rows, "effect not identified"), sample, every)
         if data is self.data and self._is_fitted:

@@ -81,7 +81,7 @@ def variance(vector: Floats, weights: Floats | None) -> float:
     return sum_of_squares(vector - mean(vector, weights), weights) / total
 
 
-def _triangle(x: Floats, weights: Floats | None) -> Floats:
+def root_of_products(x: Floats, weights: Floats | None) -> Floats:
     """R with R'R = X'WX: from the cross product if that is well conditioned, or else by QR."""
     gram = cross_product(x, weights)
     size = np.sqrt(gram.diagonal())
@@ -122,7 +122,7 @@ def least_squares(
     level = mean(y, weights) if centred else 0.0
     resid = y - level
     effects = absorber.absorb([resid, *within.T])
-    triangle = _triangle(within, weights) if k else np.empty((0, 0))
+    triangle = root_of_products(within, weights) if k else np.empty((0, 0))
     kept, root = independent_columns(triangle, floor, traits, total, unit, allowed)
     coefs, loadings = effects[0].copy(), effects[1 + kept]
     if len(kept) < k:

@@ -12,9 +12,10 @@ from netreg._progress import track
 from netreg.design._coded_rows import CodedRows
 from netreg.design._values import to_times
 from netreg.inference.leave_out._attrition import thinned
-from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions, decompose
+from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions
 from netreg.inference.leave_out._error_model import Settled
 from netreg.inference.leave_out._group_tables import check_intercepts
+from netreg.inference.leave_out._routes import decompose
 from netreg.inference.leave_out_se._component_inference import ComponentInference
 from netreg.models.twfe._description import controls_fact, unidentified_note
 from netreg.models.twfe._request import Request
