@@ -22,7 +22,7 @@ from netreg.linalg._lanes import (
 from netreg.linalg._recycling import empty
 from netreg.linalg._threads import parallel_map, spans
 
-_ROWS_PER_CHUNK = 50_000
+_ROWS_PER_CHUNK, _ROWS_IN_CACHE = 50_000, 256
 # A product with fewer entries is left to scipy, which needs no compiling.
 _FEW_ENTRIES = 4_000
 
@@ -66,6 +66,17 @@ def _take_rows(x: Floats, rows: Ints, out: Floats) -> None:
     for i in range(len(rows)):
         prefetch(x, rows[min(i + AHEAD // 2, len(rows) - 1)])
         store(out, i, load(x, rows[i]))
+
+
+@kernel
+def _subtract_crossed(ends: Floats, x: Floats, out: Floats) -> None:
+    first, second = spread(0.0), spread(0.0)
+    for i in range(len(x)):
+        first = multiply_add(spread(-0.5 * ends[i, 0]), load(x, i), first)
+        second = multiply_add(spread(-0.5 * ends[i, 1]), load(x, i), second)
+    for i in range(len(x)):
+        lanes = multiply_add(spread(ends[i, 0]), second, load(out, i))
+        store(out, i, multiply_add(spread(ends[i, 1]), first, lanes))
 
 
 def empty_block(shape: tuple[int, ...], dtype: DTypeLike = float) -> Floats:
@@ -138,6 +149,21 @@ def subtract_product(x: Floats, matrix: sparse.csr_array, small: Floats) -> Floa
     out = np.empty(len(x))
     _subtract_rows(*compressed(matrix), as_floats(small), x, out)
     return out
+
+
+def subtract_crossed(out: Floats, ends: Floats, x: Floats) -> None:
+    """Take (ab' + ba')x/2 off `out`, where a and b are the columns of `ends`."""
+    if x.shape[1:] == (WIDTH,) and x.size >= WIDTH * _FEW_ENTRIES and out.flags.c_contiguous:
+        _subtract_crossed(as_floats(ends), as_floats(x), out)
+    else:
+        out -= ends @ (ends.T @ x / 2)[::-1]
+
+
+def cross(a: Floats, b: Floats) -> Floats:
+    """a'b. BLAS takes twice as long over whole blocks as over their pieces."""
+    whole = len(a) - len(a) % _ROWS_IN_CACHE
+    left, right = (x[:whole].reshape(-1, _ROWS_IN_CACHE, x.shape[1]) for x in (a, b))
+    return np.asarray((left.swapaxes(1, 2) @ right).sum(axis=0) + a[whole:].T @ b[whole:])
 
 
 def in_lanes(columns: Floats) -> Floats:

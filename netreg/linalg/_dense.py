@@ -1,6 +1,5 @@
 """The core as a dense matrix: its inverse, and selected entries of sandwiches."""
 
-from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
@@ -10,17 +9,15 @@ from netreg._caching import cached_property
 from netreg._progress import track
 from netreg._types import Floats, Ints
 from netreg.linalg._block_matrix import BlockMatrix
-from netreg.linalg._blocks import empty_block, zero_block
 from netreg.linalg._components import connected_components
+from netreg.linalg._dense_sandwich import dense_sandwich
 from netreg.linalg._elimination import DEPENDENT, System
-from netreg.linalg._lanes import WIDTH
-from netreg.linalg._outer import add_outer
 from netreg.linalg._pattern import Adjacency
-from netreg.linalg._threads import checkpoint, one_blas_thread, parallel_map, spans
+from netreg.linalg._threads import one_blas_thread, spans
 
-_PANEL = 384
-_BLOCKS_PER_TASK = 32
-# Up to this size, a core is inverted on one thread, and its blocks of columns are kept.
+# Pivoting within a panel is slow. A small Laplacian needs none, and so takes narrow panels.
+_PANEL, _NARROW_PANEL = 384, 64
+# Up to this size, a core is inverted on one thread.
 _SMALL = 1_000
 
 
@@ -36,13 +33,13 @@ def _inverse_root(block: Floats, scale: Floats, tolerance: float) -> Floats:
     return root * unit[:, None]
 
 
-def _sweep(matrix: Floats, scale: Floats, tolerance: float) -> int:
+def _sweep(matrix: Floats, scale: Floats, tolerance: float, width: int) -> int:
     """Invert in place, from the lower triangle, and return the rank.
 
     Block Gauss-Jordan costs the n³ of a Cholesky inverse, all of it in rank-k updates, and it
     returns to Python after each panel, where a progress bar can move and Ctrl-C can land.
     """
-    rank, panels = 0, spans(len(matrix), _PANEL)
+    rank, panels = 0, spans(len(matrix), width)
     if len(panels) == 1:  # which has nothing to update
         root = _inverse_root(matrix, scale, tolerance)
         matrix[:] = root @ root.T
@@ -86,14 +83,14 @@ class DenseCore:
         matrix = np.zeros((n, n), order="F")
         matrix[pattern.cols, pattern.rows] = system.values[n:]
         np.fill_diagonal(matrix, system.diagonal)
-        scale, tolerance = system.scale, DEPENDENT
+        scale, tolerance, width = system.scale, DEPENDENT, _PANEL
         if system.signs is not None:
             scale, tolerance = system.diagonal.copy(), 0.0
             scale[_grounds(system)] = 0
+            width = _NARROW_PANEL if n <= _SMALL else _PANEL
         with self._threads():
-            self.rank = _sweep(matrix, scale, tolerance)
+            self.rank = _sweep(matrix, scale, tolerance, width)
         self._inverse = matrix
-        self._kept: dict[int, Floats] = {}
 
     def _threads(self) -> AbstractContextManager[None]:
         return one_blas_thread if self.pattern.size <= _SMALL else nullcontext()
@@ -102,56 +99,24 @@ class DenseCore:
         with self._threads():
             if len(rhs) and rhs.shape[1:] == (1,):  # reads half of the matrix
                 return np.asarray(blas.dsymv(1.0, self._inverse, rhs[:, 0]))[:, None]
-            return self._inverse @ rhs
+            return self._inverse.T @ rhs  # whose rows are contiguous
+
+    @cached_property
+    def _selected(self) -> Floats:
+        entries = self._inverse[self.pattern.cols, self.pattern.rows]
+        return np.concatenate([self._inverse.diagonal(), entries])
 
     def inverse(self) -> Floats:
-        selected = self._inverse[self.pattern.cols, self.pattern.rows]
-        return np.concatenate([self._inverse.diagonal(), selected])
+        return self._selected
 
     @cached_property
     def _adjacency(self) -> Adjacency:
         return self.pattern.adjacency()
 
-    def _block(self, k: int) -> Floats:
-        if (block := self._kept.get(k)) is None:
-            block = zero_block((n := self.pattern.size, WIDTH))
-            block[:, : n - k * WIDTH] = self._inverse[:, k * WIDTH : (k + 1) * WIDTH]
-            if n <= _SMALL:
-                self._kept[k] = block
-        return block
-
     def sandwich(self, meat: Floats) -> tuple[Floats, Floats]:
-        """Z and ZGZ on the pattern, as sums over narrow blocks of Z's columns.
-
-        G is sparse and few entries are wanted, so this takes far less than one dense product.
-        """
-        pattern, n = self.pattern, self.pattern.size
+        """Z and ZGZ on the pattern."""
         sparse_meat = BlockMatrix.of(self._adjacency, meat)
-        n_blocks = -(-n // WIDTH)
-        product = empty_block((n_blocks, n_blocks * WIDTH, WIDTH))  # ZG, by blocks of columns
-
-        def blocks(task: slice) -> Iterator[tuple[int, Floats]]:
-            for k in range(task.start, task.stop):
-                checkpoint()
-                yield k, self._block(k)
-
-        def multiply(task: slice) -> None:
-            image = zero_block((n_blocks * WIDTH, WIDTH))
-            for k, block in blocks(task):
-                sparse_meat.multiply_rows(block, image, slice(0, n))
-                tiles = image.reshape(n_blocks, WIDTH, WIDTH)
-                product[:, k * WIDTH : (k + 1) * WIDTH] = tiles.swapaxes(1, 2)
-
-        def accumulate(task: slice) -> Floats:
-            total = np.zeros(pattern.n_values)
-            for k, block in blocks(task):
-                add_outer(pattern, block, product[k, :n], total)
-            return total
-
-        tasks = spans(n_blocks, _BLOCKS_PER_TASK)
-        parallel_map(multiply, tasks, "Exact traces, 1 of 2")
-        parts = parallel_map(accumulate, tasks, "Exact traces, 2 of 2")
-        return self.inverse(), sum(parts, np.zeros(pattern.n_values))
+        return self._selected, dense_sandwich(self._inverse.T, sparse_meat, self.pattern)
 
 
 def qr_triangle(rows: Floats) -> Floats:

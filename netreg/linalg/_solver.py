@@ -36,33 +36,46 @@ SMALL_CORE = 800
 QUICK_CORE, BRISK_CORE = 10_000, 3_000
 
 
+class _ThinnedCore:
+    """A dense inverse of what a second elimination leaves of the core."""
+
+    def __init__(self, core: System, plan: Plan) -> None:
+        self._fringe = Elimination(core, plan)
+        self._dense = DenseCore(self._fringe.core)
+        self.rank = self._fringe.rank + self._dense.rank
+
+    def solve(self, rhs: Floats) -> Floats:
+        return self._fringe.solve(rhs, self._dense.solve)
+
+    def inverse(self) -> Floats:
+        return self._fringe.inverse(self._dense.inverse())
+
+    def sandwich(self, meat: Floats) -> tuple[Floats, Floats]:
+        return self._fringe.sandwich(meat, self._dense.sandwich)
+
+
 class ExactInverse:
     """A generalized inverse Z, applied to vectors or read on the pattern of the Gram matrix."""
 
     def __init__(
-        self, outer: Elimination, plan: Plan, diagonal: Floats, banded: BandedCore | None = None
+        self, outer: Elimination, core: DenseCore | BandedCore | _ThinnedCore, diagonal: Floats
     ) -> None:
-        self._outer, self._diagonal = outer, diagonal
-        self._inner = Elimination(outer.core, plan)
-        core = self._inner.core
-        self._dense = banded or DenseCore(core)
-        self.rank = outer.rank + self._inner.rank + self._dense.rank
+        self._outer, self._core, self._diagonal = outer, core, diagonal
+        self.rank = outer.rank + core.rank
 
     def solve(self, rhs: Floats) -> Floats:
         return self._outer.solve(rhs, self.solve_core)
 
     def solve_core(self, rhs: Floats) -> Floats:
-        return self._inner.solve(rhs, self._dense.solve)
+        return self._core.solve(rhs)
 
     @cached_property
     def selected(self) -> Floats:
-        return self._outer.inverse(self._inner.inverse(self._dense.inverse()))
+        return self._outer.inverse(self._core.inverse())
 
     def sandwich(self, meat: Floats) -> Floats:
         """ZGZ on the pattern, for a matrix G on the pattern."""
-        inverse, sandwich = self._outer.sandwich(
-            meat, lambda core: self._inner.sandwich(core, self._dense.sandwich)
-        )
+        inverse, sandwich = self._outer.sandwich(meat, self._core.sandwich)
         check_sandwich(self._diagonal, meat, inverse, sandwich)
         return sandwich
 
@@ -137,8 +150,11 @@ class Solver:
 
     def _dense_plan(self, max_core: int) -> Plan | None:
         core = self.fringe.core.pattern
-        degree = DENSE_DEGREE if core.size > SMALL_CORE else 0
-        return plan_elimination(core, degree, min_yield=0.001, small=SMALL_CORE, max_core=max_core)
+        if core.size <= SMALL_CORE:
+            return untouched(core) if core.size <= max_core else None
+        return plan_elimination(
+            core, DENSE_DEGREE, min_yield=0.001, small=SMALL_CORE, max_core=max_core
+        )
 
     @cached_property
     def _quick_plan(self) -> Plan | None:
@@ -162,10 +178,9 @@ class Solver:
     def exact(self) -> ExactInverse:
         """Its two dense matrices may take half of the free memory."""
         if self._exact is None and self._banding.fits:
-            whole = untouched(self.fringe.core.pattern)
-            self._exact = ExactInverse(self.fringe, whole, self.diagonal, self._banding.inverse)
+            self._exact = ExactInverse(self.fringe, self._banding.inverse, self.diagonal)
         if self._exact is None:
-            limit = int(np.sqrt(0.5 * memory_limit() / 16))
+            limit = SMALL_CORE if self.is_small else int(np.sqrt(0.5 * memory_limit() / 16))
             plan = self._quick_plan if limit >= QUICK_CORE else None
             plan = plan or self._dense_plan(limit)
             if plan is None:
@@ -174,7 +189,9 @@ class Solver:
                     f"which needs more than {16 * limit**2 / 1e9:,.1f} GB, half of the memory "
                     "that is free. Use algorithm='projection'."
                 )
-            self._exact = ExactInverse(self.fringe, plan, self.diagonal)
+            core = self.fringe.core
+            inverse = _ThinnedCore(core, plan) if plan.n_pivots else DenseCore(core)
+            self._exact = ExactInverse(self.fringe, inverse, self.diagonal)
         return self._exact
 
     @property

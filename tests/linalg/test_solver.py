@@ -109,6 +109,8 @@ def test_a_weak_link_keeps_its_precision():
 
 def test_exact_is_refused_when_its_core_cannot_fit(monkeypatch):
     monkeypatch.setattr(_solver, "memory_limit", lambda: 1e4)
+    monkeypatch.setattr(_solver, "SMALL_CORE", 10)
+    monkeypatch.setattr(_solver, "DENSE_DEGREE", 0)
     with pytest.raises(nr.TooLargeError, match="algorithm='projection'"):
         system("laplacian")[0].exact()
 

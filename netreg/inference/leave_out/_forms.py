@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from netreg._types import Floats
-from netreg.linalg._blocks import compact_matrix, product
+from netreg.linalg._blocks import compact_matrix, product, subtract_crossed
 from netreg.linalg._gram import Gram
 from netreg.linalg._pattern import Pattern, dot
-from netreg.linalg._threads import parallel_map, spans
+from netreg.linalg._threads import parallel_map
 
-_ROWS_IN_CACHE = 4096
 _BORDER_TOLERANCE = 1e-8
 
 
@@ -105,9 +104,7 @@ class QuadraticForm:
         )
 
         def multiply(x: Floats) -> Floats:
-            out, means = product(matrix, x), (ends.T @ x / 2)[::-1]
-            for rows in spans(len(out), _ROWS_IN_CACHE):
-                out[rows] -= ends[rows] @ means
+            subtract_crossed(out := product(matrix, x), ends, x)
             return out
 
         return multiply

@@ -1,6 +1,7 @@
 """Standard errors, intervals and diagnostics for leave-out forms (KSS, sections 5 to 7)."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -91,14 +92,24 @@ class FormInference:
         self, task: Callable[[str], object], rows: list[str], forms: list[str]
     ) -> None:
         """Run a task for each row at once, if that pays, after what the `forms` share."""
-        if forms and self.sampling.system.suits_threads:
-            _ = self.sampling.noise, [self.spectrum(row).matrix.correction for row in forms]
-            self.sampling.system.side_by_side(task, rows)
+        if not forms or not (system := self.sampling.system).suits_threads:
+            return
+        if system.has_cheap_sandwiches:  # each of which keeps to one core
+            steps: list[Callable[[], object]] = [partial(self.spectrum, row) for row in forms]
+            system.side_by_side(
+                lambda step: step(), [lambda: self.sampling.variance_design, *steps]
+            )
+        _ = self.sampling.noise, [self.spectrum(row).matrix.correction for row in forms]
+        system.side_by_side(task, rows)
 
-    def _announced(self, orders: dict[str, int]) -> dict[str, Limit]:
-        """With a warning for each figure that is not the usual one."""
+    def _announced(
+        self, orders: dict[str, int], prepare: Callable[[str], object] | None = None
+    ) -> dict[str, Limit]:
+        """With a warning for each figure that is not the usual one. `prepare` finds a row's limit,
+        and what else will be asked of it."""
         if new := [row for row in self.forms if (row, orders.get(row)) not in self._limits]:
-            self._side_by_side(lambda row: self.limit(row, orders[row]), list(orders), new)
+            task = prepare or (lambda row: self.limit(row, orders[row]))
+            self._side_by_side(task, list(orders), new)
         limits = {row: self.limit(row, q) for row, q in orders.items()}
         if rows := [row for row, limit in limits.items() if limit.is_degenerate]:
             warn(
@@ -112,10 +123,9 @@ class FormInference:
         return self.sampling.splits.bounded_share
 
     def standard_errors(self) -> pd.Series:
-        limits = self._announced(dict.fromkeys(self.rows, 0))
+        limits = self._announced(dict.fromkeys(self.rows, 0), self._is_far_from_normal)
         errors = {row: np.nan if at.is_degenerate else at.error for row, at in limits.items()}
-        self._find_weak_directions(noisy := list(filter(self._is_mostly_noise, self.forms)))
-        if rows := list(filter(self._is_far_from_normal, noisy)):
+        if rows := list(filter(self._is_far_from_normal, self.forms)):
             warn(
                 f"{', '.join(rows)}: the noise lies mostly in one direction, as at a bottleneck, "
                 "so the estimate is far from normal and its error can be a third too large. Report "
@@ -123,15 +133,11 @@ class FormInference:
             )
         return pd.Series(errors, name="bse")
 
-    def _is_mostly_noise(self, row: str) -> bool:
+    def _is_far_from_normal(self, row: str) -> bool:
         limit = self.limit(row, 0)
         is_noisy = limit.quadratic > _MOSTLY_NOISE * limit.covariance[-1, -1] > 0
-        return is_noisy and not row.endswith(f"{CONTROLS})")
-
-    def _find_weak_directions(self, forms: list[str]) -> None:
-        self._side_by_side(lambda row: self.spectrum(row).weak_directions(), forms, forms)
-
-    def _is_far_from_normal(self, row: str) -> bool:
+        if not is_noisy or row not in self.forms or row.endswith(f"{CONTROLS})"):
+            return False
         return self.spectrum(row).weakest_share() > 0.5 and self.limit(row, 1).curvature > _CURVED
 
     def _is_beyond_model(self, row: str) -> bool:
@@ -143,7 +149,8 @@ class FormInference:
     def bounds(self, alpha: float, q: int | str) -> pd.DataFrame:
         orders = dict.fromkeys(self.rows, 0)
         if q == "auto":
-            self._find_weak_directions(self.forms)
+            forms = self.forms
+            self._side_by_side(lambda row: self.spectrum(row).weak_directions(), forms, forms)
         for row in self.forms:
             orders[row] = self.spectrum(row).weak_directions() if q == "auto" else int(q)
         limits = self._announced(orders)

@@ -9,6 +9,7 @@ from netreg._caching import cached_property
 from netreg._types import Floats
 from netreg.inference.leave_out_se import _weak_identification
 from netreg.inference.leave_out_se._unit_system import FormMatrix, Outcome, UnitSystem
+from netreg.linalg._blocks import cross
 from netreg.linalg._eigen import extreme_eigenpairs
 from netreg.linalg._lanes import WIDTH
 from netreg.linalg._signs import random_signs
@@ -84,7 +85,7 @@ class _Columns:
         return _Columns(matrix, matrix.system.solve(right), right)
 
     def inner(self, other: "_Columns") -> Floats:
-        products = self.left.T @ other.right
+        products = cross(self.left, other.right)
         return (products + products.T) / 2 if other is self else products
 
     def in_units(self, turn: Floats) -> Floats:
@@ -158,7 +159,7 @@ class Spectrum:
                 break
         probe = _Columns.probes(self.matrix, 12)
         rest = replace(probe, left=probe.left - basis.left @ basis.inner(probe)).image()
-        whole = np.trace(image.inner(image)) + np.trace(rest.inner(rest))
+        whole = np.vdot(image.left, image.right) + np.vdot(rest.left, rest.right)
         q = int(np.sum(values**2 >= WEAK_SHARE * whole))
         if 0 < q <= WIDTH // 2 and self._found is None:
             self._found = values[:q], basis.in_units(turn[:, :q])
@@ -204,19 +205,21 @@ class Limit:
         estimate, which keeps Σ_q positive."""
         system = spectrum.matrix.system
         values, vectors = spectrum.leading(q) if q else (np.empty(0), np.empty((system.n, 0)))
-        matrix, left_out = spectrum.deflated(q), system.leave_out @ outcome.resid
+        matrix = spectrum.deflated(q)
         covariance = noise.covariance(np.column_stack([vectors, 2 * matrix.gradient(outcome)]))
         quadratic = noise.quadratic(matrix, covariance[-1, -1])
         covariance[-1, -1] -= quadratic
         if bounded:
-            cross = covariance[-1, :-1]
+            joint = covariance[-1, :-1]
             explained = (
-                cross @ np.linalg.pinv(covariance[:-1, :-1], hermitian=True) @ cross if q else 0
+                joint @ np.linalg.pinv(covariance[:-1, :-1], hermitian=True) @ joint if q else 0
             )
             covariance[-1, -1] = max(covariance[-1, -1], explained + quadratic)
         b = outcome.values @ vectors
+        if len(b) == 0:
+            return cls(values, b, 0.0, covariance, quadratic)
         own = (system.by_cluster(outcome.values - outcome.constant).T @ vectors) * (
-            system.by_cluster(left_out).T @ vectors
+            system.by_cluster(system.leave_out @ outcome.resid).T @ vectors
         )
         return cls(values, b, float(values @ (b**2 - own.sum(axis=0))), covariance, quadratic)
 

@@ -205,7 +205,7 @@ class UnitSystem:
         return values
 
 
-# From columns x and ZX'x to (r, s), such that Bx = XZr + s.
+# From columns x and ZX'x to (r, s), such that Bx = XZr + s. The caller may overwrite r.
 PluginProduct = Callable[[Floats, Floats], tuple[Floats, Floats | float]]
 
 
@@ -310,7 +310,7 @@ def combination(matrices: list[FormMatrix], weights: list[float]) -> FormMatrix:
         rhs, rest = np.zeros(solved.shape), 0.0
         for matrix, weight in zip(matrices, weights):
             more = matrix.plugin_product(x, solved)
-            rhs += weight * more[0]
+            rhs += np.multiply(weight, more[0], out=more[0])
             rest = rest + weight * more[1]  # type: ignore[assignment]
             del more
         return rhs, rest

@@ -120,18 +120,22 @@ class Variances:
         """By batch, the work on the probes of `quadratic` that is the same for every form."""
         return {}
 
-    def quadratic(self, matrix: FormMatrix, plugin: float) -> float:
-        """2 tr(CΣCΣ), to a small share of the variance that it leaves of `plugin`."""
-        system, shared = self.system, np.flatnonzero(self.tau)
+    @cached_property
+    def _roots(self) -> tuple[Floats, sparse.csr_array]:
+        """Σ = GG', where G is a diagonal matrix, and then a column for each match effect."""
+        shared = np.flatnonzero(self.tau)
         loads = sparse.csr_array(self.loads[:, shared] * np.sqrt(self.tau[shared]))
         if loads.nnz == len(shared):  # one unit a job, so that Σ is diagonal
-            root, loads = np.sqrt(self.sigma + loads.power(2).sum(axis=1)), loads[:, :0]
-        else:
-            root = np.sqrt(self.sigma)
+            return np.sqrt(self.sigma + loads.power(2).sum(axis=1)), loads[:, :0]
+        return np.sqrt(self.sigma), loads
+
+    def quadratic(self, matrix: FormMatrix, plugin: float) -> float:
+        """2 tr(CΣCΣ), to a small share of the variance that it leaves of `plugin`."""
+        system, (root, loads) = self.system, self._roots
         n, size = system.n, system.n + loads.shape[1]
 
         def multiply(probe: Floats, batch: int | None) -> Floats:
-            """By G'CG, where Σ = GG'."""
+            """By G'CG."""
             errors = probe[:n]
             errors *= root[:, None]
             if loads.nnz:
@@ -161,6 +165,7 @@ class VarianceDesign:
     def __init__(self, system: UnitSystem, facts: UnitFacts) -> None:
         self._system, self._facts, n = system, facts, system.n
         self._loads = sparse.csr_array((np.sqrt(facts.weight), (np.arange(n), facts.job)))
+        self._job_sums = self._loads.power(2).T
         clusters, n_jobs = system.clusters, self._loads.shape[1]
         leverage = np.empty(n)
         leverage[clusters.left[clusters.left == clusters.right]] = system.hat[
@@ -180,6 +185,7 @@ class VarianceDesign:
         if len(used) == 0:
             return
         self._of_sigma = hat_functions(facts.log_size[at], facts.log_size[used], knots)
+        self._of_size = self._of_sigma.shape[1]
         if knots > 1 and np.ptp(leverage[used]) > 1e-3:
             self._of_sigma = np.hstack(
                 [self._of_sigma, hat_functions(leverage[at], leverage[used], min(knots, 3))]
@@ -221,7 +227,7 @@ class VarianceDesign:
 
     @cached_property
     def _job_levels(self) -> sparse.csr_array:
-        share = self._loads.power(2).T * (self._informative / self._job_weight)[:, None]
+        share = self._job_sums * (self._informative / self._job_weight)[:, None]
         return sparse.csr_array(share @ self._facts.levels)
 
     @cached_property
@@ -263,9 +269,16 @@ class VarianceDesign:
         def project(g: Floats) -> None:
             g[unit] = g[unit] * (1 - 2 * system.hat) + system.sandwich(system.meat(g[unit]))
 
-        system.side_by_side(project, list(squares.T))
+        # Each set of hats sums to one. If that is Gₖ = I wherever M is not zero, MGM = M.
+        sets = []
+        if system.saturated[~facts.linked].all():
+            sets = np.split(np.arange(diagonals.shape[1]), [self._of_size])
+        implied = {own[-1]: own[:-1] for own in sets if len(own)}
+        system.side_by_side(project, [g for k, g in enumerate(squares.T) if k not in implied])
+        for last, others in implied.items():
+            squares[:, last] = self._rest - squares[:, others].sum(axis=1)
         squares *= system.standardize.diagonal()[:, None] ** 2
-        jobs = self._loads.power(2).T @ squares
+        jobs = self._job_sums @ squares
         return self._moments((squares[self._at], jobs)), self._by_level(jobs)
 
     @cached_property
@@ -346,7 +359,7 @@ class VarianceDesign:
 
     def _of_jobs(self, sigma: Floats, tau: Floats) -> Floats:
         """u'Σu."""
-        return self._loads.power(2).T @ sigma + tau * self._job_weight**2
+        return self._job_sums @ sigma + tau * self._job_weight**2
 
     def _with_stayers(
         self, sigma: Floats, tau: Floats, by_row: Floats | None

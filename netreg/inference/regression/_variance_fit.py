@@ -12,7 +12,8 @@ def hat_functions(values: Floats, basis: Floats, n_knots: int) -> Floats:
     """Piecewise-linear functions that sum to one, with knots at quantiles of `basis`."""
     knots = np.quantile(basis, np.linspace(OUTER_SHARE, 1 - OUTER_SHARE, n_knots))
     knots = knots[np.append(True, np.diff(knots) > 1e-6)]
-    return np.column_stack([np.interp(values, knots, row) for row in np.eye(len(knots))])
+    place = np.interp(values, knots, steps := np.arange(len(knots), dtype=float))
+    return np.maximum(1 - np.abs(place - steps[:, None]), 0).T
 
 
 def not_negative(expected: Floats, observed: Floats, gram: Floats) -> Floats:
