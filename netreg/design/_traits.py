@@ -63,6 +63,13 @@ class ColumnTraits:
         rounding = np.diag(squares) if any(squares) else None
         return cls(tuple(names), np.full(k, -1), np.zeros(k, int), rounding)
 
+    def after(self, names: Sequence[str]) -> "ColumnTraits":
+        """With some exact columns in front."""
+        k = len(names)
+        rounding = None if self.rounding is None else np.pad(self.rounding, (k, 0))
+        term = np.pad(self.term, (k, 0), constant_values=-1)
+        return ColumnTraits((*names, *self.names), term, np.pad(self.at_base, (k, 0)), rounding)
+
     def of(self, names: Sequence[str]) -> "ColumnTraits | None":
         """Those of some of the columns. None if any is not ours."""
         position = {name: j for j, name in enumerate(self.names)}

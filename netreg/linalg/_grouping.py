@@ -35,26 +35,33 @@ def _distribute(codes: Ints, order: Ints, cursor: Ints, out: Ints) -> None:
 
 
 @kernel
-def _number_pairs(first: Ints, second: Ints, order: Ints, codes: Ints, heads: Ints) -> int:
-    """Number the distinct pairs along `order`, sorting each run of `first` as it comes."""
-    n, start, found = len(order), 0, 0
-    while start < n:
-        stop = start + 1
-        while stop < n and first[order[stop]] == first[order[start]]:
-            row, k = order[stop], stop
-            while k > start and second[order[k - 1]] > second[row]:
-                order[k] = order[k - 1]
-                k -= 1
-            order[k] = row
-            stop += 1
-        for k in range(start, stop):
-            coming = order[min(k + AHEAD, n - 1)]
-            prefetch(first, coming), prefetch(second, coming), prefetch(codes, coming)
-            if k == start or second[order[k]] != second[order[k - 1]]:
-                heads[found] = order[k]
+def _number_pairs(
+    second: Ints, order: Ints, starts: Ints, slot: Ints, codes: Ints, heads: Ints
+) -> int:
+    """Number the distinct values of `second` in each run of `order`. `slot` starts below zero."""
+    last, found = len(order) - 1, 0
+    for run in range(len(starts) - 1):
+        first = found
+        for k in range(starts[run], starts[run + 1]):
+            far, near = order[min(k + 2 * AHEAD, last)], order[min(k + AHEAD, last)]
+            prefetch(second, far), prefetch(codes, far), prefetch(slot, second[near])
+            if slot[second[order[k]]] < first:
+                slot[second[order[k]]], heads[found] = found, order[k]
                 found += 1
-            codes[order[k]] = found - 1
-        start = stop
+        gap = 1
+        while gap < (found - first) // 9:
+            gap = 3 * gap + 1
+        while gap and found - first > 1:  # Shell's sort, which is quick on what is nearly sorted
+            for k in range(first + gap, found):
+                row, at = heads[k], k
+                while at >= first + gap and second[heads[at - gap]] > second[row]:
+                    heads[at], at = heads[at - gap], at - gap
+                heads[at] = row
+            gap //= 3
+        for k in range(first, found):
+            slot[second[heads[k]]] = k
+        for k in range(starts[run], starts[run + 1]):
+            codes[order[k]] = slot[second[order[k]]]
     return found
 
 
@@ -146,15 +153,9 @@ def combine(first: Ints, second: Ints) -> tuple[Ints, Ints]:
     codes, heads = np.empty(len(first), np.int32), np.empty(len(first), np.int32)
     if (found := _number_if_sorted(first, second, codes, heads)) >= 0:
         return codes, heads if found == len(heads) else heads[:found].copy()
-    size = int(first.max()) + 1
-    order, starts = group_order(first, size)
-    lengths = np.diff(starts)
-    if (lengths * lengths).sum() > 32 * len(first):  # insertion sort would be quadratic
-        places = np.flatnonzero(np.repeat(lengths > 32, lengths))
-        rows = order[places]
-        by_second = group_order(second[rows], int(second.max()) + 1)[0]
-        order[places] = rows[group_order(first[rows], size, by_second)[0]]
-    return codes, heads[: _number_pairs(first, second, order, codes, heads)].copy()
+    order, starts = group_order(first, int(first.max()) + 1)
+    slot = np.full(int(second.max()) + 1, -1, np.int32)
+    return codes, heads[: _number_pairs(second, order, starts, slot, codes, heads)].copy()
 
 
 def combine_all(columns: list[Ints], first_size: int) -> tuple[Ints, Ints]:

@@ -10,7 +10,7 @@ import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_SHARED = ("_jit.py", "_lanes.py", "_ordering.py")
+_SHARED = ("_jit.py", "_lanes.py", "_pattern.py")
 
 
 @cache

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from netreg._types import Bools, Int, Ints
+from netreg._types import Bools, Ints
 from netreg.linalg._grouping import as_codes, group_count, group_order, offsets, take
-from netreg.linalg._jit import inlined, kernel
+from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import AHEAD, prefetch
-from netreg.linalg._pattern import Pattern
+from netreg.linalg._pattern import Pattern, find_in_row
 from netreg.linalg._threads import in_pieces
 
 _THINNING_DEGREE = 64
@@ -77,19 +77,6 @@ def _copy_rows(indptr: Ints, indices: Ints, rows: Ints, names: Ints, out: Ints) 
         for k in range(indptr[p], indptr[p + 1]):
             out[filled] = names[indices[k]]
             filled += 1
-
-
-@inlined
-def find_in_row(indices: Ints, start: int, stop: int, column: Int) -> int:
-    """Position of `column` in the sorted ``indices[start:stop]``, which must hold it."""
-    if indices[start] == column:
-        return start
-    length = stop - start
-    while length > 1:
-        half = length >> 1
-        start += half if indices[np.uint64(start + half)] <= column else 0
-        length -= half
-    return start
 
 
 @kernel

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from netreg._caching import cached_property
-from netreg._types import Floats, Ints
+from netreg._types import Floats, Int, Ints
 from netreg.linalg._grouping import as_codes, as_floats, group_count, offsets, take
-from netreg.linalg._jit import kernel
+from netreg.linalg._jit import inlined, kernel
 from netreg.linalg._lanes import AHEAD, prefetch
 from netreg.linalg._recycling import empty
 
@@ -33,6 +32,26 @@ def _add_off_diagonal(rows: Ints, cols: Ints, entries: Floats, x: Floats, out: F
         prefetch(x, coming), prefetch(out, coming)
         out[a] += entries[e] * x[b]
         out[b] += entries[e] * x[a]
+
+
+@inlined
+def find_in_row(indices: Ints, start: int, stop: int, column: Int) -> int:
+    """Position of `column` in the sorted ``indices[start:stop]``, which must hold it."""
+    if indices[start] == column:
+        return start
+    length = stop - start
+    while length > 1:
+        half = length >> 1
+        start += half if indices[np.uint64(start + half)] <= column else 0
+        length -= half
+    return start
+
+
+@kernel
+def _find(indptr: Ints, cols: Ints, first: Ints, second: Ints, out: Ints) -> None:
+    for e in range(len(out)):
+        a, b = np.int64(min(first[e], second[e])), np.int64(max(first[e], second[e]))
+        out[e] = a if a == b else len(indptr) - 1 + find_in_row(cols, indptr[a], indptr[a + 1], b)
 
 
 def dot(a: Floats, b: Floats) -> float:
@@ -89,11 +108,8 @@ class Pattern:
         # other order they would lose every digit on a long ring.
         return dot(left, self.multiply(values, right))
 
-    @cached_property
-    def _keys(self) -> Ints:
-        return self.rows.astype(np.int64) * self.size + self.cols
-
     def find(self, i: Ints, j: Ints) -> Ints:
         """Positions of the entries (i, j), which must lie on the pattern."""
-        keys = np.minimum(i, j).astype(np.int64) * self.size + np.maximum(i, j)
-        return np.where(i == j, i, self.size + np.searchsorted(self._keys, keys))
+        indptr, out = offsets(group_count(self.rows, self.size)), np.empty(len(i), np.int64)
+        _find(indptr, as_codes(self.cols), as_codes(i), as_codes(j), out)
+        return out

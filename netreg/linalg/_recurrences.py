@@ -10,7 +10,7 @@ import numpy as np
 from netreg._types import Floats, Ints
 from netreg.linalg._jit import kernel
 from netreg.linalg._lanes import AHEAD, WIDTH, load, multiply_add, prefetch, spread, store
-from netreg.linalg._ordering import find_in_row
+from netreg.linalg._pattern import find_in_row
 
 
 @kernel

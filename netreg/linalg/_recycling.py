@@ -4,45 +4,43 @@ malloc does so by itself up to 32 MB. It returns anything larger to the system, 
 then take longer to arrive than most kernels take to fill them.
 """
 
-import threading
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import DTypeLike
+
+from netreg.linalg._counted import Counted
 
 _LARGE = 2**25
 # Memory serves an array that needs at least this share of it.
 _FIT = 0.8
 
 
-class _Recycling:
-    """A context, which several threads may be in at once. Nothing is held outside it."""
+class _Recycling(Counted):
+    """Nothing is held outside this context."""
 
     def __init__(self) -> None:
-        self._lock, self._inside = threading.RLock(), 0
+        super().__init__(self._holding)
         self._idle: list[np.ndarray] = []
 
-    def __enter__(self) -> None:
-        with self._lock:
-            self._inside += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if self._inside == 0:
-                self._idle.clear()
+    @contextmanager
+    def _holding(self) -> Iterator[None]:
+        yield
+        self._idle.clear()
 
     def serves(self, nbytes: int) -> bool:
-        return self._inside > 0 and nbytes >= _LARGE
+        return self.is_active and nbytes >= _LARGE
 
     def _give_back(self, memory: np.ndarray) -> None:
-        with self._lock:
-            if self._inside:
+        with self.lock:
+            if self.is_active:
                 self._idle.append(memory)
 
     def _memory(self, nbytes: int) -> np.ndarray:
-        """If nothing idle fits, as much is freed as is taken, so that the peak stays as it was."""
-        with self._lock:
+        """If nothing idle fits, as much is freed as is taken, so that little lies idle."""
+        with self.lock:
             for k, memory in enumerate(self._idle):
                 if _FIT * len(memory) <= nbytes <= len(memory):
                     return self._idle.pop(k)

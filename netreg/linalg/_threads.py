@@ -5,15 +5,14 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack
 from functools import cache
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 from netreg import _cgroups
-from netreg._caching import cached_property
 from netreg._progress import track
+from netreg.linalg._counted import Counted
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -91,31 +90,11 @@ def both(first: Callable[[], T], second: Callable[[], R], at_once: bool = True) 
     return one, other
 
 
-class _OneBlasThread:
-    """A context for small matrices, which several threads may be in at once.
-
-    numpy and scipy each have a BLAS, whose threads spin for a while after any use, and would take
-    the cores from each other and from ours.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._inside, self._exits = threading.Lock(), 0, ExitStack()
-
-    @cached_property
-    def _blas(self) -> ThreadpoolController:
-        return ThreadpoolController().select(user_api="blas")
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._inside == 0:
-                self._exits.enter_context(self._blas.limit(limits=1))
-            self._inside += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if self._inside == 0:
-                self._exits.close()
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
-one_blas_thread = _OneBlasThread()
+# For small matrices. numpy and scipy each have a BLAS, whose threads spin for a while after any
+# use, and would take the cores from each other and from ours.
+one_blas_thread = Counted(lambda: _blas().limit(limits=1))

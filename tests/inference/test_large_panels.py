@@ -98,11 +98,15 @@ def ragged():
     levels."""
     df = designs.economy(9000, 700, 5, 0.15, 2, 0.3).sample(frac=0.7, random_state=0)
     rng = np.random.default_rng(0)
+    kept = nr.twfe("y ~ fe(worker) + fe(firm)", df, sample="leave_out").fit().sample.mask
     return df.assign(
-        wage=40_000 + 9_000 * (df["y"] + 0.1 * df["x"]),
+        wage=40_000 + 9_000 * (df["y"] + 0.1 * df["x"] + 0.03 * (df["year"] - 2000)),
         w=rng.uniform(1, 3, len(df)),
         z=rng.normal(size=len(df)),
         sex=df["worker"] % 2,
+        shift=rng.integers(3, size=len(df)),
+        age=df["year"] - 1950 - df["worker"] % 5,
+        rare=1 * (~kept & (rng.random(len(df)) < 0.5)),
         slow=df["psi"] + 1e-4 * rng.normal(size=len(df)),
     )
 
@@ -123,7 +127,8 @@ def as_if_large(monkeypatch):
         (PLAIN, {}),
         (PLAIN, {"weights": "w", "sample": "leave_match_out"}),
         (PLAIN + " + x + z + sex", {"weights": "w"}),
-        (PLAIN + " + slow", {"controls": "partial"}),
+        (CONTROLLED, {"controls": "partial"}),
+        (PLAIN + " + fe(year) + fe(shift) + z + age + sex", {"weights": "w"}),
     ],
 )
 def test_the_reduced_panel_gives_the_figures_and_the_draws_of_its_rows(
@@ -143,7 +148,9 @@ def test_the_reduced_panel_gives_the_figures_and_the_draws_of_its_rows(
         (PLAIN, {"leave_out": "worker"}),
         (PLAIN + " + x", {"controls": "joint"}),
         (PLAIN + " + slow", {}),
-        (CONTROLLED, {}),
+        (PLAIN + " + fe(year) + slow", {"controls": "partial"}),
+        (PLAIN + " + fe(year) + fe(rare)", {"controls": "partial"}),
+        (PLAIN + " + rare", {"controls": "partial"}),
     ],
 )
 def test_what_needs_the_rows_of_a_large_panel_keeps_its_figures_and_its_draws(
@@ -152,6 +159,28 @@ def test_what_needs_the_rows_of_a_large_panel_keeps_its_figures_and_its_draws(
     expected, on_rows = decomposed(formula, ragged, **options), as_if_large()
     assert_same(decomposed(formula, ragged, **options), expected)
     assert on_rows
+
+
+def test_windows_and_thinned_samples_are_the_same_on_reduced_panels(ragged, monkeypatch):
+    def figures():
+        res = nr.twfe(CONTROLLED, ragged, time="year").fit()
+        windows = res.rolling_components(4, controls="partial")
+        thinned = res.attrition([0.6, 1.0], repeats=2, controls="partial")
+        return windows.table, windows.counts, thinned.table
+
+    monkeypatch.setattr(_merging, "_MANY", np.inf)
+    expected, on_rows = figures(), calls(monkeypatch, _routes, "_on_rows")
+    monkeypatch.setattr(_merging, "_MANY", 0)
+    for ours, theirs in zip(figures(), expected):
+        pd.testing.assert_frame_equal(ours, theirs, rtol=1e-7, atol=1e-4)
+    assert not on_rows
+
+
+@pytest.mark.parametrize("more", ["fe(sex)", "fe(year) + fe(age)"])
+def test_a_large_panel_refuses_effects_that_others_span(ragged, more, as_if_large):
+    as_if_large()
+    with pytest.raises(nr.InputError, match="not identified"):
+        decomposed(f"{PLAIN} + {more}", ragged)
 
 
 def test_a_large_panel_falls_back_on_leaving_out_matches(as_if_large):

@@ -7,13 +7,13 @@ from netreg.linalg._components import connected_components
 from netreg.linalg._grouping import combine, compact, group_order, group_sum
 
 
-@pytest.mark.parametrize("groups", [3, 400])
-def test_combine_numbers_pairs_as_a_sort_would(groups):
-    first, second = np.random.default_rng(0).integers([[groups], [50]], size=(2, 1000))
+@pytest.mark.parametrize(("groups", "values"), [(3, 50), (400, 50), (2, 3000)])
+def test_combine_numbers_pairs_as_a_sort_would(groups, values):
+    first, second = np.random.default_rng(0).integers([[groups], [values]], size=(2, 1000))
     codes, heads = combine(first, second)
-    pairs, expected = np.unique(first * 50 + second, return_inverse=True)
+    _, earliest, expected = np.unique(first * values + second, True, True)
     np.testing.assert_array_equal(codes, expected)
-    np.testing.assert_array_equal(first[heads] * 50 + second[heads], pairs)
+    np.testing.assert_array_equal(heads, earliest)
 
 
 def test_grouping_kernels_equal_numpy():

@@ -225,8 +225,9 @@ class Refits:
         self._latest: tuple[object, Any] | None = None
 
     @property
-    def is_large(self) -> bool:
-        return self.data.nobs > _KEEP_UP_TO
+    def keeps_refit(self) -> bool:
+        """Whether a refit would serve later calls."""
+        return self._is_fitted and self.data.nobs <= _KEEP_UP_TO
 
     def release(self) -> None:
         """Free the factorization of the unpruned sample, if memory matters."""

@@ -11,7 +11,7 @@ draw, is the same as for the whole data.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -24,7 +24,9 @@ from netreg.design._terms import Term
 from netreg.inference.regression._least_squares import root_of_products
 from netreg.linalg._dense import qr_triangle
 from netreg.linalg._grouping import as_codes, compact, group_count, group_mean, group_sum, take
-from netreg.linalg._threads import both
+from netreg.linalg._threads import both, spans
+
+_ROWS_AT_ONCE = 1 << 16
 
 
 class _Named(Protocol):
@@ -57,10 +59,13 @@ def spread_around(
     means: Floats, group: Ints, columns: Sequence[Floats], weights: Floats | None
 ) -> Floats:
     """The root of the columns' weighted cross products, net of the `means` of their groups."""
-    gaps = np.empty((len(columns), len(group)))
-    for gap, column, centres in zip(gaps, columns, means.T):
-        np.subtract(column, take(np.ascontiguousarray(centres), group, gap), out=gap)
-    return root_of_products(gaps.T, weights)
+    triangles = [np.zeros((len(columns),) * 2)]
+    for rows in spans(len(group), _ROWS_AT_ONCE):
+        gaps = means.take(group[rows], axis=0)
+        for gap, column in zip(gaps.T, columns):
+            gap -= column[rows]
+        triangles.append(root_of_products(gaps, None if weights is None else weights[rows]))
+    return _stacked(*triangles)
 
 
 @dataclass(frozen=True)
@@ -177,10 +182,24 @@ class Reduction:
         return self.levels[self.data.sides[0].name] - self.data.sides[0].size
 
 
+def columns_of(data: CodedRows) -> tuple[list[str], list[Floats]]:
+    """The outcome; dummies for all but the first level of each further term; and the covariates.
+
+    The names are those of the dummies.
+    """
+    dummies: dict[str, Any] = {
+        f"fe({term.name}) {level}": term.codes == level
+        for term in data.terms
+        if term not in data.main_terms
+        for level in range(1, term.size)
+    }
+    return list(dummies), [data.endog, *dummies.values(), *data.exog.T]
+
+
 def reduce_rows(data: CodedRows, sample: Sample) -> tuple[Reduction, Bools]:
-    """For a `sample` of whole matches. Also, which of the data's cells are those of its stayers."""
-    absorber, (workers, firms) = data.layout.absorber, data.sides
-    n, columns = len(absorber.cells), [data.endog, *data.exog.T]
+    """For a `sample` of whole matches. Also, which of the matches are those of its stayers."""
+    absorber, (workers, firms) = data.main_layout.absorber, data.sides
+    n, (dummies, columns), traits = len(absorber.cells), columns_of(data), data.traits
 
     def inside() -> tuple[Bools, Bools, Bools, Ints]:
         rows, kept = sample.mask[data.sample.mask], np.empty(n, bool)
@@ -209,7 +228,7 @@ def reduce_rows(data: CodedRows, sample: Sample) -> tuple[Reduction, Bools]:
         data.sides,
         firms.levels[used],
         endog_name=data.endog_name,
-        exog_names=data.exog_names,
+        exog_names=(*dummies, *data.exog_names),
         sample=sample,
-        source=data.source,
+        source=replace(data.source, traits=traits and traits.after(dummies)),
     ), stays

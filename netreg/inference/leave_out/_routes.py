@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from netreg.design._coded_rows import CodedRows
 from netreg.design._sample import narrow
 from netreg.design._selection import EmptySample, larger_samples, selection_steps
@@ -18,28 +20,31 @@ from netreg.inference.leave_out._decomposition import (
     statistics_of,
 )
 from netreg.inference.leave_out._design import match_units, set_up, stayer_bias, units_of
-from netreg.inference.leave_out._error_model import Refits
+from netreg.inference.leave_out._error_model import NEGLIGIBLE, Refits
 from netreg.inference.leave_out._merging import gains_from_merging
 from netreg.inference.leave_out._parts import VariancePart
-from netreg.inference.leave_out._reduction import Reduction, reduce_rows
+from netreg.inference.leave_out._reduction import Reduction, columns_of, reduce_rows
 from netreg.inference.regression._least_squares import LeastSquares, mean
 from netreg.inference.regression._linear_fit import fit_rows
 from netreg.inference.regression._overlap import split_between_effects_and_controls
-from netreg.inference.regression._rank import effects_rank
+from netreg.inference.regression._rank import effects_rank, needed_terms
 
+# Further effects of up to so many levels, such as years, can be reduced as dummies.
+_FEW_LEVELS = 24
 # From the mean outcome net of controls, and the total weight, to what `stayer_bias` gives.
 StayerBias = Callable[[float, float], float]
 
 
 class _NeedsRows(Exception):
-    """The controls must stay in the design."""
+    """A control is collinear on the pruned sample, or its noise may matter."""
 
 
 def decompose(
     refits: Refits, options: DecompositionOptions, sample: str = "leave_out"
 ) -> Decomposition:
     """Prune to the rows that can be left out, refit if any went, and correct."""
-    found = _if_reducible(refits, options, sample) or options.errors.settle(
+    found = _on_reduced_rows(refits, options, sample) if _is_reducible(refits, options) else None
+    found = found or options.errors.settle(
         refits, partial(_on_rows, options), sample=sample, any_order=True
     )
     if sample != "leave_out" or options.errors.level == "worker":
@@ -66,34 +71,49 @@ def _on_rows(
     return Decomposition(table, rows, levels, movers, kept, leverage, joint, employer, split)
 
 
-def _if_reducible(
+def _is_reducible(refits: Refits, options: DecompositionOptions) -> bool:
+    """Whether the refit is of no use to other figures, and the stayers' rows of none to this."""
+    data, errors = refits.data, options.errors
+    further = [term for term in data.terms if term not in data.main_terms]
+    return (
+        not (refits.keeps_refit or options.by_level or errors.controls == "joint")
+        and gains_from_merging(data, errors.level)
+        and all(term.is_intercept and term.size > 1 for term in further)
+        and sum(term.size for term in further) <= _FEW_LEVELS
+        and (not further or len(needed_terms(data.terms)) == len(data.terms))
+    )
+
+
+def _on_reduced_rows(
     refits: Refits, options: DecompositionOptions, sample: str
 ) -> Decomposition | None:
-    """A refit that is too large to be kept for other figures need not have the stayers' rows."""
+    """None in every case for which the route on the rows has a remedy or a warning."""
     data, errors = refits.data, options.errors
-    is_plain = len(data.terms) == 2 and gains_from_merging(data, errors.level)
-    if not (refits.is_large and is_plain) or options.by_level or errors.controls == "joint":
-        return None
 
     def fitted() -> tuple[Reduction, LeastSquares, StayerBias]:
         rows = narrow(data.sample, selection_steps(data, errors.rule(refits, sample)))
         refits.release()
         reduced, stays = reduce_rows(data, rows)
-        fit = fit_rows(reduced.data, refits.fit.kept)
-        if errors.is_joint(reduced.data, fit, lambda *_: reduced_gauge(reduced, fit)):
+        dummies = len(reduced.data.exog_names) - len(data.exog_names)
+        allowed = np.append(np.arange(dummies), dummies + refits.fit.kept)
+        if len((fit := fit_rows(reduced.data, allowed)).kept) < len(allowed):
+            raise _NeedsRows
+        is_gauged = len(allowed) and (errors.controls == "auto" or errors.warns)
+        times = 2 if dummies else 1  # as further effects count on the rows
+        if is_gauged and times * reduced_gauge(reduced, fit) > NEGLIGIBLE:
             raise _NeedsRows
 
         def of_stayers(centre: float, total: float) -> float:
-            outcome = data.endog - centre
-            for column, slope in zip(fit.kept, fit.params):
-                outcome -= slope * data.exog[:, column]
-            return stayer_bias(data.layout.absorber, stays, outcome, total)
+            outcome, columns = data.endog - centre, columns_of(data)[1][1:]
+            for j, slope in zip(fit.kept, fit.params):
+                outcome -= slope * columns[j]
+            return stayer_bias(data.main_layout.absorber, stays, outcome, total)
 
         return reduced, fit, of_stayers
 
     try:
-        return decompose_reduced(fitted, options)
-    except (_NeedsRows, EmptySample, Saturated):  # for which `ErrorModel.settle` has remedies
+        return replace(decompose_reduced(fitted, options), kept=refits.fit.kept)
+    except (_NeedsRows, EmptySample, Saturated):
         return None
 
 

@@ -36,7 +36,7 @@ from netreg.inference.leave_out_se._unit_system import (
 )
 from netreg.inference.leave_out_se._variance_model import UnitFacts, VarianceDesign, Variances
 from netreg.inference.regression._least_squares import LeastSquares
-from netreg.linalg._grouping import compact, group_mean, group_sum
+from netreg.linalg._grouping import compact, group_mean, group_order, group_sum
 from netreg.linalg._solver import Solver
 from netreg.linalg._tasks import Executor
 
@@ -77,10 +77,11 @@ class Sampling:
             whole &= self.level != "observation" or whole[absorber.cell].sum() == whole.sum()
         alone = np.flatnonzero(~whole[absorber.cell])
         keys = [data.endog, *data.exog.T] + ([] if data.weights is None else [data.weights])
-        alone = alone[np.lexsort([key[alone] for key in (*keys, absorber.cell)])]
+        cell, n_cells = absorber.cell[alone], len(absorber.cells)
+        order = group_order(cell, n_cells, np.lexsort([key[alone] for key in keys]))[0]
         # Left in order of their outcomes, parallel edges would be paired with the closest errors.
         shuffle = np.random.default_rng(0).random(len(alone))
-        alone = alone[np.lexsort([shuffle, absorber.cell[alone]])]
+        alone = alone[order[group_order(cell[order], n_cells, np.argsort(shuffle))[0]]]
         self.n_merged = int(whole.sum())
         self.unit: Ints = (np.cumsum(whole, dtype=np.int32) - np.int32(1))[absorber.cell]
         self.unit[alone] = self.n_merged + np.arange(len(alone))
