@@ -153,6 +153,7 @@ def combine(first: Ints, second: Ints) -> tuple[Ints, Ints]:
     codes, heads = np.empty(len(first), np.int32), np.empty(len(first), np.int32)
     if (found := _number_if_sorted(first, second, codes, heads)) >= 0:
         return codes, heads if found == len(heads) else heads[:found].copy()
+    assert min(first.min(), second.min()) >= 0  # for the kernels check no bounds
     order, starts = group_order(first, int(first.max()) + 1)
     slot = np.full(int(second.max()) + 1, -1, np.int32)
     return codes, heads[: _number_pairs(second, order, starts, slot, codes, heads)].copy()

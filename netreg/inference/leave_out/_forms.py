@@ -149,8 +149,9 @@ class Traces:
         ends = [end for form in forms for end in (form.left, form.right)]
         first = [next(k for k, other in enumerate(ends) if other.equals(end)) for end in ends]
 
-        def solved(rhs: Floats, *tolerance: float) -> Floats:
-            return np.asfortranarray(solve(rhs, *tolerance)) if rhs.any() else rhs
+        def centre(k: int) -> Floats:
+            end = ends[k].full()
+            return solve(end[:, None])[:, 0] if end.any() else end
 
         def of_border(form: QuadraticForm) -> tuple[Floats, Floats]:
             # An error δ in the covariates' coefficients moves the effects by −loadings δ.
@@ -162,17 +163,12 @@ class Traces:
                 moved += cross
                 both = np.einsum("ij,ik->jk", cross, loadings)
                 inner += corner - both - both.T
-            return solved(moved, _BORDER_TOLERANCE), inner
+            return np.asfortranarray(
+                solve(moved, _BORDER_TOLERANCE)
+            ) if moved.any() else moved, inner
 
         distinct = sorted(set(first))
-        found = dict(
-            zip(
-                distinct,
-                parallel_map(
-                    lambda k: solved(ends[k].full()[:, None])[:, 0], distinct, threads=threads
-                ),
-            )
-        )
+        found = dict(zip(distinct, parallel_map(centre, distinct, threads=threads)))
         self.centres = [(found[a], found[b]) for a, b in zip(first[::2], first[1::2])]
         self.borders = [] if border is None else parallel_map(of_border, forms, threads=threads)
         self._constants = np.array(
