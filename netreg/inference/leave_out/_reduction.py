@@ -12,7 +12,7 @@ draw, is the same as for the whole data.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -37,7 +37,8 @@ class _Named(Protocol):
     def group(self) -> str: ...
 
 
-class MeanMatches(NamedTuple):
+@dataclass(frozen=True)
+class MeanMatches:
     """Matches in order of their workers. `means` are of the outcome and then of the covariates."""
 
     worker: Ints
@@ -223,7 +224,7 @@ def reduce_rows(data: CodedRows, sample: Sample) -> tuple[Reduction, Bools]:
     number = np.cumsum(used, dtype=np.int32) - np.int32(1)
     firm = take(number, staying.firm)
     return Reduction.build(
-        movers._replace(firm=take(number, movers.firm)),
+        replace(movers, firm=take(number, movers.firm)),
         Stayers.of(firm, staying.weight, staying.means, int(number[-1]) + 1, within),
         data.sides,
         firms.levels[used],
