@@ -7,7 +7,7 @@ import pytest
 import netreg as nr
 from netreg.design import _coded_rows
 from netreg.inference.leave_out import _attrition, _error_model, _merging, _routes
-from netreg.inference.leave_out_se import _unit_system
+from netreg.inference.leave_out_se import _unit_system, _variance_model
 from netreg.inference.node_shocks import _shock_response
 from netreg.linalg import _dense, _iterative, _projection, _recycling, _solver, _threads
 from tests.benchmarks import designs
@@ -312,3 +312,15 @@ def test_bottlenecks_add_little_randomness_to_the_errors_of_a_large_network(monk
     monkeypatch.setattr(_shock_response, "_LARGE", 0)
     gaps = np.array([errors(algorithm="projection", seed=seed) / expected - 1 for seed in range(4)])
     assert np.sqrt(np.mean(gaps**2)) < 0.03
+
+
+@pytest.mark.parametrize("merged", [False, True])
+def test_sandwiches_fit_the_model_of_variances_that_sums_over_all_units_fit(merged, monkeypatch):
+    df = nr.datasets.simulate_panel(1400, 60, 2, move_rate=0.6, seed=1)
+    monkeypatch.setattr(_merging, "_MANY", 0 if merged else np.inf)
+    used = calls(monkeypatch, _variance_model.VarianceDesign, "_expected_by_sandwiches")
+    found = nr.twfe(PLAIN, df).fit().variance_components().bse
+    monkeypatch.setattr(_unit_system.UnitSystem, "has_cheap_sandwiches", False)
+    expected = nr.twfe(PLAIN, df).fit().variance_components().bse
+    assert len(used) == 1
+    pd.testing.assert_series_equal(found, expected, rtol=1e-8)

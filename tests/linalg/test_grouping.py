@@ -3,6 +3,7 @@ import pytest
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from netreg.linalg._blocks import cross, subtract_crossed
 from netreg.linalg._components import connected_components
 from netreg.linalg._grouping import combine, compact, group_order, group_sum
 
@@ -33,3 +34,14 @@ def test_components_equal_scipy(seed):
     expected = csgraph.connected_components(graph, directed=False)
     assert found == expected[0]
     np.testing.assert_array_equal(labels, expected[1])
+
+
+@pytest.mark.parametrize("rows", [100, 5000])
+def test_products_of_tall_blocks_equal_numpy(rows):
+    rng = np.random.default_rng(2)
+    (x, y), ends = rng.normal(size=(2, rows, 16)), rng.normal(size=(rows, 2))
+    np.testing.assert_allclose(cross(x, y), x.T @ y, atol=1e-10)
+    a, b = ends.T
+    expected = y - (np.outer(a, b @ x) + np.outer(b, a @ x)) / 2
+    subtract_crossed(y, ends, x)
+    np.testing.assert_allclose(y, expected, atol=1e-10)
