@@ -9,7 +9,7 @@ import numpy as np
 
 from netreg._types import Bools, Floats
 from netreg.inference.leave_out._cluster_noise import ClusterNoise
-from netreg.inference.leave_out._forms import Bordered
+from netreg.inference.leave_out._forms import Bordered, FormBorders
 from netreg.inference.leave_out._row_noise import RowNoise
 from netreg.linalg._leverage import SATURATED
 from netreg.linalg._projection import Algorithm, RandomInverse
@@ -23,13 +23,13 @@ Noise: TypeAlias = RowNoise | ClusterNoise
 class TraceReader(Protocol):
     """tr(A V[β̂]) for each of several forms, from entries of Z and ZΩZ on the pattern."""
 
+    borders: FormBorders
+
     def homoskedastic(self, inverse: Floats) -> Floats: ...
 
     def general(self, sandwich: Floats) -> Floats: ...
 
     def of_centring(self, meat: Floats) -> Floats | float: ...
-
-    def of_covariates(self, meat: Bordered) -> Floats | float: ...
 
 
 # From multiplication by the Z whose entries will be read.
@@ -77,13 +77,13 @@ def exact_bias(solver: Solver, tracer: Tracer, noise: Noise) -> Bias:
     general = (
         traces.general(inverse.sandwich(meat.values))
         + traces.of_centring(meat.values)
-        + traces.of_covariates(meat)
+        + meat.of_covariates(traces.borders)
     )
     return Bias(traces.homoskedastic(inverse.selected)[None], general[None], max_leverage, meat)
 
 
 def random_meat(
-    inverse: RandomInverse, noise: Noise, batches: range
+    inverse: RandomInverse, noise: Noise, batches: range, borders: FormBorders = ()
 ) -> tuple[float, Bordered, Callable[[int], Bordered]]:
     """The largest leverage, Ω, and a function for each batch's jackknife pseudo-value of Ω."""
     estimate, n = inverse.estimate(batches), len(batches)
@@ -92,17 +92,18 @@ def random_meat(
     )
     noise = noise.pin(selected, worst, inverse)
     largest = _check(noise, selected)
-    narrow: Callable[[], Noise] = partial(noise.varying, selected, worst)
+    narrow: Callable[[], Noise] = partial(noise.varying, selected, worst, borders)
     pooled, varying = both(partial(noise.meat, selected), narrow)
     centre = pooled if varying is noise else varying.meat(selected)
+    whole, middle = (meat.of_covariates(borders) for meat in (pooled, centre))
 
     def pseudo_value(k: int) -> Bordered:
         meat = varying.meat(inverse.selected(estimate.without(k)))
-        for own, middle, whole in zip(meat.parts, centre.parts, pooled.parts):
-            own -= middle
-            own *= 1 - n
-            own += whole
-        return meat
+        values, traces = meat.values, whole + (1 - n) * (meat.of_covariates(borders) - middle)
+        values -= centre.values
+        values *= 1 - n
+        values += pooled.values
+        return Bordered(values, traces=np.asarray(traces))
 
     return largest, pooled, pseudo_value
 
@@ -123,11 +124,11 @@ def random_bias(
     traces = tracer(inverse.solve)
 
     def run(batches: range) -> Bias:
-        max_leverage, pooled, pseudo_value = random_meat(inverse, noise, batches)
+        max_leverage, pooled, pseudo_value = random_meat(inverse, noise, batches, traces.borders)
 
         def one_batch(k: int) -> tuple[Floats, Floats]:
             meat = [pseudo_value(k)]  # to be freed as soon as it is reduced
-            rest = traces.of_centring(meat[0].values) + traces.of_covariates(meat[0])
+            rest = traces.of_centring(meat[0].values) + meat[0].of_covariates(traces.borders)
             z, sandwich = inverse.sandwich(meat.pop().values, batches[k])
             return traces.homoskedastic(z), traces.general(sandwich) + rest
 

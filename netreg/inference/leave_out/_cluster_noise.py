@@ -8,7 +8,7 @@ from scipy import sparse
 
 from netreg._memory import require_memory
 from netreg._types import Floats, Ints
-from netreg.inference.leave_out._forms import Bordered
+from netreg.inference.leave_out._forms import Bordered, FormBorders
 from netreg.linalg._gram import SparseRows
 from netreg.linalg._grouping import group_count, group_mean, group_order, group_sum
 from netreg.linalg._leverage import SATURATED, solved_entries
@@ -129,7 +129,7 @@ class ClusterNoise:
         values = solved_entries(self.rows, left[pairs], right[pairs], random)
         return replace(self, pinned=pairs, pinned_values=values)
 
-    def varying(self, inverse: Floats, pessimistic: Floats) -> "ClusterNoise":
+    def varying(self, inverse: Floats, pessimistic: Floats, borders: FormBorders) -> "ClusterNoise":
         return self
 
     def meat(self, inverse: Floats) -> Bordered:

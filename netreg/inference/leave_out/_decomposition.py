@@ -153,7 +153,7 @@ def statistics_of(
     parts = VarianceParts.of(options.terms(data), options.by_level, design.controls is not None)
     builder = FormBuilder(design, solver.gram, parts.names, joint)
     threads = None if _SIDE_BY_SIDE[0] <= len(solver.rows) <= _SIDE_BY_SIDE[1] else 1
-    forms = dict(zip(parts.needed, parallel_map(builder.form, parts.needed, threads=threads)))
+    forms = dict(zip(parts.needed, builder.forms(parts.needed, threads)))
     plugin = parallel_map(
         lambda part: builder.plugin(part, forms[part]), parts.needed, threads=threads
     )

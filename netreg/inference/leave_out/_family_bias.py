@@ -11,7 +11,7 @@ from netreg.inference.leave_out._bias import Noise, Saturated, find_bias, random
 from netreg.inference.leave_out._design import match_units, units_of
 from netreg.inference.leave_out._error_model import ErrorModel
 from netreg.inference.leave_out._families import Family, Parameters, TableRow
-from netreg.inference.leave_out._forms import Bordered
+from netreg.inference.leave_out._forms import Bordered, FormBorders
 from netreg.inference.leave_out._table import deviations
 from netreg.linalg._blocks import compact_matrix, product
 from netreg.linalg._lanes import WIDTH
@@ -54,6 +54,8 @@ class _LocalTraces:
 
     solve: Callable[..., Floats]
 
+    borders: FormBorders = ()  # whose part is left to `add_border`
+
     def __init__(self, reader: sparse.csr_array) -> None:
         self._reader = reader
 
@@ -69,10 +71,6 @@ class _LocalTraces:
 
     def of_centring(self, meat: Floats) -> float:
         """That part is among the remote products."""
-        return 0.0
-
-    def of_covariates(self, meat: Bordered) -> float:
-        """That part is left to `add_border`."""
         return 0.0
 
 

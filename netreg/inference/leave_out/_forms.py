@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,17 +16,32 @@ from netreg.linalg._threads import parallel_map
 _BORDER_TOLERANCE = 1e-8
 
 
+# For covariates that move the parameters by U, each form's effects' rows of ZAU, and its U'AU.
+FormBorders: TypeAlias = Sequence[tuple[Floats, Floats]]
+
+
 @dataclass(frozen=True)
 class Bordered:
-    """A symmetric matrix: `values` on the effects' pattern, and dense blocks for covariates."""
+    """A symmetric matrix: `values` on the effects' pattern, and dense blocks for covariates.
+
+    In place of the blocks, it may have what they give `of_covariates`.
+    """
 
     values: Floats
     cross: Floats | None = None
     corner: Floats | None = None
+    traces: Floats | None = None
 
-    @property
-    def parts(self) -> list[Floats]:
-        return [part for part in (self.values, self.cross, self.corner) if part is not None]
+    def of_covariates(self, borders: FormBorders) -> Floats | float:
+        """What the blocks add to the trace of each form."""
+        if self.cross is None or self.corner is None or not borders:
+            return 0.0 if self.traces is None else self.traces
+        return np.array(
+            [
+                2 * np.einsum("ij,ij->", solved, self.cross) + np.sum(inner * self.corner)
+                for solved, inner in borders
+            ]
+        )
 
 
 @dataclass(frozen=True)
@@ -134,7 +151,6 @@ class Traces:
     """tr(A V[β̂]) for each of several forms, from entries of Z and ZΩZ on the pattern.
 
     The centring in A and the covariates are of low rank, and take a few solves, done here once.
-    For covariates that move the parameters by U, `borders` has the effects' rows of ZAU, and U'AU.
     """
 
     def __init__(
@@ -168,9 +184,14 @@ class Traces:
             ) if moved.any() else moved, inner
 
         distinct = sorted(set(first))
-        found = dict(zip(distinct, parallel_map(centre, distinct, threads=threads)))
+        tasks: list[Callable[[], Any]] = [
+            partial(of_border, f) for f in forms if border is not None
+        ]
+        tasks += [partial(centre, k) for k in distinct]
+        done = parallel_map(lambda task: task(), tasks, threads=threads)
+        found = dict(zip(distinct, done[len(done) - len(distinct) :]))
         self.centres = [(found[a], found[b]) for a, b in zip(first[::2], first[1::2])]
-        self.borders = [] if border is None else parallel_map(of_border, forms, threads=threads)
+        self.borders: FormBorders = done[: len(done) - len(distinct)]
         self._constants = np.array(
             [-form.left.dot(right) for form, (_, right) in zip(forms, self.centres)]
         )
@@ -185,8 +206,7 @@ class Traces:
         ]
 
     def general(self, sandwich: Floats) -> Floats:
-        """Σ Bᵢᵢσ²ᵢ, or its analogue for clusters, but for the parts `of_centring` and
-        `of_covariates`."""
+        """Σ Bᵢᵢσ²ᵢ, or its analogue for clusters, but for the centring and the covariates."""
         return np.array([form.uncentred_trace(self._pattern, sandwich) for form in self._forms])
 
     def of_centring(self, meat: Floats) -> Floats:
@@ -198,13 +218,3 @@ class Traces:
                 images[id(right)] = pattern.multiply(meat, right)
             out[position] -= dot(left, images[id(right)])
         return out
-
-    def of_covariates(self, meat: Bordered) -> Floats | float:
-        if meat.cross is None or meat.corner is None:
-            return 0.0
-        return np.array(
-            [
-                2 * np.einsum("ij,ij->", solved, meat.cross) + np.sum(inner * meat.corner)
-                for solved, inner in self.borders
-            ]
-        )

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import chain, combinations
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from netreg.inference.leave_out._forms import QuadraticForm, covariance_form
 from netreg.inference.regression._least_squares import cross_product, mean, variance
 from netreg.linalg._gram import Gram
 from netreg.linalg._grouping import group_sum
+from netreg.linalg._threads import parallel_map
 
 CONTROLS, FITTED = "xb", "all effects and controls"
 RESERVED = (CONTROLS, "y", "resid")
@@ -150,6 +151,16 @@ class FormBuilder:
             column -= mean(column, absorber.weights)
         sums = [absorber.cell_sums(column) / self._total for column in columns]
         return sums, cross_product(columns.T, absorber.weights) / self._total
+
+    def forms(
+        self, parts: Sequence[VariancePart], threads: int | None
+    ) -> list[QuadraticForm | None]:
+        """Side by side. Those that need the covariates share work, and so stay on one thread."""
+        late = [part for part in parts if self._design.border and part.second in (CONTROLS, FITTED)]
+        groups = [late, *([part] for part in parts if part not in late)]
+        found = parallel_map(lambda group: list(map(self.form, group)), groups, threads=threads)
+        by_part = dict(zip(chain(*groups), chain(*found)))
+        return [by_part[part] for part in parts]
 
     def form(self, part: VariancePart) -> QuadraticForm | None:
         """None for a part that involves controls taken as known."""

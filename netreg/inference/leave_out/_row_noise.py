@@ -6,9 +6,9 @@ import numpy as np
 
 from netreg._caching import cached_property
 from netreg._types import Floats, Ints
-from netreg.inference.leave_out._forms import Bordered
+from netreg.inference.leave_out._forms import Bordered, FormBorders
 from netreg.linalg._gram import Gram
-from netreg.linalg._grouping import compact, group_sum
+from netreg.linalg._grouping import compact, group_sum, take
 from netreg.linalg._leverage import SATURATED, solved_entries
 from netreg.linalg._projection import RandomInverse
 
@@ -29,6 +29,8 @@ class RowNoise:
         The units' orthonormal covariates, if these stay in the design.
     pinned, pinned_values
         Cells whose x'Zx has been solved for, because its estimate was too rough.
+    reads
+        Forms × units: what the covariates add to each Bᵢᵢ, if no more is wanted of their blocks.
     """
 
     gram: Gram
@@ -39,6 +41,7 @@ class RowNoise:
     basis: Floats | None = None
     pinned: Ints = field(default_factory=lambda: np.empty(0, int))
     pinned_values: Floats = field(default_factory=lambda: np.empty(0))
+    reads: Floats | None = None
 
     @cached_property
     def _of_covariates(self) -> Floats:
@@ -63,7 +66,7 @@ class RowNoise:
         values = solved_entries(self.gram.rows, cells, cells, random)
         return replace(self, pinned=cells, pinned_values=values)
 
-    def varying(self, inverse: Floats, pessimistic: Floats) -> "RowNoise":
+    def varying(self, inverse: Floats, pessimistic: Floats, borders: FormBorders) -> "RowNoise":
         """The units whose leverages depend on the draws, which a stayer's does not. All of them,
         if a copy would save too little work for its memory."""
         units = np.flatnonzero(self.leverages(pessimistic) - self.leverages(inverse) > _NO_CHANGE)
@@ -72,7 +75,17 @@ class RowNoise:
             return self
         weight = self.weight[units] if isinstance(self.weight, np.ndarray) else self.weight
         basis = None if self.basis is None else self.basis.T[:, units].copy().T
-        return RowNoise(self.gram.take(used), cell, weight, self.score[units], basis=basis)
+        some = RowNoise(self.gram.take(used), cell, weight, self.score[units], basis=basis)
+        return some if basis is None or not borders else replace(some, reads=some._reads(borders))
+
+    def _reads(self, borders: FormBorders) -> Floats:
+        assert self.basis is not None
+        reads = np.zeros((len(borders), len(self.cell)))
+        for out, (solved, inner) in zip(reads, borders):
+            for column, moved, own in zip(self.basis.T, solved.T, inner):
+                along = take(self.gram.rows.dot(moved), self.cell)
+                out += column * (2 * along + np.einsum("ik,k->i", self.basis, own))
+        return reads
 
     def meat(self, inverse: Floats) -> Bordered:
         variances = self.score / (1 - self.leverages(inverse))
@@ -80,6 +93,8 @@ class RowNoise:
         values = self.gram.assemble(group_sum(self.cell, variances, len(rows)) + self.known)
         if self.basis is None:
             return Bordered(values)
+        if self.reads is not None:
+            return Bordered(values, traces=np.einsum("fi,i->f", self.reads, variances))
         cross, corner = np.empty((self.basis.shape[1], rows.size)), []
         for column, out in zip(self.basis.T, cross):
             scaled = column * variances
