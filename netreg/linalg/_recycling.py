@@ -17,6 +17,10 @@ _LARGE = 2**25
 # Memory serves an array that needs at least this share of it.
 _FIT = 0.8
 
+# glibc's malloc only reuses sizes up to the largest that it has freed (see mallopt(3)). This is
+# never written to, and so takes no page.
+np.empty(int(0.9 * _LARGE), np.uint8)
+
 
 class _Recycling(Counted):
     """Nothing is held outside this context."""

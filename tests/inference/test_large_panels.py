@@ -317,6 +317,8 @@ def test_bottlenecks_add_little_randomness_to_the_errors_of_a_large_network(monk
 @pytest.mark.parametrize("merged", [False, True])
 def test_sandwiches_fit_the_model_of_variances_that_sums_over_all_units_fit(merged, monkeypatch):
     df = nr.datasets.simulate_panel(1400, 60, 2, move_rate=0.6, seed=1)
+    if not merged:  # whose stayers' rows would be left out one by one
+        df = df[df.groupby("worker")["firm"].transform("nunique") > 1]
     monkeypatch.setattr(_merging, "_MANY", 0 if merged else np.inf)
     used = calls(monkeypatch, _variance_model.VarianceDesign, "_expected_by_sandwiches")
     found = nr.twfe(PLAIN, df).fit().variance_components().bse
