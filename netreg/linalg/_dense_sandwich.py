@@ -2,6 +2,9 @@
 
 They are sums over narrow blocks of Z's columns, each of which fits the cache. Few entries are
 wanted, so this takes far less than one dense product.
+
+The kernels repeat the inner loops of `_block_matrix` and `_outer`. On a small core, a call from
+Python for each block doubles the time, and numba would not renew a kernel that called theirs.
 """
 
 import numpy as np

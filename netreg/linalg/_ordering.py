@@ -150,8 +150,7 @@ class _Remaining:
 
 def untouched(pattern: Pattern) -> Plan:
     place = np.arange(pattern.n_values, dtype=np.int32)
-    indptr = offsets(group_count(pattern.rows, pattern.size))
-    return Plan(place[: pattern.size], 0, indptr, pattern.cols, place, pattern)
+    return Plan(place[: pattern.size], 0, pattern.indptr, pattern.cols, place, pattern)
 
 
 def plan_elimination(

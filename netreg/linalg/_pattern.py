@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from netreg._caching import cached_property
 from netreg._types import Floats, Int, Ints
 from netreg.linalg._grouping import as_codes, as_floats, group_count, offsets, take
 from netreg.linalg._jit import inlined, kernel
@@ -83,6 +84,11 @@ class Pattern:
     def n_values(self) -> int:
         return self.size + len(self.rows)
 
+    @cached_property
+    def indptr(self) -> Ints:
+        """Where each row's entries start."""
+        return offsets(group_count(self.rows, self.size))
+
     def adjacency(self) -> Adjacency:
         indptr = offsets(group_count(self.rows, self.size) + group_count(self.cols, self.size))
         indices, source = np.empty(indptr[-1], np.int32), np.empty(indptr[-1], np.int32)
@@ -110,6 +116,6 @@ class Pattern:
 
     def find(self, i: Ints, j: Ints) -> Ints:
         """Positions of the entries (i, j), which must lie on the pattern."""
-        indptr, out = offsets(group_count(self.rows, self.size)), np.empty(len(i), np.int64)
-        _find(indptr, as_codes(self.cols), as_codes(i), as_codes(j), out)
+        out = np.empty(len(i), np.int64)
+        _find(self.indptr, as_codes(self.cols), as_codes(i), as_codes(j), out)
         return out

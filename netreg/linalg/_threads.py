@@ -83,10 +83,14 @@ def in_pieces(task: Callable[[slice], object], length: int) -> None:
     parallel_map(task, spans(length, LONG))
 
 
+def together(tasks: Sequence[Callable[[], Any]], threads: int | None = None) -> list[Any]:
+    """Run unlike tasks side by side."""
+    return parallel_map(lambda task: task(), tasks, threads=threads)
+
+
 def both(first: Callable[[], T], second: Callable[[], R], at_once: bool = True) -> tuple[T, R]:
-    """Run two unlike tasks side by side."""
-    tasks: list[Callable[[], Any]] = [first, second]
-    one, other = parallel_map(lambda task: task(), tasks, threads=None if at_once else 1)
+    """`together` for two tasks, whose results keep their types."""
+    one, other = together([first, second], None if at_once else 1)
     return one, other
 
 

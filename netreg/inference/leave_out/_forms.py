@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from netreg._types import Floats
 from netreg.linalg._blocks import compact_matrix, product, subtract_crossed
 from netreg.linalg._gram import Gram
 from netreg.linalg._pattern import Pattern, dot
-from netreg.linalg._threads import parallel_map
+from netreg.linalg._threads import together
 
 _BORDER_TOLERANCE = 1e-8
 
@@ -179,19 +179,16 @@ class Traces:
                 moved += cross
                 both = np.einsum("ij,ik->jk", cross, loadings)
                 inner += corner - both - both.T
-            return np.asfortranarray(
-                solve(moved, _BORDER_TOLERANCE)
-            ) if moved.any() else moved, inner
+            if moved.any():
+                moved = np.asfortranarray(solve(moved, _BORDER_TOLERANCE))
+            return moved, inner
 
         distinct = sorted(set(first))
-        tasks: list[Callable[[], Any]] = [
-            partial(of_border, f) for f in forms if border is not None
-        ]
-        tasks += [partial(centre, k) for k in distinct]
-        done = parallel_map(lambda task: task(), tasks, threads=threads)
-        found = dict(zip(distinct, done[len(done) - len(distinct) :]))
+        slow = [] if border is None else [partial(of_border, form) for form in forms]
+        done = together([*slow, *(partial(centre, k) for k in distinct)], threads)
+        found = dict(zip(distinct, done[len(slow) :]))
         self.centres = [(found[a], found[b]) for a, b in zip(first[::2], first[1::2])]
-        self.borders: FormBorders = done[: len(done) - len(distinct)]
+        self.borders: FormBorders = done[: len(slow)]
         self._constants = np.array(
             [-form.left.dot(right) for form, (_, right) in zip(forms, self.centres)]
         )
