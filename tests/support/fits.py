@@ -28,3 +28,30 @@ def fit(kind):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", nr.NetregWarning)
         return makers[kind]()
+
+
+def one_of_each():
+    """One of every kind of result that can be saved, by name, with its standard errors computed."""
+    df, bare = panel(), "wage ~ fe(worker) + fe(firm)"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nr.NetregWarning)
+        found = {kind: fit(kind) for kind in KINDS}
+        found["cre"] = nr.CRE.from_formula(bare, df, time="year", classes=3).fit()
+        mixture = nr.GroupedBLM.from_formula(bare, df, time="year", classes=3, types=2)
+        found["mixture"] = mixture.fit(starts=2)
+        found["sorkin"] = nr.Sorkin.from_formula(bare, df, time="year").fit()
+        found["types"] = nr.BorovickovaShimer.from_formula(bare, df, time="year").fit()
+        for kind in ("tukey", "cre", "mixture", "types"):
+            found[kind].variance_components()
+        res = found["twfe"]
+        found["components"] = res.variance_components()
+        found["components"].summary(inference=True), res.network.summary()
+        found["robust_components"] = found["robust"].variance_components()
+        found["between_within"] = res.between_within()
+        found["samples"], found["by_year"] = res.sample_table(), res.components_by("year")
+        found["rolling"], found["attrition"] = res.rolling_components(4), res.attrition([0.5, 1], 2)
+        found["shrinkage"], found["gelbach"] = res.shrink(), nr.gelbach("wage ~ schooling", res)
+        found["fit"], found["event_study"] = res.goodness_of_fit(), res.adjusted_event_study(1)
+        for kind in ("robust_components", "between_within", "by_year", "rolling", "attrition"):
+            assert found[kind].bse.notna().any()
+    return found

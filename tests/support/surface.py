@@ -5,20 +5,21 @@ import warnings
 from tempfile import TemporaryDirectory
 
 import netreg as nr
-from tests.support.fits import KINDS, fit, panel
+from tests.support.fits import one_of_each, panel
 from tests.support.panels import AKM
 
 
 def objects():
     """The two modules, and one object of each public class."""
-    fits = [fit(kind) for kind in KINDS]
+    fits = list(one_of_each().values())
     res, df = fits[0], panel().assign(y=lambda d: d["wage"])
     halves = [nr.twfe(AKM, rows).fit() for _, rows in df.groupby(df["worker"] % 2)]
     with TemporaryDirectory() as folder:
         res.save(f"{folder}/fit")
         loaded = nr.load(f"{folder}/fit")
     base = nr.Model.from_formula(AKM, df)
-    found = [*fits, *(other.model for other in fits[:-1]), loaded, base, nr.Results(base)]
+    models = [other.model for other in fits if isinstance(other, nr.Results)]
+    found = [*fits, *models, loaded, base, nr.Results(base), nr.Disclosure()]
     found += [nr.MatchModel.from_formula(AKM, df), nr.compare_effects(*halves), res.summary()]
     found += [res.variance_components(), res.network, res.network.bottleneck, res.sample]
     found += [base.design, base.solver, res.test_equal_effects()]

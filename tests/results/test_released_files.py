@@ -1,0 +1,53 @@
+"""Files that release 0.2.0 saved, one of each kind. They are never written again.
+
+Each was saved from `tests.support.fits.one_of_each`, and `figures.json` has what `figures_in` then
+read from it.
+"""
+
+import json
+import re
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import netreg as nr
+
+FOLDER = Path(__file__).parents[1] / "fixtures" / "saved_0.2.0"
+FILES = sorted(FOLDER.glob("*.netreg"))
+MEMBERS = ["params", "bse", "pvalues", "table", "mc_error", "counts", "between", "spread", "models", "residuals"]
+
+
+def figures_in(loaded):
+    """Every table of a loaded result, and the decimal numbers that its summary prints."""
+    found = {"printed": sorted(set(re.findall(r"\d+\.\d+", loaded.summary().as_text())))}
+    for name in MEMBERS:
+        try:
+            values = getattr(loaded, name)
+        except (AttributeError, nr.NetregError):
+            continue
+        if isinstance(values, pd.Series | pd.DataFrame):
+            found[name] = values.to_csv()
+    for name, effects in getattr(loaded, "effects", {}).items():
+        found[f"effects of {name}"] = effects.head(20).to_csv()
+    for number, components in enumerate(getattr(loaded, "decompositions", [])):
+        found[f"decomposition {number}"] = components.table.to_csv()
+    for call, analysis in getattr(loaded, "analyses", {}).items():
+        found[call] = analysis.table.to_csv()
+    return found
+
+
+@pytest.mark.filterwarnings("ignore::netreg.NetregWarning")
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+def test_a_file_of_the_release_opens_whole(path):
+    expected = json.loads((FOLDER / "figures.json").read_text())[path.stem]
+    loaded = nr.load(path)
+    found = figures_in(loaded)
+    assert type(loaded).__name__ == expected.pop("class")
+    assert set(expected.pop("printed")) <= set(found["printed"])
+    assert {name: found.get(name) for name in expected} == expected
+
+
+def test_every_kind_has_a_file():
+    expected = json.loads((FOLDER / "figures.json").read_text())
+    assert [path.stem for path in FILES] == sorted(expected) and len(FILES) > 20
