@@ -16,7 +16,7 @@ if _typing.TYPE_CHECKING:
     from netreg.base._model import Model
     from netreg.base._results import Results
     from netreg.descriptive._network import Network
-    from netreg.design._sample import Sample
+    from netreg.design.rows._sample import Sample
     from netreg.inference.regression._cov_types import Covariance
     from netreg.inference.regression._hypothesis import HypothesisTest
     from netreg.models._blm import BLM, BLMResults
@@ -54,7 +54,7 @@ _HOMES = {
     "base._model": ("Model",),
     "base._results": ("Results",),
     "descriptive._network": ("Network",),
-    "design._sample": ("Sample",),
+    "design.rows._sample": ("Sample",),
     "inference.regression._cov_types": ("Covariance",),
     "inference.regression._hypothesis": ("HypothesisTest",),
     "models._blm": ("BLM", "BLMResults"),

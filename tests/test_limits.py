@@ -13,9 +13,9 @@ import pytest
 
 import netreg as nr
 from netreg import _cgroups, _memory
-from netreg.design._layout import lay_out
-from netreg.design._terms import Term
-from netreg.linalg import _threads
+from netreg.design.rows._layout import lay_out
+from netreg.design.rows._terms import Term
+from netreg.linalg.runtime import _threads
 from tests.support.panels import AKM, balanced
 
 VERSION_2 = {
@@ -99,7 +99,7 @@ def test_a_change_to_shared_kernel_code_renews_the_cache(tmp_path):
         Path(nr.__file__).parent, tmp_path / "netreg", ignore=shutil.ignore_patterns("__pycache__")
     )
     code = """
-from netreg.linalg import _grouping as g
+from netreg.linalg.matrices import _grouping as g
 g.group_count(g.np.zeros(1), 1)
 print(sum(g._count_at.stats.cache_hits.values()))
 """
@@ -108,6 +108,6 @@ print(sum(g._count_at.stats.cache_hits.values()))
         return int(subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path))
 
     assert (hits(), hits()) == (0, 1)
-    with open(tmp_path / "netreg" / "linalg" / "_lanes.py", "a") as file:
+    with open(tmp_path / "netreg" / "linalg" / "runtime" / "_lanes.py", "a") as file:
         file.write("# changed\n")
     assert hits() == 0

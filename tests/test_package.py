@@ -12,7 +12,7 @@ import pytest
 
 import netreg as nr
 from netreg import _progress
-from netreg.linalg import _threads
+from netreg.linalg.runtime import _threads
 
 
 def python(code):

@@ -12,7 +12,7 @@ from netreg._errors import InputError, check_choice
 from netreg._options import CovType
 from netreg.base._backends import executor_for
 from netreg.inference.regression._cov_types import CovarianceOptions
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
 
 _RANDOM = ("algorithm", "draws", "seed", "client")
 _COV_KWDS: dict[str, tuple[str, ...]] = {

@@ -9,7 +9,7 @@ import sys
 from types import ModuleType
 
 from netreg._errors import InputError
-from netreg.linalg._tasks import Executor
+from netreg.linalg.runtime._tasks import Executor
 
 # The module and the name of a table's class, and the back end that reads it.
 _TABLES = {("dask.dataframe", "DataFrame"): "netreg.partitioned._backend"}

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from netreg._lookups import ByTerm, read_only
 from netreg._types import Ints
-from netreg.design._coded_rows import CodedRows
+from netreg.design.rows._coded_rows import CodedRows
 
 
 class Design:

@@ -8,7 +8,7 @@ from netreg.base._model import Model
 from netreg.inference.regression._cov_types import Covariance, CovarianceOptions, covariance
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.inference.regression._linear_fit import fit_rows, warn_of_collinear
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
 
 
 class LinearModel(Model):

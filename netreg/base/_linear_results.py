@@ -20,7 +20,7 @@ from netreg._types import Floats
 from netreg.base._arguments import read_algorithm, read_covariance
 from netreg.base._model import Model, rows_of, rule_of
 from netreg.base._results import Results
-from netreg.design._terms import Term
+from netreg.design.rows._terms import Term
 from netreg.inference.effects._cluster_method import ClusterMethod
 from netreg.inference.effects._effect_variances import EffectModel
 from netreg.inference.effects._inference import EffectInference
@@ -36,7 +36,7 @@ from netreg.inference.regression._hypothesis import HypothesisTest
 from netreg.inference.regression._least_squares import LeastSquares, mean, variance
 from netreg.inference.regression._linear_fit import collinear_names, collinear_note
 from netreg.inference.regression._prediction import AdditiveFit
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
 from netreg.report._content import Block
 
 _INDEPENDENT = ("first_order", "homoskedastic", "cluster", "leave_out")

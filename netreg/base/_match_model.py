@@ -10,8 +10,8 @@ from netreg._options import TableLike
 from netreg._types import Floats
 from netreg.base._model import Model
 from netreg.base._rows import MatchRows, Rows
-from netreg.design._moves import spells_of
-from netreg.design._new_rows import code_new_rows
+from netreg.design.arguments._new_rows import code_new_rows
+from netreg.design.rows._moves import spells_of
 from netreg.inference.complementarity._match_means import (
     MatchMeans,
     check_two_way,
@@ -20,7 +20,7 @@ from netreg.inference.complementarity._match_means import (
 )
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.inference.regression._linear_fit import fit_rows, warn_of_collinear
-from netreg.linalg._grouping import group_count, group_mean, group_sum
+from netreg.linalg.matrices._grouping import group_count, group_mean, group_sum
 
 
 class MatchModel(Model):

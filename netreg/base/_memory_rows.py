@@ -13,14 +13,14 @@ from netreg._options import ColumnOrValues
 from netreg._types import Floats, Ints
 from netreg.base._rows import Careers, InstrumentMeans, MatchRows, Rows, TukeyFit
 from netreg.design._build import recoded
-from netreg.design._coded_rows import CodedRows
-from netreg.design._formula import Formula
-from netreg.design._ids import encode
-from netreg.design._instruments import read_instrument
-from netreg.design._moves import find_moves
-from netreg.design._sample import Sample
-from netreg.design._selection import select
-from netreg.design._terms import Term
+from netreg.design.arguments._instruments import read_instrument
+from netreg.design.formula._formula import Formula
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._moves import find_moves
+from netreg.design.rows._sample import Sample
+from netreg.design.rows._terms import Term
+from netreg.design.selection._selection import select
+from netreg.design.table._ids import encode
 from netreg.inference.complementarity._interaction import node_means
 from netreg.inference.complementarity._match_means import MatchMeans, net_outcome
 from netreg.inference.complementarity._productivities import tukey_value
@@ -31,7 +31,7 @@ from netreg.inference.node_shocks._shock_decomposition import Target, panel_targ
 from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.regression._cov_types import RowSums
 from netreg.inference.regression._least_squares import LeastSquares
-from netreg.linalg._tasks import Executor
+from netreg.linalg.runtime._tasks import Executor
 
 T = TypeVar("T")
 

@@ -34,11 +34,11 @@ from netreg.base._rows import Rows
 from netreg.base._solver import EffectSolver, checked
 from netreg.descriptive._network import Network
 from netreg.design import _build
-from netreg.design._sample import Sample
-from netreg.design._traits import ColumnTraits
+from netreg.design.formula._traits import ColumnTraits
+from netreg.design.rows._sample import Sample
 from netreg.inference.regression._cov_types import Covariance
 from netreg.inference.regression._moment_covariance import moment_covariance
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
 from netreg.results._reported import ParamNames, Reported
 
 M = TypeVar("M", bound="Model")

@@ -17,11 +17,11 @@ from netreg._types import Floats, Ints
 from netreg.base._model import Model, reporting, rows_of
 from netreg.descriptive._event_study import event_study
 from netreg.descriptive._network import Network, content_if_computed
-from netreg.design._input import COVARIATES
-from netreg.design._new_rows import code_new_rows
-from netreg.design._sample import Sample
-from netreg.design._support import levels_behind
-from netreg.design._terms import positions_of
+from netreg.design.arguments._new_rows import code_new_rows
+from netreg.design.rows._input import COVARIATES
+from netreg.design.rows._sample import Sample
+from netreg.design.rows._support import levels_behind
+from netreg.design.rows._terms import positions_of
 from netreg.inference.regression._cov_types import Covariance
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds
 from netreg.inference.regression._least_squares import mean, sum_of_squares

@@ -9,11 +9,11 @@ import pandas as pd
 
 from netreg._options import ColumnOrValues
 from netreg._types import Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._formula import Formula
-from netreg.design._moves import Moves
-from netreg.design._sample import Sample
-from netreg.design._terms import Term
+from netreg.design.formula._formula import Formula
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._moves import Moves
+from netreg.design.rows._sample import Sample
+from netreg.design.rows._terms import Term
 from netreg.inference.complementarity._match_means import MatchMeans
 from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions
 from netreg.inference.leave_out._error_model import ErrorModel, Refits, Settled
@@ -21,7 +21,7 @@ from netreg.inference.node_shocks._shock_decomposition import Target
 from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.regression._cov_types import CovarianceSums
 from netreg.inference.regression._least_squares import LeastSquares
-from netreg.linalg._tasks import Executor
+from netreg.linalg.runtime._tasks import Executor
 
 T = TypeVar("T")
 # A pandas Series, or a lazy one with the same values where the rows are in partitions.

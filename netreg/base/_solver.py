@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from netreg._errors import InputError
 from netreg._options import AlgorithmName
 from netreg._types import Floats
-from netreg.design._coded_rows import CodedRows
-from netreg.design._terms import Term
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._terms import Term
 from netreg.inference.regression._covariance import leverages
 from netreg.inference.regression._least_squares import least_squares
 from netreg.inference.regression._normalization import Normalization
 from netreg.inference.regression._rank import effects_rank
 from netreg.inference.regression._ridge import Ridge
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
 
 
 def checked(values: ArrayLike, length: int, per: str) -> Floats:

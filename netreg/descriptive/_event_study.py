@@ -5,10 +5,10 @@ import pandas as pd
 
 from netreg._errors import InputError, check_integer
 from netreg._types import Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._moves import career_order
-from netreg.design._selection import matches_of, two_way
-from netreg.linalg._grouping import group_mean, group_sum
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._moves import career_order
+from netreg.design.selection._selection import matches_of, two_way
+from netreg.linalg.matrices._grouping import group_mean, group_sum
 
 
 def _coworker_quartiles(panel: CodedRows) -> Ints:

@@ -12,19 +12,19 @@ from scipy import sparse
 
 from netreg._errors import InputError
 from netreg._types import Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._layout import Layout, lay_out
-from netreg.design._selection import no_movers
-from netreg.design._terms import Term
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._layout import Layout, lay_out
+from netreg.design.rows._terms import Term
+from netreg.design.selection._selection import no_movers
 from netreg.graph._spectrum import fiedler
 from netreg.graph._weighted import Graph, flow_matrix, one_mode_adjacency, reciprocal
 from netreg.inference.regression._least_squares import cross_product, least_squares
-from netreg.linalg._functionals import Functionals, variances
-from netreg.linalg._grouping import group_mean
-from netreg.linalg._lanes import WIDTH
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
 from netreg.linalg._solver import Solver
-from netreg.linalg._threads import spans
+from netreg.linalg.matrices._grouping import group_mean
+from netreg.linalg.randomized._functionals import Functionals, variances
+from netreg.linalg.runtime._lanes import WIDTH
+from netreg.linalg.runtime._threads import spans
 
 
 class GraphView:

@@ -26,10 +26,10 @@ from netreg._progress import showing
 from netreg._types import Floats
 from netreg.descriptive._graph_view import GraphView
 from netreg.design import _build
-from netreg.design._coded_rows import CodedRows
-from netreg.design._moves import find_moves
-from netreg.design._selection import select, two_way
-from netreg.design._terms import positions_of
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._moves import find_moves
+from netreg.design.rows._terms import positions_of
+from netreg.design.selection._selection import select, two_way
 from netreg.graph import _spectrum
 from netreg.graph._cycles import find_cycle
 from netreg.graph._reach import bipartite, largest_snowball
@@ -41,7 +41,7 @@ from netreg.inference.node_shocks._shock_model import ShockModel
 from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.regression._hypothesis import critical_value
 from netreg.inference.regression._least_squares import least_squares
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
 from netreg.report import _plots
 from netreg.report._canvas import MAX_NAMED
 from netreg.report._content import Content

@@ -11,9 +11,8 @@ from netreg._errors import InputError, check_choice, collecting, count
 from netreg._memory import require_codes
 from netreg._options import Engine, Missing
 from netreg._types import Bools, Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._expressions import Coding, Evaluated, PlainSide, Side
-from netreg.design._formula import (
+from netreg.design.formula._expressions import Coding, Evaluated, PlainSide, Side
+from netreg.design.formula._formula import (
     EffectSpec,
     Formula,
     check_text,
@@ -22,16 +21,23 @@ from netreg.design._formula import (
     quote,
     with_other_columns,
 )
-from netreg.design._habits import check_algebra, check_dialect
-from netreg.design._ids import cross, encode, encode_ends
-from netreg.design._input import COVARIATES, OUTCOME, FormulaReader, ModelInput
-from netreg.design._main_job import main_job_steps
-from netreg.design._row_options import repeated, subset_mask, without_singletons
-from netreg.design._sample import Sample, narrow
-from netreg.design._table import Scope, UserTable, is_vector
-from netreg.design._terms import Term
-from netreg.design._values import check_finite, check_positive, first_label, to_floats, to_times
-from netreg.linalg._grouping import compact
+from netreg.design.formula._habits import check_algebra, check_dialect
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._input import COVARIATES, OUTCOME, FormulaReader, ModelInput
+from netreg.design.rows._sample import Sample, narrow
+from netreg.design.rows._terms import Term
+from netreg.design.selection._main_job import main_job_steps
+from netreg.design.selection._row_options import repeated, subset_mask, without_singletons
+from netreg.design.table._ids import cross, encode, encode_ends
+from netreg.design.table._table import Scope, UserTable, is_vector
+from netreg.design.table._values import (
+    check_finite,
+    check_positive,
+    first_label,
+    to_floats,
+    to_times,
+)
+from netreg.linalg.matrices._grouping import compact
 
 _Coded = tuple[Ints, pd.Index]
 NO_ROWS = "The data has no rows. Check the filter or the merge that made it."

@@ -5,10 +5,10 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from netreg._types import Bools, Ints
-from netreg.linalg._components import connected_components
-from netreg.linalg._grouping import as_codes, combine, group_count
-from netreg.linalg._jit import kernel
-from netreg.linalg._pattern import Adjacency, Pattern
+from netreg.linalg.matrices._components import connected_components
+from netreg.linalg.matrices._grouping import as_codes, combine, group_count
+from netreg.linalg.matrices._pattern import Adjacency, Pattern
+from netreg.linalg.runtime._jit import kernel
 
 
 @kernel

@@ -7,9 +7,9 @@ import numpy as np
 
 from netreg._types import Bools, Int, Ints
 from netreg.graph._pruning import Mobility, peel, without_cuts
-from netreg.linalg._grouping import as_codes
-from netreg.linalg._jit import kernel
-from netreg.linalg._threads import checkpoint, parallel_map, spans
+from netreg.linalg.matrices._grouping import as_codes
+from netreg.linalg.runtime._jit import kernel
+from netreg.linalg.runtime._threads import checkpoint, parallel_map, spans
 
 _LINKS_PER_TASK, _LINKS_PER_CALL = 16_384, 512
 

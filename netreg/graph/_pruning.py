@@ -7,10 +7,10 @@ import numpy as np
 from netreg._memory import require_codes
 from netreg._types import Bools, Floats, Ints
 from netreg.graph._reach import bipartite
-from netreg.linalg._components import connected_components
-from netreg.linalg._grouping import as_codes, group_count, group_sum
-from netreg.linalg._jit import kernel
-from netreg.linalg._pattern import Adjacency
+from netreg.linalg.matrices._components import connected_components
+from netreg.linalg.matrices._grouping import as_codes, group_count, group_sum
+from netreg.linalg.matrices._pattern import Adjacency
+from netreg.linalg.runtime._jit import kernel
 
 # Real panels settle within a few rounds. One that has not is unravelling a firm at a time.
 _ROUNDS_BEFORE_PEELING = 20

@@ -3,9 +3,9 @@
 import numpy as np
 
 from netreg._types import Bools, Ints
-from netreg.linalg._grouping import as_codes
-from netreg.linalg._jit import kernel
-from netreg.linalg._pattern import Adjacency, Pattern
+from netreg.linalg.matrices._grouping import as_codes
+from netreg.linalg.matrices._pattern import Adjacency, Pattern
+from netreg.linalg.runtime._jit import kernel
 
 
 def bipartite(worker: Ints, firm: Ints, n_workers: int, n_firms: int) -> Adjacency:

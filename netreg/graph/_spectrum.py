@@ -8,8 +8,8 @@ from scipy import sparse
 from netreg._errors import ConvergenceError
 from netreg._types import Bools, Floats
 from netreg.graph._weighted import Graph
-from netreg.linalg._eigen import extreme_eigenpairs
-from netreg.linalg._grouping import group_sum
+from netreg.linalg.iterative._eigen import extreme_eigenpairs
+from netreg.linalg.matrices._grouping import group_sum
 
 _DAMPING = 0.85
 

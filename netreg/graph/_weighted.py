@@ -11,7 +11,7 @@ from scipy import sparse
 from netreg._caching import cached_property
 from netreg._memory import require_memory
 from netreg._types import Floats, Ints
-from netreg.linalg._grouping import group_count, group_sum
+from netreg.linalg.matrices._grouping import group_count, group_sum
 
 
 def reciprocal(values: Floats) -> Floats:

@@ -6,12 +6,12 @@ import numpy as np
 
 from netreg._caching import cached_property
 from netreg._types import Floats, Ints
-from netreg.linalg._gram import SparseRows
-from netreg.linalg._grouping import group_sum, take
-from netreg.linalg._jit import kernel
-from netreg.linalg._lanes import WIDTH
 from netreg.linalg._solver import Solver
-from netreg.linalg._threads import parallel_map, spans
+from netreg.linalg.matrices._gram import SparseRows
+from netreg.linalg.matrices._grouping import group_sum, take
+from netreg.linalg.runtime._jit import kernel
+from netreg.linalg.runtime._lanes import WIDTH
+from netreg.linalg.runtime._threads import parallel_map, spans
 
 
 @kernel

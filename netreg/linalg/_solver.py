@@ -10,21 +10,21 @@ from netreg._caching import cached_property
 from netreg._errors import TooLargeError
 from netreg._memory import memory_limit
 from netreg._types import Floats, Ints
-from netreg.linalg._bands import BandedCore, Banding
-from netreg.linalg._blocks import compact_matrix
-from netreg.linalg._components import connected_components
-from netreg.linalg._conjugate_gradients import column_products
-from netreg.linalg._dense import DenseCore
-from netreg.linalg._elimination import Elimination, System
-from netreg.linalg._gram import Gram, SparseRows
-from netreg.linalg._iterative import LEFT_BY_FRINGE, TIGHT, IterativeCore
-from netreg.linalg._lanes import WIDTH
-from netreg.linalg._ordering import Plan, plan_elimination, untouched
-from netreg.linalg._pattern import Pattern
-from netreg.linalg._rounding import check_sandwich
-from netreg.linalg._slow_modes import SlowModes
-from netreg.linalg._sweeps import sweep
-from netreg.linalg._threads import parallel_map, spans
+from netreg.linalg.direct._bands import BandedCore, Banding
+from netreg.linalg.direct._dense import DenseCore
+from netreg.linalg.direct._elimination import Elimination, System
+from netreg.linalg.direct._ordering import Plan, plan_elimination, untouched
+from netreg.linalg.direct._rounding import check_sandwich
+from netreg.linalg.iterative._conjugate_gradients import column_products
+from netreg.linalg.iterative._iterative import LEFT_BY_FRINGE, TIGHT, IterativeCore
+from netreg.linalg.iterative._slow_modes import SlowModes
+from netreg.linalg.iterative._sweeps import sweep
+from netreg.linalg.matrices._blocks import compact_matrix
+from netreg.linalg.matrices._components import connected_components
+from netreg.linalg.matrices._gram import Gram, SparseRows
+from netreg.linalg.matrices._pattern import Pattern
+from netreg.linalg.runtime._lanes import WIDTH
+from netreg.linalg.runtime._threads import parallel_map, spans
 
 # Eliminating up to this degree makes conjugate gradients cheaper; going on to the second makes
 # the dense step cheaper.

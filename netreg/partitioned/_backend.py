@@ -4,7 +4,7 @@ from typing import Any
 
 from netreg.base._rows import Rows
 from netreg.design._build import Reading
-from netreg.linalg._tasks import Executor
+from netreg.linalg.runtime._tasks import Executor
 from netreg.partitioned._census import Census
 from netreg.partitioned._executor import DaskExecutor
 from netreg.partitioned._partitions import Partitions

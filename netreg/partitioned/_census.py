@@ -12,12 +12,12 @@ from netreg._errors import InputError, check_choice, collecting, unsupported
 from netreg._memory import require_codes
 from netreg._options import SampleRule
 from netreg._types import Bools, Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._ids import union_of_levels
-from netreg.design._sample import SampleCounts
-from netreg.design._selection import no_movers, prune
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._sample import SampleCounts
+from netreg.design.selection._selection import no_movers, prune
+from netreg.design.table._ids import union_of_levels
 from netreg.graph._pruning import Mobility, largest_component
-from netreg.linalg._grouping import combine, group_count, group_mean, group_sum
+from netreg.linalg.matrices._grouping import combine, group_count, group_mean, group_sum
 from netreg.partitioned import _graphs
 from netreg.partitioned._graphs import Delayed
 from netreg.partitioned._partitions import Partitions, Shard, piece

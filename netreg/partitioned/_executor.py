@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 from netreg._progress import track
-from netreg.linalg._tasks import Executor, SharedState
+from netreg.linalg.runtime._tasks import Executor, SharedState
 from netreg.partitioned._graphs import large_graphs
 
 S = TypeVar("S")

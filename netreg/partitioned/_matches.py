@@ -11,12 +11,17 @@ from netreg._errors import unsupported
 from netreg._options import ColumnOrValues
 from netreg._types import Floats
 from netreg.base._rows import AnySeries, InstrumentMeans, MatchRows, TukeyFit
-from netreg.design._instruments import instrument_values, is_monotone, is_node_mean, outcome_refused
+from netreg.design.arguments._instruments import (
+    instrument_values,
+    is_monotone,
+    is_node_mean,
+    outcome_refused,
+)
 from netreg.inference.complementarity._interaction import node_means
 from netreg.inference.complementarity._match_means import MatchMeans
 from netreg.inference.complementarity._productivities import TukeyLoss, tukey_value
 from netreg.inference.regression._least_squares import LeastSquares
-from netreg.linalg._grouping import as_codes, compact, group_sum
+from netreg.linalg.matrices._grouping import as_codes, compact, group_sum
 from netreg.partitioned import _graphs
 from netreg.partitioned._census import ShardRows
 from netreg.partitioned._reduction import ReducedPanel

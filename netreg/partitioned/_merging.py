@@ -8,13 +8,13 @@ import pandas as pd
 
 from netreg._errors import unsupported
 from netreg._types import Floats
-from netreg.design._table import UserTable
+from netreg.design.table._table import UserTable
 from netreg.inference.leave_out._error_model import Settled
 from netreg.inference.leave_out._merged import MergedStayers
 from netreg.inference.leave_out._merging import merged_rows, stayer_sums
 from netreg.inference.regression._least_squares import LeastSquares, mean
 from netreg.inference.regression._linear_fit import fit_rows, residual_df
-from netreg.linalg._grouping import combine, group_sum
+from netreg.linalg.matrices._grouping import combine, group_sum
 from netreg.partitioned import _graphs, _shard_fit
 from netreg.partitioned._census import CensusSample, ShardRows
 from netreg.partitioned._reduction import ReducedPanel

@@ -12,13 +12,13 @@ from pandas.api import types
 from netreg._errors import InputError, collecting, unsupported, warn
 from netreg._types import Ints
 from netreg.design._build import NO_ROWS, NoRowsLeft, Reading, build, read_formula
-from netreg.design._coded_rows import CodedRows
-from netreg.design._formula import Formula, is_name, names_in, unquote
-from netreg.design._ids import sort_order, union_of_levels
-from netreg.design._input import COVARIATES, ModelInput
-from netreg.design._main_job import REASONS
-from netreg.design._table import UserTable
-from netreg.design._traits import ColumnTraits
+from netreg.design.formula._formula import Formula, is_name, names_in, unquote
+from netreg.design.formula._traits import ColumnTraits
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._input import COVARIATES, ModelInput
+from netreg.design.selection._main_job import REASONS
+from netreg.design.table._ids import sort_order, union_of_levels
+from netreg.design.table._table import UserTable
 from netreg.partitioned import _graphs
 from netreg.partitioned._graphs import Delayed
 from netreg.partitioned._recipe import IN_ONE_SHARD, INDEX, Recipe, in_one_shard, learn

@@ -16,17 +16,17 @@ import pandas as pd
 from netreg._errors import InputError, NetregError, collecting, unsupported
 from netreg._types import Floats
 from netreg.design._build import CompleteRows, NoRowsLeft, Reading
-from netreg.design._engines import read_terms
-from netreg.design._expressions import CategoryKey, Coding, explaining, is_plain
-from netreg.design._factor_code import mixes_rows
-from netreg.design._factor_values import FactorValue
-from netreg.design._factors import FactorReader
-from netreg.design._formula import Formula, is_name
-from netreg.design._ids import sort_order
-from netreg.design._input import COVARIATES, OUTCOME, FormulaReader, ModelInput
-from netreg.design._shifts import Clock
-from netreg.design._table import Scope, UserTable
-from netreg.design._transforms import skipping_missing, stateful
+from netreg.design.formula._engines import read_terms
+from netreg.design.formula._expressions import CategoryKey, Coding, explaining, is_plain
+from netreg.design.formula._factor_code import mixes_rows
+from netreg.design.formula._factor_values import FactorValue
+from netreg.design.formula._factors import FactorReader
+from netreg.design.formula._formula import Formula, is_name
+from netreg.design.formula._shifts import Clock
+from netreg.design.formula._transforms import skipping_missing, stateful
+from netreg.design.rows._input import COVARIATES, OUTCOME, FormulaReader, ModelInput
+from netreg.design.table._ids import sort_order
+from netreg.design.table._table import Scope, UserTable
 from netreg.partitioned._graphs import Delayed, compute, each, merged, persist
 from netreg.partitioned._transform_states import LEARNERS, options_of
 

@@ -12,19 +12,19 @@ from netreg._errors import collecting, unsupported
 from netreg._options import ColumnOrValues
 from netreg._types import Floats, Ints
 from netreg.base._rows import AnySeries, Careers, MatchRows, Rows
-from netreg.design._coded_rows import CodedRows
-from netreg.design._formula import Formula
-from netreg.design._ids import encode
-from netreg.design._moves import find_moves
-from netreg.design._sample import Sample
-from netreg.design._terms import Term
+from netreg.design.formula._formula import Formula
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._moves import find_moves
+from netreg.design.rows._sample import Sample
+from netreg.design.rows._terms import Term
+from netreg.design.table._ids import encode
 from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions
 from netreg.inference.leave_out._error_model import ErrorModel, Refits, Settled
 from netreg.inference.node_shocks._shock_decomposition import Target, panel_target
 from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.regression._least_squares import LeastSquares
-from netreg.linalg._grouping import group_sum
-from netreg.linalg._tasks import Executor
+from netreg.linalg.matrices._grouping import group_sum
+from netreg.linalg.runtime._tasks import Executor
 from netreg.partitioned import _graphs, _shard_fit
 from netreg.partitioned._census import CensusSample
 from netreg.partitioned._executor import DaskExecutor

@@ -8,13 +8,13 @@ import pandas as pd
 
 from netreg._errors import InputError, unsupported
 from netreg._types import Bools, Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._moves import find_spells
-from netreg.design._sample import Sample, SampleCounts
-from netreg.design._selection import no_movers
-from netreg.design._table import UserTable
-from netreg.design._terms import Term
-from netreg.linalg._grouping import group_mean, group_sum
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._moves import find_spells
+from netreg.design.rows._sample import Sample, SampleCounts
+from netreg.design.rows._terms import Term
+from netreg.design.selection._selection import no_movers
+from netreg.design.table._table import UserTable
+from netreg.linalg.matrices._grouping import group_mean, group_sum
 from netreg.partitioned import _graphs
 from netreg.partitioned._census import CensusSample, ShardRows, join_workers
 

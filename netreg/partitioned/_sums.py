@@ -9,7 +9,7 @@ import pandas as pd
 
 from netreg._errors import collecting, unsupported
 from netreg._types import Floats
-from netreg.design._ids import cross, union_of_levels
+from netreg.design.table._ids import cross, union_of_levels
 from netreg.inference.regression import _covariance
 from netreg.inference.regression._cov_types import (
     Clustered,
@@ -20,9 +20,9 @@ from netreg.inference.regression._cov_types import (
 )
 from netreg.inference.regression._least_squares import LeastSquares, mean
 from netreg.inference.regression._rank import is_nested
-from netreg.linalg._grouping import combine, group_sum
-from netreg.linalg._leverage import unit_leverages
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
+from netreg.linalg.matrices._grouping import combine, group_sum
+from netreg.linalg.randomized._leverage import unit_leverages
 from netreg.partitioned import _graphs
 from netreg.partitioned._census import ShardRows
 from netreg.partitioned._reduction import ReducedPanel

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from netreg._errors import InputError, warn
-from netreg.design._sample import Sample, SampleCounts
+from netreg.design.rows._sample import Sample, SampleCounts
 from netreg.inference.leave_out._table import EstimateTable
 from netreg.inference.leave_out_se._form_inference import FormInference
 from netreg.report._content import sample_counts

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from netreg._errors import InputError
-from netreg.design._sample import Sample, SampleCounts
+from netreg.design.rows._sample import Sample, SampleCounts
 from netreg.report._columns import Profile
 from netreg.report._content import Content
 from netreg.report._disclosure import (

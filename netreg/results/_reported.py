@@ -15,7 +15,7 @@ from netreg._lookups import UnknownKey, fresh
 from netreg._options import EffectMethod, EffectOptions, Hypothesis
 from netreg._pointers import MEMBERS
 from netreg._types import Floats, Ints
-from netreg.design._sample import Sample
+from netreg.design.rows._sample import Sample
 from netreg.inference.regression._coefficient_tests import Restriction
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds, two_sided
 from netreg.report import _analysis_plots, _archive, _plots

@@ -10,7 +10,7 @@ import pandas as pd
 from netreg._errors import Absent, InputError, warn
 from netreg._lookups import ByTerm
 from netreg._types import Ints
-from netreg.design._sample import Sample, SampleCounts
+from netreg.design.rows._sample import Sample, SampleCounts
 from netreg.report import _archive
 from netreg.report._columns import Profile
 from netreg.report._content import Block, Content

@@ -12,7 +12,7 @@ import pandas as pd
 from netreg._errors import InputError, check_fraction, check_integer, warn
 from netreg._lookups import UnknownKey, fresh
 from netreg._progress import showing
-from netreg.design._sample import Sample
+from netreg.design.rows._sample import Sample
 from netreg.inference.leave_out._parts import RESERVED
 from netreg.inference.leave_out_se._form_inference import FormInference
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import netreg as nr
-from netreg.design._selection import matches_of, mobility_of
+from netreg.design.selection._selection import matches_of, mobility_of
 from netreg.graph._paths import disjoint_paths
 from tests.support.panels import AKM, from_moves, ragged
 

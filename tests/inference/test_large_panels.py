@@ -5,11 +5,15 @@ import pandas as pd
 import pytest
 
 import netreg as nr
-from netreg.design import _coded_rows
+from netreg.design.rows import _coded_rows
 from netreg.inference.leave_out import _attrition, _error_model, _merging, _routes
 from netreg.inference.leave_out_se import _unit_system, _variance_model
 from netreg.inference.node_shocks import _shock_response
-from netreg.linalg import _dense, _iterative, _projection, _recycling, _solver, _threads
+from netreg.linalg import _solver
+from netreg.linalg.direct import _dense
+from netreg.linalg.iterative import _iterative
+from netreg.linalg.randomized import _projection
+from netreg.linalg.runtime import _recycling, _threads
 from tests.benchmarks import designs
 
 pytestmark = pytest.mark.filterwarnings("ignore::netreg.NetregWarning")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import netreg as nr
-from netreg.linalg import _bands
+from netreg.linalg.direct import _bands
 from tests.support.panels import AKM, from_moves
 
 

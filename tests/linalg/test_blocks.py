@@ -3,9 +3,9 @@ import pytest
 from scipy import sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from netreg.linalg import _blocks
-from netreg.linalg._eigen import extreme_eigenpairs
-from netreg.linalg._threads import one_blas_thread
+from netreg.linalg.iterative._eigen import extreme_eigenpairs
+from netreg.linalg.matrices import _blocks
+from netreg.linalg.runtime._threads import one_blas_thread
 
 
 @pytest.mark.parametrize("shape", [(70,), (70, 3), (70, 16)])

@@ -3,9 +3,9 @@ import pytest
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from netreg.linalg._blocks import cross, subtract_crossed
-from netreg.linalg._components import connected_components
-from netreg.linalg._grouping import combine, compact, group_order, group_sum
+from netreg.linalg.matrices._blocks import cross, subtract_crossed
+from netreg.linalg.matrices._components import connected_components
+from netreg.linalg.matrices._grouping import combine, compact, group_order, group_sum
 
 
 @pytest.mark.parametrize(("groups", "values"), [(3, 50), (400, 50), (2, 3000)])

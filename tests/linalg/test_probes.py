@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from netreg.linalg._probes import squared_norm
+from netreg.linalg.randomized._probes import squared_norm
 
 N = 300
 SPECTRA = {

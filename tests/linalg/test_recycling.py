@@ -5,8 +5,8 @@ import weakref
 import numpy as np
 import pytest
 
-from netreg.linalg import _recycling
-from netreg.linalg._recycling import empty, recycling, zeros
+from netreg.linalg.runtime import _recycling
+from netreg.linalg.runtime._recycling import empty, recycling, zeros
 
 
 @pytest.fixture(autouse=True)

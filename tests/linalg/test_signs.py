@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse, stats
 
-from netreg.linalg import _signs
+from netreg.linalg.randomized import _signs
 
 
 def rng():

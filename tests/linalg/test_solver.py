@@ -2,10 +2,13 @@ import numpy as np
 import pytest
 
 import netreg as nr
-from netreg.linalg import _dense, _iterative, _slow_modes, _solver
-from netreg.linalg._gram import SparseRows
-from netreg.linalg._projection import Algorithm, RandomInverse
+from netreg.linalg import _solver
+from netreg.linalg._algorithm import Algorithm
 from netreg.linalg._solver import Solver
+from netreg.linalg.direct import _dense
+from netreg.linalg.iterative import _iterative, _slow_modes
+from netreg.linalg.matrices._gram import SparseRows
+from netreg.linalg.randomized._projection import RandomInverse
 
 KINDS = ["laplacian", "two-way", "three-way", "slopes"]
 

@@ -9,7 +9,7 @@ import distributed
 import pytest
 
 import netreg as nr
-from netreg.linalg import _projection
+from netreg.linalg.randomized import _projection
 from tests.support.partitions import agree
 
 pytestmark = pytest.mark.filterwarnings("ignore::netreg.NetregWarning")

@@ -15,7 +15,18 @@ import netreg as nr
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "saved_0.2.0"
 FILES = sorted(FOLDER.glob("*.netreg"))
-MEMBERS = ["params", "bse", "pvalues", "table", "mc_error", "counts", "between", "spread", "models", "residuals"]
+MEMBERS = [
+    "params",
+    "bse",
+    "pvalues",
+    "table",
+    "mc_error",
+    "counts",
+    "between",
+    "spread",
+    "models",
+    "residuals",
+]
 
 
 def figures_in(loaded):

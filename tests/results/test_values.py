@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import netreg as nr
-from netreg.design import _table
+from netreg.design.table import _table
 from tests.support.panels import AKM, balanced
 from tests.support.partitions import TABLES, agree
 

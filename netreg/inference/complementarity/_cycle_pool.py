@@ -15,7 +15,7 @@ from netreg._memory import require_memory
 from netreg._types import Floats, Ints
 from netreg.inference.complementarity._match_means import MatchMeans
 from netreg.inference.complementarity._moment import Moment
-from netreg.linalg._grouping import combine, compact, group_count, group_sum
+from netreg.linalg.matrices._grouping import combine, compact, group_count, group_sum
 
 
 def _kernel(*entries: tuple[int, int, float]) -> Floats:

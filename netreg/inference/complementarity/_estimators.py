@@ -9,17 +9,17 @@ import numpy as np
 from netreg._caching import cached_property
 from netreg._errors import InputError
 from netreg._types import Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._selection import matches_of
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.selection._selection import matches_of
 from netreg.inference.complementarity._cycle_pool import CyclePool
 from netreg.inference.complementarity._labels import centred_ranks, pooled_labels, stayer_means
 from netreg.inference.complementarity._match_means import MatchMeans
 from netreg.inference.complementarity._moment import WEAK_BELOW, Moment
 from netreg.inference.complementarity._productivities import match_solver
 from netreg.inference.regression._least_squares import LeastSquares, cross_product
-from netreg.linalg._grouping import group_mean, group_sum
-from netreg.linalg._leverage import SATURATED, unit_leverages
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
+from netreg.linalg.matrices._grouping import group_mean, group_sum
+from netreg.linalg.randomized._leverage import SATURATED, unit_leverages
 
 _MAX_STEPS = 30
 

@@ -6,7 +6,7 @@ import pandas as pd
 from netreg._types import Ints
 from netreg.graph._cycles import on_four_cycles
 from netreg.graph._reach import bipartite, largest_snowball, within_two_steps
-from netreg.linalg._components import connected_components
+from netreg.linalg.matrices._components import connected_components
 
 
 def identification_table(worker: Ints, firm: Ints, n_workers: int, n_firms: int) -> pd.DataFrame:

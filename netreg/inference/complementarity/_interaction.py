@@ -8,8 +8,8 @@ from numpy.polynomial import polynomial
 from netreg._types import Floats, Ints
 from netreg.inference.complementarity._match_means import MatchMeans
 from netreg.inference.complementarity._moment import Moment
-from netreg.linalg._grouping import group_sum
-from netreg.linalg._threads import spans
+from netreg.linalg.matrices._grouping import group_sum
+from netreg.linalg.runtime._threads import spans
 
 
 def node_means(codes: Ints, values: Floats, weights: Floats | None, size: int) -> Floats:

@@ -8,7 +8,7 @@ from netreg.inference.complementarity._cycle_pool import CyclePool
 from netreg.inference.complementarity._interaction import node_means
 from netreg.inference.complementarity._match_means import MatchMeans
 from netreg.inference.complementarity._productivities import additive_fit
-from netreg.linalg._grouping import group_sum
+from netreg.linalg.matrices._grouping import group_sum
 
 # Below these many nodes, chance alone can make a good instrument look fitted.
 _MANY_NODES = 100

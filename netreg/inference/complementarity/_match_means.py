@@ -9,15 +9,15 @@ import pandas as pd
 
 from netreg._errors import InputError
 from netreg._types import Bools, Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._new_rows import NewRows
-from netreg.design._selection import matches_of
-from netreg.design._terms import Term
+from netreg.design.arguments._new_rows import NewRows
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._terms import Term
+from netreg.design.selection._selection import matches_of
 from netreg.inference.leave_out._design import net_of_controls
 from netreg.inference.regression._least_squares import LeastSquares, mean
 from netreg.inference.regression._normalization import Normalization
 from netreg.inference.regression._prediction import predict_rows
-from netreg.linalg._grouping import compact, group_mean, group_sum
+from netreg.linalg.matrices._grouping import compact, group_mean, group_sum
 
 
 def check_two_way(data: CodedRows, who: str) -> None:

@@ -8,10 +8,10 @@ from netreg._errors import ConvergenceError
 from netreg._progress import track
 from netreg._types import Floats, Ints
 from netreg.inference.complementarity._match_means import MatchMeans
-from netreg.linalg._components import connected_components
-from netreg.linalg._gram import SparseRows
-from netreg.linalg._grouping import as_codes, group_mean, group_sum
 from netreg.linalg._solver import Solver
+from netreg.linalg.matrices._components import connected_components
+from netreg.linalg.matrices._gram import SparseRows
+from netreg.linalg.matrices._grouping import as_codes, group_mean, group_sum
 
 MAX_ROUNDS = 100
 _TOLERANCE = 1e-9

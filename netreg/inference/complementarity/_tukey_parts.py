@@ -5,16 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from netreg._types import Bools, Floats
-from netreg.design._coded_rows import CodedRows
-from netreg.design._selection import matches_of
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.selection._selection import matches_of
 from netreg.inference.complementarity._productivities import TukeyLoss, match_solver
 from netreg.inference.leave_out._parts import CONTROLS, VariancePart
 from netreg.inference.leave_out._table import EstimateTable, deviations
 from netreg.inference.regression._least_squares import variance
-from netreg.linalg._lanes import WIDTH
-from netreg.linalg._leverage import SATURATED, unit_leverages
-from netreg.linalg._projection import Algorithm
-from netreg.linalg._signs import random_signs
+from netreg.linalg._algorithm import Algorithm
+from netreg.linalg.randomized._leverage import SATURATED, unit_leverages
+from netreg.linalg.randomized._signs import random_signs
+from netreg.linalg.runtime._lanes import WIDTH
 
 INTERACTION = "interaction"
 

@@ -9,19 +9,19 @@ from netreg._caching import cached_property
 from netreg._errors import InputError
 from netreg._progress import track
 from netreg._types import Floats, Ints
-from netreg.design._selection import matches_of
-from netreg.design._terms import Term
+from netreg.design.rows._terms import Term
+from netreg.design.selection._selection import matches_of
 from netreg.inference.effects._effect_variances import EffectModel
 from netreg.inference.effects._methods import Independent, check_size, warn_about
 from netreg.inference.regression._cov_types import CovarianceOptions, cluster_codes, cluster_factor
 from netreg.inference.regression._covariance import unnested_parameters
 from netreg.inference.regression._rank import is_nested
-from netreg.linalg._functionals import Functionals, mean_and_error
-from netreg.linalg._grouping import combine
-from netreg.linalg._lanes import WIDTH
-from netreg.linalg._projection import Algorithm
-from netreg.linalg._signs import random_signs
-from netreg.linalg._threads import spans
+from netreg.linalg._algorithm import Algorithm
+from netreg.linalg.matrices._grouping import combine
+from netreg.linalg.randomized._functionals import Functionals, mean_and_error
+from netreg.linalg.randomized._signs import random_signs
+from netreg.linalg.runtime._lanes import WIDTH
+from netreg.linalg.runtime._threads import spans
 
 # With fewer clusters at a level than this, a 95% interval covers under 93%.
 _FEW_CLUSTERS = 30

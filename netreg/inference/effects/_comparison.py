@@ -10,9 +10,9 @@ from scipy import sparse
 
 from netreg._errors import InputError
 from netreg._types import Bools, Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._sample import Sample
-from netreg.design._terms import Term
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._sample import Sample
+from netreg.design.rows._terms import Term
 from netreg.inference.effects._effect_variances import EffectModel
 from netreg.inference.effects._unit_errors import UnitErrors
 from netreg.inference.leave_out._control_noise import ControlNoise, has_controls
@@ -25,7 +25,7 @@ from netreg.inference.regression._least_squares import LeastSquares, mean
 from netreg.inference.regression._linear_fit import fit_rows
 from netreg.inference.regression._normalization import Normalization
 from netreg.inference.regression._restrictions import merge_levels
-from netreg.linalg._grouping import group_sum
+from netreg.linalg.matrices._grouping import group_sum
 
 
 def _block(values: Floats, rows: slice, n: int) -> Floats:

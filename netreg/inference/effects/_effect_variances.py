@@ -6,18 +6,18 @@ import numpy as np
 from scipy import sparse
 
 from netreg._types import Bools, Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._selection import matches_of
-from netreg.design._terms import Term
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._terms import Term
+from netreg.design.selection._selection import matches_of
 from netreg.inference.leave_out._control_noise import has_controls
 from netreg.inference.leave_out._design import net_of_controls
 from netreg.inference.regression._covariance import leverage_adjusted, leverages
 from netreg.inference.regression._least_squares import LeastSquares, cross_product, mean
 from netreg.inference.regression._linear_fit import fit_rows
 from netreg.inference.regression._normalization import Normalization
-from netreg.linalg._functionals import Functionals, variances
-from netreg.linalg._grouping import group_sum
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
+from netreg.linalg.matrices._grouping import group_sum
+from netreg.linalg.randomized._functionals import Functionals, variances
 
 
 @dataclass(frozen=True)

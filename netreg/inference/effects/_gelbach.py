@@ -11,10 +11,10 @@ import numpy as np
 
 from netreg._errors import InputError, warn
 from netreg._types import Floats, Ints
-from netreg.design._coded_rows import CodedRows
+from netreg.design.rows._coded_rows import CodedRows
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.inference.regression._normalization import null_direction
-from netreg.linalg._grouping import group_sum
+from netreg.linalg.matrices._grouping import group_sum
 
 
 @dataclass(frozen=True)

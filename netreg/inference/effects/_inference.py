@@ -11,7 +11,7 @@ from scipy import sparse
 
 from netreg._errors import InputError, warn
 from netreg._types import Bools, Floats, Ints
-from netreg.design._terms import Term
+from netreg.design.rows._terms import Term
 from netreg.inference.effects._methods import Method, warn_about
 from netreg.inference.regression._hypothesis import HypothesisTest
 from netreg.inference.regression._normalization import Normalization

@@ -11,11 +11,11 @@ import pandas as pd
 
 from netreg._caching import cached_property
 from netreg._types import Bools, Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._moves import spells_of
-from netreg.design._sample import Sample
-from netreg.design._selection import matches_of
-from netreg.design._terms import Term
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._moves import spells_of
+from netreg.design.rows._sample import Sample
+from netreg.design.rows._terms import Term
+from netreg.design.selection._selection import matches_of
 from netreg.graph._pruning import Mobility, without_bridges
 from netreg.inference.leave_out._error_model import ErrorModel
 from netreg.inference.leave_out._forms import covariance_form
@@ -26,8 +26,8 @@ from netreg.inference.leave_out_se._unit_system import FormMatrix, combination
 from netreg.inference.leave_out_se._variance_model import VarianceDesign
 from netreg.inference.regression._least_squares import LeastSquares, least_squares
 from netreg.inference.regression._linear_fit import fit_rows, residual_df
-from netreg.linalg._grouping import as_codes, combine, group_mean, group_sum
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
+from netreg.linalg.matrices._grouping import as_codes, combine, group_mean, group_sum
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from scipy import sparse, special
 from netreg._caching import cached_property
 from netreg._errors import InputError, check_choice, count, warn
 from netreg._types import Floats, Ints
-from netreg.design._terms import Term
+from netreg.design.rows._terms import Term
 from netreg.inference.effects._effect_variances import EffectModel, without_controls
 from netreg.inference.effects._methods import (
     ByObservation,
@@ -31,7 +31,7 @@ from netreg.inference.leave_out_se._unit_system import FormMatrix, Outcome
 from netreg.inference.regression._hypothesis import HypothesisTest, critical_value
 from netreg.inference.regression._normalization import Normalization
 from netreg.inference.regression._restrictions import merge_levels
-from netreg.linalg._grouping import group_count
+from netreg.linalg.matrices._grouping import group_count
 
 # "auto" treats more restrictions than this as many.
 _FEW = 50

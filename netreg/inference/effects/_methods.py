@@ -9,8 +9,8 @@ from netreg._caching import cached_property
 from netreg._errors import InputError, count, warn
 from netreg._memory import require_memory
 from netreg._types import Bools, Floats, Ints
-from netreg.design._terms import Term
-from netreg.design._values import first_label
+from netreg.design.rows._terms import Term
+from netreg.design.table._values import first_label
 from netreg.inference.effects._effect_variances import EffectModel, FirstOrder, RowVariances
 from netreg.inference.regression._hypothesis import (
     HypothesisTest,
@@ -20,7 +20,7 @@ from netreg.inference.regression._hypothesis import (
 )
 from netreg.inference.regression._least_squares import cross_product, least_squares
 from netreg.inference.regression._restrictions import merge_levels
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
 
 
 @dataclass(frozen=True)

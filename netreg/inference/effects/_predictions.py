@@ -6,8 +6,8 @@ from scipy import sparse
 from netreg._errors import TooLargeError, warn
 from netreg._progress import track
 from netreg._types import Floats
-from netreg.design._coded_rows import CodedRows
-from netreg.design._new_rows import NewRows
+from netreg.design.arguments._new_rows import NewRows
+from netreg.design.rows._coded_rows import CodedRows
 from netreg.inference.regression._cov_types import CovarianceOptions, cluster_codes, cluster_factor
 from netreg.inference.regression._covariance import (
     leverage_adjusted,
@@ -16,9 +16,9 @@ from netreg.inference.regression._covariance import (
 )
 from netreg.inference.regression._least_squares import LeastSquares, mean
 from netreg.inference.regression._rank import is_nested
-from netreg.linalg._grouping import combine
-from netreg.linalg._lanes import WIDTH
-from netreg.linalg._threads import spans
+from netreg.linalg.matrices._grouping import combine
+from netreg.linalg.runtime._lanes import WIDTH
+from netreg.linalg.runtime._threads import spans
 
 # Each prediction takes a pass over the rows, and their product may be at most this.
 _MAX_WORK = 2e10

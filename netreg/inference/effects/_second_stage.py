@@ -7,7 +7,7 @@ from scipy import sparse
 
 from netreg._errors import warn
 from netreg._types import Floats
-from netreg.design._coded_rows import CodedRows
+from netreg.design.rows._coded_rows import CodedRows
 from netreg.inference.effects._effect_variances import EffectModel, without_controls
 from netreg.inference.effects._unit_errors import UnitErrors
 from netreg.inference.leave_out_se._sampling import Sampling
@@ -17,8 +17,8 @@ from netreg.inference.regression._least_squares import (
 )
 from netreg.inference.regression._linear_fit import collinear_names
 from netreg.inference.regression._normalization import Normalization
-from netreg.linalg._dense import qr_triangle
-from netreg.linalg._grouping import group_sum
+from netreg.linalg.direct._dense import qr_triangle
+from netreg.linalg.matrices._grouping import group_sum
 
 # With this relative error in a variance, a 95% interval covers about 94%.
 _NOISY = 0.2

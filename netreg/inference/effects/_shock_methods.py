@@ -8,7 +8,7 @@ from scipy import sparse
 from netreg._caching import cached_property
 from netreg._errors import InputError, check_fraction, warn
 from netreg._types import Floats, Ints
-from netreg.design._terms import Term
+from netreg.design.rows._terms import Term
 from netreg.inference.effects._effect_variances import EffectModel
 from netreg.inference.effects._methods import Method, Spread, check_size, warn_about
 from netreg.inference.node_shocks._shock_model import ShockModel, uneven_noise

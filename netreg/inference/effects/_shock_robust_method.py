@@ -5,7 +5,7 @@ from scipy import sparse, special
 
 from netreg._caching import cached_property
 from netreg._types import Floats, Ints
-from netreg.design._terms import Term
+from netreg.design.rows._terms import Term
 from netreg.inference.effects._effect_variances import EffectModel
 from netreg.inference.effects._methods import check_size
 from netreg.inference.effects._shock_methods import ShockMethod
@@ -15,8 +15,8 @@ from netreg.inference.node_shocks._robust_forms import form_statistic
 from netreg.inference.node_shocks._shock_model import ShockModel
 from netreg.inference.node_shocks._sources import Source
 from netreg.inference.regression._hypothesis import HypothesisTest
-from netreg.linalg._functionals import Functionals, mean_and_error
-from netreg.linalg._grouping import group_mean, group_sum
+from netreg.linalg.matrices._grouping import group_mean, group_sum
+from netreg.linalg.randomized._functionals import Functionals, mean_and_error
 
 # Wald's test leans on the variances too hard beyond this many restrictions.
 _FEW = 50

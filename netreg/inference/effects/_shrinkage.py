@@ -12,9 +12,9 @@ from scipy import linalg, sparse
 from netreg._errors import InputError, count
 from netreg._options import EvalEnv
 from netreg._types import Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._observables import with_observables
-from netreg.design._terms import Term
+from netreg.design.arguments._observables import with_observables
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._terms import Term
 from netreg.inference.effects._robust_intervals import robust_critical_values
 from netreg.inference.leave_out._error_model import ErrorModel, Settled
 from netreg.inference.leave_out._families import Family, Parameters
@@ -26,14 +26,14 @@ from netreg.inference.regression._least_squares import LeastSquares, least_squar
 from netreg.inference.regression._normalization import Normalization
 from netreg.inference.regression._ridge import prior_rows
 from netreg.linalg._absorber import Absorber
-from netreg.linalg._functionals import Functionals, variances
-from netreg.linalg._gram import SparseRows
-from netreg.linalg._grouping import as_codes, as_floats, group_sum
-from netreg.linalg._lanes import WIDTH
-from netreg.linalg._products import Products
-from netreg.linalg._projection import Algorithm
-from netreg.linalg._signs import normal_product
-from netreg.linalg._threads import parallel_map, spans
+from netreg.linalg._algorithm import Algorithm
+from netreg.linalg.matrices._gram import SparseRows
+from netreg.linalg.matrices._grouping import as_codes, as_floats, group_sum
+from netreg.linalg.matrices._products import Products
+from netreg.linalg.randomized._functionals import Functionals, variances
+from netreg.linalg.randomized._signs import normal_product
+from netreg.linalg.runtime._lanes import WIDTH
+from netreg.linalg.runtime._threads import parallel_map, spans
 
 _OUTER = 0.45
 # On graphs of up to so many cells, ranks take at least the second number of draws.

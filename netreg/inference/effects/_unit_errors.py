@@ -5,12 +5,12 @@ from scipy import sparse
 
 from netreg._caching import cached_property
 from netreg._types import Bools, Floats, Ints
-from netreg.design._terms import Term
+from netreg.design.rows._terms import Term
 from netreg.inference.effects._effect_variances import EffectModel
 from netreg.inference.leave_out_se._sampling import Sampling
-from netreg.linalg._functionals import variances
-from netreg.linalg._grouping import group_mean
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
+from netreg.linalg.matrices._grouping import group_mean
+from netreg.linalg.randomized._functionals import variances
 
 # The leave-out variance serves if its own relative variance is below the first. Above the second
 # times the variance from a level's own links, other links matter, whose noise that does not gauge.

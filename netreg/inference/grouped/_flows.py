@@ -12,7 +12,7 @@ from scipy.sparse import linalg as sparse_linalg
 from netreg._caching import cached_property
 from netreg._progress import track
 from netreg._types import Bools, Floats, Ints
-from netreg.linalg._threads import spans
+from netreg.linalg.runtime._threads import spans
 
 # Up to this many firms the system is factorized, and its errors are exact.
 _DIRECT = 2_500

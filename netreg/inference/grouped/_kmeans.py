@@ -7,7 +7,7 @@ import numpy as np
 from netreg._errors import InputError, check_choice, check_integer
 from netreg._options import ClassFeatures
 from netreg._types import Floats, Ints
-from netreg.linalg._grouping import group_mean, group_sum
+from netreg.linalg.matrices._grouping import group_mean, group_sum
 
 # Ten starts would lower the variance within classes by under 1%.
 _QUANTILES, _STARTS = 10, 3

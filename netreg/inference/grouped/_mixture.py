@@ -11,9 +11,9 @@ import numpy as np
 from netreg._types import Floats, Ints
 from netreg.inference.grouped._careers import SpellTable
 from netreg.inference.grouped._random_effects import class_effects
-from netreg.linalg._grouping import as_codes, as_floats
-from netreg.linalg._jit import kernel
-from netreg.linalg._threads import checkpoint
+from netreg.linalg.matrices._grouping import as_codes, as_floats
+from netreg.linalg.runtime._jit import kernel
+from netreg.linalg.runtime._threads import checkpoint
 
 # In units of the pooled noise of movers. The likelihood has no maximum without such a floor.
 VARIANCE_FLOOR = 0.01

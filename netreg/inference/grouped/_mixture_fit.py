@@ -19,7 +19,7 @@ from netreg.inference.grouped._mixture import (
     simulated,
 )
 from netreg.inference.grouped._mixture_moments import Population
-from netreg.linalg._threads import parallel_map
+from netreg.linalg.runtime._threads import parallel_map
 
 # Starts within this of the best log-likelihood are rivals. They disagree if var(firm) or the
 # covariance differs by the second number, as a share of var(firm).

@@ -13,10 +13,10 @@ import numpy as np
 from netreg._errors import InputError
 from netreg._types import Floats, Ints
 from netreg.inference.grouped._careers import SpellTable
-from netreg.linalg._gram import SparseRows
-from netreg.linalg._grouping import as_codes, group_mean, group_sum
-from netreg.linalg._iterative import TIGHT
 from netreg.linalg._solver import Solver
+from netreg.linalg.iterative._iterative import TIGHT
+from netreg.linalg.matrices._gram import SparseRows
+from netreg.linalg.matrices._grouping import as_codes, group_mean, group_sum
 
 
 def class_effects(classes: Ints, change: Floats, weight: Floats, k: int) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from netreg._types import Bools, Floats, Ints
-from netreg.linalg._grouping import group_sum
+from netreg.linalg.matrices._grouping import group_sum
 
 
 def with_two_matches(worker: Ints, firm: Ints) -> Bools:

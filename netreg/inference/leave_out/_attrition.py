@@ -8,13 +8,13 @@ import numpy as np
 
 from netreg._errors import InputError, collecting
 from netreg._types import Floats
-from netreg.design._coded_rows import CodedRows
-from netreg.design._jobs import Jobs
-from netreg.design._selection import EmptySample
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._jobs import Jobs
+from netreg.design.selection._selection import EmptySample
 from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions
 from netreg.inference.leave_out._error_model import Refits
 from netreg.inference.leave_out._routes import decompose
-from netreg.linalg._threads import parallel_map, thread_count
+from netreg.linalg.runtime._threads import parallel_map, thread_count
 
 _MANY, _HELD_AT_ONCE = 200_000, 10_000_000
 

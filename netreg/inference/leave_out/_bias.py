@@ -11,11 +11,12 @@ from netreg._types import Bools, Floats
 from netreg.inference.leave_out._cluster_noise import ClusterNoise
 from netreg.inference.leave_out._forms import Bordered, FormBorders
 from netreg.inference.leave_out._row_noise import RowNoise
-from netreg.linalg._leverage import SATURATED
-from netreg.linalg._projection import Algorithm, RandomInverse
-from netreg.linalg._recycling import recycling
+from netreg.linalg._algorithm import Algorithm
 from netreg.linalg._solver import Solver
-from netreg.linalg._threads import both, parallel_map
+from netreg.linalg.randomized._leverage import SATURATED
+from netreg.linalg.randomized._projection import RandomInverse
+from netreg.linalg.runtime._recycling import recycling
+from netreg.linalg.runtime._threads import both, parallel_map
 
 Noise: TypeAlias = RowNoise | ClusterNoise
 

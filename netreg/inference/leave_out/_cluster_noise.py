@@ -9,11 +9,11 @@ from scipy import sparse
 from netreg._memory import require_memory
 from netreg._types import Floats, Ints
 from netreg.inference.leave_out._forms import Bordered, FormBorders
-from netreg.linalg._gram import SparseRows
-from netreg.linalg._grouping import group_count, group_mean, group_order, group_sum
-from netreg.linalg._leverage import SATURATED, solved_entries
-from netreg.linalg._pattern import Pattern
-from netreg.linalg._projection import RandomInverse
+from netreg.linalg.matrices._gram import SparseRows
+from netreg.linalg.matrices._grouping import group_count, group_mean, group_order, group_sum
+from netreg.linalg.matrices._pattern import Pattern
+from netreg.linalg.randomized._leverage import SATURATED, solved_entries
+from netreg.linalg.randomized._projection import RandomInverse
 
 
 @dataclass(frozen=True)

@@ -7,16 +7,16 @@ from scipy import sparse
 
 from netreg._caching import cached_property
 from netreg._types import Floats
-from netreg.design._coded_rows import CodedRows
-from netreg.design._terms import Term
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._terms import Term
 from netreg.inference.leave_out._design import set_up
 from netreg.inference.leave_out._parts import FormBuilder, VarianceParts
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.inference.regression._normalization import Normalization
 from netreg.inference.regression._rank import effects_rank
-from netreg.linalg._grouping import group_mean
-from netreg.linalg._lanes import WIDTH
-from netreg.linalg._signs import sign_words, signed_product
+from netreg.linalg.matrices._grouping import group_mean
+from netreg.linalg.randomized._signs import sign_words, signed_product
+from netreg.linalg.runtime._lanes import WIDTH
 
 # Further effects of more levels than this are gauged by random draws.
 _FEW_LEVELS = 64

@@ -7,10 +7,10 @@ import numpy as np
 
 from netreg._errors import InputError, warn
 from netreg._types import Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._jobs import Jobs
-from netreg.design._sample import Sample
-from netreg.design._terms import Term
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._jobs import Jobs
+from netreg.design.rows._sample import Sample
+from netreg.design.rows._terms import Term
 from netreg.inference.leave_out._bias import Bias, Noise, exact_bias, random_bias
 from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.leave_out._error_model import ErrorModel
@@ -19,9 +19,9 @@ from netreg.inference.leave_out._parts import FormBuilder, VariancePart, Varianc
 from netreg.inference.leave_out._table import EstimateTable, deviations
 from netreg.inference.regression._least_squares import LeastSquares, variance
 from netreg.inference.regression._normalization import Normalization
-from netreg.linalg._lanes import WIDTH
 from netreg.linalg._solver import Solver
-from netreg.linalg._threads import parallel_map
+from netreg.linalg.runtime._lanes import WIDTH
+from netreg.linalg.runtime._threads import parallel_map
 
 COLUMNS = ("plugin", "homoskedastic", "leave_out")
 MAX_DRAWS = 20_000

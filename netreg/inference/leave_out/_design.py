@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 
 from netreg._types import Bools, Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._jobs import Jobs
-from netreg.design._layout import Layout
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._jobs import Jobs
+from netreg.design.rows._layout import Layout
 from netreg.inference.leave_out._bias import Noise
 from netreg.inference.leave_out._cluster_noise import ClusterNoise, Clusters
 from netreg.inference.leave_out._forms import Border
 from netreg.inference.leave_out._row_noise import RowNoise
 from netreg.inference.regression._least_squares import LeastSquares, mean
 from netreg.linalg._absorber import Absorber
-from netreg.linalg._gram import SparseRows
-from netreg.linalg._grouping import as_codes, compact, group_count, group_sum, take
 from netreg.linalg._solver import Solver
+from netreg.linalg.matrices._gram import SparseRows
+from netreg.linalg.matrices._grouping import as_codes, compact, group_count, group_sum, take
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ import pandas as pd
 from netreg._errors import InputError, check_choice, count, warn
 from netreg._options import Controls
 from netreg._types import Bools, Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._sample import Sample
-from netreg.design._selection import EmptySample, select
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._sample import Sample
+from netreg.design.selection._selection import EmptySample, select
 from netreg.inference.leave_out._bias import Saturated
 from netreg.inference.leave_out._control_noise import ControlNoise, has_controls
 from netreg.inference.leave_out._merged import MergedStayers
@@ -20,7 +20,7 @@ from netreg.inference.regression._least_squares import LeastSquares
 from netreg.inference.regression._linear_fit import fit_rows, residual_df
 from netreg.inference.regression._normalization import null_direction
 from netreg.inference.regression._rank import pair_components
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
 
 T = TypeVar("T")
 # From a sample and its fit to how much the controls' noise matters, in a figure's standard errors.

@@ -12,13 +12,13 @@ from scipy import sparse
 
 from netreg._caching import cached_property
 from netreg._types import Floats, Ints
-from netreg.design._terms import Term
+from netreg.design.rows._terms import Term
 from netreg.inference.leave_out._design import LeaveOutDesign, set_up
 from netreg.inference.leave_out._error_model import Settled
 from netreg.inference.leave_out._parts import CONTROLS
-from netreg.linalg._blocks import empty_block
-from netreg.linalg._grouping import group_sum
-from netreg.linalg._products import Products
+from netreg.linalg.matrices._blocks import empty_block
+from netreg.linalg.matrices._grouping import group_sum
+from netreg.linalg.matrices._products import Products
 
 
 @dataclass(frozen=True, eq=False)

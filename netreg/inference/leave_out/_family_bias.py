@@ -13,13 +13,14 @@ from netreg.inference.leave_out._error_model import ErrorModel
 from netreg.inference.leave_out._families import Family, Parameters, TableRow
 from netreg.inference.leave_out._forms import Bordered, FormBorders
 from netreg.inference.leave_out._table import deviations
-from netreg.linalg._blocks import compact_matrix, product
-from netreg.linalg._lanes import WIDTH
-from netreg.linalg._products import Products
-from netreg.linalg._projection import Algorithm, RandomInverse
-from netreg.linalg._signs import sign_words, signed_product
+from netreg.linalg._algorithm import Algorithm
 from netreg.linalg._solver import Solver
-from netreg.linalg._threads import parallel_map, spans
+from netreg.linalg.matrices._blocks import compact_matrix, product
+from netreg.linalg.matrices._products import Products
+from netreg.linalg.randomized._projection import RandomInverse
+from netreg.linalg.randomized._signs import sign_words, signed_product
+from netreg.linalg.runtime._lanes import WIDTH
+from netreg.linalg.runtime._threads import parallel_map, spans
 
 # A family gets a solve for each group if it has at most so many groups; or if the inverse is exact,
 # and the groups times the levels are at most the second number.

@@ -8,10 +8,10 @@ from typing import TypeAlias
 import numpy as np
 
 from netreg._types import Floats
-from netreg.linalg._blocks import compact_matrix, product, subtract_crossed
-from netreg.linalg._gram import Gram
-from netreg.linalg._pattern import Pattern, dot
-from netreg.linalg._threads import together
+from netreg.linalg.matrices._blocks import compact_matrix, product, subtract_crossed
+from netreg.linalg.matrices._gram import Gram
+from netreg.linalg.matrices._pattern import Pattern, dot
+from netreg.linalg.runtime._threads import together
 
 _BORDER_TOLERANCE = 1e-8
 

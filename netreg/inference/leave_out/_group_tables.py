@@ -11,12 +11,12 @@ from scipy import sparse
 
 from netreg._errors import InputError
 from netreg._types import Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._jobs import Jobs
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._jobs import Jobs
 from netreg.inference.leave_out._families import Family, Grouping, Parameters, Readout, TableRow
 from netreg.inference.leave_out._parts import CONTROLS, VariancePart, VarianceParts
 from netreg.inference.regression._rank import pair_components
-from netreg.linalg._grouping import combine, compact
+from netreg.linalg.matrices._grouping import combine, compact
 
 BETWEEN, BETWEEN_SETS, TOTAL = "between ", "between sets", "var(y)"
 

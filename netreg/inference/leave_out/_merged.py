@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from netreg._types import Floats
-from netreg.design._sample import Sample
+from netreg.design.rows._sample import Sample
 
 
 @dataclass(frozen=True)

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from netreg._types import Bools, Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._sample import Sample
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._sample import Sample
 from netreg.inference.leave_out._control_noise import ControlNoise, has_controls
 from netreg.inference.leave_out._design import moving_cells, set_up, stayer_variances
 from netreg.inference.leave_out._error_model import Settled
 from netreg.inference.leave_out._merged import MergedStayers
 from netreg.inference.regression._least_squares import mean
 from netreg.inference.regression._linear_fit import fit_rows
-from netreg.linalg._grouping import as_codes, compact, group_mean, group_sum
+from netreg.linalg.matrices._grouping import as_codes, compact, group_mean, group_sum
 
 _MANY, _MANY_WITH_CONTROLS = 30_000, 300_000
 

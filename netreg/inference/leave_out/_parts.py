@@ -8,13 +8,13 @@ import numpy as np
 
 from netreg._caching import cached_property
 from netreg._types import Floats
-from netreg.design._terms import Term
+from netreg.design.rows._terms import Term
 from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.leave_out._forms import QuadraticForm, covariance_form
 from netreg.inference.regression._least_squares import cross_product, mean, variance
-from netreg.linalg._gram import Gram
-from netreg.linalg._grouping import group_sum
-from netreg.linalg._threads import parallel_map
+from netreg.linalg.matrices._gram import Gram
+from netreg.linalg.matrices._grouping import group_sum
+from netreg.linalg.runtime._threads import parallel_map
 
 CONTROLS, FITTED = "xb", "all effects and controls"
 RESERVED = (CONTROLS, "y", "resid")

@@ -18,13 +18,20 @@ import numpy as np
 import pandas as pd
 
 from netreg._types import Bools, Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._sample import Sample
-from netreg.design._terms import Term
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._sample import Sample
+from netreg.design.rows._terms import Term
 from netreg.inference.regression._least_squares import root_of_products
-from netreg.linalg._dense import qr_triangle
-from netreg.linalg._grouping import as_codes, compact, group_count, group_mean, group_sum, take
-from netreg.linalg._threads import both, spans
+from netreg.linalg.direct._dense import qr_triangle
+from netreg.linalg.matrices._grouping import (
+    as_codes,
+    compact,
+    group_count,
+    group_mean,
+    group_sum,
+    take,
+)
+from netreg.linalg.runtime._threads import both, spans
 
 _ROWS_AT_ONCE = 1 << 16
 

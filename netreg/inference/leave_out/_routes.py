@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from netreg.design._coded_rows import CodedRows
-from netreg.design._sample import narrow
-from netreg.design._selection import EmptySample, larger_samples, selection_steps
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._sample import narrow
+from netreg.design.selection._selection import EmptySample, larger_samples, selection_steps
 from netreg.inference.leave_out._bias import Saturated
 from netreg.inference.leave_out._control_noise import ControlNoise
 from netreg.inference.leave_out._decomposition import (

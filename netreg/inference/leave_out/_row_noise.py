@@ -7,10 +7,10 @@ import numpy as np
 from netreg._caching import cached_property
 from netreg._types import Floats, Ints
 from netreg.inference.leave_out._forms import Bordered, FormBorders
-from netreg.linalg._gram import Gram
-from netreg.linalg._grouping import compact, group_sum, take
-from netreg.linalg._leverage import SATURATED, solved_entries
-from netreg.linalg._projection import RandomInverse
+from netreg.linalg.matrices._gram import Gram
+from netreg.linalg.matrices._grouping import compact, group_sum, take
+from netreg.linalg.randomized._leverage import SATURATED, solved_entries
+from netreg.linalg.randomized._projection import RandomInverse
 
 _NO_CHANGE = 1e-12
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from netreg._caching import cached_property
 from netreg._errors import warn
-from netreg.design._terms import Term
+from netreg.design.rows._terms import Term
 from netreg.inference.leave_out._decomposition import DecompositionOptions
 from netreg.inference.leave_out._error_model import ErrorModel, Settled
 from netreg.inference.leave_out._merging import lightest
@@ -21,7 +21,7 @@ from netreg.inference.leave_out_se._form_variance import Limit
 from netreg.inference.leave_out_se._merged_variances import variance_of_spread
 from netreg.inference.leave_out_se._sampling import Sampling
 from netreg.inference.leave_out_se._unit_system import FormMatrix, combination
-from netreg.linalg._threads import one_blas_thread, parallel_map
+from netreg.linalg.runtime._threads import one_blas_thread, parallel_map
 
 _SIDE_BY_SIDE = 5_000_000
 
@@ -61,7 +61,7 @@ class ComponentInference(FormInference):
     def _rough(self) -> ErrorModel:
         """The fewest draws, for the leverages and the blocks of B, add little to an error."""
         errors = self._options.errors
-        return replace(errors, algorithm=replace(errors.algorithm.brisk(), draws=1))
+        return replace(errors, algorithm=replace(errors.algorithm.for_many_solves(), draws=1))
 
     @cached_property
     def _lighter(self) -> "ComponentInference | None":

@@ -16,9 +16,9 @@ from netreg.inference.leave_out_se._form_variance import Limit
 from netreg.inference.leave_out_se._merged_variances import variance_of_spread
 from netreg.inference.leave_out_se._sampling import Sampling
 from netreg.inference.leave_out_se._unit_system import FormMatrix, bordered_matrix
-from netreg.linalg._lanes import WIDTH
-from netreg.linalg._products import Products
-from netreg.linalg._threads import parallel_map
+from netreg.linalg.matrices._products import Products
+from netreg.linalg.runtime._lanes import WIDTH
+from netreg.linalg.runtime._threads import parallel_map
 
 # Up to this many figures get their own matrices. More share draws, of which these many batches
 # leave 3% of noise in an error.

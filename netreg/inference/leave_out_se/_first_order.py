@@ -6,7 +6,7 @@ from netreg._types import Floats
 from netreg.inference.leave_out._design import cluster_labels, set_up
 from netreg.inference.leave_out._parts import FormBuilder, VariancePart
 from netreg.inference.leave_out_se._sampling import Sampling
-from netreg.linalg._grouping import group_mean, group_sum
+from netreg.linalg.matrices._grouping import group_mean, group_sum
 
 
 def _variance(sampling: Sampling, influence: Floats) -> float:

@@ -9,10 +9,10 @@ from netreg._caching import cached_property
 from netreg._types import Floats
 from netreg.inference.leave_out_se import _weak_identification
 from netreg.inference.leave_out_se._unit_system import FormMatrix, Outcome, UnitSystem
-from netreg.linalg._blocks import cross
-from netreg.linalg._eigen import extreme_eigenpairs
-from netreg.linalg._lanes import WIDTH
-from netreg.linalg._signs import random_signs
+from netreg.linalg.iterative._eigen import extreme_eigenpairs
+from netreg.linalg.matrices._blocks import cross
+from netreg.linalg.randomized._signs import random_signs
+from netreg.linalg.runtime._lanes import WIDTH
 
 # A direction is weakly identified if it has this share of the squared eigenvalues (section 7.2).
 WEAK_SHARE = 0.1

@@ -6,7 +6,7 @@ import numpy as np
 
 from netreg._errors import InputError
 from netreg._types import Floats, Ints
-from netreg.design._coded_rows import CodedRows
+from netreg.design.rows._coded_rows import CodedRows
 from netreg.inference.leave_out._design import set_up
 from netreg.inference.leave_out_se._form_variance import Limit, Spectrum
 from netreg.inference.leave_out_se._sampling import Sampling

@@ -8,9 +8,9 @@ from scipy import sparse
 from netreg._caching import cached_property
 from netreg._errors import InputError, TooLargeError
 from netreg._types import Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._jobs import Jobs
-from netreg.design._selection import matches_of, mobility_of
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._jobs import Jobs
+from netreg.design.selection._selection import matches_of, mobility_of
 from netreg.graph._paths import lack_second_path
 from netreg.graph._pruning import Mobility
 from netreg.inference.leave_out._bias import Saturated
@@ -36,9 +36,9 @@ from netreg.inference.leave_out_se._unit_system import (
 )
 from netreg.inference.leave_out_se._variance_model import UnitFacts, VarianceDesign, Variances
 from netreg.inference.regression._least_squares import LeastSquares
-from netreg.linalg._grouping import compact, group_mean, group_order, group_sum
 from netreg.linalg._solver import Solver
-from netreg.linalg._tasks import Executor
+from netreg.linalg.matrices._grouping import compact, group_mean, group_order, group_sum
+from netreg.linalg.runtime._tasks import Executor
 
 # Beyond this many pairs of overlapping paths, Lemma 5 would not fit in memory.
 _MAX_PAIRS = 6e7

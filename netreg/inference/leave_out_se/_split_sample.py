@@ -22,10 +22,10 @@ from netreg.inference.leave_out_se._unit_system import (
     Outcome,
     UnitSystem,
 )
-from netreg.linalg._grouping import as_codes, group_count, offsets
-from netreg.linalg._lanes import WIDTH
-from netreg.linalg._outer import add_products_at
-from netreg.linalg._threads import spans
+from netreg.linalg.matrices._grouping import as_codes, group_count, offsets
+from netreg.linalg.matrices._outer import add_products_at
+from netreg.linalg.runtime._lanes import WIDTH
+from netreg.linalg.runtime._threads import spans
 
 # Above this many units, probes are taken until they add this share of error to a variance.
 _STOP_EARLY_ABOVE, _PROBE_ERROR = 200_000, 0.04

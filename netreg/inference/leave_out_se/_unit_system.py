@@ -11,14 +11,15 @@ from netreg._caching import cached_property
 from netreg._progress import track
 from netreg._types import Bools, Floats
 from netreg.inference.leave_out._cluster_noise import ClusterNoise
-from netreg.linalg._blocks import compact_matrix, product
-from netreg.linalg._functionals import mean_and_error
-from netreg.linalg._lanes import WIDTH
-from netreg.linalg._leverage import SATURATED
-from netreg.linalg._projection import Algorithm, RandomInverse
-from netreg.linalg._signs import random_signs
+from netreg.linalg._algorithm import Algorithm
 from netreg.linalg._solver import Solver
-from netreg.linalg._threads import one_blas_thread, parallel_map, spans
+from netreg.linalg.matrices._blocks import compact_matrix, product
+from netreg.linalg.randomized._functionals import mean_and_error
+from netreg.linalg.randomized._leverage import SATURATED
+from netreg.linalg.randomized._projection import RandomInverse
+from netreg.linalg.randomized._signs import random_signs
+from netreg.linalg.runtime._lanes import WIDTH
+from netreg.linalg.runtime._threads import one_blas_thread, parallel_map, spans
 
 T = TypeVar("T")
 R = TypeVar("R")

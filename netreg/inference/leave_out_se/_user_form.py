@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from netreg._caching import cached_property
-from netreg.design._coded_rows import CodedRows
+from netreg.design.rows._coded_rows import CodedRows
 from netreg.inference.leave_out._bias import find_bias
 from netreg.inference.leave_out._control_noise import has_controls
 from netreg.inference.leave_out._decomposition import COLUMNS
@@ -19,8 +19,8 @@ from netreg.inference.leave_out_se._unit_system import FormMatrix, Outcome
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.inference.regression._normalization import Normalization
 from netreg.inference.regression._rank import effects_rank
-from netreg.linalg._grouping import group_sum
-from netreg.linalg._lanes import WIDTH
+from netreg.linalg.matrices._grouping import group_sum
+from netreg.linalg.runtime._lanes import WIDTH
 
 
 def _rests_on_level(data: CodedRows, matrix: sparse.csr_array, errors: ErrorModel) -> bool:

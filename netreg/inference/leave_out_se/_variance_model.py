@@ -23,10 +23,10 @@ from netreg._caching import cached_property
 from netreg._types import Bools, Floats, Ints
 from netreg.inference.leave_out_se._unit_system import FormMatrix, UnitSystem
 from netreg.inference.regression._variance_fit import OUTER_SHARE, hat_functions, not_negative
-from netreg.linalg._blocks import compact_matrix, product, row_squares
-from netreg.linalg._grouping import group_mean, group_sum
-from netreg.linalg._probes import squared_norm
-from netreg.linalg._signs import random_signs
+from netreg.linalg.matrices._blocks import compact_matrix, product, row_squares
+from netreg.linalg.matrices._grouping import group_mean, group_sum
+from netreg.linalg.randomized._probes import squared_norm
+from netreg.linalg.randomized._signs import random_signs
 
 _UNITS_PER_KNOT, _MAX_KNOTS = 100, 4
 # The weight of the pooled variance in the fitted one, in observations for each parameter.

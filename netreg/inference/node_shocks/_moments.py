@@ -22,7 +22,7 @@ from netreg.inference.node_shocks._shock_response import (
     ErrorLoadings,
     Response,
 )
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
 
 
 def too_few_cycles() -> InputError:

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import linalg, sparse
 
 from netreg._types import Floats, Ints
-from netreg.linalg._blocks import compact_matrix, in_lanes, product
-from netreg.linalg._grouping import as_codes, group_sum
-from netreg.linalg._outer import add_mixed_at, add_products_at
+from netreg.linalg.matrices._blocks import compact_matrix, in_lanes, product
+from netreg.linalg.matrices._grouping import as_codes, group_sum
+from netreg.linalg.matrices._outer import add_mixed_at, add_products_at
 
 
 @dataclass(frozen=True)

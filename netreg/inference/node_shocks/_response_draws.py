@@ -8,11 +8,11 @@ from scipy import sparse
 
 from netreg._types import Floats
 from netreg.inference.node_shocks._node_forms import NodeForms
-from netreg.linalg._blocks import compact_matrix, product, subtract_product
-from netreg.linalg._iterative import LEFT_BY_FRINGE
-from netreg.linalg._lanes import WIDTH
-from netreg.linalg._signs import sign_words, signed_product, squared_gap, squared_gaps
 from netreg.linalg._solver import Solver
+from netreg.linalg.iterative._iterative import LEFT_BY_FRINGE
+from netreg.linalg.matrices._blocks import compact_matrix, product, subtract_product
+from netreg.linalg.randomized._signs import sign_words, signed_product, squared_gap, squared_gaps
+from netreg.linalg.runtime._lanes import WIDTH
 
 
 class ResponseDraws:

@@ -18,8 +18,8 @@ from netreg.inference.node_shocks._node_forms import NodeForm
 from netreg.inference.node_shocks._shock_decomposition import Target
 from netreg.inference.node_shocks._shock_robust import Expectations, ShockRobust
 from netreg.inference.node_shocks._sources import Source
-from netreg.linalg._blocks import product
-from netreg.linalg._probes import squared_norm
+from netreg.linalg.matrices._blocks import product
+from netreg.linalg.randomized._probes import squared_norm
 
 _EXACT_EDGES = 500
 # Random probes go on until they add this share of error to a variance.

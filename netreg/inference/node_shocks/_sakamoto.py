@@ -7,13 +7,13 @@ import numpy as np
 
 from netreg._errors import InputError
 from netreg._types import Bools, Floats, Ints
-from netreg.design._layout import lay_out
-from netreg.design._terms import Term
+from netreg.design.rows._layout import lay_out
+from netreg.design.rows._terms import Term
 from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.regression._least_squares import least_squares
 from netreg.inference.regression._rank import pair_components
-from netreg.linalg._grouping import compact, group_count
-from netreg.linalg._threads import spans
+from netreg.linalg.matrices._grouping import compact, group_count
+from netreg.linalg.runtime._threads import spans
 
 
 def check_two_way_flows(inflow: Floats, outflow: Floats) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from netreg._types import Floats
-from netreg.design._coded_rows import CodedRows
+from netreg.design.rows._coded_rows import CodedRows
 from netreg.graph._weighted import flow_matrix
 from netreg.inference.leave_out._parts import CONTROLS, FITTED, VariancePart, VarianceParts
 from netreg.inference.leave_out._table import EstimateTable, deviations
@@ -14,8 +14,8 @@ from netreg.inference.node_shocks._moments import Moments
 from netreg.inference.node_shocks._node_forms import NodeForm, variance_form
 from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.regression._least_squares import mean, variance
-from netreg.linalg._grouping import group_mean
-from netreg.linalg._lanes import WIDTH
+from netreg.linalg.matrices._grouping import group_mean
+from netreg.linalg.runtime._lanes import WIDTH
 
 COLUMNS = (
     "plugin",

@@ -10,8 +10,8 @@ from scipy import special
 from netreg._caching import cached_property
 from netreg._errors import InputError, warn
 from netreg._types import Floats
-from netreg.design._coded_rows import CodedRows
-from netreg.design._moves import Moves, SpellLinks, find_moves
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._moves import Moves, SpellLinks, find_moves
 from netreg.inference.leave_out._design import net_of_controls
 from netreg.inference.leave_out._parts import VariancePart
 from netreg.inference.leave_out._table import EstimateTable, deviations
@@ -24,7 +24,7 @@ from netreg.inference.node_shocks._shock_response import EdgeSystem, ErrorLoadin
 from netreg.inference.node_shocks._shock_robust import Expectations, ShockRobust
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.inference.regression._linear_fit import fit_rows
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
 
 SHOCK_DRAWS = 1000
 # The interval (3.3) is trusted at nodes at least this unbalanced, if it would cover this often.

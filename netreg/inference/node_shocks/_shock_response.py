@@ -16,17 +16,17 @@ from scipy import sparse
 from netreg._caching import cached_property
 from netreg._progress import track
 from netreg._types import Bools, Floats, Ints
-from netreg.design._coded_rows import CodedRows
+from netreg.design.rows._coded_rows import CodedRows
 from netreg.inference.node_shocks._node_forms import NodeForm, NodeForms
 from netreg.inference.node_shocks._response_draws import ResponseDraws
 from netreg.inference.regression._least_squares import LeastSquares
-from netreg.linalg._blocks import compact_matrix, product
-from netreg.linalg._functionals import Functionals, mean_and_error, variances
-from netreg.linalg._grouping import combine, group_sum
-from netreg.linalg._iterative import LOOSE
-from netreg.linalg._lanes import WIDTH
-from netreg.linalg._projection import Algorithm
-from netreg.linalg._threads import spans
+from netreg.linalg._algorithm import Algorithm
+from netreg.linalg.iterative._iterative import LOOSE
+from netreg.linalg.matrices._blocks import compact_matrix, product
+from netreg.linalg.matrices._grouping import combine, group_sum
+from netreg.linalg.randomized._functionals import Functionals, mean_and_error, variances
+from netreg.linalg.runtime._lanes import WIDTH
+from netreg.linalg.runtime._threads import spans
 
 ErrorLoadings: TypeAlias = sparse.csr_array | None
 

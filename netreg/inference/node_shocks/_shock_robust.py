@@ -17,7 +17,7 @@ from scipy import sparse
 from netreg._caching import cached_property
 from netreg._progress import track
 from netreg._types import Floats, Ints
-from netreg.design._moves import SpellLinks
+from netreg.design.rows._moves import SpellLinks
 from netreg.inference.leave_out._cluster_noise import ClusterNoise, Clusters
 from netreg.inference.leave_out_se._unit_system import UnitSystem
 from netreg.inference.node_shocks._moments import too_few_cycles
@@ -25,13 +25,13 @@ from netreg.inference.node_shocks._node_forms import NodeForm, NodeForms
 from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.node_shocks._sources import Source, degree_hats, noise_source
 from netreg.inference.regression._variance_fit import not_negative
-from netreg.linalg._blocks import product
-from netreg.linalg._grouping import compact
-from netreg.linalg._lanes import WIDTH
-from netreg.linalg._outer import add_mixed_at
-from netreg.linalg._projection import MIN_BATCHES, Algorithm
+from netreg.linalg._algorithm import MIN_BATCHES, Algorithm
 from netreg.linalg._solver import Solver
-from netreg.linalg._threads import parallel_map, spans
+from netreg.linalg.matrices._blocks import product
+from netreg.linalg.matrices._grouping import compact
+from netreg.linalg.matrices._outer import add_mixed_at
+from netreg.linalg.runtime._lanes import WIDTH
+from netreg.linalg.runtime._threads import parallel_map, spans
 
 # "auto" is exact while columns × edges stays below this.
 _QUICK_WORK = 3e7

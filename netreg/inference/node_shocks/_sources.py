@@ -8,14 +8,14 @@ from scipy import sparse
 
 from netreg._caching import cached_property
 from netreg._types import Floats
-from netreg.design._moves import SpellLinks
+from netreg.design.rows._moves import SpellLinks
 from netreg.inference.node_shocks._shock_response import EdgeSystem, column_blocks
 from netreg.inference.regression._variance_fit import hat_functions
-from netreg.linalg._blocks import compact_matrix, product
-from netreg.linalg._grouping import group_count
-from netreg.linalg._lanes import WIDTH
-from netreg.linalg._signs import random_signs
-from netreg.linalg._threads import spans
+from netreg.linalg.matrices._blocks import compact_matrix, product
+from netreg.linalg.matrices._grouping import group_count
+from netreg.linalg.randomized._signs import random_signs
+from netreg.linalg.runtime._lanes import WIDTH
+from netreg.linalg.runtime._threads import spans
 
 _NODES_PER_KNOT, _MAX_KNOTS = 25, 4
 

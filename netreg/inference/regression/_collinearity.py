@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from netreg._types import Floats, Ints
-from netreg.design._traits import ColumnTraits
+from netreg.design.formula._traits import ColumnTraits
 
 # What is a column's own must exceed this many times the worst rounding of its inputs, which leaves
 # room for a few steps of arithmetic in 32 bits.

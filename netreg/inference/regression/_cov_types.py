@@ -10,16 +10,16 @@ import pandas as pd
 
 from netreg._errors import InputError, count, warn
 from netreg._types import Bools, Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._formula import pieces, unquote
-from netreg.design._ids import encode_combined
-from netreg.design._table import UserTable
-from netreg.design._values import first_label
+from netreg.design.formula._formula import pieces, unquote
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.table._ids import encode_combined
+from netreg.design.table._table import UserTable
+from netreg.design.table._values import first_label
 from netreg.inference.regression import _covariance
 from netreg.inference.regression._least_squares import LeastSquares, mean, sum_of_squares
 from netreg.inference.regression._linear_fit import residual_df
-from netreg.linalg._leverage import SATURATED
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
+from netreg.linalg.randomized._leverage import SATURATED
 
 _ZERO = 1e-12
 

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from netreg._types import Bools, Floats, Ints
-from netreg.design._terms import Term
+from netreg.design.rows._terms import Term
 from netreg.inference.regression._least_squares import LeastSquares, cross_product
 from netreg.inference.regression._rank import is_nested, needed_terms
 from netreg.linalg._absorber import Absorber
-from netreg.linalg._grouping import combine, group_sum
-from netreg.linalg._leverage import SATURATED, unit_leverages
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
 from netreg.linalg._solver import Solver
-from netreg.linalg._threads import parallel_map
+from netreg.linalg.matrices._grouping import combine, group_sum
+from netreg.linalg.randomized._leverage import SATURATED, unit_leverages
+from netreg.linalg.runtime._threads import parallel_map
 
 
 def row_sandwich(fit: LeastSquares, variances: Floats) -> Floats:

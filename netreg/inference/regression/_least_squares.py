@@ -6,11 +6,11 @@ import numpy as np
 from scipy import linalg
 
 from netreg._types import Floats, Ints
-from netreg.design._traits import ColumnTraits
+from netreg.design.formula._traits import ColumnTraits
 from netreg.inference.regression._collinearity import independent_columns
 from netreg.linalg._absorber import Absorber
-from netreg.linalg._dense import qr_triangle
-from netreg.linalg._threads import parallel_map, spans
+from netreg.linalg.direct._dense import qr_triangle
+from netreg.linalg.runtime._threads import parallel_map, spans
 
 # A covariate is collinear when this share of its spread, or less, is its own...
 COLLINEAR = 1e-7

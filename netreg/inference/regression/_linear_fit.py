@@ -4,7 +4,7 @@ import numpy as np
 
 from netreg._errors import warn
 from netreg._types import Ints
-from netreg.design._coded_rows import CodedRows
+from netreg.design.rows._coded_rows import CodedRows
 from netreg.inference.regression._least_squares import LeastSquares, least_squares
 from netreg.inference.regression._rank import effects_rank
 

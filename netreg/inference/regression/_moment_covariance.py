@@ -6,8 +6,8 @@ import numpy as np
 
 from netreg._errors import InputError
 from netreg._types import Floats
-from netreg.design._coded_rows import CodedRows
-from netreg.design._traits import ColumnTraits
+from netreg.design.formula._traits import ColumnTraits
+from netreg.design.rows._coded_rows import CodedRows
 from netreg.inference.regression._cov_types import (
     Covariance,
     CovarianceOptions,

@@ -9,14 +9,14 @@ from scipy import sparse
 
 from netreg._errors import InputError, count, warn
 from netreg._types import Bools, Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._terms import Term
-from netreg.design._values import first_label
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._terms import Term
+from netreg.design.table._values import first_label
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.inference.regression._rank import pair_components
-from netreg.linalg._components import connected_components
-from netreg.linalg._grouping import combine_all, group_mean, group_sum
 from netreg.linalg._solver import Solver
+from netreg.linalg.matrices._components import connected_components
+from netreg.linalg.matrices._grouping import combine_all, group_mean, group_sum
 
 # Entries of a random null vector, in units of 1/√(the level's weight), that count as non-zero.
 _MOVES = 1e-7

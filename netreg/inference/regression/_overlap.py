@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from netreg.design._coded_rows import CodedRows
+from netreg.design.rows._coded_rows import CodedRows
 from netreg.inference.regression._least_squares import LeastSquares, variance
 from netreg.inference.regression._normalization import Normalization
 

@@ -8,10 +8,10 @@ import pandas as pd
 
 from netreg._errors import count, warn
 from netreg._types import Bools, Floats, Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._new_rows import NewRows
-from netreg.design._terms import Term
-from netreg.design._values import first_label
+from netreg.design.arguments._new_rows import NewRows
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._terms import Term
+from netreg.design.table._values import first_label
 from netreg.inference.regression._least_squares import least_squares
 from netreg.inference.regression._normalization import Normalization, null_direction
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from netreg._types import Ints
-from netreg.design._terms import Term
-from netreg.linalg._components import connected_components
+from netreg.design.rows._terms import Term
 from netreg.linalg._solver import Solver
+from netreg.linalg.matrices._components import connected_components
 
 
 def pair_components(first: Term, second: Term) -> tuple[int, Ints, Ints]:

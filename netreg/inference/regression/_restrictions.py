@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from netreg._types import Ints
-from netreg.design._coded_rows import CodedRows
-from netreg.design._terms import Term
-from netreg.linalg._grouping import compact
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._terms import Term
+from netreg.linalg.matrices._grouping import compact
 
 
 def merge_levels(data: CodedRows, term: Term, levels: Ints, into: Ints) -> CodedRows:

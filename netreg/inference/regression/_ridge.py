@@ -7,11 +7,11 @@ import numpy as np
 
 from netreg._caching import cached_property
 from netreg._types import Floats
-from netreg.design._coded_rows import CodedRows
-from netreg.design._layout import Layout
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._layout import Layout
 from netreg.inference.regression._normalization import Normalization
-from netreg.linalg._gram import SparseRows
 from netreg.linalg._solver import Solver
+from netreg.linalg.matrices._gram import SparseRows
 
 
 def prior_rows(layout: Layout, name: str, levels: np.ndarray) -> SparseRows:

@@ -13,7 +13,7 @@ from netreg._types import Bools, Ints
 from netreg.base._match_model import MatchModel
 from netreg.inference.grouped._careers import SpellTable
 from netreg.inference.grouped._kmeans import FirmFeatures
-from netreg.linalg._components import connected_components
+from netreg.linalg.matrices._components import connected_components
 from netreg.report import _analysis_plots
 
 if TYPE_CHECKING:

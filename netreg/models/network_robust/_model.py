@@ -15,12 +15,12 @@ from netreg.base._arguments import read_algorithm
 from netreg.base._linear_model import LinearModel
 from netreg.base._memory_rows import MoveRows
 from netreg.base._rows import Careers, Rows
-from netreg.design._moves import with_enough_movers
+from netreg.design.rows._moves import with_enough_movers
 from netreg.inference.node_shocks._sakamoto import check_two_way_flows
 from netreg.inference.node_shocks._shock_model import SHOCK_DRAWS, ShockModel, ShockModels
 from netreg.inference.node_shocks._shock_response import EdgeSystem
-from netreg.linalg._grouping import group_sum
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
+from netreg.linalg.matrices._grouping import group_sum
 from netreg.models.network_robust._results import NetworkRobustResults
 
 

@@ -19,7 +19,7 @@ from netreg.base._model import Model
 from netreg.base._results import PREDICTING
 from netreg.base._rows import Careers, Rows
 from netreg.descriptive._network import Network
-from netreg.design._new_rows import code_new_rows
+from netreg.design.arguments._new_rows import code_new_rows
 from netreg.inference.effects._methods import warn_about
 from netreg.inference.node_shocks._sakamoto import alternative_effects
 from netreg.inference.node_shocks._shock_decomposition import edge_target, is_mostly_noise
@@ -27,7 +27,7 @@ from netreg.inference.node_shocks._shock_model import ShockModels, uneven_noise
 from netreg.inference.regression._cov_types import Covariance, CovarianceOptions
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.inference.regression._prediction import AdditiveFit
-from netreg.linalg._threads import both
+from netreg.linalg.runtime._threads import both
 from netreg.report import _plots
 from netreg.report._columns import Profile
 from netreg.results._figures import Call, Figures

@@ -12,7 +12,7 @@ from netreg._options import ColumnOrValues
 from netreg._progress import showing
 from netreg.base._match_model import MatchModel
 from netreg.base._rows import InstrumentMeans
-from netreg.design._instruments import sides_named
+from netreg.design.arguments._instruments import sides_named
 from netreg.graph._cycles import find_cycle, pack_four_cycles
 from netreg.inference.complementarity._estimators import Covariates, Estimators
 from netreg.inference.complementarity._interaction import label_cycles, leftover_means

@@ -18,8 +18,8 @@ from netreg.base._match_model import MatchModel
 from netreg.base._model import rows_of
 from netreg.base._results import PREDICTING, Results
 from netreg.base._rows import MatchRows, TukeyFit
-from netreg.design._new_rows import code_new_rows
-from netreg.design._selection import select
+from netreg.design.arguments._new_rows import code_new_rows
+from netreg.design.selection._selection import select
 from netreg.inference.complementarity._interaction import CycleStatistics
 from netreg.inference.complementarity._match_means import MatchMeans, net_outcome, new_row_controls
 from netreg.inference.complementarity._moment import Moment

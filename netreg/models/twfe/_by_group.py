@@ -8,8 +8,8 @@ import pandas as pd
 
 from netreg._errors import InputError, count, warn
 from netreg._types import Floats, Ints
-from netreg.design._ids import encode
-from netreg.design._jobs import Jobs
+from netreg.design.rows._jobs import Jobs
+from netreg.design.table._ids import encode
 from netreg.inference.leave_out import _group_tables as tables
 from netreg.inference.leave_out._decomposition import COLUMNS
 from netreg.inference.leave_out._error_model import Settled
@@ -18,7 +18,7 @@ from netreg.inference.leave_out._merging import lightest
 from netreg.inference.leave_out._table import EstimateTable
 from netreg.inference.leave_out_se._family_inference import FamilyInference
 from netreg.inference.regression._rank import is_nested
-from netreg.linalg._grouping import combine, group_sum
+from netreg.linalg.matrices._grouping import combine, group_sum
 from netreg.models.twfe._request import Request
 from netreg.results._analysis import Frames
 from netreg.results._figures import Figures

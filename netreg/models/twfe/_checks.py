@@ -11,7 +11,7 @@ from netreg._errors import InputError, check_integer, collecting, warn
 from netreg._types import Floats
 from netreg.base._rows import Rows
 from netreg.descriptive._event_study import with_errors
-from netreg.design._coded_rows import CodedRows
+from netreg.design.rows._coded_rows import CodedRows
 from netreg.inference.effects import _lack_of_fit
 from netreg.inference.leave_out._decomposition import count_movers
 from netreg.inference.leave_out._design import net_of_controls
@@ -19,7 +19,7 @@ from netreg.inference.leave_out._group_tables import check_intercepts
 from netreg.inference.regression._hypothesis import HypothesisTest
 from netreg.inference.regression._least_squares import LeastSquares, mean, variance
 from netreg.inference.regression._linear_fit import residual_df
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
 from netreg.report._content import dropped_note, sample_counts
 from netreg.results._analyses import EventStudy, GoodnessOfFit
 from netreg.results._analysis import Analysis

@@ -11,11 +11,11 @@ from netreg._errors import InputError, check_integer, count, warn
 from netreg._lookups import fresh
 from netreg._options import AlgorithmName, Controls, Ids, LeaveOut
 from netreg._progress import showing
-from netreg.design._shared_rows import check_disjoint
+from netreg.design.selection._shared_rows import check_disjoint
 from netreg.inference.effects._comparison import Comparison, comparable_samples, compare
 from netreg.inference.leave_out._error_model import ErrorModel
 from netreg.inference.regression._hypothesis import HypothesisTest
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
 from netreg.models.twfe._gelbach import split_table
 from netreg.models.twfe._results import TWFEResults, refits_of
 from netreg.report import _plots

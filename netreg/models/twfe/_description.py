@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from netreg._errors import count, warn
-from netreg.design._coded_rows import CodedRows
+from netreg.design.rows._coded_rows import CodedRows
 from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions
 from netreg.inference.regression._linear_fit import collinear_names, collinear_note
 

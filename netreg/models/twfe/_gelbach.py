@@ -11,9 +11,9 @@ from netreg._errors import InputError, check_choice, count
 from netreg._options import ColumnOrValues, EvalEnv
 from netreg._progress import showing
 from netreg._types import Floats
-from netreg.design._coded_rows import CodedRows
-from netreg.design._observables import with_observables
-from netreg.design._terms import Term
+from netreg.design.arguments._observables import with_observables
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._terms import Term
 from netreg.inference.effects._gelbach import FittedRows, split_change
 from netreg.inference.regression._cov_types import cluster_codes
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds

@@ -9,7 +9,7 @@ from netreg._errors import collecting
 from netreg._options import TableLike
 from netreg._progress import showing
 from netreg.base._linear_results import LinearResults
-from netreg.design._new_rows import code_new_rows
+from netreg.design.arguments._new_rows import code_new_rows
 from netreg.inference.effects._predictions import mean_variances
 
 if TYPE_CHECKING:

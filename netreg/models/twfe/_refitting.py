@@ -9,8 +9,8 @@ import pandas as pd
 
 from netreg._errors import InputError, check_integer, collecting, warn
 from netreg._progress import track
-from netreg.design._coded_rows import CodedRows
-from netreg.design._values import to_times
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.table._values import to_times
 from netreg.inference.leave_out._attrition import thinned
 from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions
 from netreg.inference.leave_out._error_model import Settled

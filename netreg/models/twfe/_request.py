@@ -11,7 +11,7 @@ from netreg.base._rows import Rows
 from netreg.inference.leave_out._control_noise import has_controls
 from netreg.inference.leave_out._error_model import ErrorModel, Refits, Settled
 from netreg.inference.regression._overlap import split_between_effects_and_controls
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
 from netreg.models.twfe._description import controls_fact, unidentified_note
 from netreg.report._content import dropped_note
 
@@ -35,7 +35,7 @@ class Request:
             check_choice("An option", name, tuple(ErrorOptions.__annotations__))
         check_choice("sample", sample := options.get("sample", "leave_out"), PrunedSample)
         random = {k: options[k] for k in ("algorithm", "draws", "seed", "client") if k in options}
-        algorithm = read_algorithm(random, Algorithm(executor=rows.executor)).brisk()
+        algorithm = read_algorithm(random, Algorithm(executor=rows.executor)).for_many_solves()
         level, controls = options.get("leave_out", "match"), options.get("controls", "auto")
         return cls(rows, refits, ErrorModel.of(refits.data, level, controls, algorithm), sample)
 

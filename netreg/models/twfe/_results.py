@@ -25,9 +25,9 @@ from netreg._options import (
 from netreg._progress import showing
 from netreg.base._arguments import read_algorithm
 from netreg.base._model import Model, rows_of
-from netreg.design._coded_rows import CodedRows
-from netreg.design._matrix import read_matrix
-from netreg.design._observables import with_observables
+from netreg.design.arguments._matrix import read_matrix
+from netreg.design.arguments._observables import with_observables
+from netreg.design.rows._coded_rows import CodedRows
 from netreg.inference.effects._second_stage import second_stage
 from netreg.inference.leave_out._control_noise import has_controls
 from netreg.inference.leave_out._decomposition import DecompositionOptions
@@ -43,7 +43,7 @@ from netreg.inference.node_shocks._shock_model import (
 )
 from netreg.inference.regression._cov_types import Covariance, CovarianceOptions
 from netreg.inference.regression._least_squares import LeastSquares
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
 from netreg.models.twfe._by_group import within_sets
 from netreg.models.twfe._description import controls_fact, describe
 from netreg.models.twfe._request import Request

@@ -16,7 +16,7 @@ from netreg._options import (
     PrunedSample,
 )
 from netreg._progress import showing
-from netreg.linalg._projection import Algorithm
+from netreg.linalg._algorithm import Algorithm
 from netreg.models.twfe import _by_group, _checks, _refitting, _shrinking
 from netreg.models.twfe._habits import FamiliarResults
 from netreg.models.twfe._request import Request

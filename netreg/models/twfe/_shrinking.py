@@ -8,7 +8,7 @@ import pandas as pd
 
 from netreg._errors import InputError, check_fraction, unsupported, warn
 from netreg._options import EvalEnv
-from netreg.design._formula import names_in
+from netreg.design.formula._formula import names_in
 from netreg.inference.effects._shrinkage import level_observables, posterior, prior_variance
 from netreg.inference.leave_out._error_model import Settled
 from netreg.models.twfe._request import Request

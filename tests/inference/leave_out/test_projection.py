@@ -5,7 +5,8 @@ import pytest
 
 import netreg as nr
 from netreg.inference.leave_out import _decomposition
-from netreg.linalg import _slow_modes, _solver
+from netreg.linalg import _solver
+from netreg.linalg.iterative import _slow_modes
 from tests.benchmarks import designs
 from tests.support.panels import AKM, from_moves
 

@@ -1,0 +1,1 @@
+"""Parse a formula, and evaluate its terms on a table. Internal."""

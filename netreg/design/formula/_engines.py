@@ -1,0 +1,185 @@
+"""What formulaic and patsy are asked to do: read the algebra of terms, and code the dummies."""
+
+import ast
+import threading
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from netreg._errors import InputError
+from netreg._types import Floats
+from netreg.design.formula._factor_code import identifier, parse_code
+from netreg.design.formula._factor_values import FactorValue
+from netreg.design.formula._traits import ColumnTraits
+
+# Held while an engine works. All threads share the warning filters, and in some versions of
+# Python 3.11 and 3.12 they share a counter of the parser, which raises SystemError if two use it.
+ENGINE_LOCK = threading.RLock()
+
+
+@dataclass(frozen=True)
+class TermList:
+    """The engine's own `terms`, the `codes` of the factors of each, and each factor's tree."""
+
+    terms: tuple[Any, ...]
+    codes: tuple[tuple[str, ...], ...]
+    trees: dict[str, ast.expr]
+
+
+@lru_cache(maxsize=256)
+def read_terms(text: str, engine: str) -> TermList:
+    with ENGINE_LOCK:
+        return _read_terms(text, engine)
+
+
+def _read_terms(text: str, engine: str) -> TermList:
+    if engine == "patsy":
+        import patsy
+
+        terms = tuple(patsy.ModelDesc.from_formula(text).rhs_termlist)
+        codes = tuple(tuple(factor.code for factor in term.factors) for term in terms)
+        return TermList(terms, codes, {code: parse_code(code) for own in codes for code in own})
+    import formulaic
+
+    formula = formulaic.Formula(text)
+    if not isinstance(formula, formulaic.SimpleFormula):
+        raise InputError(f"Cannot read {text!r} as one set of columns.")
+    factors = [[f for f in term.factors if f.eval_method.value != "literal"] for term in formula]
+    trees = {
+        f.expr: ast.Name(identifier(f.expr), ast.Load())
+        if f.eval_method.value == "lookup"
+        else parse_code(f.expr)
+        for own in factors
+        for f in own
+    }
+    return TermList(tuple(formula), tuple(tuple(f.expr for f in own) for own in factors), trees)
+
+
+@dataclass(frozen=True)
+class _Coded:
+    """An engine's answer. `columns` are those of each term, and `bases` the labels that a column
+    has if a factor is at its base level there."""
+
+    values: Floats
+    names: list[str]
+    columns: list[Any]
+    bases: list[str]
+
+
+def _categorical(value: FactorValue) -> pd.Series:
+    (found,) = value.categories
+    return pd.Series(pd.Categorical.from_codes(found.codes, found.levels))
+
+
+def _by_formulaic(terms: TermList, factors: Mapping[str, FactorValue], n: int) -> _Coded:
+    import formulaic
+    from formulaic.parser.types import Factor, Term
+
+    context = {}
+    for code, value in factors.items():
+        given = (
+            _categorical(value)
+            if value.categories
+            else value.numbers.get(None, dict(value.numbers))
+        )
+        metadata = getattr(value.origin, "__formulaic_metadata__", None)
+        context[code] = given if metadata is None else formulaic.FactorValues(given, metadata)
+    looked_up = [
+        Term(
+            [Factor(f.expr, eval_method="lookup") if f.expr in context else f for f in term.factors]
+        )
+        for term in terms.terms
+    ]
+    formula = formulaic.SimpleFormula(looked_up, _ordering="none")
+    with ENGINE_LOCK, warnings.catch_warnings():
+        warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+        matrix = formula.get_model_matrix(
+            pd.DataFrame(index=pd.RangeIndex(n)), context=context, na_action="ignore"
+        )
+    spec, bases = matrix.model_spec, []
+    for code, (_, state) in spec.encoder_state.items():
+        if "contrasts" in state and state["categories"]:
+            base = state["contrasts"].contrasts.get_drop_field(state["categories"], False)
+            bases.append(f"{code}[{base}]")
+    values = np.empty((n, matrix.shape[1]), order="F")
+    for j, (_, column) in enumerate(matrix.items()):
+        values[:, j] = column
+    return _Coded(values, list(map(str, matrix.columns)), list(spec.term_indices.values()), bases)
+
+
+@dataclass(frozen=True)
+class _Known:
+    """A factor of patsy's whose value is looked up."""
+
+    code: str
+    origin = None
+
+    def name(self) -> str:
+        return self.code
+
+    def memorize_passes_needed(self, state: Any, environment: Any) -> int:
+        return 0
+
+    def eval(self, state: Any, data: Mapping[str, Any]) -> Any:
+        return data[self.code]
+
+
+def _by_patsy(terms: TermList, factors: Mapping[str, FactorValue], n: int) -> _Coded:
+    import patsy.builtins
+
+    if not factors:
+        ones = np.ones((n, len(terms.terms)), order="F")
+        return _Coded(ones, ["Intercept" for _ in terms.terms], [[0]], [])
+    data: dict[str, Any] = {}
+    bases = []
+    for code, value in factors.items():
+        if not value.categories:
+            data[code] = np.column_stack([np.empty((n, 0)), *value.numbers.values()])
+            continue
+        data[code], box = _categorical(value), value.origin
+        levels = list(getattr(box, "levels", None) or value.categories[0].levels)
+        base = getattr(getattr(box, "contrast", None), "reference", None)
+        bases.append(
+            f"{code}[{base if base in levels else levels[base if isinstance(base, int) else 0]}]"
+        )
+        if box is not None:
+            values = data[code] if box.levels is None else data[code].astype(object)
+            data[code] = patsy.builtins.C(values, box.contrast, box.levels)
+    described = patsy.ModelDesc([], [patsy.Term(map(_Known, own)) for own in terms.codes])
+    matrix = patsy.dmatrix(described, data, NA_action=patsy.NAAction(NA_types=[]))
+    info = matrix.design_info
+    columns = [info.term_slices[term] for term in described.rhs_termlist]
+    return _Coded(np.asfortranarray(matrix), info.column_names, columns, bases)
+
+
+def code_columns(
+    terms: TermList, factors: Mapping[str, FactorValue], n: int, engine: str
+) -> tuple[Floats, ColumnTraits]:
+    """The design matrix of factors that have no missing value."""
+    given = dict(factors)
+    labels: dict[str, str] = {}
+    firsts: dict[str, int] = {}
+    for code, value in factors.items():
+        if value.references is not None:
+            columns, first = value.indicators()
+            given[code] = FactorValue(value.missing, dict(enumerate(columns.values())))
+            labels |= {f"{code}[{j}]": name for j, name in enumerate(columns)}
+            firsts |= {f"{code}[{j}]": first[name] for j, name in enumerate(columns)}
+            if len(columns) == 1:  # which patsy does not number
+                (labels[code],) = columns
+    found = (_by_patsy if engine == "patsy" else _by_formulaic)(terms, given, n)
+    firsts |= dict.fromkeys(found.bases, 1)
+    padded, term = [f":{name}:" for name in found.names], np.full(len(found.names), -1)
+    at_base = [sum(k for label, k in firsts.items() if f":{label}:" in name) for name in padded]
+    for number, (own, at) in enumerate(zip(terms.codes, found.columns)):
+        if any(factors[code].categories for code in own):
+            term[at] = number
+    for old, new in labels.items():
+        padded = [name.replace(f":{old}:", f":{new}:") for name in padded]
+    names = tuple(name[1:-1] for name in padded)
+    return found.values, ColumnTraits(names, term, np.array(at_base, int))

@@ -1,0 +1,321 @@
+"""Run the code of a formula's factors on a table."""
+
+import ast
+from collections.abc import Callable, Mapping
+from copy import copy, deepcopy
+from dataclasses import replace
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from netreg._errors import InputError, NetregError, count, warn
+from netreg._types import Bools
+from netreg.design.formula._engines import ENGINE_LOCK
+from netreg.design.formula._factor_code import (
+    SHIFTS,
+    Exposure,
+    called,
+    column_named,
+    identifier,
+    mixes_rows,
+    spelt,
+    uses,
+    variables,
+)
+from netreg.design.formula._factor_values import Categories, FactorValue
+from netreg.design.formula._shifts import Neighbours
+from netreg.design.formula._traits import is_single_precision, rounding_errors
+from netreg.design.formula._transforms import LEARNING, from_patsy, functions_of
+from netreg.design.table._columns import FormulaColumn, check_bare_covariate
+from netreg.design.table._table import UserTable
+
+_I_ARGUMENTS = ("factor_var", "var", "ref", "ref2")
+_WHOLE_OPERATORS = (ast.Mod, ast.FloorDiv, ast.BitAnd, ast.BitOr, ast.Invert, ast.RShift)
+
+
+def _inside(value: Any) -> Any:
+    """The values within formulaic's or patsy's wrapper."""
+    if type(value).__name__ == "_CategoricalBox":
+        return value.data
+    return getattr(value, "__wrapped__", value)
+
+
+def _is_declared_categorical(value: Any) -> bool:
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    return _inside(value) is not value and (
+        metadata is None or metadata.kind.value == "categorical"
+    )
+
+
+class FactorReader:
+    """It keeps the columns that it has read, and fills `states` with what transforms learn.
+
+    `neighbours` gives the rows' order in time when a lag first needs it. `functions` stand in for
+    the engine's own.
+    """
+
+    def __init__(
+        self,
+        table: UserTable,
+        engine: str,
+        states: dict[str, Any],
+        neighbours: Callable[[], Neighbours],
+        functions: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.table, self.engine, self.states, self._neighbours = table, engine, states, neighbours
+        self._functions = {**functions_of(engine), **(functions or {})}
+        self._columns: dict[str, FormulaColumn] = {}
+        self._scope = {k: from_patsy(v) for k, v in table.scope.items() if not table.has(k)}
+        for name, value in self._scope.items():  # the columns are by position, so these must be too
+            if isinstance(value, pd.DataFrame) and len(value) == len(table):
+                self._scope[name] = table.reorder(value, name).reset_index(drop=True)
+
+    def _column(self, name: str) -> FormulaColumn | None:
+        name = column_named(name)
+        if name not in self._columns and self.table.has(name):
+            self._columns[name] = FormulaColumn.of(self.table.column(name))
+        return self._columns.get(name)
+
+    def inputs(self, tree: ast.expr) -> dict[str, FormulaColumn]:
+        return {name: found for name in sorted(variables(tree)) if (found := self._column(name))}
+
+    def with_rounding_errors(self) -> "FactorReader | None":
+        """The same, with each column of 32-bit floats that it has read off by one rounding."""
+        rounded = {
+            name: column.rounded(rounding_errors(column.values.to_numpy(), stream))
+            for stream, (name, column) in enumerate(sorted(self._columns.items()))
+            if self.table.has(name)
+            and column.kind == "float"
+            and is_single_precision(column.values.to_numpy())
+        }
+        if not rounded:
+            return None
+        other = copy(self)
+        read = {name: column for name, column in self._columns.items() if self.table.has(name)}
+        vars(other)["_columns"] = read | rounded
+        return other
+
+    def _is_ours(self, node: ast.AST, names: tuple[str, ...]) -> bool:
+        """Whether this calls one of these functions, and the user has none of that name."""
+        is_plain = isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
+        return is_plain and called(node) in names and not callable(self._scope.get(called(node)))
+
+    def _is_users(self, call: ast.Call) -> bool:
+        root = call.func
+        while isinstance(root, ast.Attribute):
+            root = root.value
+        value = self._scope.get(getattr(root, "id", ""))
+        home = (
+            value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
+        )
+        is_library = isinstance(value, np.ufunc) or str(home).startswith(
+            ("numpy", "pandas", "scipy")
+        )
+        return (callable(value) or isinstance(value, ModuleType)) and not is_library
+
+    def has_shifts(self, tree: ast.expr) -> bool:
+        return any(self._is_ours(node, SHIFTS) for node in ast.walk(tree))
+
+    def _run(self, tree: ast.expr, columns: Mapping[str, pd.Series]) -> Any:
+        from formulaic.utils.stateful_transforms import stateful_eval
+
+        names = {**self._functions, **self._scope}
+        names |= {identifier(name): value for name, value in self._scope.items()} | dict(columns)
+        for name in {called(node) for node in ast.walk(tree)} & set(self._functions):
+            if not callable(names[name]) and name not in variables(tree):
+                names[name] = self._functions[name]  # a variable that happens to be called `scale`
+        with ENGINE_LOCK, np.errstate(all="ignore"):
+            return stateful_eval(ast.unparse(tree), names, None, self.states, None)
+
+    def _shift(self, call: ast.Call) -> ast.Name:
+        """Make a lag into a column of its own."""
+        name, more = spelt(call), [*call.args[1:], *(keyword.value for keyword in call.keywords)]
+        if name not in self._columns:
+            neighbours = self._neighbours()
+            periods = self._run(more[0], {}) if len(more) == 1 else 1
+            if not call.args or len(more) > 1 or not isinstance(periods, int | np.integer):
+                raise InputError(f"{name} needs a column and a whole number, as in lag(x, 2).")
+            value, missing = self._evaluate(call.args[0], labelled=called(call) != "diff")
+            now = pd.Series(_inside(value), copy=False)
+            if now.dtype.kind in "iub":
+                now = now.astype(float) if called(call) == "diff" else now.convert_dtypes()
+            now = now.mask(missing)
+            rows = neighbours.back(-int(periods) if called(call) == "lead" else int(periods))
+            then = pd.Series(now.array.take(rows, allow_fill=True))
+            shifted = now - then if called(call) == "diff" else then
+            self._columns[name] = FormulaColumn.of(shifted.rename(name))
+        return ast.Name(identifier(name), ast.Load())
+
+    def _without_shifts(self, node: Any) -> Any:
+        if self._is_ours(node, SHIFTS):
+            return self._shift(node)
+        for label, inner in ast.iter_fields(node) if isinstance(node, ast.AST) else ():
+            items = inner if isinstance(inner, list) else [inner]
+            changed = [self._without_shifts(item) for item in items]
+            setattr(node, label, changed if isinstance(inner, list) else changed[0])
+        return node
+
+    def _attempt(self, tree: ast.expr, filled: set[str], labelled: bool) -> Any:
+        """In floats, which cannot overflow; or in the columns' own types, where only those work or
+        where the values will be labels."""
+        inputs = self.inputs(tree)
+        as_floats = {name: column.values for name, column in inputs.items()}
+        whole = [column for column in inputs.values() if column.kind in ("integer", "boolean")]
+        if not whole:
+            return self._run(tree, as_floats)
+
+        def natively() -> Any:
+            return self._run(tree, {k: c.native(k in filled) for k, c in inputs.items()})
+
+        def in_floats() -> Any:
+            truths = [
+                k for k, c in inputs.items() if c.kind == "boolean" and self.engine == "patsy"
+            ]
+            if uses(tree, ast.Add, ast.Sub):
+                truths = []
+            return self._run(tree, as_floats | {k: inputs[k].native(k in filled) for k in truths})
+
+        grows = uses(tree, ast.Mult, ast.Pow) or bool(
+            {"power", "square"} & set(map(called, ast.walk(tree)))
+        )
+        adds = uses(tree, ast.Add, ast.Sub) and not any(column.is_huge for column in whole)
+        wants_whole = labelled or uses(tree, *_WHOLE_OPERATORS) or "str" in variables(tree)
+        is_native = wants_whole and not grows and not adds
+        first, second = (natively, in_floats) if is_native else (in_floats, natively)
+        try:
+            return first()
+        except NetregError:
+            raise
+        except (TypeError, ValueError, IndexError, AttributeError):
+            return second()
+
+    def _evaluate(self, tree: ast.expr, labelled: bool) -> tuple[Any, Bools]:
+        """The value, and the rows in which it rests on something missing."""
+        if self.has_shifts(tree):
+            tree = self._without_shifts(deepcopy(tree))
+        exposure, missing = Exposure.of(tree, self._is_users), np.zeros(len(self.table), bool)
+        filled = {node.id for node in exposure.watched if isinstance(node, ast.Name)}
+        if mixes_rows(tree, self.table.columns) or set(LEARNING) & set(map(called, ast.walk(tree))):
+            filled = set()  # a stand-in would reach other rows
+        value = self._attempt(tree, filled, labelled)
+        for node in exposure.watched:
+            if isinstance(node, ast.Name) and (column := self._column(node.id)):
+                missing |= column.missing
+            elif not isinstance(node, ast.Name):
+                operand = _inside(self._attempt(node, filled, False))
+                if not isinstance(operand, list | tuple) and np.shape(operand) == missing.shape:
+                    missing |= np.asarray(pd.isna(operand))
+        for name in sorted(exposure.opaque):
+            self._warn_of_filled(tree, name, _inside(value), missing)
+        return value, missing
+
+    def _warn_of_filled(self, tree: ast.expr, name: str, value: Any, missing: Bools) -> None:
+        """A function that sorts rows into a few classes has probably just compared a NaN."""
+        column = self._column(name)
+        if column is None or not column.missing.any() or np.shape(value) != missing.shape:
+            return
+        classes, filled = pd.Series(value), column.missing & ~missing & ~np.asarray(pd.isna(value))
+        if (
+            filled.any()
+            and classes.nunique() <= 10
+            and classes[filled].isin(classes[~filled]).any()
+        ):
+            warn(
+                f"{spelt(tree)} has a value in {count(int(filled.sum()), 'row')} where "
+                f"{column_named(name)!r} is missing, and these are kept. Have the function return "
+                "NaN there, or fill them first with .fillna()."
+            )
+
+    def _has_whole_labels(self, tree: ast.expr, levels: pd.Index) -> bool:
+        """Whether floats stand for what would have been integers."""
+        kinds = {column.kind for column in self.inputs(tree).values()}
+        is_whole = levels.dtype.kind == "f" and bool((levels == np.round(levels)).all())
+        return (
+            is_whole and kinds <= {"integer", "boolean"} and bool(kinds) and not uses(tree, ast.Div)
+        )
+
+    def _categories(self, tree: ast.expr, value: Any, missing: Bools) -> Categories:
+        inner = (
+            tree.args[0]
+            if isinstance(tree, ast.Call) and called(tree) == "C" and tree.args
+            else tree
+        )
+        found = Categories.of(spelt(inner), _inside(value))
+        if uses(tree, ast.Mult, ast.Pow, ast.Add, ast.Sub) and self._has_whole_labels(
+            tree, found.levels
+        ):
+            found = replace(found, levels=pd.Index([int(level) for level in found.levels]))
+        return replace(found, codes=np.where(missing, np.int32(-1), found.codes))
+
+    def _indicators(self, call: ast.Call) -> FactorValue:
+        """fixest's ``i(factor, var, ref=, ref2=)``."""
+        given = dict(zip(_I_ARGUMENTS, call.args)) | {str(k.arg): k.value for k in call.keywords}
+        if not call.args or len(call.args) > len(_I_ARGUMENTS) or set(given) - set(_I_ARGUMENTS):
+            raise InputError(f"Cannot read {spelt(call)}. Write i(year, treated, ref=2004).")
+        if "var" in given and "ref" not in given and not variables(given["var"]):
+            given["ref"] = given.pop("var")
+        first = self.read(given["factor_var"], as_categories=True)
+        second = self.read(given["var"]) if "var" in given else FactorValue(first.missing)
+        if len(second.numbers) > 1 or second.references is not None:
+            raise InputError(f"The second argument of {spelt(call)} must be one column.")
+        stated: list[Any] = [self._run(given[k], {}) if k in given else [] for k in ("ref", "ref2")]
+        categories = first.categories + second.categories
+        return FactorValue(
+            first.missing | second.missing,
+            {spelt(given["var"]): column for column in second.numbers.values()},
+            categories,
+            references=tuple(
+                list(r) if types.is_list_like(r) else [r] for r in stated[: len(categories)]
+            ),
+        )
+
+    def read(self, tree: ast.expr, as_categories: bool = False) -> FactorValue:
+        if isinstance(tree, ast.Call) and self._is_ours(tree, ("i",)):
+            return self._indicators(tree)
+        if (
+            isinstance(tree, ast.Name)
+            and not as_categories
+            and self.table.has(column_named(tree.id))
+        ):
+            check_bare_covariate(self.table.column(column_named(tree.id)))
+        value, missing = self._evaluate(tree, as_categories or called(tree) in ("C", "hashed"))
+        inner, n = _inside(value), len(self.table)
+        origin = None if inner is value else value
+        if not isinstance(inner, dict):
+            inner = np.full(n, inner) if np.ndim(inner) == 0 else inner
+            if len(inner) != n:
+                raise InputError(
+                    f"{spelt(tree)} has {count(len(inner), 'value')} for {count(n, 'row')}."
+                )
+            dtype = inner.dtype if hasattr(inner, "dtype") else np.asarray(inner).dtype
+            is_truth = types.is_bool_dtype(dtype) and self.engine == "patsy"
+            is_label = np.ndim(inner) == 1 and (is_truth or not types.is_numeric_dtype(dtype))
+            if (
+                as_categories
+                or _is_declared_categorical(value)
+                or (is_label and dtype.kind not in "mM")
+            ):
+                found = self._categories(tree, value, missing)
+                return FactorValue(found.codes < 0, categories=(found,), origin=origin)
+            if dtype.kind in "mM":
+                raise InputError(f"{spelt(tree)} is dates or durations. Convert it to a number.")
+        numbers = self._numbers(value if origin is not None else inner)
+        for column in numbers.values():
+            missing |= np.isnan(column)
+        return FactorValue(missing, numbers, origin=origin)
+
+    @staticmethod
+    def _numbers(value: Any) -> dict[Any, np.ndarray]:
+        from formulaic.utils.cast import as_columns
+
+        columns = _inside(as_columns(value))
+        if not isinstance(columns, dict):
+            columns = {None: columns}
+        return {
+            label: pd.Series(_inside(column), copy=False).to_numpy(float, na_value=np.nan)
+            for label, column in columns.items()
+            if not str(label).startswith("__")
+        }

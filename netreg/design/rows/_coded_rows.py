@@ -1,0 +1,177 @@
+"""Everything that a model knows about its rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+
+from netreg._caching import cached_property
+from netreg._errors import InputError, suggestion
+from netreg._types import Bools, Floats, Ints
+from netreg.design.formula._traits import ColumnTraits
+from netreg.design.rows._input import ModelInput
+from netreg.design.rows._layout import Layout, lay_out
+from netreg.design.rows._sample import Sample, narrow
+from netreg.design.rows._terms import Term
+from netreg.linalg.matrices._grouping import group_order, take
+from netreg.linalg.runtime._threads import LONG, both
+
+T = TypeVar("T")
+
+# How many things that were derived from the rows are kept with them.
+_SHARED = 4
+
+
+@dataclass(frozen=True)
+class CodedRows:
+    """Checked arrays for the rows of `sample`. `exog` is column-major."""
+
+    endog: Floats
+    endog_name: str
+    exog: Floats
+    exog_names: tuple[str, ...]
+    terms: tuple[Term, ...]
+    weights: Floats | None
+    time: Floats | None
+    sample: Sample
+    source: ModelInput
+
+    @property
+    def nobs(self) -> int:
+        return len(self.terms[0].codes)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return lay_out(self.terms, self.weights)
+
+    @cached_property
+    def main_layout(self) -> Layout:
+        is_all = len(self.main_terms) == len(self.terms)
+        return self.layout if is_all else lay_out(self.main_terms, self.weights)
+
+    @cached_property
+    def _derived(self) -> dict[object, tuple[object, Any]]:
+        return {}
+
+    def shared(self, key: object, fit: object, build: Callable[[], T]) -> T:
+        """What `build` makes of these rows and their `fit`. The last few are kept for later."""
+        kept = self._derived
+        if (found := kept.get(key)) is None or found[0] is not fit:
+            found = kept[key] = fit, build()
+            for old in list(kept)[:-_SHARED]:
+                kept.pop(old, None)
+        return cast(T, found[1])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_derived"}
+
+    @cached_property
+    def index(self) -> pd.Index:
+        index = self.source.table.index
+        return index if self.nobs == len(index) else index[self.sample.mask]
+
+    @property
+    def traits(self) -> ColumnTraits | None:
+        traits = self.source.traits
+        return traits and traits.of(self.exog_names)
+
+    @property
+    def edge(self) -> Term | None:
+        return next((term for term in self.terms if term.origin is not None), None)
+
+    @property
+    def sides(self) -> tuple[Term, ...]:
+        """The terms that make the graph: an edge, or else one for each of the first two
+        groupings."""
+        if self.edge is not None:
+            return (self.edge,)
+        ranked = sorted(self.terms, key=lambda term: term.is_intercept)
+        by_group = {term.group: term for term in ranked}
+        return tuple(by_group[group] for group in dict.fromkeys(t.group for t in self.terms))[:2]
+
+    @property
+    def focal(self) -> Term:
+        return self.sides[-1]
+
+    @property
+    def main_terms(self) -> tuple[Term, ...]:
+        """The sides, with their slopes. Any other term is a control."""
+        groups = {term.group for term in self.sides}
+        return tuple(term for term in self.terms if term.group in groups)
+
+    @property
+    def absorbs_intercept(self) -> bool:
+        return any(term.is_intercept for term in self.terms)
+
+    def term(self, name: str | None) -> Term:
+        """The term of this name, or the focal one."""
+        names = [term.name for term in self.terms]
+        if name is not None and name not in names:
+            raise InputError(
+                f"The model has no term {name!r}; it has {names}.{suggestion(name, names)}"
+            )
+        return self.focal if name is None else self.terms[names.index(name)]
+
+    def column(self, value: Any, role: str) -> pd.Series:
+        """A column of the input, or the user's own values, for the rows of the sample."""
+        table = self.source.table
+        positional = not isinstance(value, str | pd.Series) and hasattr(value, "__len__")
+        if self.nobs < len(table):
+            if positional and len(value) == self.nobs:
+                return pd.Series(value, name=role)
+            if isinstance(value, pd.Series) and value.index.equals(self.index):
+                return value.reset_index(drop=True).rename(role)
+            return table.resolve(value, role)[self.sample.mask].reset_index(drop=True)
+        return table.resolve(value, role)
+
+    def with_values(self, **changes: Any) -> "CodedRows":
+        """The same rows, effects and factorization, with another outcome or other covariates."""
+        other = replace(self, **changes)
+        if "layout" in vars(self):
+            vars(other)["layout"] = self.layout
+        return other
+
+    def with_stayers_by_firm(self) -> "CodedRows":
+        """The same rows, with the movers numbered first and then the stayers of each firm.
+
+        Neighbours are then close in memory. With two sets of intercepts, stayers are leaves, whose
+        order changes neither the core nor any draw. Other designs stay as they are.
+        """
+        if len(self.terms) != 2 or not all(term.is_intercept for term in self.terms):
+            return self
+        first, second = self.terms
+        home, rank = np.empty((2, first.size), np.int32)
+        home[first.codes] = second.codes
+        home[first.codes[take(home, first.codes) != second.codes]] = -1
+        order = group_order(home + 1, second.size + 1)[0]
+
+        def renumbered() -> Ints:
+            rank[order] = np.arange(first.size, dtype=np.int32)
+            return take(rank, first.codes)
+
+        codes, levels = both(renumbered, lambda: first.levels[order])
+        return replace(self, terms=(replace(first, codes=codes, levels=levels), second))
+
+    def narrowed(self, steps: dict[str, Bools]) -> "CodedRows":
+        """The rows that survive every step; `self`, with its factorization, if all do."""
+        return self.restricted(narrow(self.sample, steps))
+
+    def restricted(self, sample: Sample) -> "CodedRows":
+        """The rows of `sample`, which must be among our own."""
+        if sample.nobs == self.nobs:
+            return self
+        keep = sample.mask[self.sample.mask]
+
+        def values() -> dict[str, Any]:
+            exog = np.empty((sample.nobs, self.exog.shape[1]), order="F")
+            for j in range(exog.shape[1]):
+                exog[:, j] = self.exog[:, j][keep]
+            columns = {"endog": self.endog, "weights": self.weights, "time": self.time}
+            return {"exog": exog} | {k: v[keep] for k, v in columns.items() if v is not None}
+
+        terms, columns = both(
+            lambda: tuple(term.take(keep) for term in self.terms), values, self.nobs > LONG
+        )
+        return replace(self, terms=terms, sample=sample, **columns)

@@ -1,0 +1,1 @@
+"""Choose the rows of a sample. Internal."""

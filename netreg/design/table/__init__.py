@@ -1,0 +1,1 @@
+"""Read the user's table: its columns, its ids and its numbers. Internal."""

@@ -1,0 +1,1 @@
+"""Factorizations, and the exact entries of an inverse. Internal."""

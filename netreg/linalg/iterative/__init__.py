@@ -1,0 +1,1 @@
+"""Conjugate gradients, their preconditioners, and eigenvalues. Internal."""

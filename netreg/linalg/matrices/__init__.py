@@ -1,0 +1,1 @@
+"""Sparse matrices, blocks of vectors, and sums within groups. Internal."""

@@ -1,0 +1,1 @@
+"""Entries of an inverse, and traces, from random draws. Internal."""
