@@ -13,7 +13,7 @@ from netreg.linalg import _solver
 from netreg.linalg.direct import _dense
 from netreg.linalg.iterative import _iterative
 from netreg.linalg.randomized import _projection
-from netreg.linalg.runtime import _recycling, _threads
+from netreg.linalg.runtime import _threads
 from tests.benchmarks import designs
 
 pytestmark = pytest.mark.filterwarnings("ignore::netreg.NetregWarning")
@@ -205,21 +205,19 @@ def test_a_large_panel_warns_once_of_controls_that_are_not_known(ragged, as_if_l
 
 
 @pytest.mark.parametrize("formula", [PLAIN, CONTROLLED])
-def test_pieces_and_reused_memory_change_no_bit(df, formula, monkeypatch):
+def test_pieces_change_no_bit(df, formula, monkeypatch):
     def figures():
         res = nr.twfe(formula, df.iloc[:6000], weights="w").fit()
         vc = res.variance_components(algorithm="projection", draws=64, controls="joint")
         assert vc.sample.nobs < res.nobs
         return vc.table, vc.mc_error
 
-    expected, lent = figures(), calls(monkeypatch, _recycling._Recycling, "lend")
+    expected = figures()
     monkeypatch.setenv("OMP_NUM_THREADS", "3")
-    monkeypatch.setattr(_recycling, "_LARGE", 1)
     for module in (_threads, _coded_rows):
         monkeypatch.setattr(module, "LONG", 700)
     for ours, theirs in zip(figures(), expected):
         np.testing.assert_array_equal(ours, theirs)
-    assert lent
 
 
 def test_a_third_effect_whose_entries_cancel_centres_on_the_exact_figures(monkeypatch):

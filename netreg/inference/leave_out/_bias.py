@@ -15,7 +15,6 @@ from netreg.linalg._algorithm import Algorithm
 from netreg.linalg._solver import Solver
 from netreg.linalg.randomized._leverage import SATURATED
 from netreg.linalg.randomized._projection import RandomInverse
-from netreg.linalg.runtime._recycling import recycling
 from netreg.linalg.runtime._threads import both, parallel_map
 
 Noise: TypeAlias = RowNoise | ClusterNoise
@@ -133,9 +132,8 @@ def random_bias(
             z, sandwich = inverse.sandwich(meat.pop().values, batches[k])
             return traces.homoskedastic(z), traces.general(sandwich) + rest
 
-        with recycling:
-            threads = algorithm.executor.threads
-            found = parallel_map(one_batch, range(len(batches)), "Traces", threads)
+        threads = algorithm.executor.threads
+        found = parallel_map(one_batch, range(len(batches)), "Traces", threads)
         homoskedastic, leave_out = map(np.array, zip(*found))
         return Bias(homoskedastic, leave_out, max_leverage, pooled)
 

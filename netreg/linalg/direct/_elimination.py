@@ -13,7 +13,6 @@ from netreg.linalg.matrices._blocks import take_rows
 from netreg.linalg.matrices._gram import SparseRows
 from netreg.linalg.matrices._grouping import group_sum, take
 from netreg.linalg.matrices._pattern import Pattern
-from netreg.linalg.runtime._recycling import zeros
 from netreg.linalg.runtime._threads import parallel_map, spans
 
 # A pivot this small, against its column's original diagonal, marks a dependent column.
@@ -78,7 +77,7 @@ class Elimination:
         self.core = System(core, values, scale[k:].copy(), signs)
 
     def _blank(self) -> Floats:
-        return zeros(len(self.plan.order) + len(self.plan.indices))
+        return np.zeros(len(self.plan.order) + len(self.plan.indices))
 
     def _spread(self, values: Floats) -> Floats:
         return group_sum(self.plan.place, values, len(self.plan.order) + len(self.plan.indices))

@@ -19,7 +19,6 @@ from netreg.linalg.runtime._lanes import (
     spread,
     store,
 )
-from netreg.linalg.runtime._recycling import empty
 from netreg.linalg.runtime._threads import parallel_map, spans
 
 _ROWS_PER_CHUNK, _ROWS_IN_CACHE = 50_000, 256
@@ -82,7 +81,7 @@ def _subtract_crossed(ends: Floats, x: Floats, out: Floats) -> None:
 def empty_block(shape: tuple[int, ...], dtype: DTypeLike = float) -> Floats:
     """An array that starts on a cache line, so that a row of `WIDTH` spans as few as it can."""
     size = math.prod(shape)
-    buffer = empty(size + 16, dtype)
+    buffer = np.empty(size + 16, dtype)
     start = -buffer.ctypes.data % 64 // buffer.itemsize
     return buffer[start : start + size].reshape(shape)
 

@@ -12,7 +12,6 @@ from netreg.linalg.matrices._grouping import as_codes, as_floats, combine
 from netreg.linalg.matrices._pattern import Pattern
 from netreg.linalg.runtime._jit import kernel
 from netreg.linalg.runtime._lanes import AHEAD, prefetch
-from netreg.linalg.runtime._recycling import empty, zeros
 from netreg.linalg.runtime._threads import in_pieces
 
 
@@ -51,7 +50,7 @@ class SparseRows:
         return len(self.columns)
 
     def dot(self, coefs: Floats) -> Floats:
-        out, coefs = empty(len(self)), as_floats(coefs)
+        out, coefs = np.empty(len(self)), as_floats(coefs)
 
         def gather(piece: slice) -> None:
             rows = self.take(piece)
@@ -61,7 +60,7 @@ class SparseRows:
         return out
 
     def transposed_dot(self, vector: Floats) -> Floats:
-        out = zeros(self.size)
+        out = np.zeros(self.size)
         _scatter(self.columns, self.values, as_floats(vector), out)
         return out
 

@@ -5,7 +5,6 @@ import numpy as np
 from netreg._types import Floats, Ints
 from netreg.linalg.runtime._jit import kernel
 from netreg.linalg.runtime._lanes import AHEAD, prefetch
-from netreg.linalg.runtime._recycling import empty, zeros
 from netreg.linalg.runtime._threads import in_pieces
 
 
@@ -89,7 +88,7 @@ def _take(values: Floats, codes: Ints, out: Floats) -> None:
 
 def take(values: np.ndarray, codes: Ints, spare: np.ndarray | None = None) -> np.ndarray:
     """``values[codes]``, without numpy's 64-bit copy of the codes. It overwrites any `spare`."""
-    out = empty(len(codes), values.dtype) if spare is None else spare[: len(codes)]
+    out = np.empty(len(codes), values.dtype) if spare is None else spare[: len(codes)]
     in_pieces(lambda piece: _take(values, codes[piece], out[piece]), len(codes))
     return out
 
@@ -118,7 +117,7 @@ def group_sum(codes: Ints, values: Floats | None, size: int) -> Floats:
     """Sum `values` (ones, if None) within each code, without bincount's 64-bit copy."""
     if values is None:
         return group_count(codes, size).astype(float)
-    out = zeros(size)
+    out = np.zeros(size)
     _add_at(as_codes(codes), as_floats(values), out)
     return out
 

@@ -10,7 +10,6 @@ from netreg._types import Floats, Int, Ints
 from netreg.linalg.matrices._grouping import as_codes, as_floats, group_count, offsets, take
 from netreg.linalg.runtime._jit import inlined, kernel
 from netreg.linalg.runtime._lanes import AHEAD, prefetch
-from netreg.linalg.runtime._recycling import empty
 
 
 @kernel
@@ -105,7 +104,7 @@ class Pattern:
         )
 
     def multiply(self, values: Floats, x: Floats) -> Floats:
-        image = np.multiply(values[: self.size], x, out=empty(self.size))
+        image = np.multiply(values[: self.size], x, out=np.empty(self.size))
         _add_off_diagonal(self.rows, self.cols, values[self.size :], as_floats(x), image)
         return image
 
