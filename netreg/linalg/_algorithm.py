@@ -1,4 +1,14 @@
-"""The choice between exact and random computation."""
+"""Every choice between exact and random computation.
+
+Both sides estimate the same figure. The exact side has no simulation error, and the random side
+reports its own. Under ``algorithm="auto"`` there are two questions:
+
+- `Algorithm.is_exact`: can the core of the Gram matrix be inverted? That gives all leverages and
+  traces at once, and its time grows with the cube of the core.
+- `Algorithm.affords`: can a sum be taken term by term, with a solve for each term?
+
+The answers depend on the graph and the options alone, and not on the machine or on earlier calls.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -9,18 +19,37 @@ from netreg.linalg._solver import Solver
 from netreg.linalg.runtime._lanes import WIDTH
 from netreg.linalg.runtime._tasks import Executor
 
+# The spread of fewer batches says too little about the simulation error.
 MIN_BATCHES = 4
+# The largest dense core that "auto" inverts. It takes 10¹² operations, and 1.6 GB with a sandwich.
+MAX_CORE = 10_000
+# The same for a call that takes many solves or many fits. Each solve reads the whole inverse, which
+# has 72 MB at this size.
+MAX_CORE_FOR_MANY_SOLVES = 3_000
+# The most work that "auto" does term by term, as solves × the length of their vectors. Each array
+# that the solves pass over then comes to 4 GB in all.
+MAX_WORK = 5e8
 
 
 @dataclass(frozen=True)
 class Algorithm:
-    """The user's choice between the exact inverse and random draws."""
+    """The user's choice between exact computation and random draws.
+
+    Attributes
+    ----------
+    name : {"auto", "exact", "projection"}
+    draws, seed
+        The number of random vectors, and their seed.
+    executor
+        Where the batches of draws run.
+    has_many_solves
+        Whether the call takes many solves or many fits, so that "auto" inverts small cores only.
+    """
 
     name: str = "auto"
     draws: int = 200
     seed: int = 0
     executor: Executor = field(default_factory=Executor, compare=False)
-    # Whether the call takes many solves or many fits, so that "auto" is exact on small cores only.
     has_many_solves: bool = False
 
     def __post_init__(self) -> None:
@@ -29,16 +58,25 @@ class Algorithm:
         check_integer("seed", self.seed, 0)
 
     def is_exact(self, solver: Solver) -> bool:
+        """Whether leverages and traces come from the exact inverse of this Gram matrix."""
         if self.name != "auto":
             return self.name == "exact"
-        return solver.exact_is_brisk if self.has_many_solves else solver.exact_is_quick
+        return solver.inverts_within(MAX_CORE_FOR_MANY_SOLVES if self.has_many_solves else MAX_CORE)
+
+    def affords(self, work: float) -> bool:
+        """Whether to take a sum exactly, term by term, in place of a mean over random probes.
+
+        `work` is the number of solves times the length of the vectors that each passes over. The
+        answer is always yes under "exact", and always no under "projection".
+        """
+        return self.name == "exact" or (self.name == "auto" and work <= MAX_WORK)
 
     def for_many_solves(self) -> "Algorithm":
         return replace(self, has_many_solves=True)
 
     @property
     def batches(self) -> range:
-        """Draws come in batches of `WIDTH`, whose spread measures the error."""
+        """Draws come in batches of `WIDTH`, whose spread measures the simulation error."""
         return range(max(MIN_BATCHES, -(-self.draws // WIDTH)))
 
     def rng(self, stream: int, batch: int) -> np.random.Generator:

@@ -31,9 +31,6 @@ from netreg.linalg.runtime._threads import parallel_map, spans
 SPARSE_DEGREE, DENSE_DEGREE = 12, 120
 # Cores up to this size are inverted outright, even for a single solve.
 SMALL_CORE = 800
-# "auto" is exact up to this size of the dense core; or the second, for work that takes many solves
-# or many fits.
-QUICK_CORE, BRISK_CORE = 10_000, 3_000
 
 
 class _ThinnedCore:
@@ -103,6 +100,7 @@ class Solver:
         self.rows, self.weights, self.signs = rows, weights, signs
         self._extra = extra
         self._exact: ExactInverse | None = None
+        self._plans: dict[int, Plan | None] = {}
         self.kept_estimate: tuple[object, object] | None = None
 
     @cached_property
@@ -149,31 +147,29 @@ class Solver:
         return SlowModes.of(self.iterative)
 
     def _dense_plan(self, max_core: int) -> Plan | None:
+        """A second elimination that leaves at most `max_core` levels, or None.
+
+        Every plan that is found is the same: `max_core` only lets a hopeless search stop early.
+        """
         core = self.fringe.core.pattern
-        if core.size <= SMALL_CORE:
+        if self.is_small:
             return untouched(core) if core.size <= max_core else None
         return plan_elimination(
             core, DENSE_DEGREE, min_yield=0.001, small=SMALL_CORE, max_core=max_core
         )
 
     @cached_property
-    def _quick_plan(self) -> Plan | None:
-        return self._dense_plan(QUICK_CORE)
-
-    @cached_property
     def _banding(self) -> Banding:
         return Banding(self.fringe.core)
 
-    @property
-    def exact_is_quick(self) -> bool:
-        """Whether "auto" means exact. This depends on the graph alone."""
-        return self._banding.bands is not None or self._quick_plan is not None
-
-    @cached_property
-    def exact_is_brisk(self) -> bool:
-        if self._banding.bands is not None or self.fringe.core.pattern.size <= BRISK_CORE:
+    def inverts_within(self, max_core: int) -> bool:
+        """Whether the exact inverse needs only bands, or a dense matrix of at most `max_core`
+        levels. This depends on the graph alone."""
+        if self.fringe.core.pattern.size <= max_core or self._banding.bands is not None:
             return True
-        return self._dense_plan(BRISK_CORE) is not None
+        if max_core not in self._plans:
+            self._plans[max_core] = self._dense_plan(max_core)
+        return self._plans[max_core] is not None
 
     def exact(self) -> ExactInverse:
         """Its two dense matrices may take half of the free memory."""
@@ -181,8 +177,8 @@ class Solver:
             self._exact = ExactInverse(self.fringe, self._banding.inverse, self.diagonal)
         if self._exact is None:
             limit = SMALL_CORE if self.is_small else int(np.sqrt(0.5 * memory_limit() / 16))
-            plan = self._quick_plan if limit >= QUICK_CORE else None
-            plan = plan or self._dense_plan(limit)
+            known = (plan for most, plan in self._plans.items() if plan and most <= limit)
+            plan = next(known, None) or self._dense_plan(limit)
             if plan is None:
                 raise TooLargeError(
                     f"The exact algorithm would invert a dense core of over {limit:,} levels, "

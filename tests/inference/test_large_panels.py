@@ -9,7 +9,7 @@ from netreg.design.rows import _coded_rows
 from netreg.inference.leave_out import _attrition, _error_model, _merging, _routes
 from netreg.inference.leave_out_se import _unit_system, _variance_model
 from netreg.inference.node_shocks import _shock_response
-from netreg.linalg import _solver
+from netreg.linalg import _algorithm, _solver
 from netreg.linalg.direct import _dense
 from netreg.linalg.iterative import _iterative
 from netreg.linalg.randomized import _projection
@@ -275,7 +275,7 @@ def test_year_effects_of_a_balanced_panel_have_errors_on_a_large_core(df, monkey
 
 
 def test_auto_takes_draws_for_many_solves_on_a_core_that_it_inverts_for_one(df, monkeypatch):
-    monkeypatch.setattr(_solver, "BRISK_CORE", 10)
+    monkeypatch.setattr(_algorithm, "MAX_CORE_FOR_MANY_SOLVES", 10)
     res = nr.twfe(PLAIN, df).fit()
     assert res.variance_components().draws == 0 < res.between_within().draws
     assert res.between_within(algorithm="exact").draws == 0

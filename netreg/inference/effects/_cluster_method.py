@@ -25,8 +25,6 @@ from netreg.linalg.runtime._threads import spans
 
 # With fewer clusters at a level than this, a 95% interval covers under 93%.
 _FEW_CLUSTERS = 30
-# "auto" solves for each level while levels × (clusters + effects) stays below this.
-_QUICK_WORK = 1e9
 
 
 class ClusterMethod(Independent):
@@ -113,9 +111,7 @@ class ClusterMethod(Independent):
     def variances(self, term: Term, levels: Ints) -> tuple[Floats, Floats]:
         self._check(term, levels)
         work = len(levels) * sum(sum(effects.shape) for _, effects, _ in self._scores)
-        if self.algorithm.name == "exact" or (
-            self.algorithm.name == "auto" and work <= _QUICK_WORK
-        ):
+        if self.algorithm.affords(work):
             value, error = np.zeros((2, len(levels)))
             units = sparse.eye_array(term.size, format="csr")
             for block in track(spans(len(levels), WIDTH), "Clustered errors"):

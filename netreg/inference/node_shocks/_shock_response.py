@@ -30,8 +30,6 @@ from netreg.linalg.runtime._threads import spans
 
 ErrorLoadings: TypeAlias = sparse.csr_array | None
 
-# "auto" is exact while columns × (edges + nodes) stays below this.
-_QUICK_WORK = 5e8
 # A graph of more edges is large. Its draws are solved for to the second number, which is still
 # below their own error; and those of the balance serve for independent noise too.
 _LARGE, _ROUGH = 50_000, 1e-4
@@ -110,8 +108,7 @@ class EdgeSystem:
 
     def is_exact(self, algorithm: Algorithm, sources: Sequence[ErrorLoadings] = ()) -> bool:
         columns = self.term.size + sum(source.shape[1] for source in sources if source is not None)
-        quick = columns * (self.data.nobs + self.term.size) <= _QUICK_WORK
-        return algorithm.name == "exact" or (algorithm.name == "auto" and quick)
+        return algorithm.affords(columns * (self.data.nobs + self.term.size))
 
     @cached_property
     def _sums(self) -> sparse.csr_array:
@@ -138,7 +135,7 @@ class EdgeSystem:
 
     def influence(self, dense: Floats) -> Floats:
         """H (edges × columns), such that dense'(α̂ − α) = H'ε."""
-        is_exact = self.solver.exact_is_quick and not self.is_large
+        is_exact = Algorithm().is_exact(self.solver) and not self.is_large
         return self._influence(dense, self.solver.exact().solve if is_exact else self.solver.solve)
 
     def drawn_influence(self, dense: Floats, exact: bool) -> Floats:
@@ -153,7 +150,7 @@ class EdgeSystem:
 
     def covariance(self, weights: sparse.csr_array, source: sparse.csr_array) -> Floats:
         """Of weights @ α̂, a block at a time."""
-        out, exact = np.empty((weights.shape[0],) * 2), self.solver.exact_is_quick
+        out, exact = np.empty((weights.shape[0],) * 2), Algorithm().is_exact(self.solver)
         for columns, block in column_blocks(weights.T):
             errors = source @ (source.T @ self.influence(block))
             out[:, columns] = weights @ self.respond(errors, exact)[0]

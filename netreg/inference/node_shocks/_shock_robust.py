@@ -33,8 +33,8 @@ from netreg.linalg.matrices._outer import add_mixed_at
 from netreg.linalg.runtime._lanes import WIDTH
 from netreg.linalg.runtime._threads import parallel_map, spans
 
-# "auto" is exact while columns × edges stays below this.
-_QUICK_WORK = 3e7
+# About how many features and forms there are.
+_PASSES = 16
 # A node with two edges has a shock that looks just like their noise, and one with three nearly so.
 _LEAST_EDGES = 4
 # A batch takes a block of draws for every feature, so it stands for this many of the user's. On a
@@ -107,10 +107,9 @@ class ShockRobust:
         self.n_shocks, m = sum(source.size for source in self.shocks), len(system.root)
         mover = np.arange(m) if links is None else compact(links.mover, links.mover.max() + 1)[0]
         self.clusters = Clusters.of(mover, 2)
-        work = m * (4 * system.term.size + self.noise.base.shape[1])
-        self.is_exact = algorithm.name == "exact" or (
-            algorithm.name == "auto" and work < _QUICK_WORK
-        )
+        # Each exact column also passes over the edges once for each feature and form.
+        columns = 4 * system.term.size + self.noise.base.shape[1]
+        self.is_exact = algorithm.affords(columns * m * _PASSES)
         batches = len(algorithm.batches) // (_LARGE_BATCH if system.is_large else _BATCH)
         self._batches, self._shared = range(max(batches, MIN_BATCHES)), 1
         self._most_batches = len(algorithm.batches) // _BATCH

@@ -23,6 +23,8 @@ class HypothesisTest:
         What the statistic is compared with.
     df_num, df_denom : float or None
         The number of restrictions, and the second degrees of freedom of an F test.
+    method : str
+        The name of the test that ran, where a hypothesis has several, such as ``"Wald"``.
     """
 
     null: str
@@ -31,14 +33,16 @@ class HypothesisTest:
     distribution: str
     df_num: int | None = None
     df_denom: float | None = None
+    method: str = ""
 
     def __repr__(self) -> str:
         degrees = "".join(
             f", {name}={df:,}" for name in ("df_num", "df_denom") if (df := getattr(self, name))
         )
+        method = f", method={self.method!r}" if self.method else ""
         return (
             f"<Test that {self.null}: statistic={self.statistic:.4g} "
-            f"({self.distribution}{degrees}), p={self.pvalue:.4g}>"
+            f"({self.distribution}{degrees}), p={self.pvalue:.4g}{method}>"
         )
 
 

@@ -14,7 +14,6 @@ from netreg.linalg.runtime._threads import parallel_map, spans
 
 # A leverage within this of one is one.
 SATURATED = 1e-8
-_MANY, _VERY_MANY = 4 * WIDTH, 100 * WIDTH
 
 
 def solved_entries(rows: SparseRows, left: Ints, right: Ints, inverse: RandomInverse) -> Floats:
@@ -28,18 +27,11 @@ def solved_entries(rows: SparseRows, left: Ints, right: Ints, inverse: RandomInv
         split if np.array_equal(sources, targets) else solver.fringe.split(rows.take(targets))
     )
     out = (near[source] * other_near[target]).sum(axis=1)
-    # An inverse is the cheaper way to many. The error of x'Zx is the square of a solve's.
-    is_exact = (len(sources) > _MANY and solver.exact_is_brisk) or (
-        len(sources) > _VERY_MANY and solver.exact_is_quick
-    )
 
     def add_block(block: slice) -> None:
         rhs = in_lanes(core[block].toarray().T)
-        x = (
-            solver.exact().solve_core(rhs)
-            if is_exact
-            else solver.solve_core(rhs, 1e-7, LEFT_BY_FRINGE * sizes(block), True)
-        )
+        # The error of x'Zx is the square of a solve's.
+        x = solver.solve_core(rhs, 1e-7, LEFT_BY_FRINGE * sizes(block), any_rhs=True)
         pairs = np.flatnonzero((source >= block.start) & (source < block.stop))
         out[pairs] += (other_core[target[pairs]] @ x)[
             np.arange(len(pairs)), source[pairs] - block.start
@@ -50,9 +42,7 @@ def solved_entries(rows: SparseRows, left: Ints, right: Ints, inverse: RandomInv
         squares = own.all_values() ** 2 / np.maximum(solver.diagonal[own.columns], 1e-300)
         return in_lanes(squares.sum(axis=1)[None])[0]
 
-    parallel_map(
-        add_block, spans(len(sources), WIDTH), "Leverages near one", 1 if is_exact else None
-    )
+    parallel_map(add_block, spans(len(sources), WIDTH), "Leverages near one")
     return out
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import netreg as nr
 from netreg.inference.leave_out import _decomposition
-from netreg.linalg import _solver
+from netreg.linalg import _algorithm, _solver
 from netreg.linalg.iterative import _slow_modes
 from tests.benchmarks import designs
 from tests.support.panels import AKM, from_moves
@@ -102,7 +102,7 @@ def test_rtol_draws_until_the_precision_is_reached(panel, monkeypatch):
 
 def test_auto_turns_to_projection_when_the_core_is_large(panel, monkeypatch):
     assert nr.twfe(WAGE, panel).fit().variance_components().algorithm == "exact"
-    monkeypatch.setattr(_solver, "QUICK_CORE", 10)
+    monkeypatch.setattr(_algorithm, "MAX_CORE", 10)
     assert nr.twfe(WAGE, panel).fit().variance_components().algorithm == "projection"
 
 
