@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from netreg._streams import published_generator
 from netreg._types import Bools, Ints
 from netreg.linalg.matrices._components import connected_components
 from netreg.linalg.matrices._grouping import as_codes, combine, group_count
@@ -69,7 +70,7 @@ def _by_degree(worker: Ints, firm: Ints, seed: int) -> tuple[Adjacency, Ints, In
     matches = np.flatnonzero((group_count(worker, n_workers) > 1)[worker])
     ends = worker[matches], firm[matches] + n_workers
     degree = group_count(ends[0], size) + group_count(ends[1], size)
-    nodes = np.random.default_rng(seed).permutation(np.flatnonzero(degree))
+    nodes = published_generator(seed).permutation(np.flatnonzero(degree))
     nodes = nodes[np.argsort(-degree[nodes], kind="stable")]
     rank = np.zeros(size, np.int32)
     rank[nodes] = np.arange(len(nodes))

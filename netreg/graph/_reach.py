@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from netreg._streams import Stream, generator
 from netreg._types import Bools, Ints
 from netreg.linalg.matrices._grouping import as_codes
 from netreg.linalg.matrices._pattern import Adjacency, Pattern
@@ -82,7 +83,7 @@ def within_two_steps(graph: Adjacency, side: slice) -> int:
     starts, links = graph.indptr[side], graph.indices[: graph.indptr[side.stop]]
     possible = np.flatnonzero(np.add.reduceat(degree[links], starts) >= n)
     # Nodes with the same neighbours have the same answer.
-    tokens = np.random.default_rng(0).integers(2**63, size=len(degree), dtype=np.uint64)
+    tokens = generator(Stream.GRAPH_HASHES).integers(2**63, size=len(degree), dtype=np.uint64)
     _, first, copies = np.unique(
         np.add.reduceat(tokens[links], starts)[possible], return_index=True, return_counts=True
     )

@@ -79,5 +79,10 @@ class Algorithm:
         """Draws come in batches of `WIDTH`, whose spread measures the simulation error."""
         return range(max(MIN_BATCHES, -(-self.draws // WIDTH)))
 
+    def affordable_batches(self, work: float, least: int) -> range:
+        """For batches that each take this much `work`: as many of `batches` as `MAX_WORK` pays for,
+        but at least `least`. Their number changes only the simulation error."""
+        return range(max(MIN_BATCHES, least, min(len(self.batches), int(MAX_WORK / work))))
+
     def rng(self, stream: int, batch: int) -> np.random.Generator:
         return np.random.default_rng([int(self.seed), stream, batch])

@@ -9,6 +9,7 @@ from scipy import sparse
 from netreg._caching import cached_property
 from netreg._errors import TooLargeError
 from netreg._memory import memory_limit
+from netreg._streams import Stream, generator
 from netreg._types import Floats, Ints
 from netreg.linalg.direct._bands import BandedCore, Banding
 from netreg.linalg.direct._dense import DenseCore
@@ -244,7 +245,7 @@ class Solver:
     @cached_property
     def null_vector(self) -> Floats:
         """A random vector that X maps to zero, with entries of order one or less over √diagonal."""
-        noise = np.random.default_rng(0).standard_normal(self.size)
+        noise = generator(Stream.NULL_SPACE).standard_normal(self.size)
         noise /= np.sqrt(np.where(self.diagonal > 0, self.diagonal, 1))
         image = self.rows.transposed_dot(self.weights * self.rows.dot(noise))
         return noise - self.solve(image[:, None])[:, 0]

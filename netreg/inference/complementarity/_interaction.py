@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import polynomial
 
+from netreg._streams import published_generator
 from netreg._types import Floats, Ints
 from netreg.inference.complementarity._match_means import MatchMeans
 from netreg.inference.complementarity._moment import Moment
@@ -37,7 +38,7 @@ def label_cycles(
 
     A tie or a missing score is settled by a coin for each cycle. Also counts those, for each side.
     """
-    rng, table, tosses = np.random.default_rng([seed, 1]), cycles.reshape(-1, 2, 2), []
+    rng, table, tosses = published_generator(seed, 1), cycles.reshape(-1, 2, 2), []
     for side, (codes, score) in enumerate(zip(matches.sides, scores)):
         first, second = score[codes[table[:, 0, 0]]], score[codes[table[:, 1, 1]]]
         tied = ~(
@@ -69,7 +70,7 @@ class CycleStatistics:
 
     def relabelled(self, draws: int, seed: int) -> tuple[Floats, Floats]:
         """β̂ and μ̂ = −mean(Δ₂) under random labels (Figure 7)."""
-        rng, n = np.random.default_rng(seed), len(self.delta1)
+        rng, n = published_generator(seed), len(self.delta1)
         both, sums = np.column_stack([self.delta1, self.delta2]), np.empty((draws, 2))
         for block in spans(draws, 1 + 4_000_000 // n):
             sums[block] = (

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from netreg._streams import Stream
 from netreg._types import Bools, Floats
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.selection._selection import matches_of
@@ -60,7 +61,7 @@ def _biases(
         return found - (share @ found)[:, None]
 
     for batch in algorithm.batches:
-        signs = random_signs(algorithm.rng(30, batch), len(noise))
+        signs = random_signs(algorithm.rng(Stream.TUKEY_BIAS, batch), len(noise))
         left = parts(signs * noise[:, None]) * share[:, None] / WIDTH
         found = np.einsum("aij,bij->ab", left, parts(signs))
         yield (found + found.T) / 2

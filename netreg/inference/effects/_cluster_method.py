@@ -8,6 +8,7 @@ from scipy import sparse
 from netreg._caching import cached_property
 from netreg._errors import InputError
 from netreg._progress import track
+from netreg._streams import Stream
 from netreg._types import Floats, Ints
 from netreg.design.rows._terms import Term
 from netreg.design.selection._selection import matches_of
@@ -101,7 +102,7 @@ class ClusterMethod(Independent):
         """One batch of the wild bootstrap."""
         solver, total = self.model.data.layout.absorber.solver, np.zeros(len(functionals.group))
         for sign, effects, slopes in self._scores:
-            signs = random_signs(self.algorithm.rng(11, batch), len(slopes))
+            signs = random_signs(self.algorithm.rng(Stream.CLUSTERS, batch), len(slopes))
             moved = solver.solve(effects.T @ signs, 1e-6) - self.model.loadings() @ (
                 slopes.T @ signs
             )

@@ -1,13 +1,17 @@
 """``method="shock_robust"``: errors of effects under node shocks and uneven noise together."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse, special
 
 from netreg._caching import cached_property
+from netreg._errors import InputError
+from netreg._streams import Stream
 from netreg._types import Floats, Ints
 from netreg.design.rows._terms import Term
 from netreg.inference.effects._effect_variances import EffectModel
-from netreg.inference.effects._methods import check_size
+from netreg.inference.effects._methods import check_size, differences
 from netreg.inference.effects._shock_methods import ShockMethod
 from netreg.inference.leave_out._control_noise import has_controls
 from netreg.inference.node_shocks._node_forms import NodeForm
@@ -18,8 +22,9 @@ from netreg.inference.regression._hypothesis import HypothesisTest
 from netreg.linalg.matrices._grouping import group_mean, group_sum
 from netreg.linalg.randomized._functionals import Functionals, mean_and_error
 
-# Wald's test leans on the variances too hard beyond this many restrictions.
-_FEW = 50
+# "auto" takes Wald's test up to this many restrictions. Neither test serves both sides: Wald's
+# rejects too often with many, and the corrected form has little power with few.
+_MAX_WALD = 50
 
 
 class SpellResponse:
@@ -65,7 +70,11 @@ class SpellResponse:
             return out
 
         exact = model.system.is_exact(algorithm, [errors])
-        draws = [None] if exact else [algorithm.rng(29, k) for k in algorithm.batches]
+        draws = (
+            [None]
+            if exact
+            else [algorithm.rng(Stream.FITTED_ERRORS_BY_SPELL, k) for k in algorithm.batches]
+        )
         return mean_and_error(np.array(list(map(total, draws))))
 
     def variances(self, functionals: Functionals) -> tuple[Floats, Floats]:
@@ -111,11 +120,29 @@ class ShockRobustMethod(ShockMethod):
             return self._spells.covariance(self.fitted.contrasts(term, weights))
         return self.model.system.covariance(on_nodes, self.model.robust.fitted)
 
-    def test_equal(self, term: Term, levels: Ints, component: Ints, null: str) -> HypothesisTest:
-        """For many levels, whether their corrected variance is positive."""
+    def test(
+        self,
+        term: Term,
+        weights: sparse.csr_array,
+        value: Floats,
+        null: str,
+        statistic: str = "auto",
+    ) -> HypothesisTest:
+        """Wald's test, for any number of restrictions."""
+        if statistic == "quadratic":
+            raise InputError(
+                "With method='shock_robust', statistic='quadratic' is for test_equal_effects only. "
+                "Use statistic='wald', or method='leave_out'."
+            )
+        return replace(super().test(term, weights, value, null), method="Wald")
+
+    def test_equal(
+        self, term: Term, levels: Ints, component: Ints, null: str, statistic: str = "auto"
+    ) -> HypothesisTest:
+        """Wald's test, or the one-sided test that the levels' corrected variance is zero."""
         rank = len(levels) - len(np.unique(component[levels]))
-        if rank <= _FEW:
-            return super().test_equal(term, levels, component, null)
+        if statistic == "wald" or (statistic == "auto" and rank <= _MAX_WALD):
+            return self.test(term, differences(term, levels, component), np.zeros(rank), null)
         system, nodes = self.model.system, self.nodes(term, levels)
         self.warn_of_isolated(term, levels)
         nodes = nodes[nodes >= 0]
@@ -126,5 +153,6 @@ class ShockRobustMethod(ShockMethod):
         members = sparse.csr_array((weight, (np.arange(len(weight)), system.component)))
         totals = np.maximum(members.sum(axis=0), 1e-300)
         form = NodeForm(sparse.diags_array(weight, format="csr"), members, 1 / totals)
-        statistic = form_statistic(self.model.robust, form)
-        return HypothesisTest(null, statistic, float(special.ndtr(-statistic)), "normal", rank)
+        z = form_statistic(self.model.robust, form)
+        pvalue = float(special.ndtr(-z))
+        return HypothesisTest(null, z, pvalue, "normal", rank, method="corrected quadratic form")

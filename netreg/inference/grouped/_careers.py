@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from netreg._progress import track
+from netreg._streams import published_generator
 from netreg._types import Floats, Ints
 
 # The random part of a standard error is about 1/√(2 × this).
@@ -72,7 +73,7 @@ def jackknife(
     """From leaving out each of some random groups of workers. The firms are held fixed."""
     worker = table["worker"].to_numpy()
     n = min(_JACKKNIFE_GROUPS, int(worker.max()) + 1)
-    group = (np.random.default_rng(seed).permutation(worker.max() + 1) % n)[worker]
+    group = (published_generator(seed).permutation(worker.max() + 1) % n)[worker]
     found = pd.DataFrame([statistic(table[group != k]) for k in track(range(n), "Jackknife")])
     return found.std(ddof=0) * np.sqrt(n - 1)
 

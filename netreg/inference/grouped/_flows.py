@@ -11,6 +11,7 @@ from scipy.sparse import linalg as sparse_linalg
 
 from netreg._caching import cached_property
 from netreg._progress import track
+from netreg._streams import published_generator
 from netreg._types import Bools, Floats, Ints
 from netreg.linalg.runtime._threads import spans
 
@@ -70,7 +71,7 @@ class FlowValues:
             moved = self._solve(rhs, 1e-7).reshape(len(x), -1) / self._outflow[:, None]
             return moved / x[:, None] - moved.sum(axis=0)
 
-        total, rng = np.zeros(len(x)), np.random.default_rng(seed)
+        total, rng = np.zeros(len(x)), published_generator(seed)
         if self.is_exact:
             meat = scores @ scores.T
             response = np.hstack([change(np.eye(len(x))[:, own]) for own in spans(len(x), 256)])

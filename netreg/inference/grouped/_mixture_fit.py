@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from netreg._streams import published_generator
 from netreg._types import Ints
 from netreg.inference.grouped._careers import SpellTable
 from netreg.inference.grouped._mixture import (
@@ -55,7 +56,7 @@ class MixtureFit:
         self.options, self.names, self.n_moves = options, names, len(spells.origin)
 
         def one_start(number: int) -> Climb:
-            rng = np.random.default_rng([seed, number]) if number else None
+            rng = published_generator(seed, number) if number else None
             return options.run(data.moves, data.start(options.types, rng))
 
         climbs = sorted(parallel_map(one_start, range(starts), "Starts"), key=lambda c: -c.path[-1])
@@ -99,7 +100,7 @@ class MixtureFit:
         cells = [f"mean[{label}, {kind}]" for label in labels for kind in range(self.options.types)]
 
         def one_draw(number: int) -> dict[str, float]:
-            rng = np.random.default_rng([seed, 1, number])
+            rng = published_generator(seed, 1, number)
             found = self.options.run(simulated(data.moves, self.moves, rng), self.moves)
             moves = in_order(found.end, size)
             stayers = data.with_stayers(moves, simulated(data.stayers, self.stayers, rng))

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from netreg._errors import InputError
+from netreg._streams import Stream
 from netreg._types import Floats
 from netreg.inference.node_shocks._node_forms import NodeForm
 from netreg.inference.node_shocks._shock_response import (
@@ -23,6 +24,8 @@ from netreg.inference.node_shocks._shock_response import (
     Response,
 )
 from netreg.linalg._algorithm import Algorithm
+
+_STREAMS = {"node": Stream.NODE_SHOCKS, "edge": Stream.SPELL_NOISE, "pair": Stream.PAIR_SHOCKS}
 
 
 def too_few_cycles() -> InputError:
@@ -59,8 +62,8 @@ class Moments:
             filters.append(system.pairs)
         exact = system.is_exact(algorithm, [*list(sources.values())[1:]])
         responses = [
-            system.response(g, filters, forms, algorithm, exact, k)
-            for k, g in enumerate(sources.values())
+            system.response(g, filters, forms, algorithm, exact, _STREAMS[name])
+            for name, g in sources.items()
         ]
         return cls(sources, filters, responses)
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
+from netreg._streams import Stream, generator
 from netreg._types import Floats, Ints
 from netreg.linalg.matrices._blocks import compact_matrix, in_lanes, product
 from netreg.linalg.matrices._grouping import as_codes, group_sum
@@ -58,7 +59,7 @@ class NodeForms(Sequence[NodeForm]):
         self.mix = np.empty((len(forms), 0))
         if not forms:
             return
-        probe = np.random.default_rng(0).standard_normal((forms[0].matrix.shape[0], 1))
+        probe = generator(Stream.BASIS_OF_FORMS).standard_normal((forms[0].matrix.shape[0], 1))
         images = np.hstack([form(probe) for form in forms])
         size = np.maximum(np.linalg.norm(images, axis=0), 1e-300)
         triangle, order = linalg.qr(images / size, mode="r", pivoting=True)
@@ -94,8 +95,8 @@ class NodeForms(Sequence[NodeForm]):
         """For `traces` of columns that have node i at ``place[i]``."""
         other = copy(self)
         if self.basis:
-            means = compact_matrix(self._means[:, np.argsort(place)])
-            vars(other).update(_entries=[as_codes(place[at]) for at in self._entries], _means=means)
+            other._means = compact_matrix(self._means[:, np.argsort(place)])
+            other._entries = [as_codes(place[at]) for at in self._entries]
         return other
 
     def traces(self, x: Floats, weights: Floats | None = None) -> Floats:

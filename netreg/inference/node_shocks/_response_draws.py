@@ -1,6 +1,7 @@
 """One source's response to batches of random signs, with nothing dense by edge."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -15,25 +16,50 @@ from netreg.linalg.randomized._signs import sign_words, signed_product, squared_
 from netreg.linalg.runtime._lanes import WIDTH
 
 
+@dataclass(frozen=True)
+class ResponseBatch:
+    """Means over one batch of draws.
+
+    Attributes
+    ----------
+    variances, moments, traces
+        As in `Response`: by node, by filter and by form.
+    balance_parts : (2, n) or None
+        The squares of what least squares leaves of the `sums`, and of what it explains.
+    """
+
+    variances: Floats
+    moments: Floats
+    traces: Floats
+    balance_parts: np.ndarray | None
+
+
 class ResponseDraws:
     """All that a batch needs, which leaves the user's table behind.
 
     Parameters
     ----------
-    design
-        The incidence matrix, and the orthonormal covariates.
-    centring
-        Two matrices. The first takes means of the solved effects. The second turns those means and
-        the covariates' slopes into what the effects lose.
-    sums
+    incidence : (m, n)
+    basis : (m, k)
+        As in `EdgeSystem`.
+    means : (components, n)
+        Takes the mean of the effects in each component.
+    shifts : (n, components + k)
+        Turns those means and the covariates' slopes into what the effects lose.
+    source, filters, forms
+        As in `EdgeSystem.response`.
+    sums : (m, n), optional
         The filter whose parts give the balance, if that is wanted.
     """
 
     def __init__(
         self,
         solver: Solver,
-        design: tuple[sparse.csr_array, Floats],
-        centring: tuple[sparse.csr_array, sparse.csr_array],
+        *,
+        incidence: sparse.csr_array,
+        basis: Floats,
+        means: sparse.csr_array,
+        shifts: sparse.csr_array,
         source: sparse.csr_array,
         filters: Sequence[sparse.csr_array | None],
         forms: NodeForms,
@@ -43,10 +69,10 @@ class ResponseDraws:
         self._solver, self._tolerance = solver, tolerance
         # Nodes are in the order of elimination throughout.
         order, self._place = solver.fringe.plan.order, solver.fringe.plan.place[: solver.size]
-        design = sparse.csr_array(design[0][:, order]), design[1]
-        self._centring = compact_matrix(centring[0][:, order]), compact_matrix(centring[1][order])
+        incidence = sparse.csr_array(incidence[:, order])
+        self._means, self._shifts = compact_matrix(means[:, order]), compact_matrix(shifts[order])
         self._forms = forms.renumbered(self._place)
-        whole = sparse.csr_array(sparse.hstack([design[0], sparse.csr_array(design[1])], "csr"))
+        whole = sparse.csr_array(sparse.hstack([incidence, sparse.csr_array(basis)], "csr"))
 
         def filtered(
             h: sparse.csr_array | None, fitted: sparse.csr_array
@@ -59,14 +85,10 @@ class ResponseDraws:
         self._filters = [filtered(h, whole) for h in filters]
         self._sums: list[sparse.csr_array] | None = None
         if sums is not None:
-            is_first = len(filters) > 0 and filters[0] is sums and design[1].shape[1] == 0
-            self._sums = self._filters[0] if is_first else filtered(sums, design[0])
+            is_first = len(filters) > 0 and filters[0] is sums and basis.shape[1] == 0
+            self._sums = self._filters[0] if is_first else filtered(sums, incidence)
 
-    def __call__(
-        self, rng: np.random.Generator
-    ) -> tuple[Floats, Floats, Floats, np.ndarray | None]:
-        """The mean squares of the effects by node, the moments, the traces, and the balance's two
-        parts: the squares of what least squares leaves of the sums, and of what it explains."""
+    def __call__(self, rng: np.random.Generator) -> ResponseBatch:
         words, n = sign_words(rng, self._rhs.shape[1]), self._solver.size
         x = signed_product(self._rhs, words)
         effects, slopes = x[:n], x[n:]
@@ -86,12 +108,11 @@ class ResponseDraws:
                 if parts is not None and own is sums
                 else squared_gap(own[0], words, own[1], x)
             )
-        means, lost = self._centring
-        by_node = subtract_product(effects, lost, np.vstack([product(means, effects), slopes]))
-        traces = self._forms.traces(effects)[:, 0]
-        return (
-            by_node[self._place] / WIDTH,
-            np.array(moments) / WIDTH,
-            traces / WIDTH,
-            None if parts is None else parts.astype(np.float32),
+        levels = np.vstack([product(self._means, effects), slopes])
+        by_node = subtract_product(effects, self._shifts, levels)  # which centres the effects
+        return ResponseBatch(
+            variances=by_node[self._place] / WIDTH,
+            moments=np.array(moments) / WIDTH,
+            traces=self._forms.traces(effects)[:, 0] / WIDTH,
+            balance_parts=None if parts is None else parts.astype(np.float32),
         )

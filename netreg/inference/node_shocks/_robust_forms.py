@@ -9,6 +9,8 @@ from scipy import sparse
 
 from netreg._caching import cached_property
 from netreg._errors import InputError
+from netreg._quantities import Quantity
+from netreg._streams import Stream
 from netreg._types import Floats
 from netreg.inference.leave_out._parts import VariancePart
 from netreg.inference.leave_out_se._form_inference import FormInference
@@ -21,7 +23,8 @@ from netreg.inference.node_shocks._sources import Source
 from netreg.linalg.matrices._blocks import product
 from netreg.linalg.randomized._probes import squared_norm
 
-_EXACT_EDGES = 500
+# About how often the products with C pass over the edges, for the rows of one table.
+_PASSES = 256
 # Random probes go on until they add this share of error to a variance.
 _PROBE_ERROR = 0.015
 
@@ -60,13 +63,13 @@ class RobustForm:
     def variance(self, gradient: Floats, errors: sparse.csr_array) -> float:
         """As for any leave-out form, from Cy and the loadings of the errors."""
         source, plugin = Source.even(errors), 4 * np.sum((errors.T @ gradient) ** 2)
-        if errors.shape[0] <= _EXACT_EDGES:
+        if self.model.algorithm.affords(errors.shape[1] * errors.shape[0] * _PASSES):
             half = float(sum(np.sum(source.sums(self @ e) ** 2) for e, _ in source.blocks(None)))
         else:
             half = squared_norm(
                 lambda probe, _: source.sums(self @ product(errors, probe)),
                 errors.shape[1],
-                partial(self.model.algorithm.rng, 28),
+                partial(self.model.algorithm.rng, Stream.ROBUST_VARIANCE_TRACE),
                 lambda half: _PROBE_ERROR * max(plugin / 2 - half, half),
             )
         return float(max(plugin - 2 * half, 2 * half))
@@ -112,7 +115,7 @@ class RobustInference(FormInference):
             if all(values[part] > 0 for part in own):  # the delta method
                 unit = 1 / np.sqrt(values[own[0]] * values[own[1]])
                 mix = {part: -unit * values[pair] / values[part] / 2 for part in own}
-                self._mixes["corr" + pair.label[3:]] = mix | {pair: unit}
+                self._mixes[Quantity.corr(pair.first, pair.second).label] = mix | {pair: unit}
 
     @property
     def sampling(self) -> Sampling:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from netreg._errors import InputError
+from netreg._streams import published_generator
 from netreg._types import Bools, Floats, Ints
 from netreg.design.rows._layout import lay_out
 from netreg.design.rows._terms import Term
@@ -80,7 +81,7 @@ class ResidualShocks:
         self, nodes: Ints, statistic: Callable[[Floats], Floats], draws: int, seed: int
     ) -> Floats:
         """A statistic of the errors of these nodes' effects, with τ drawn from F̂ (section 3.2)."""
-        rng, pool = np.random.default_rng(seed), np.sort(self.tau[self.informative])
+        rng, pool = published_generator(seed), np.sort(self.tau[self.informative])
         loading = self.loading[nodes, None]
         sizes = [block.stop - block.start for block in spans(draws, 1 + 4_000_000 // len(nodes))]
         return np.concatenate(

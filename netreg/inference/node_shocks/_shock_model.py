@@ -9,6 +9,7 @@ from scipy import special
 
 from netreg._caching import cached_property
 from netreg._errors import InputError, warn
+from netreg._streams import Stream
 from netreg._types import Floats
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._moves import Moves, SpellLinks, find_moves
@@ -74,7 +75,7 @@ class ShockModel:
     def robust_response(self) -> Response:
         errors = self.robust.fitted
         exact = self.system.is_exact(self.algorithm, [errors])
-        return self.system.response(errors, [], (), self.algorithm, exact, 9)
+        return self.system.response(errors, [], (), self.algorithm, exact, Stream.FITTED_ERRORS)
 
     @cached_property
     def _drift(self) -> tuple[float, float]:
@@ -154,7 +155,11 @@ class ShockModel:
     def decompose(
         self, targets: Sequence[Target]
     ) -> tuple[list[EstimateTable], ShockFindings, RobustInference]:
-        """The corrected components of each target; and more about those of the first."""
+        """The corrected components of each target; and more about those of the first.
+
+        The draws that a form needs may add batches to the expectations, so these are found afresh,
+        and never shared with the tests and intervals of the same fit.
+        """
         system, ratio = self.system, self.shock_ratio
         named = {part: form for target in targets for part, form in target.forms.items()}
         targets = [replace(t, forms=named) for t in targets]
@@ -163,7 +168,7 @@ class ShockModel:
         white = moments.responses[1]
         if self.noise is not None:
             white = system.response(
-                None, [], forms, self.algorithm, moments.n_batches == 1, len(moments.sources)
+                None, [], forms, self.algorithm, moments.n_batches == 1, Stream.WHITE_NOISE
             )
         found, observed = robust.expect(forms), robust.moments(system.resid)
         points = zip(*map(deviations, (found.robust, found.traces, found.corrections)))
@@ -172,8 +177,6 @@ class ShockModel:
             shock_table(target, system, moments, white.traces, biases, self.shocks.variance, ratio)
             for target in targets
         ]
-        vars(self).setdefault("moments", moments)  # whose draws do not depend on the forms
-        vars(robust).setdefault("expected", found)
         first, name = targets[0], system.term.name
         at = list(named).index(VariancePart(name, name, first.parts.by_level))
         findings = ShockFindings(

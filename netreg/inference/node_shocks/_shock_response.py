@@ -15,13 +15,13 @@ from scipy import sparse
 
 from netreg._caching import cached_property
 from netreg._progress import track
+from netreg._streams import Stream
 from netreg._types import Bools, Floats, Ints
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.inference.node_shocks._node_forms import NodeForm, NodeForms
 from netreg.inference.node_shocks._response_draws import ResponseDraws
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.linalg._algorithm import Algorithm
-from netreg.linalg.iterative._iterative import LOOSE
 from netreg.linalg.matrices._blocks import compact_matrix, product
 from netreg.linalg.matrices._grouping import combine, group_sum
 from netreg.linalg.randomized._functionals import Functionals, mean_and_error, variances
@@ -30,10 +30,8 @@ from netreg.linalg.runtime._threads import spans
 
 ErrorLoadings: TypeAlias = sparse.csr_array | None
 
-# A graph of more edges is large. Its draws are solved for to the second number, which is still
-# below their own error; and those of the balance serve for independent noise too.
-_LARGE, _ROUGH = 50_000, 1e-4
-_BALANCE_STREAM = 2
+# The relative residual to which draws are solved for. It is far below their simulation error.
+_DRAW_TOLERANCE = 1e-4
 
 
 def _squares(block: Floats, axis: int | None = None) -> Floats:
@@ -55,7 +53,22 @@ class Response:
 
 
 class EdgeSystem:
-    """An edge list with its fit. The effects have mean zero under `centring`, in each component."""
+    """The regression y = Bα + Xβ + ε on m edges among n nodes (Sakamoto, 2025, section 2).
+
+    The effects α have mean zero under the weights `centring`, in each component. Those weights are
+    the degrees by default.
+
+    Attributes
+    ----------
+    root : (m,)
+        The square roots of the edges' weights, by which all that follows is multiplied.
+    incidence, signless : (m, n)
+        B, with +1 at an edge's destination and −1 at its origin; and F = |B|.
+    basis : (m, k)
+        Orthonormal columns that span what B leaves of X.
+    loadings : (n, k)
+        How far α̂ falls when the coefficient of a column of `basis` rises by one.
+    """
 
     def __init__(self, data: CodedRows, fit: LeastSquares, centring: Floats | None = None) -> None:
         self.data, self.fit, self.term = data, fit, data.focal
@@ -78,8 +91,8 @@ class EdgeSystem:
         self.loadings = self.centre(fit.loadings.T @ fit.root)
         self.resid = fit.resid * self.root
         self.effects = self.centre(fit.coefs)
-        self.is_large = data.nobs > _LARGE
-        self.tolerance = _ROUGH if self.is_large else LOOSE
+        # Whether it pays to prepare the estimators in two threads. No figure depends on this.
+        self.is_large = data.nobs > 50_000
         self._balances: dict[Algorithm, tuple[Floats, Floats]] = {}
 
     def _ends(self, at_destination: float, at_origin: float) -> sparse.csr_array:
@@ -107,6 +120,7 @@ class EdgeSystem:
         return sparse.csr_array((self.root, (np.arange(len(pair)), pair)))
 
     def is_exact(self, algorithm: Algorithm, sources: Sequence[ErrorLoadings] = ()) -> bool:
+        """Whether to solve for each node, and for each column of these sources."""
         columns = self.term.size + sum(source.shape[1] for source in sources if source is not None)
         return algorithm.affords(columns * (self.data.nobs + self.term.size))
 
@@ -116,16 +130,38 @@ class EdgeSystem:
 
     def _solve(self, rhs: Floats, exact: bool) -> Floats:
         solver = self.solver
-        return solver.exact().solve(rhs) if exact else solver.solve_iteratively(rhs, self.tolerance)
+        if exact:
+            return solver.exact().solve(rhs)
+        return solver.solve_iteratively(rhs, _DRAW_TOLERANCE)
 
-    def _fit_errors(self, errors: Floats, exact: bool) -> tuple[Floats, Floats]:
+    def _fit_errors(
+        self, errors: Floats, solve: Callable[[Floats], Floats]
+    ) -> tuple[Floats, Floats]:
         """The effects and the residuals that these errors give, without covariates."""
-        solved = self._solve(product(self._sums, errors), exact)
+        solved = solve(product(self._sums, errors))
         fitted = product(self.incidence, solved)
         return solved, np.subtract(errors, fitted, out=fitted)
 
     def respond(self, errors: Floats, exact: bool) -> tuple[Floats, Floats]:
-        effects, resid = self._fit_errors(errors, exact)
+        """Regress each column of the errors ε on B and X.
+
+        Parameters
+        ----------
+        errors : (m, columns)
+        exact
+            Whether to use the exact inverse, or conjugate gradients to the precision of a draw.
+
+        Returns
+        -------
+        effects : (n, columns)
+            The estimation error α̂ − α.
+        resid : (m, columns)
+            Mε, where M is the residual maker of B and X.
+        """
+        return self._respond(errors, partial(self._solve, exact=exact))
+
+    def _respond(self, errors: Floats, solve: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+        effects, resid = self._fit_errors(errors, solve)
         effects = self.centre(effects)
         if self.basis.shape[1]:
             slopes = np.einsum("ij,ik->jk", self.basis, errors)
@@ -134,9 +170,8 @@ class EdgeSystem:
         return effects, resid
 
     def influence(self, dense: Floats) -> Floats:
-        """H (edges × columns), such that dense'(α̂ − α) = H'ε."""
-        is_exact = Algorithm().is_exact(self.solver) and not self.is_large
-        return self._influence(dense, self.solver.exact().solve if is_exact else self.solver.solve)
+        """H (m × columns), such that dense'(α̂ − α) = H'ε for `dense` (n × columns)."""
+        return self._influence(dense, self.solver.solve)
 
     def drawn_influence(self, dense: Floats, exact: bool) -> Floats:
         """The same, by the solves of `respond`."""
@@ -149,16 +184,17 @@ class EdgeSystem:
         return out
 
     def covariance(self, weights: sparse.csr_array, source: sparse.csr_array) -> Floats:
-        """Of weights @ α̂, a block at a time."""
-        out, exact = np.empty((weights.shape[0],) * 2), Algorithm().is_exact(self.solver)
+        """The covariance H'GG'H of the contrasts ``weights @ α̂``, where H is their `influence` and
+        the errors have covariance GG' for G = `source`."""
+        out = np.empty((weights.shape[0],) * 2)
         for columns, block in column_blocks(weights.T):
             errors = source @ (source.T @ self.influence(block))
-            out[:, columns] = weights @ self.respond(errors, exact)[0]
+            out[:, columns] = weights @ self._respond(errors, self.solver.solve)[0]
         return (out + out.T) / 2
 
     def drift(self) -> tuple[float, float]:
         """The constant that the edges share, if the design lacks one; and its standard error."""
-        rest = self.respond(self.root[:, None], self.solver.is_small)[1][:, 0]
+        rest = self._respond(self.root[:, None], self.solver.solve)[1][:, 0]
         if (size := rest @ rest) < 1e-6 * (self.root @ self.root):
             return 0.0, 0.0
         constant = rest @ self.resid / size
@@ -168,15 +204,19 @@ class EdgeSystem:
         return float(constant), float(np.sqrt(variance) / size)
 
     def balance(self, algorithm: Algorithm) -> tuple[Floats, Floats]:
-        """cᵢ = fᵢ'M_B fᵢ/dᵢ (Sakamoto, 2025, section 3.2), and its random error."""
+        """cᵢ = fᵢ'M_B fᵢ/dᵢ (Sakamoto, 2025, section 3.2), and its simulation error.
+
+        Here fᵢ is column i of F, dᵢ the degree, and M_B the residual maker of B. The draws are
+        those of white noise, so the balance is kept whenever a response to white noise finds it.
+        """
         if self.is_exact(algorithm):
             parts = [
-                _squares(self._fit_errors(block, True)[1], 0)
+                _squares(self._fit_errors(block, self.solver.exact().solve)[1], 0)
                 for _, block in column_blocks(self.local_sums)
             ]
             return np.where(self._one_way, 0.0, np.concatenate(parts)), np.zeros(self.term.size)
         if algorithm not in self._balances:
-            self._drawn(None, [], NodeForms([]), algorithm, _BALANCE_STREAM)
+            self._drawn(None, [], NodeForms([]), algorithm, Stream.WHITE_NOISE)
         return self._balances[algorithm]
 
     @property
@@ -196,26 +236,37 @@ class EdgeSystem:
         filters: Sequence[ErrorLoadings],
         forms: NodeForms,
         algorithm: Algorithm,
-        stream: int,
+        stream: Stream,
     ) -> Response:
+        sums = None
         if source is None:
-            m = len(self.root)
+            m, sums, stream = len(self.root), self.local_sums, Stream.WHITE_NOISE
             source = sparse.csr_array((np.ones(m), self.canonical, np.arange(m + 1)))
-        lost = compact_matrix(sparse.hstack([self._members, sparse.csr_array(self.loadings)]))
-        design, centring = (self.incidence, self.basis), (compact_matrix(self._means), lost)
-        sums = self.local_sums if stream == _BALANCE_STREAM else None
         draws = ResponseDraws(
-            self.solver, design, centring, source, filters, forms, self.tolerance, sums
+            self.solver,
+            incidence=self.incidence,
+            basis=self.basis,
+            means=self._means,
+            shifts=compact_matrix(sparse.hstack([self._members, sparse.csr_array(self.loadings)])),
+            source=source,
+            filters=filters,
+            forms=forms,
+            tolerance=_DRAW_TOLERANCE,
+            sums=sums,
         )
         _ = self.solver.slow_modes  # before threads ask for them
         label = "Shocks" if sums is None else "Balance"
         found = algorithm.executor.map(
             lambda k: draws(algorithm.rng(stream, k)), algorithm.batches, label
         )
-        by_node, moments, traces, parts = map(np.array, zip(*found))
         if sums is not None:
+            parts = np.array([batch.balance_parts for batch in found])
             self._balances[algorithm] = self._balance_of(parts[:, 0], parts[:, 1])
-        return Response(*mean_and_error(by_node), moments, traces)
+        return Response(
+            *mean_and_error(np.array([batch.variances for batch in found])),
+            moments=np.array([batch.moments for batch in found]),
+            traces=np.array([batch.traces for batch in found]),
+        )
 
     @cached_property
     def canonical(self) -> Ints:
@@ -232,13 +283,26 @@ class EdgeSystem:
         forms: Sequence[NodeForm],
         algorithm: Algorithm,
         exact: bool,
-        stream: int,
+        stream: Stream,
     ) -> Response:
+        """What errors ε = Gξ add to the variances of the effects, the moments and the forms.
+
+        Each is E‖Tξ‖² = ‖T‖²_F for some matrix T: a sum over the columns of G if `exact`, and
+        otherwise Hutchinson's estimator, with random signs for ξ.
+
+        Parameters
+        ----------
+        source : (m, columns) or None
+            G. None stands for white noise, which always draws from `Stream.WHITE_NOISE`.
+        filters : each (m, columns) or None
+            The H of each moment ‖H'e‖² of the residuals e. None stands for e'e.
+        forms
+            The A of each quadratic form α'Aα.
+        """
         if exact and source is None:
             return self._exact_white_noise(filters, forms)
         together = NodeForms.of(forms)
         if not exact:
-            stream = _BALANCE_STREAM if source is None and self.is_large else 3 + stream
             return self._drawn(source, filters, together, algorithm, stream)
         by_node, moments, traces = (np.zeros(n) for n in (self.term.size, len(filters), len(forms)))
         for _, block in column_blocks(source):
@@ -269,7 +333,7 @@ class EdgeSystem:
         ]
         traces = np.array([np.sum(self.loadings * form(self.loadings)) for form in forms])
         for nodes, block in column_blocks(sparse.eye_array(n)) if forms else ():
-            solved = self.solver.exact().solve(block)  # a form ignores constants, and so the gauge
+            solved = self.solver.exact().solve(block)  # no form depends on the normalization
             traces += [np.trace(form(solved)[nodes]) for form in forms]
         by_node = self.white_noise_variances(Algorithm("exact"))
         return Response(*by_node, np.array([moments], float), traces[None])

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from netreg._caching import cached_property
 from netreg._progress import track
+from netreg._streams import Stream
 from netreg._types import Floats, Ints
 from netreg.design.rows._moves import SpellLinks
 from netreg.inference.leave_out._cluster_noise import ClusterNoise, Clusters
@@ -37,12 +38,18 @@ from netreg.linalg.runtime._threads import parallel_map, spans
 _PASSES = 16
 # A node with two edges has a shock that looks just like their noise, and one with three nearly so.
 _LEAST_EDGES = 4
-# A batch takes a block of draws for every feature, so it stands for this many of the user's. On a
-# large graph it stands for the second number, and so many features share a block.
-_BATCH, _LARGE_BATCH, _SHARED = 4, 16, 4
-# Where bottlenecks leave a form's trace rougher than this, which would show in its standard error,
-# a large graph takes more batches, up to those of a small one.
-_TRACE_ERROR = 0.006
+# A batch solves for about so many blocks of draws, for all its features and forms.
+_BLOCKS = 8
+# So however dear the batches are, one is taken for every so many that the user asks for.
+_LEAST_SHARE = 16
+# Where bottlenecks leave a form's trace with a larger relative error than this, which would show in
+# its standard error, more batches follow: up to one for every so many that the user asks for.
+_TRACE_ERROR, _MOST_SHARE = 0.006, 4
+# For node shocks and pair shocks: the streams of their errors, and of their moments' entries.
+_SHOCK_STREAMS = (
+    (Stream.ROBUST_NODE_SHOCKS, Stream.NODE_MOMENT_ENTRIES),
+    (Stream.ROBUST_PAIR_SHOCKS, Stream.PAIR_MOMENT_ENTRIES),
+)
 
 
 @dataclass(frozen=True)
@@ -71,7 +78,10 @@ class Expectations:
     n_shocks: int
 
     def inverse(self, robust: Floats) -> Floats:
-        """From the corrected moments to unbiased variances. Those of shocks need no noise's."""
+        """R⁺ for R = `robust`, which turns the corrected moments into unbiased variances γ̂.
+
+        R is block triangular, because noise does not enter the corrected moments of the shocks.
+        """
         k, size = self.n_shocks, np.sqrt(np.maximum(self.plain.mean(axis=0).diagonal(), 1e-300))
         scaled, out = robust / size / size[:, None], np.zeros(robust.shape)
         out[:k, :k] = np.linalg.pinv(scaled[:k, :k], 1e-6)
@@ -82,12 +92,43 @@ class Expectations:
     def biases(
         self, moments: Floats, robust: Floats, traces: Floats, corrections: Floats
     ) -> Floats:
+        """By form: its leave-out correction plus Σₖ γ̂ₖ tr(CGₖ), from the observed `moments`."""
         j = len(moments)
         return corrections[j:] + traces @ self.inverse(robust) @ (moments - corrections[:j])
 
 
+@dataclass(frozen=True)
+class _Batch:
+    """One batch's share of `Expectations`, and each probe's trace of each form."""
+
+    plain: Floats
+    robust: Floats
+    traces: Floats
+    corrections: Floats
+    by_probe: Floats
+
+
 class ShockRobust:
-    """The sources of error on an edge list, and the movers that are left out."""
+    """The sources of error on an edge list, and the movers that are left out.
+
+    The errors have covariance Σₖ γₖGₖ, with one Gₖ for each feature of each source. For a form
+    y'By, let B̃ hold the entries of B within movers, M̃ those of the residual maker M, and
+
+        C = B − (B̃M̃⁻¹M + MM̃⁻¹B̃)/2.
+
+    Then y'Cy is the leave-out estimate of Kline, Saggio and Sølvsten (2020), with movers as the
+    clusters. Its bias is Σₖ γₖ tr(CGₖ), to which only the shocks contribute, unless some mover
+    cannot be left out.
+
+    Parameters
+    ----------
+    links
+        The spells at the ends of each edge, for a panel.
+    ratio
+        How strongly a node's shock enters its inflows, relative to its outflows.
+    pair_shocks
+        Whether the edges of a pair of nodes also share a shock.
+    """
 
     def __init__(
         self,
@@ -97,7 +138,7 @@ class ShockRobust:
         pair_shocks: bool,
         algorithm: Algorithm,
     ) -> None:
-        self.system, self.algorithm, hats = system, algorithm, degree_hats(system, _LEAST_EDGES)
+        self.system, hats = system, degree_hats(system, _LEAST_EDGES)
         of_noise = degree_hats(system, 0)
         self.noise = noise_source(system, of_noise, links)
         self.n_hats, self._n_noise_hats = hats.shape[1], of_noise.shape[1]
@@ -110,15 +151,11 @@ class ShockRobust:
         # Each exact column also passes over the edges once for each feature and form.
         columns = 4 * system.term.size + self.noise.base.shape[1]
         self.is_exact = algorithm.affords(columns * m * _PASSES)
-        batches = len(algorithm.batches) // (_LARGE_BATCH if system.is_large else _BATCH)
-        self._batches, self._shared = range(max(batches, MIN_BATCHES)), 1
-        self._most_batches = len(algorithm.batches) // _BATCH
-        if system.is_large and not self.is_exact:
-            name = algorithm.name if system.solver.is_small else "projection"
-            self.algorithm, self._shared = (
-                replace(algorithm, name=name, draws=batches * WIDTH or 1),
-                _SHARED,
-            )
+        asked = len(algorithm.batches)
+        work = _BLOCKS * WIDTH * m * _PASSES
+        self._batches = algorithm.affordable_batches(work, least=asked // _LEAST_SHARE)
+        self._most_batches = asked // _MOST_SHARE
+        self.algorithm = replace(algorithm.for_many_solves(), draws=len(self._batches) * WIDTH)
         self._solves_exactly = self.is_exact or self.algorithm.is_exact(system.solver)
 
     @cached_property
@@ -205,59 +242,84 @@ class ShockRobust:
         of_basis += of_basis[:, self._mirror]
         return np.einsum("ij,jk->ik", forms.mix / 2, of_basis), by_probe
 
-    def _batch(self, forms: NodeForms, batch: int | None) -> tuple[Floats, ...]:
-        def rng(stream: int) -> np.random.Generator | None:
-            return None if batch is None else self.algorithm.rng(20 + stream, batch)
+    def _batch(self, forms: NodeForms, batch: int | None) -> tuple[_Batch, Floats]:
+        """tr(BGₖ) and tr(CGₖ) for every moment and form B, and the entries B̃ (pairs × B).
+
+        They differ by tr(B̃M̃⁻¹MGₖ), the product of `blocks`, which holds each B̃, and `crossed`,
+        which holds the entries of each GₖMM̃⁻¹ within movers. The two take independent draws, so
+        that their product is unbiased. With a `batch` of None, all sums are exact.
+        """
+
+        def rng(stream: Stream) -> np.random.Generator | None:
+            return None if batch is None else self.algorithm.rng(stream, batch)
 
         k, n_pairs, size = self.n_shocks, len(self.clusters.left), self.n_shocks + self.noise.size
         plain, traces = np.zeros((size, size)), np.zeros((len(forms), size))
         crossed, blocks, stop = np.zeros((k, n_pairs)), np.zeros((size + len(forms), n_pairs)), 0
-        for stream, source in enumerate([*self.shocks, self.noise]):
+        for source, moment, (of_errors, of_entries) in zip(
+            self.shocks, self.filters, _SHOCK_STREAMS
+        ):
             own = slice(stop, stop := stop + source.size)
-            for errors, mix in source.blocks(rng(stream), self._shared):
+            for errors, mix in source.blocks(rng(of_errors)):
                 effects, resid = self.respond(errors)
                 plain[:, own] += self.moments(resid) @ mix
-                if source is not self.noise:
-                    self._add_pairs(errors, product(self.units.leave_out, resid), mix, crossed[own])
-                    traces[:, own] += forms.traces(effects, mix)
-            if source is not self.noise:
-                for errors, mix in self.filters[stream].blocks(rng(3 + stream), self._shared):
-                    resid = self.respond(errors)[1]
-                    self._add_pairs(resid, resid, mix, blocks[own])
-        blocks[size:], by_probe = self._form_blocks(forms, rng(6))
+                traces[:, own] += forms.traces(effects, mix)
+                self._add_pairs(errors, product(self.units.leave_out, resid), mix, crossed[own])
+            for errors, mix in moment.blocks(rng(of_entries)):
+                resid = self.respond(errors)[1]
+                self._add_pairs(resid, resid, mix, blocks[own])
+        for errors, mix in self.noise.blocks(rng(Stream.ROBUST_NOISE)):
+            plain[:, k:] += self.moments(self.respond(errors)[1]) @ mix
+        blocks[size:], by_probe = self._form_blocks(forms, rng(Stream.FORM_ENTRIES))
         robust = plain.copy()
         robust[:k, k:] = 0
         robust[:k, :k] -= blocks[:k] @ crossed.T
         traces[:, :k] -= blocks[size:] @ crossed.T
         traces[:, k:] = blocks[size:] @ self._lost
-        return plain, robust, traces, blocks @ self._left_out, by_probe, blocks.T
+        found = _Batch(
+            plain=plain,
+            robust=robust,
+            traces=traces,
+            corrections=blocks @ self._left_out,
+            by_probe=by_probe,
+        )
+        return found, blocks.T
 
     def prepare(self) -> None:
         """Work out what all batches share, before threads ask for it."""
         _ = self._left_out, self._mirror, self._lost
 
     def expect(self, forms: Sequence[NodeForm] = ()) -> Expectations:
+        """The expectations of the moments and of these forms under each feature."""
         self.prepare()
-        together, found, blocks = NodeForms.of(forms), [], np.zeros(())
+        together, blocks = NodeForms.of(forms), np.zeros(())
+        found: list[_Batch] = []
 
         def run(batches: Sequence[int | None]) -> None:
             nonlocal blocks
-            for pair in track(spans(len(batches), 2), "Shocks"):
-                for *small, own in parallel_map(partial(self._batch, together), batches[pair]):
-                    found.append(small)
-                    blocks = blocks + own
+            for pair in track(spans(len(batches), 2), "Shocks"):  # the entries are large
+                for batch, entries in parallel_map(partial(self._batch, together), batches[pair]):
+                    found.append(batch)
+                    blocks = blocks + entries
 
         run([None] if self.is_exact else self._batches)
         if not self.is_exact and len(together):
-            by_probe = np.hstack([small[-1] for small in found])
+            by_probe = np.hstack([batch.by_probe for batch in found])
             spread = by_probe.var(axis=1) / np.maximum(by_probe.mean(axis=1) ** 2, 1e-300)
             wanted = min(spread.max() / WIDTH / _TRACE_ERROR**2, self._most_batches)
             run(range(len(found), int(wanted)))
-        plain, robust, traces, corrections, _ = map(np.array, zip(*found))
-        blocks /= len(found)
+        robust = np.array([batch.robust for batch in found])
         if robust.mean(axis=0)[: self.n_hats, : self.n_hats].sum() < 1e-6:
             raise too_few_cycles()
-        return Expectations(plain, robust, traces, corrections, blocks, self.n_shocks)
+        blocks /= len(found)
+        return Expectations(
+            plain=np.array([batch.plain for batch in found]),
+            robust=robust,
+            traces=np.array([batch.traces for batch in found]),
+            corrections=np.array([batch.corrections for batch in found]),
+            blocks=blocks,
+            n_shocks=self.n_shocks,
+        )
 
     @cached_property
     def expected(self) -> Expectations:
@@ -288,8 +350,8 @@ class ShockRobust:
         """The largest factor by which the noise of some group of edges surely differs from what
         errors with these loadings would give, or one."""
         source = Source.even(errors)
-        batches = range(2 if self.system.is_large else MIN_BATCHES)
-        draws = [None] if self.is_exact else [self.algorithm.rng(27, k) for k in batches]
+        random = [self.algorithm.rng(Stream.UNEVEN_NOISE, k) for k in range(MIN_BATCHES)]
+        draws = [None] if self.is_exact else random
         noise, k = self.filters[-1], self.n_shocks
 
         def moments(rng: np.random.Generator | None) -> Floats:

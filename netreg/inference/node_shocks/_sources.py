@@ -17,7 +17,10 @@ from netreg.linalg.randomized._signs import random_signs
 from netreg.linalg.runtime._lanes import WIDTH
 from netreg.linalg.runtime._threads import spans
 
+# The variances get a knot for so many nodes, up to the second number.
 _NODES_PER_KNOT, _MAX_KNOTS = 25, 4
+# The columns of a random block are shared out among so many features.
+_FEATURES_PER_BLOCK = 4
 
 
 @dataclass(frozen=True)
@@ -64,16 +67,17 @@ class Source:
     def _by_feature(self) -> sparse.csr_array:
         return compact_matrix(sparse.csr_array(self.features.T))
 
-    def blocks(
-        self, rng: np.random.Generator | None, shared: int = 1
-    ) -> Iterator[tuple[Floats, Floats]]:
-        """Errors, and weights by column and feature: their weighted squares sum to each feature's
-        expectation, exactly or by random blocks, each of which is `shared` by so many features."""
+    def blocks(self, rng: np.random.Generator | None) -> Iterator[tuple[Floats, Floats]]:
+        """Blocks of errors E (edges × columns), each with weights `mix` (columns × features).
+
+        Over all blocks, Σ E diag(mix[:, k]) E' is ``base @ diag(features[:, k]) @ base.T``, the
+        covariance of feature k. That holds exactly without `rng`, and in expectation with it.
+        """
         if rng is None:
             for columns, block in column_blocks(self.base):
                 yield block, self.features[columns]
             return
-        for some in spans(self.size, shared):
+        for some in spans(self.size, _FEATURES_PER_BLOCK):
             feature = some.start + np.arange(WIDTH) % (some.stop - some.start)
             signs = random_signs(rng, len(self.features))
             signs *= np.sqrt(self.features[:, some]).take(feature - some.start, axis=1)

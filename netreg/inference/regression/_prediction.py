@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from netreg._errors import count, warn
+from netreg._streams import Stream, generator
 from netreg._types import Bools, Floats, Ints
 from netreg.design.arguments._new_rows import NewRows
 from netreg.design.rows._coded_rows import CodedRows
@@ -20,7 +21,9 @@ def _rests_on_dropped(data: CodedRows, rows: NewRows, kept: Ints, dropped: Ints)
     """The new rows in which the dropped columns are not the combination of everything else that
     they are in the sample. One generic sum of them stands for all."""
     sizes = np.abs(data.exog[:, dropped]).max(axis=0)
-    mix = np.random.default_rng(0).uniform(1, 2, len(dropped)) / np.where(sizes > 0, sizes, 1)
+    mix = generator(Stream.DROPPED_COLUMNS).uniform(1, 2, len(dropped)) / np.where(
+        sizes > 0, sizes, 1
+    )
     old = data.exog[:, dropped] @ mix
     fit = least_squares(data.layout.absorber, old, data.exog[:, kept], data.absorbs_intercept)
     effects = Normalization(data).raw(fit)

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from netreg._streams import Stream, generator
 from netreg._types import Floats, Ints
 from netreg.linalg.direct import _recurrences
 from netreg.linalg.direct._elimination import System
@@ -123,7 +124,7 @@ def _depth_first(indptr: Ints, indices: Ints, order: Ints) -> None:
 class ApproximateCholesky:
     def __init__(self, system: System, signs: Floats) -> None:
         pattern, n = system.pattern, system.pattern.size
-        uniform = np.random.default_rng(0).random(100_003)
+        uniform = generator(Stream.APPROXIMATE_CHOLESKY).random(100_003)
         order, inverse = np.empty(n, np.int32), np.empty(n)
         weights = np.abs(system.values[n:])
         indptr, indices, multipliers = _eliminate(

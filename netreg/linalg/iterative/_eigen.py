@@ -8,6 +8,7 @@ from scipy.sparse import linalg as sparse_linalg
 
 from netreg._errors import ConvergenceError
 from netreg._progress import track
+from netreg._streams import Stream, generator
 from netreg._types import Floats
 
 _DENSE_UP_TO = 200
@@ -35,7 +36,7 @@ def extreme_eigenpairs(
             return apply(x.reshape(size, 1))
 
         operator = sparse_linalg.LinearOperator((size, size), matvec, dtype=float)
-        start = np.random.default_rng(0).uniform(0.5, 1.5, size)
+        start = generator(Stream.LANCZOS_START).uniform(0.5, 1.5, size)
         basis = 30 if tolerance < 1e-3 or k > 1 else 10  # none converges before it is full
         try:
             values, vectors = sparse_linalg.eigsh(

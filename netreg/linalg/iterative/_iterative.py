@@ -9,6 +9,7 @@ from scipy import sparse
 from netreg._caching import cached_property
 from netreg._errors import ConvergenceError, InputError
 from netreg._progress import track
+from netreg._streams import Stream, generator
 from netreg._types import Floats
 from netreg.linalg.direct._bands import BandedCore, Banding
 from netreg.linalg.direct._elimination import DEPENDENT, System
@@ -80,7 +81,7 @@ class IterativeCore:
         return SinglePrecision(self.system.without_zeros(), self.scaling)
 
     def _trial(self) -> Floats:
-        noise = np.random.default_rng(0).standard_normal((len(self.scaling), 1))
+        noise = generator(Stream.TRIAL_SOLVE).standard_normal((len(self.scaling), 1))
         return self.consistent(noise * np.sqrt(self.system.diagonal)[:, None])
 
     def _by_bands(self, bands: BandedCore, rhs: Floats) -> Floats:
@@ -105,7 +106,7 @@ class IterativeCore:
     def probe_null_space(self, width: int) -> Floats:
         """Random vectors of the null space, scaled by √D to entries of order one or less."""
         root = np.sqrt(self.scaling)[:, None]
-        noise = np.random.default_rng(0).standard_normal((len(root), width)) * root
+        noise = generator(Stream.NULL_SPACE).standard_normal((len(root), width)) * root
         residual, x = self.matrix @ noise, zero_block(noise.shape)
         target = TIGHT**2 * (size := column_products(residual, residual, self.scaling))
         if self._suits_single(noise):

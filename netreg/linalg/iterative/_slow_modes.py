@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from netreg._streams import Stream, generator
 from netreg._types import Floats
 from netreg.linalg.iterative._conjugate_gradients import column_products
 from netreg.linalg.iterative._iterative import LOOSE, IterativeCore
@@ -54,7 +55,7 @@ class SlowModes:
     def of(cls, core: IterativeCore) -> "SlowModes | None":
         """By two steps of inverse iteration on one batch. None if no direction is slow."""
         root = np.sqrt(core.system.diagonal.clip(0))[:, None]
-        start = basis = np.random.default_rng(0).standard_normal((len(root), WIDTH))
+        start = basis = generator(Stream.SLOW_MODES_START).standard_normal((len(root), WIDTH))
         for _ in range(2):
             basis = np.linalg.qr(root * core.solve(core.consistent(root * basis), LOOSE))[0]
         vectors = basis * np.sqrt(core.scaling)[:, None]

@@ -1,11 +1,11 @@
 """What each estimator finds of the interaction, and how far the chosen one can be trusted."""
 
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from netreg._caching import cached_property
 from netreg._errors import InputError
 from netreg._types import Ints
 from netreg.inference.complementarity._cycle_pool import count_entries

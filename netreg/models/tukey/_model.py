@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from copy import deepcopy
-from functools import cached_property
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
+from netreg._caching import cached_property
 from netreg._errors import InputError, check_choice, check_integer, count, warn
 from netreg._options import ColumnOrValues
 from netreg._progress import showing
