@@ -29,7 +29,7 @@ from netreg.inference.regression._normalization import Normalization
 from netreg.inference.regression._prediction import AdditiveFit
 from netreg.report import _plots
 from netreg.report._columns import Profile
-from netreg.report._content import Block, Content, dropped_note
+from netreg.report._content import Block, Content
 from netreg.results._figures import Call
 from netreg.results._reported import Reported
 from netreg.results._variance_components import VarianceComponents, figures_of
@@ -535,7 +535,7 @@ class Results(Reported):
         ]
 
     def _all_notes(self) -> list[str]:
-        return dropped_note(self.sample.dropped) + self._notes
+        return list(self._notes)
 
     def _content(self, alpha: float) -> Content:
         blocks = [Block.of_facts(self._facts())]
@@ -544,7 +544,8 @@ class Results(Reported):
             blocks.append(Block.of(table if self._has_errors else table[["coef"]]))
         blocks += self._effect_blocks(alpha)
         title = f"{type(self.model).__name__} results"
-        return Content(title, blocks, self._all_notes(), main=min(1, len(blocks) - 1))
+        main = min(1, len(blocks) - 1)
+        return Content(title, blocks, self._all_notes(), main, dropped=self.sample.dropped)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.model.formula}, {self.nobs:,} rows>"

@@ -20,7 +20,7 @@ from netreg.report._codec import Encoder, decode
 
 T = TypeVar("T")
 
-FORMAT, VERSION = "netreg-results", 1
+FORMAT, VERSION = "netreg-results", 2
 _MANIFEST = "manifest.json"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError)
 _NONSENSE = (LookupError, ValueError, TypeError, AttributeError, ArithmeticError)

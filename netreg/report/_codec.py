@@ -16,6 +16,8 @@ import numpy as np
 import pandas as pd
 
 from netreg._errors import warn
+from netreg._quantities import Kind, Quantity
+from netreg.report._counts import Counts
 
 # tag: the type, how to write it, and how to read it. Subclasses come before their bases.
 _SCALARS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
@@ -87,6 +89,13 @@ class Encoder:
             return self._index(value)
         if isinstance(value, pd.Interval):
             return "interval", self([value.left, value.right, value.closed])
+        if isinstance(value, Quantity):
+            parts = [value.kind.value, list(value.names), sorted(value.terms), value.words]
+            return "quantity", parts
+        if isinstance(value, Counts):
+            return "counts", self(
+                [value.rows, dict(value.levels), value.movers, dict(value.dropped)]
+            )
         for tag, (kind, write, _) in _SCALARS.items():
             if isinstance(value, kind):
                 return tag, write(value)
@@ -119,6 +128,8 @@ def decode(node: Any, array: Callable[[int], np.ndarray]) -> Any:
         "array": array,
         "objects": _objects,
         "interval": lambda v: pd.Interval(*v),
+        "quantity": lambda v: Quantity(Kind(v[0]), tuple(v[1]), frozenset(v[2]), v[3]),
+        "counts": lambda v: Counts(*v),
         "series": lambda v: pd.Series(v[0], v[1], v[0].dtype, v[2]),
         "frame": lambda v: pd.DataFrame(dict(enumerate(v[0])), v[1]).set_axis(v[2], axis=1),
         "index": lambda v: pd.Index(v[0], v[0].dtype, name=v[1], tupleize_cols=False),

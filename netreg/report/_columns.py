@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from netreg._quantities import Quantity
 from netreg.report._content import Block, Content
+from netreg.report._counts import Counts
 from netreg.report._format import label
 from netreg.report._words import Words
 
@@ -22,7 +24,7 @@ class Profile:
     outcome: str
     formula: str
     nobs: int
-    levels: Mapping[str, int] = field(default_factory=dict)
+    levels: Mapping[str, Any] = field(default_factory=dict)
     rsquared: float = np.nan
     rsquared_adj: float = np.nan
     covariance: str = ""
@@ -32,7 +34,7 @@ class Profile:
 @dataclass(frozen=True)
 class Column:
     """`coefficients` has the columns b, se and p. `components` are a decomposition's rows and
-    facts, and `errors` the standard errors of any of them."""
+    facts, and `errors` the standard errors of any of them. `quantities` says what the rows are."""
 
     name: str
     profile: Profile
@@ -40,6 +42,7 @@ class Column:
     components: Mapping[str, Any] = field(default_factory=dict)
     errors: Mapping[str, Any] = field(default_factory=dict)
     method: Mapping[str, Any] = field(default_factory=dict)
+    quantities: Sequence[Quantity] = ()
 
 
 def _union(names: Iterable[Iterable[Any]]) -> list[Any]:
@@ -59,8 +62,8 @@ def _merged(orders: Iterable[Iterable[Any]]) -> list[Any]:
 
 
 class _Rows:
-    def __init__(self, labels: Mapping[str, str]) -> None:
-        self.labels, self.words = labels, Words(labels)
+    def __init__(self, labels: Mapping[str, str], quantities: Sequence[Quantity]) -> None:
+        self.labels, self.words = labels, Words(labels, quantities)
         self.keys: list[tuple[str, str]] = []
         self.values: list[Sequence[Any]] = []
         self.text: list[list[str]] = []
@@ -97,7 +100,8 @@ def side_by_side(
     stars: bool,
     labels: Mapping[str, str],
 ) -> Content:
-    rows, profiles = _Rows(labels), [column.profile for column in columns]
+    profiles = [column.profile for column in columns]
+    rows = _Rows(labels, [quantity for column in columns for quantity in column.quantities])
     rows.add("Outcome", [labels.get(p.outcome, p.outcome) or None for p in profiles])
     rows.add("Estimator", [p.estimator or None for p in profiles])
     rows.rule()
@@ -111,12 +115,12 @@ def side_by_side(
     rows.rule()
     for term in _union(p.levels for p in profiles if p.estimator):
         present = [term in p.levels if p.estimator else None for p in profiles]
-        shown = rows.words.row(f"fe({term})")
+        shown = rows.words.quantity(Quantity.effects(term))
         rows.add(f"{labels.get(term, term)} effects", present, shown=shown)
     rows.add("Standard errors", [p.covariance or None for p in profiles])
     rows.rule()
     rows.add("Observations", [p.nobs for p in profiles])
-    rows.add_each([{f"Levels of {k}": n for k, n in p.levels.items()} for p in profiles])
+    rows.add_each([Counts(levels=p.levels).facts() for p in profiles])
     rows.add("R-squared", [None if np.isnan(p.rsquared) else p.rsquared for p in profiles])
     rows.add_each([p.facts for p in profiles])
     rows.rule()

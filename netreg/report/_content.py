@@ -1,12 +1,13 @@
 """What a summary says, apart from how it is printed."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from netreg._quantities import Quantity
 from netreg.report._format import label
 
 
@@ -55,7 +56,9 @@ class Block:
 @dataclass(frozen=True)
 class Content:
     """`main` numbers the block that stands for the whole as a DataFrame. `counts` has one row,
-    of the levels behind every figure. `names_ids` says that rows are single workers or firms."""
+    of the levels behind every figure. `names_ids` says that rows are single workers or firms.
+    `dropped` counts the rows dropped for each reason, which the first note will give. `quantities`
+    are those whose labels the tables and notes may hold."""
 
     title: str
     blocks: Sequence[Block]
@@ -63,18 +66,5 @@ class Content:
     main: int = -1
     counts: pd.DataFrame | None = None
     names_ids: bool = False
-
-
-def sample_counts(facts: Mapping[str, Any], name: str = "All figures") -> pd.DataFrame | None:
-    """The levels of the two sides, and any movers, among a summary's facts."""
-    levels = {k[10:]: n for k, n in facts.items() if k.startswith("Levels of ")}
-    counts = dict(list(levels.items())[:2])
-    if counts and isinstance(facts.get("Movers"), int):
-        counts["movers"] = facts["Movers"]
-    is_known = counts and not any(isinstance(n, str) for n in counts.values())
-    return pd.DataFrame([counts], [name]) if is_known else None
-
-
-def dropped_note(dropped: Mapping[str, int]) -> list[str]:
-    reasons = "; ".join(f"{n:,} {reason}" for reason, n in dropped.items())
-    return [f"Rows dropped: {reasons}."] if dropped else []
+    dropped: Mapping[str, int] = field(default_factory=dict)
+    quantities: Sequence[Quantity] = ()

@@ -11,6 +11,7 @@ import pandas as pd
 
 from netreg._errors import InputError, check_integer
 from netreg.report._content import Block, Content
+from netreg.report._counts import MOVERS, dropped_note
 
 MASK = "(D)"
 # The rules of the US Census Bureau (2019): counts below each bound are rounded to its step.
@@ -89,8 +90,8 @@ def _count_in_text(found: re.Match[str]) -> str:
 
 def too_few(counts: pd.DataFrame, rule: Disclosure) -> pd.Series:
     """By row. The columns are the first side and the second, or a lone side, and any `movers`."""
-    sides = [name for name in counts if name != "movers"]
-    least = dict(zip(sides[::-1], (rule.firms, rule.workers))) | {"movers": rule.workers}
+    sides = [name for name in counts if name != MOVERS]
+    least = dict(zip(sides[::-1], (rule.firms, rule.workers))) | {MOVERS: rule.workers}
     return counts.lt(pd.Series(least).reindex(counts.columns)).any(axis=1)
 
 
@@ -109,15 +110,14 @@ def _block(block: Block, rule: Disclosure, is_masked: bool) -> Block:
     return replace(block, frame=pd.DataFrame(rows, keys, frame.columns, dtype=object), counts=None)
 
 
-def _note(note: str) -> str | None:
-    if note.startswith("Rows dropped: "):
-        return re.sub(r"(?<=[:;] )[\d,]+", _count_in_text, note)
-    rest = re.sub(r"\(\d{4}\)|p < 0\.\d+", "", note)
-    return None if re.search(r"\d|such as", rest) else note
-
-
 def released_notes(notes: Sequence[str]) -> list[str]:
-    return [text for text in map(_note, notes) if text is not None]
+    """The notes that hold no number and no example of an id.
+
+    Notes are free text, and a user's model may add any, so this screens the text itself. The year
+    of a paper and the legend of the stars are not about the data.
+    """
+    harmless = re.compile(r"\(\d{4}\)|p < 0\.\d+")
+    return [note for note in notes if not re.search(r"\d|such as", harmless.sub("", note))]
 
 
 def disclosed(content: Content, rule: Disclosure) -> Content:
@@ -136,10 +136,11 @@ def disclosed(content: Content, rule: Disclosure) -> Content:
     counts = counts.where(counts.notna(), None)
     blocks = [_block(block, rule, is_masked) for block in content.blocks]
     blocks.append(_block(Block.of(counts, "Counts behind the figures"), rule, False))
-    notes = released_notes(content.notes)
+    dropped = {why: rounded_count(n) for why, n in content.dropped.items()}
+    notes = dropped_note(dropped) + released_notes(content.notes)
     notes.append(
         f"Figures have at most {rule.digits} significant digits, and counts are rounded. {MASK} "
         f"masks what rests on under {rule.workers} of the first side or {rule.firms} of the second."
     )
     main = content.main % len(content.blocks)
-    return Content(content.title, blocks, notes, main)
+    return Content(content.title, blocks, notes, main, quantities=content.quantities)

@@ -9,6 +9,7 @@ import numpy as np
 
 from netreg._errors import check_integer
 from netreg.report._content import Block, Content
+from netreg.report._counts import dropped_note
 from netreg.report._disclosure import MASK, disclosed, rule_from
 from netreg.report._format import label, number
 from netreg.report._words import Words
@@ -100,7 +101,7 @@ def styled(
     """Given `digits` are the decimals of every column, unless it `grows` as the default does."""
     if digits is not None:
         check_integer("digits", digits, 0)
-    rule, words = rule_from(disclosure), Words(labels)
+    rule, words = rule_from(disclosure), Words(labels, content.quantities)
     content, limit = (content, None) if rule is None else (disclosed(content, rule), rule.digits)
     blocks = []
     for block in content.blocks:
@@ -110,7 +111,12 @@ def styled(
         else:
             block = _facts(block, words, own)
         blocks.append(replace(block, title=words.row(block.title)))
-    notes = list(map(words.note, content.notes))
+    notes = list(map(words.note, [*dropped_note(content.dropped), *content.notes]))
     return replace(
-        content, title=words.text(content.title), notes=notes, blocks=blocks, counts=None
+        content,
+        title=words.text(content.title),
+        notes=notes,
+        blocks=blocks,
+        counts=None,
+        dropped={},
     )

@@ -1,9 +1,11 @@
 """The words that a reader sees in place of the keys of a table."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import permutations
 from typing import Any
 
+from netreg._quantities import CONTROLS, OUTCOME, RESIDUAL, Kind, Quantity
 from netreg.report._format import Latex, joined, label
 
 # For headings and for values. Rows are the user's own names, and are left alone.
@@ -15,6 +17,7 @@ _KEYS = {
     "leave_two_out": "Leave-two-out",
     "shock_robust": "Shock-robust",
     "node_shock": "Node shocks",
+    "node_shock_modified": "Node shock modified",
     "moments": "Moments",
     "cre": "Random effects",
     "mixture": "Mixture",
@@ -24,29 +27,40 @@ _KEYS = {
     "mc error": "Simulation error",
     "nobs": "Rows",
     "std dev": "Std. dev.",
+    "rank_lower": "Rank lower",
+    "rank_upper": "Rank upper",
+    "prior_mean": "Prior mean",
 }
 _PLAIN = ("additive", "change", "effect", "estimate", "lower", "match", "moves", "rank", "raw")
 _KEYS |= {key: key.capitalize() for key in (*_PLAIN, "share", "upper")}
 _ROWS = {"between sets": "Between connected sets", "remainder": "Remainder"}
 _ROWS |= {"base": "Base model", "explained": "Explained", "full": "Full model", "gap": "Gap"}
 _MOMENTS = {
-    "var": ("Variance", "Var."),
-    "sd": ("Standard deviation", "S.d."),
-    "cov": ("Covariance", "Cov."),
-    "2 cov": ("2 × covariance", "2 × cov."),
-    "corr": ("Correlation", "Corr."),
+    Kind.VARIANCE: ("Variance", "Var."),
+    Kind.STANDARD_DEVIATION: ("Standard deviation", "S.d."),
+    Kind.COVARIANCE: ("Covariance", "Cov."),
+    Kind.DOUBLED_COVARIANCE: ("2 × covariance", "2 × cov."),
+    Kind.CORRELATION: ("Correlation", "Corr."),
 }
-_PARTS = {"y": "the outcome", "resid": "residuals", "xb": "controls"}
+_PARTS = {OUTCOME: "the outcome", RESIDUAL: "residuals", CONTROLS: "controls"}
 _PHRASES = {"match effect": "match effects", "edge effect": "edge effects"}
 _PHRASES["edge effect unexplained"] = "edge effects, unexplained"
-_MOMENT = re.compile(rf"({'|'.join(_MOMENTS)})\((.+)\)")
+# The name that a formula engine gives to a dummy. Engines offer no other record of its level.
 _DUMMY = re.compile(r"(?:C\(([^,()]+)[^\[]*\)|([^\[]+))\[(?:T\.)?(.+)\]|(.+?)::(.+)")
 
 
 class Words:
-    """A label for a whole key wins. Else one for a name reaches every key that has that name."""
+    """A label for a whole key wins. Else one for a name reaches every key that has that name.
 
-    def __init__(self, labels: Mapping[Any, str] | None) -> None:
+    A key that is the label of one of the `quantities` is put into words. Others stay as they are.
+    """
+
+    def __init__(
+        self, labels: Mapping[Any, str] | None, quantities: Iterable[Quantity] = ()
+    ) -> None:
+        self._quantities = {label(quantity.label): quantity for quantity in quantities}
+        terms = {term for quantity in self._quantities.values() for term in quantity.terms}
+        self._within = {f"{a} within {b}": (a, b) for a, b in permutations(terms, 2)}
         self._labels = {label(key): label(text) for key, text in (labels or {}).items()}
         # Formulas are respaced as they are read, so that I(age**2) becomes I(age ** 2).
         self._unspaced = {key.replace(" ", ""): text for key, text in self._labels.items()}
@@ -66,14 +80,14 @@ class Words:
     def _part(self, name: str) -> str:
         if name in _PARTS | _PHRASES:
             return (_PARTS | _PHRASES)[name]
-        first, within, second = name.partition(" within ")
-        if within:
+        if name in self._within:
+            first, second = self._within[name]
             return joined(self.text(first), " effects within ", self.text(second))
         return joined(self.text(name), " effects")
 
-    def _moment(self, kind: str, names: list[str], short: bool) -> str:
+    def _moment(self, kind: Kind, names: list[str], short: bool) -> str:
         if short:
-            plain = {"y": "outcome", "resid": "residual", "xb": "controls"}
+            plain = {OUTCOME: "outcome", RESIDUAL: "residual", CONTROLS: "controls"}
             parts = [piece for n in names for piece in (", ", plain.get(n) or self.text(n))][1:]
             return joined(_MOMENTS[kind][1], " ", *parts)
         parts = [self._part(names[-1])]
@@ -90,30 +104,43 @@ class Words:
                 return joined(own, ": ", level)
         return self.text(factor)
 
+    def quantity(self, quantity: Quantity, short: bool = False) -> str:
+        """The words for one quantity. The `short` ones fit the head of a column."""
+        if (own := self._own(label(quantity.label))) is not None:
+            return own
+        names = list(map(label, quantity.names))
+        if quantity.kind is Kind.EFFECTS:
+            return self._part(names[0])
+        if quantity.kind in _MOMENTS and len(names) <= 2:
+            return self._moment(quantity.kind, names, short)
+        return self._name(label(quantity.label), quantity.words)
+
     def row(self, key: Any, short: bool = False) -> str:
         if (own := self._own(key := label(key))) is not None:
             return own
-        if (found := _MOMENT.fullmatch(key)) and len(names := found[2].split(", ")) <= 2:
-            return self._moment(found[1], names, short)
-        if key.startswith("fe(") and key.endswith(")"):
-            return self._part(key[3:-1])
+        if key in self._quantities:
+            return self.quantity(self._quantities[key], short)
+        return self._name(key)
+
+    def _name(self, key: str, words: str = "") -> str:
+        """A key with labels for its factors; or, if none has a label, our `words` for it."""
         factors = re.split(r"(?<!:):(?![: ])(?![^(\[]*[)\]])", key)
         worded = list(map(self._factor, factors))
         if worded == factors:
-            is_phrase = key.startswith(("sorting, ", "pay setting, ", "share of "))
-            return key[0].upper() + key[1:] if is_phrase else _ROWS.get(key, key)
+            return label(words) or _ROWS.get(key, key)
         return joined(*[piece for factor in worded for piece in (" × ", factor)][1:])
 
     def heading(self, key: Any) -> str:
         if self._own(key := label(key)) is None and key in _KEYS:
             return _KEYS[key]
-        if re.fullmatch(r"(rank|node_shock|prior)_\w+", key):
-            return key.replace("_", " ").capitalize()
         return self.row(key, short=True)
 
     def note(self, text: str) -> str:
         """With words for the components that it names."""
-        pieces = re.split(r"\b((?:var|cov|corr)\([^()]+\))", text)
+        moments = [key for key, known in self._quantities.items() if known.kind in _MOMENTS]
+        if not moments:
+            return text
+        pieces = re.split(rf"\b({'|'.join(map(re.escape, moments))})", text)
         for at in range(1, len(pieces), 2):
             if self._own(key := pieces[at]) is None and not isinstance(own := self.row(key), Latex):
                 is_first = pieces[at - 1].endswith(". ") or pieces[:at] == [""]

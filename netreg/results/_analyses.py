@@ -26,7 +26,7 @@ class Shrinkage(Analysis):
 
     Parameters
     ----------
-    title, frames, facts, notes, names, later
+    title, frames, facts, notes, names, later, counts, fewest, quantities
         Internal: a result's methods make these.
     """
 
@@ -81,7 +81,7 @@ class GapSplit(Analysis):
 
     Parameters
     ----------
-    title, frames, facts, notes, names, later
+    title, frames, facts, notes, names, later, counts, fewest, quantities
         Internal: a result's methods make these.
     """
 
@@ -96,7 +96,7 @@ class GapSplit(Analysis):
         -------
         Axes
         """
-        table = self.table[["estimate", "lower", "upper"]].rename(Words(None).row)
+        table = self.table[["estimate", "lower", "upper"]].rename(Words(None, self._quantities).row)
         return _analysis_plots.forest(ax, table, self._title)
 
 
@@ -106,7 +106,7 @@ class GoodnessOfFit(Analysis):
 
     Parameters
     ----------
-    title, frames, facts, notes, names, later
+    title, frames, facts, notes, names, later, counts, fewest, quantities
         Internal: a result's methods make these.
     """
 
@@ -161,7 +161,7 @@ class EventStudy(Analysis):
 
     Parameters
     ----------
-    title, frames, facts, notes, names, later
+    title, frames, facts, notes, names, later, counts, fewest, quantities
         Internal: a result's methods make these.
     """
 

@@ -5,12 +5,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from netreg._errors import InputError
 from netreg._lookups import fresh
 from netreg._progress import showing
+from netreg._quantities import Quantity
 from netreg.report import _archive
-from netreg.report._content import Block, Content, sample_counts
+from netreg.report._content import Block, Content
+from netreg.report._counts import Counts
 from netreg.report._disclosure import Disclosure, disclosed, rule_from
 from netreg.report._late import summarize
 from netreg.report._papers import papers_for
@@ -21,12 +25,19 @@ if TYPE_CHECKING:
 Frames = dict[str, pd.DataFrame]
 
 
+def read_errors(errors: object, default: bool) -> bool:
+    """Whether to show standard errors, from the user's ``errors=``."""
+    if errors is not None and not isinstance(errors, bool | np.bool_):
+        raise InputError(f"errors must be True, False or None; got {errors!r}.")
+    return default if errors is None else bool(errors)
+
+
 class Analysis:
     """A table about a fit, which can be printed, exported, and saved for `netreg.load`.
 
     Parameters
     ----------
-    title, frames, facts, notes, names, later
+    title, frames, facts, notes, names, later, counts, fewest, quantities
         Internal: a result's methods make these.
     """
 
@@ -38,9 +49,17 @@ class Analysis:
         notes: Sequence[str] = (),
         names: Mapping[str, Any] | None = None,
         later: Callable[[], Frames] | None = None,
+        *,
+        counts: Counts | None = None,
+        fewest: Counts | None = None,
+        quantities: Sequence[Quantity] = (),
     ) -> None:
+        # The summary opens with `counts`. Rules of disclosure read those too, unless the figures
+        # rest on only a part of that sample, which `fewest` then counts.
+        self._counts, self._fewest, self._quantities = counts or Counts(), fewest, list(quantities)
         self._title, self._frames, self._facts = title, frames, dict(facts)
         self._notes, self._names, self._later = list(notes), dict(names or {}), later
+        self._came_whole = later is None
 
     def _complete(self) -> None:
         if self._later is not None:
@@ -68,11 +87,19 @@ class Analysis:
             replace(Block.of(self.table), counts=self._frames.get("counts"), by_column=by_column)
         ]
 
-    def _content(self) -> Content:
-        facts = [Block.of_facts(self._facts)] if self._facts else []
-        blocks = [*facts, *self._blocks()]
-        counts = sample_counts(self._names.get("levels", self._facts))
-        return Content(self._title, blocks, self._notes, len(facts), counts, names_ids(self))
+    def _content(self, tables: Sequence[Block] | None = None) -> Content:
+        facts = self._counts.facts() | self._facts
+        head = [Block.of_facts(facts)] if facts else []
+        return Content(
+            self._title,
+            [*head, *(self._blocks() if tables is None else tables)],
+            self._notes,
+            main=len(head),
+            counts=(self._fewest or self._counts).table(),
+            names_ids=names_ids(self),
+            dropped=self._counts.dropped,
+            quantities=self._quantities,
+        )
 
     def summary(
         self,
@@ -193,7 +220,13 @@ def released_state(content: Content, rule: Disclosure) -> dict[str, Any]:
     shown = disclosed(content, rule)
     facts = {k: v for b in shown.blocks if not b.header for k, v in b.frame["value"].items()}
     frames = {"table": shown.blocks[shown.main].frame}
-    arguments = {"title": shown.title, "frames": frames, "facts": facts, "notes": list(shown.notes)}
+    arguments: dict[str, Any] = {
+        "title": shown.title,
+        "frames": frames,
+        "facts": facts,
+        "notes": list(shown.notes),
+    }
+    arguments["quantities"] = list(shown.quantities)
     return {"kind": "Analysis", "arguments": arguments}
 
 
@@ -204,8 +237,16 @@ def names_ids(analysis: Analysis) -> bool:
 def state_of(analysis: Analysis, rule: Disclosure | None = None) -> dict[str, Any]:
     """What a file holds: the `kind`, and the arguments of its constructor."""
     analysis._complete()
-    if rule is not None:
-        return released_state(analysis._content(), rule)
-    held = analysis._title, analysis._frames, analysis._facts, analysis._notes, analysis._names
-    arguments = dict(zip(("title", "frames", "facts", "notes", "names"), held))
+    arguments: dict[str, Any] = {
+        "title": analysis._title,
+        "frames": analysis._frames,
+        "facts": analysis._facts,
+        "notes": analysis._notes,
+        "names": analysis._names,
+        "counts": analysis._counts,
+        "fewest": analysis._fewest,
+        "quantities": analysis._quantities,
+    }
+    if rule is not None:  # The file holds what a loaded copy shows, whatever was called before.
+        return released_state(type(analysis)(**arguments)._content(), rule)
     return {"kind": type(analysis).__name__, "arguments": arguments}

@@ -1,6 +1,6 @@
 """Decompositions side by side: by group, window, lag, or share of movers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -11,11 +11,15 @@ from netreg._lookups import fresh
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds
 from netreg.report import _analysis_plots
 from netreg.report._content import Block
+from netreg.report._disclosure import Disclosure
+from netreg.report._late import summarize
 from netreg.report._words import Words
-from netreg.results._analysis import Analysis
+from netreg.results._analysis import Analysis, read_errors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from netreg.report._summary import Summary
 
 # A summary shows at most so many groups, and says so.
 _SHOWN = 60
@@ -34,9 +38,12 @@ class GroupedComponents(Analysis):
 
     Parameters
     ----------
-    title, frames, facts, notes, names, later
+    title, frames, facts, notes, names, later, counts, fewest, quantities
         Internal: a result's methods make these.
     """
+
+    # Whether the user has read `bse`, after which a summary shows standard errors by default.
+    _bse_was_read = False
 
     @fresh
     def between(self) -> pd.DataFrame:
@@ -49,6 +56,10 @@ class GroupedComponents(Analysis):
     @fresh
     def between_bse(self) -> pd.Series:
         """Standard errors of the last column of `between`."""
+        self._bse_was_read = True
+        return self._between_errors()
+
+    def _between_errors(self) -> pd.Series:
         return self._frame("between errors")["bse"].reindex(self.between.index)
 
     @fresh
@@ -65,6 +76,10 @@ class GroupedComponents(Analysis):
     def bse(self) -> pd.Series:
         """Standard errors of the last column, computed when first asked for. NaN for rows that are
         not corrected."""
+        self._bse_was_read = True
+        return self._errors()
+
+    def _errors(self) -> pd.Series:
         return self._frame("errors")["bse"]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -80,16 +95,48 @@ class GroupedComponents(Analysis):
         DataFrame
             Columns `lower` and `upper`.
         """
-        return symmetric_bounds(self.table.iloc[:, -1], self.bse, critical_value(alpha))
+        return symmetric_bounds(self.table.iloc[:, -1], self._errors(), critical_value(alpha))
+
+    def summary(
+        self,
+        *,
+        errors: bool | None = None,
+        labels: Mapping[str, str] | None = None,
+        digits: int | None = None,
+        disclosure: bool | Disclosure = False,
+    ) -> "Summary":
+        """The table with its sample and notes.
+
+        Parameters
+        ----------
+        errors : bool, optional
+            True computes the standard errors and shows them, and False leaves them out. By default
+            they are shown if you have read `bse` or loaded a file, except for `attrition`.
+        labels, digits, disclosure
+            As in `Analysis.summary`.
+
+        Returns
+        -------
+        Summary
+        """
+        tables = self._tables(read_errors(errors, self._shows_errors))
+        return summarize(self._content(tables), labels, digits, disclosure)
+
+    @property
+    def _shows_errors(self) -> bool:
+        return self._bse_was_read or self._came_whole
 
     def _blocks(self) -> list[Block]:
-        wide, known = _wide(self.table.iloc[:, -1]), "errors" in self._frames
+        return self._tables(self._shows_errors)
+
+    def _tables(self, with_errors: bool) -> list[Block]:
+        wide = _wide(self.table.iloc[:, -1])
         title = "Leave-out estimates"
         if len(wide) > _SHOWN:
             title += f", of the {_SHOWN} largest of {len(wide):,} groups; .table has all"
             wide = wide[wide.index.isin(self.counts["rows"].nlargest(_SHOWN).index)]
         errors, counts = (
-            _wide(self.bse).reindex(wide.index) if known else None,
+            _wide(self._errors()).reindex(wide.index) if with_errors else None,
             self._behind(wide.index),
         )
         if "between" in self._frames:
@@ -97,7 +144,7 @@ class GroupedComponents(Analysis):
             between = between.where(wide.columns.isin(self.between.index), "")
             wide = pd.concat([wide, between.to_frame(_BETWEEN).T])
             if errors is not None:
-                errors = pd.concat([errors, self.between_bse.to_frame(_BETWEEN).T])
+                errors = pd.concat([errors, self._between_errors().to_frame(_BETWEEN).T])
             counts = pd.concat([counts, self._behind(self.counts.index).min().to_frame(_BETWEEN).T])
         return [replace(Block.of_estimates(wide, errors, title), counts=counts)]
 
@@ -133,9 +180,10 @@ class GroupedComponents(Analysis):
         Axes
         """
         names = self._shown(components)
-        values, half = _wide(self.table.iloc[:, -1]), _wide(self.bse) * critical_value(alpha)
+        values, half = _wide(self.table.iloc[:, -1]), _wide(self._errors()) * critical_value(alpha)
         unit = f"Estimate and {1 - alpha:.0%} interval"
-        values, half = (own.rename(columns=Words(None).row) for own in (values[names], half))
+        words = Words(None, self._quantities)
+        values, half = (own.rename(columns=words.row) for own in (values[names], half))
         return _analysis_plots.profiles(ax, values, half, str(values.index.name), unit)
 
 
@@ -145,7 +193,7 @@ class Attrition(GroupedComponents):
 
     Parameters
     ----------
-    title, frames, facts, notes, names, later
+    title, frames, facts, notes, names, later, counts, fewest, quantities
         Internal: a result's methods make these.
     """
 
@@ -154,9 +202,15 @@ class Attrition(GroupedComponents):
         """The standard deviation of each figure of `table` over the repeats."""
         return self._frame("spread")
 
-    def _blocks(self) -> list[Block]:
-        counts = self._behind(self.counts.index)
-        tables = {name: self.table.xs(name, level=1) for name in self._names["plot"]}
+    @property
+    def _shows_errors(self) -> bool:
+        return False
+
+    def _tables(self, with_errors: bool) -> list[Block]:
+        counts, table = self._behind(self.counts.index), self.table
+        if with_errors:
+            table["std err"] = self._errors()
+        tables = {name: table.xs(name, level=1) for name in self._names["plot"]}
         return [replace(Block.of(own, name), counts=counts) for name, own in tables.items()]
 
     def plot(
@@ -183,6 +237,6 @@ class Attrition(GroupedComponents):
         name = self._shown(components)[0]
         values, spread = (frame.xs(name, level=1) for frame in (self.table, self.spread))
         half = spread * critical_value(alpha)
-        words = Words(None)
+        words = Words(None, self._quantities)
         values, half = (own.rename(columns=words.heading) for own in (values, half))
         return _analysis_plots.profiles(ax, values, half, "Share of movers kept", words.row(name))

@@ -10,6 +10,7 @@ from netreg._errors import InputError
 from netreg.design.rows._sample import Sample, SampleCounts
 from netreg.report._columns import Profile
 from netreg.report._content import Content
+from netreg.report._counts import Counts
 from netreg.report._disclosure import (
     Disclosure,
     released,
@@ -50,10 +51,12 @@ def is_withheld(counts: pd.DataFrame | None, rule: Disclosure) -> bool:
 def released_figures(figures: Figures, rule: Disclosure) -> Figures:
     """Rounded, and NaN if they rest on too few. Of all that was computed, errors and intervals
     stay."""
-    keep = np.nan if is_withheld(figures.counts, rule) else 1.0
+    keep = np.nan if is_withheld(figures.counts_table, rule) else 1.0
     computed = {k: v for k, v in figures.computed.items() if k == "bse" or k[0] == "conf_int"}
-    return replace(
+    levels = {name: released(n, rule) for name, n in figures.counts.levels.items()}
+    shown = replace(
         figures,
+        counts=Counts(levels=levels, movers=released(figures.counts.movers, rule)),
         table=rounded(figures.table * keep, rule),
         mc_error=rounded(figures.mc_error * keep, rule),
         over_rows=None if figures.over_rows is None else rounded(figures.over_rows * keep, rule),
@@ -63,6 +66,9 @@ def released_figures(figures: Figures, rule: Disclosure) -> Figures:
         notes=released_notes(figures.notes),
         levels={},
     )
+    if figures.shows_errors:
+        shown.show_errors()
+    return shown
 
 
 def released_profile(profile: Profile, rule: Disclosure, is_masked: bool) -> Profile:

@@ -20,7 +20,8 @@ from netreg.inference.regression._coefficient_tests import Restriction
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds, two_sided
 from netreg.report import _analysis_plots, _archive, _plots
 from netreg.report._columns import Profile
-from netreg.report._content import Content, sample_counts
+from netreg.report._content import Content
+from netreg.report._counts import Counts
 from netreg.report._disclosure import Disclosure, disclosed, rule_from
 from netreg.report._late import summarize
 from netreg.report._papers import papers_for
@@ -41,6 +42,11 @@ class ParamNames:
     """statsmodels' `summary_col` finds the names of `params` at ``model.data.param_names``."""
 
     param_names: list[Any] = field(default_factory=list)
+
+
+def _state(content: Content) -> dict[str, Any]:
+    """What a file holds of a summary. Quantities have a tag of their own there."""
+    return asdict(content) | {"quantities": list(content.quantities)}
 
 
 class Reported:
@@ -289,8 +295,7 @@ class Reported:
     def _counted(self, alpha: float) -> Content:
         content, counts = self._content(alpha), self._coefficient_counts()
         blocks = [replace(b, counts=counts) if "coef" in b.frame else b for b in content.blocks]
-        levels = {f"Levels of {name}": n for name, n in self._log.levels.items()}
-        return replace(content, blocks=blocks, counts=sample_counts(levels))
+        return replace(content, blocks=blocks, counts=Counts(levels=self._log.levels).table())
 
     def _papers(self) -> list[str]:
         return [self._profile().estimator]
@@ -505,8 +510,8 @@ class Reported:
             "effects_at_mean": {name: at_mean[name] for name in saved if name in at_mean},
             "pvalues": self.pvalues,
             "components": {name: self._components(name) for name in saved},
-            "summary": asdict(self._content(0.05)),
-            "network": None if network is None else asdict(network),
+            "summary": _state(self._content(0.05)),
+            "network": None if network is None else _state(network),
             "decompositions": [figures.state() for figures in self._log.entries],
             "analyses": {
                 call: state_of(found)
@@ -535,7 +540,7 @@ class Reported:
             "focal": self._focal_name(),
             "effects": {},
             "pvalues": _released.rounded(self.pvalues * keep, rule),
-            "summary": asdict(disclosed(content, rule)),
+            "summary": _state(disclosed(content, rule)),
             "network": None,
             "decompositions": [
                 _released.released_figures(f, rule).state() for f in self._log.entries

@@ -20,6 +20,7 @@ from netreg.results._analyses import EventStudy, GapSplit, GoodnessOfFit, Shrink
 from netreg.results._analysis import Analysis
 from netreg.results._figures import Figures
 from netreg.results._grouped_components import Attrition, GroupedComponents
+from netreg.results._migration import upgraded_analysis, upgraded_content
 from netreg.results._reported import ParamNames, Reported
 from netreg.results._variance_components import VarianceComponents
 
@@ -28,13 +29,15 @@ if TYPE_CHECKING:
 
 
 def _read_content(state: dict[str, Any]) -> Content:
-    fields: dict[str, Any] = state | {"blocks": [Block(**block) for block in state["blocks"]]}
+    blocks = [Block(**block) for block in state["blocks"]]
+    fields: dict[str, Any] = upgraded_content(state) | {"blocks": blocks}
     return Content(**fields)
 
 
 def _read_analysis(state: dict[str, Any]) -> Analysis:
     kinds = Analysis, Attrition, EventStudy, GapSplit, GoodnessOfFit, GroupedComponents, Shrinkage
-    return {kind.__name__: kind for kind in kinds}[state["kind"]](**state["arguments"])
+    kind = {kind.__name__: kind for kind in kinds}[state["kind"]]
+    return kind(**upgraded_analysis(state["arguments"]))
 
 
 @dataclass(frozen=True)
@@ -141,7 +144,7 @@ class SavedResults(Reported):
             if saved.call.defaults | wanted == saved.call.values:
                 return VarianceComponents(saved)
         for saved in self._log.entries:  # "auto" answers for what it chose
-            ran = {"controls": "joint" if saved.facts.get("Controls") == "joint" else "partial"}
+            ran = {"controls": "joint" if saved.joint else "partial"}
             if "controls" in wanted and saved.call.defaults | wanted == saved.call.values | ran:
                 return VarianceComponents(saved)
         calls = [str(saved.call) for saved in self._log.entries]

@@ -9,11 +9,12 @@ import pandas as pd
 
 from netreg._errors import InputError, check_integer, count, suggestion
 from netreg.report._columns import Column, Profile, side_by_side
+from netreg.report._counts import ALL_FIGURES
 from netreg.report._disclosure import MASK, Disclosure, rule_from
 from netreg.report._late import summarize
 from netreg.results._released import is_withheld, masked_coefficients
 from netreg.results._reported import Reported, counted, described
-from netreg.results._variance_components import VarianceComponents, figures_of
+from netreg.results._variance_components import VarianceComponents, errors_of, figures_of
 
 if TYPE_CHECKING:
     from netreg.report._summary import Summary
@@ -81,19 +82,20 @@ def _with_errors(fit: Any, vc: VarianceComponents) -> None:
         return
     if figures.inference is None and figures.later is None and fit is not None:
         vc = fit.variance_components(**figures.call.options)
-    figures.computed["bse"] = vc.bse
+    figures.computed["bse"] = errors_of(vc)
 
 
-def _column(name: str, fit: Any, vc: VarianceComponents | None) -> Column:
-    if fit is not None:
-        return Column(name, *_coefficients(fit), *(() if vc is None else figures_of(vc).column()))
-    assert vc is not None
-    components, errors, method = (figures := figures_of(vc)).column()
-    levels = {k[10:]: n for k, n in figures.facts.items() if k.startswith("Levels of ")}
-    method["Observations decomposed"] = None
-    return Column(
-        name, Profile("", "", "", vc.nobs, levels), pd.DataFrame(), components, errors, method
-    )
+def _column(name: str, fit: Any, vc: VarianceComponents | None, errors: bool) -> Column:
+    if vc is None:
+        return Column(name, *_coefficients(fit))
+    figures = figures_of(vc)
+    components, bse, method = figures.column(errors)
+    if fit is None:
+        profile, table = Profile("", "", "", vc.nobs, figures.counts.levels), pd.DataFrame()
+        method["Observations decomposed"] = None
+    else:
+        profile, table = _coefficients(fit)
+    return Column(name, profile, table, components, bse, method, list(figures.quantities.values()))
 
 
 def _released(column: Column, fit: Any, vc: Any, rule: Disclosure) -> tuple[Column, pd.DataFrame]:
@@ -111,9 +113,9 @@ def _released(column: Column, fit: Any, vc: Any, rule: Disclosure) -> tuple[Colu
             profile = replace(profile, rsquared=np.nan, facts=facts)
         column = replace(column, coefficients=table, profile=profile)
         for own in (content.counts, *(block.counts for block in content.blocks)):
-            counts |= {} if own is None else own.rename({"All figures": "fit"}).to_dict("index")
+            counts |= {} if own is None else own.rename({ALL_FIGURES: "fit"}).to_dict("index")
     if vc is not None:
-        own = figures_of(vc).counts
+        own = figures_of(vc).counts_table
         if is_withheld(own, rule):
             components, errors = (
                 dict.fromkeys(d, MASK) for d in (column.components, column.errors)
@@ -171,9 +173,10 @@ def summary_col(
     variance_components : bool or list, optional
         By default, a bare fit shows its latest decomposition, and names its options. True computes
         those that are missing, False shows none, and a list gives each column's. The figures are
-        those of the last estimator, with standard errors if `bse` has been computed.
+        those of the last estimator.
     errors : bool
-        Compute the standard errors of the decompositions.
+        Compute the standard errors of the decompositions, and show them. Otherwise a decomposition
+        shows them only if you have read its `bse`.
     disclosure : bool or Disclosure
         As in `Results.summary`.
 
@@ -211,7 +214,7 @@ def summary_col(
     for fit, vc in zip(fits, shown):
         if errors and vc is not None:
             _with_errors(fit, vc)
-    columns, counts = list(map(_column, names, fits, shown)), None
+    columns, counts = [_column(*own, errors) for own in zip(names, fits, shown)], None
     if (rule := rule_from(disclosure)) is not None:
         both = [_released(*own, rule) for own in zip(columns, fits, shown)]
         columns, counts = [column for column, _ in both], pd.concat([own for _, own in both])

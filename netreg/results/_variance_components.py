@@ -12,17 +12,20 @@ import pandas as pd
 from netreg._errors import InputError, check_fraction, check_integer, warn
 from netreg._lookups import UnknownKey, fresh
 from netreg._progress import showing
+from netreg._quantities import CONTROLS, OUTCOME, RESIDUAL, Kind, Quantity
+from netreg._types import Floats
 from netreg.design.rows._sample import Sample
 from netreg.inference.leave_out._parts import RESERVED
 from netreg.inference.leave_out_se._form_inference import FormInference
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds
 from netreg.report import _archive, _plots
-from netreg.report._content import Block, Content, dropped_note
+from netreg.report._content import Block, Content
 from netreg.report._disclosure import Disclosure, rule_from
 from netreg.report._format import number
 from netreg.report._late import summarize
 from netreg.report._papers import papers_for
 from netreg.report._words import Words
+from netreg.results._analysis import read_errors
 from netreg.results._figures import Figures
 from netreg.results._released import released_figures
 
@@ -33,7 +36,8 @@ if TYPE_CHECKING:
 
 
 Errors: TypeAlias = pd.Series | Mapping[str, float]
-_OF_ROWS = ("var(xb)", "var(resid)", "var(y)")
+_TOTAL, _UNEXPLAINED = Quantity.var(OUTCOME), Quantity.var(RESIDUAL)
+_OF_ROWS = (Quantity.var(CONTROLS), _UNEXPLAINED, _TOTAL)
 _DIAGNOSTICS = {
     "q": "Suggested q",
     **{f"eigenvalue_share_{k}": f"Eigenvalue share {k}" for k in (1, 2, 3)},
@@ -45,7 +49,7 @@ _DIAGNOSTICS = {
 }
 
 
-def check_term_names(names: list[str], also: str = "y") -> None:
+def check_term_names(names: list[str], also: str = OUTCOME) -> None:
     if clashes := sorted(set(names) & {*RESERVED, also}):
         name = clashes[0]
         raise InputError(f"The row var({name}) would be ambiguous. Rename the column {name!r}.")
@@ -139,7 +143,7 @@ class VarianceComponents:
         computed, inference = self._figures.computed, self._figures.inference
         if key not in computed:
             if inference is None:
-                raise InputError(self._figures.no_inference)
+                raise InputError(self._figures.no_inference.value)
             with showing():
                 computed[key] = compute(inference)
         return copy(computed[key])
@@ -152,27 +156,43 @@ class VarianceComponents:
     @property
     def shares(self) -> pd.DataFrame:
         """Each part over ``var(y)``, with covariances doubled, so that the parts sum to one."""
-        if "var(y)" not in self.table.index:
+        if _TOTAL.label not in self.table.index:
             raise InputError("A single quadratic form has no shares.")
-        parts = self.table[~self.table.index.str.startswith("corr(")]
-        times = np.where(parts.index.str.startswith("cov("), 2.0, 1.0)
-        return parts.mul(times, axis=0) / self.table.loc["var(y)"]
+        parts = self.table.drop(self._figures.rows_of(Kind.CORRELATION))
+        return parts.mul(self._times(parts.index), axis=0) / self.table.loc[_TOTAL.label]
+
+    def _times(self, rows: pd.Index) -> Floats:
+        """How often each row enters the variance of the outcome."""
+        return np.where(rows.isin(self._figures.rows_of(Kind.COVARIANCE)), 2.0, 1.0)
+
+    def _roots(self) -> pd.DataFrame:
+        """The root of each variance, under the label of that variance."""
+        variances = self.table.loc[self._figures.rows_of(Kind.VARIANCE)]
+        return variances.where(variances >= 0) ** 0.5
+
+    def _root_label(self, row: str) -> str:
+        return self._figures.quantities[row].root.label
 
     @property
     def standard_deviations(self) -> pd.DataFrame:
         """The root of each variance, in rows such as ``sd(firm)``; NaN where that is negative. Once
-        `bse` has been computed, a column `std err` has the last estimator's, by the delta
-        method."""
-        variances = self.table[self.table.index.str.startswith("var(")]
-        roots = variances.where(variances >= 0) ** 0.5
-        if "bse" in self._figures.computed:
-            roots["std err"] = self.bse.reindex(roots.index) / (2 * roots.iloc[:, -1])
-        return roots.rename(lambda row: "sd" + row[3:])
+        you have read `bse`, a column `std err` has `standard_deviations_bse`."""
+        roots = self._roots().rename(self._root_label)
+        if self._figures.shows_errors:
+            roots["std err"] = self.standard_deviations_bse
+        return roots
+
+    @property
+    def standard_deviations_bse(self) -> pd.Series:
+        """Standard errors of the last estimator's `standard_deviations`, by the delta method."""
+        roots = self._roots().iloc[:, -1]
+        errors = self._errors().reindex(roots.index) / (2 * roots)
+        return errors.rename(self._root_label).rename("bse")
 
     @property
     def rsquared(self) -> pd.Series:
         """One less ``var(resid)`` over ``var(y)``, in each column: the corrected R²."""
-        return (1 - self.shares.loc["var(resid)"]).rename("rsquared")
+        return (1 - self.shares.loc[_UNEXPLAINED.label]).rename("rsquared")
 
     @property
     def bse(self) -> pd.Series:
@@ -182,8 +202,15 @@ class VarianceComponents:
         controls, and are computed when first asked for. ``var(resid)`` and ``var(y)`` are not
         functions of the effects, and have none.
         """
+        errors = self._errors()
+        if not self._figures.lacks_errors:
+            self._figures.show_errors()
+        return errors
+
+    def _errors(self) -> pd.Series:
+        """`bse`, with no effect on what later tables show."""
         if self._figures.lacks_errors:
-            warn(self._figures.no_inference + " These are NaN.")
+            warn(self._figures.no_inference.value + " These are NaN.")
             return pd.Series(np.nan, self.table.index, name="bse")
         figures = self._figures
         if figures.has_given_errors and "bse" not in figures.computed:
@@ -223,7 +250,7 @@ class VarianceComponents:
         if q != "auto":
             check_integer("q, unless it is 'auto',", q, 0)
         if self._figures.has_given_errors:
-            errors = self.bse
+            errors = self._errors()
             estimates = self.table.iloc[:, -1][errors.index]
             return symmetric_bounds(estimates, errors, critical_value(alpha))
         return self._once(("conf_int", alpha, q), lambda found: found.bounds(alpha, q))
@@ -261,7 +288,7 @@ class VarianceComponents:
 
     def _inference_block(self, alpha: float) -> Block:
         rows = self.diagnostics.index
-        table = {"Leave-out estimate": self.table["leave_out"], "Standard error": self.bse}
+        table = {"Leave-out estimate": self.table["leave_out"], "Standard error": self._errors()}
         for q in range(3):
             bounds = self.conf_int(alpha, q)
             table[f"{1 - alpha:.0%} interval, q = {q}"] = bounds.apply(
@@ -278,7 +305,7 @@ class VarianceComponents:
     def _oddities(self) -> list[str]:
         """Figures that a reader might take for mistakes."""
         table, notes = self.table, []
-        variances = table[table.index.str.startswith("var(")]
+        variances = table.loc[self._figures.rows_of(Kind.VARIANCE)]
         if negative := [
             f"{row} ({', '.join(map(Words(None).heading, v.index[v < 0])).lower()})"
             for row, v in variances.iterrows()
@@ -288,33 +315,35 @@ class VarianceComponents:
                 "Negative, as an unbiased estimate of a small variance can be: "
                 f"{'; '.join(negative)}. It is not clipped, and a correlation that needs it is NaN."
             )
-        if (table[table.index.str.startswith("corr(")].abs() > 1 + 1e-9).any(axis=None):
+        if (table.loc[self._figures.rows_of(Kind.CORRELATION)].abs() > 1 + 1e-9).any(axis=None):
             notes.append("A corrected correlation lies outside [-1, 1]: its parts are imprecise.")
         return notes
 
-    def _content(self, with_roots: bool = False) -> Content:
-        shown = self.table.copy()
-        if "bse" in self._figures.computed:
-            shown["std err"] = self.bse.astype(object).reindex(shown.index, fill_value="")
+    def _content(self, with_errors: bool, with_roots: bool) -> Content:
+        shown, figures = self.table.copy(), self._figures
+        if with_errors:
+            shown["std err"] = self._errors().astype(object).reindex(shown.index, fill_value="")
         if with_roots:
-            roots = self.standard_deviations[self.table.columns[-1]].rename(lambda r: "var" + r[2:])
+            roots = self._roots().iloc[:, -1]
             shown["std dev"] = roots.astype(object).reindex(shown.index, fill_value="")
         if self.draws:
             shown["mc error"] = self.mc_error
         algorithm = f"projection, {self.draws:,} draws" if self.draws else "exact"
-        facts = {"Observations": self.nobs} | dict(self._figures.facts) | {"Algorithm": algorithm}
-        notes = dropped_note(self.sample.dropped) + list(self._figures.notes) + self._oddities()
+        facts = figures.printed_facts() | {"Algorithm": algorithm}
+        notes, quantities = [*figures.notes, *self._oddities()], figures.quantities
         tables = [Block.of(shown)]
         if (over_rows := self._figures.over_rows) is not None:
-            own = shown.index.str.startswith("var(") & ~shown.index.isin(_OF_ROWS)
+            own = [row for row in figures.rows_of(Kind.VARIANCE) if quantities[row] not in _OF_ROWS]
             by_level = self._figures.call.values.get("weighting") == "level"
             title = "Each level counted once" if by_level else "Levels counted by degree"
-            tables = [Block.of(shown[own], title), Block.of(over_rows, "Over rows")]
+            tables = [Block.of(shown.loc[own], title), Block.of(over_rows, "Over rows")]
         return Content(
             "Variance components",
             [Block.of_facts(facts), *tables],
             notes,
-            counts=self._figures.counts,
+            counts=figures.counts_table,
+            dropped=self.sample.dropped,
+            quantities=[own for q in quantities.values() for own in (q, q.in_sum)],
         )
 
     def summary(
@@ -322,6 +351,7 @@ class VarianceComponents:
         inference: bool = False,
         alpha: float = 0.05,
         *,
+        errors: bool | None = None,
         standard_deviations: bool = False,
         shares: bool = False,
         labels: Mapping[str, str] | None = None,
@@ -330,14 +360,15 @@ class VarianceComponents:
     ) -> "Summary":
         """The table with its sample and notes, for text, HTML, LaTeX, Markdown or CSV.
 
-        It shows `bse` once that has been computed.
-
         Parameters
         ----------
         inference : bool
             Add the intervals and diagnostics, as in Table IV of Kline, Saggio and Sølvsten (2020).
         alpha : float
             One minus the coverage of those intervals.
+        errors : bool, optional
+            True computes the standard errors and shows them beside the estimates, and False leaves
+            that column out. By default it is there with `inference`, or if you have read `bse`.
         standard_deviations : bool
             Show the last estimator's beside its variances.
         shares : bool
@@ -353,15 +384,16 @@ class VarianceComponents:
         -------
         Summary
         """
+        errors = read_errors(errors, bool(inference) or self._figures.shows_errors)
         more = [self._inference_block(alpha)] if inference else []
-        content = self._content(standard_deviations)
+        content = self._content(errors, standard_deviations)
         more += [Block.of(self._doubled_shares(), "Shares of the variance")] if shares else []
         main = len(content.blocks) - 1 if shares else -1
         content = replace(content, blocks=[*content.blocks, *more], main=main)
         return summarize(content, labels, digits, disclosure)
 
     def _doubled_shares(self) -> pd.DataFrame:
-        return self.shares.rename(lambda row: f"2 {row}" if row.startswith("cov(") else row)
+        return self.shares.rename(lambda row: self._figures.quantities[row].in_sum.label)
 
     def plot(
         self,
@@ -387,16 +419,18 @@ class VarianceComponents:
         -------
         Axes
         """
-        figures, words = self._figures, Words(labels)
-        table = self._doubled_shares() if shares else self.table
-        table = table[~table.index.str.startswith("corr(") & (table.index != "var(y)")]
+        figures = self._figures
+        words = Words(labels, figures.quantities.values())
+        table = self.shares if shares else self.table
+        table = table.drop([*figures.rows_of(Kind.CORRELATION), _TOTAL.label], errors="ignore")
         half = pd.Series(np.nan, table.index)
         if errors and (figures.inference or figures.later or "bse" in figures.computed):
-            keys = table.index.str.removeprefix("2 ")
-            half[:] = critical_value(0.05) * self.bse.reindex(keys).to_numpy()
-            half *= np.where(keys == table.index, 1, 2) / (self["var(y)"] if shares else 1)
+            half[:] = critical_value(0.05) * self._errors().reindex(table.index).to_numpy()
+            half *= self._times(table.index) / self[_TOTAL.label] if shares else 1
+        quantities = [figures.quantities[row] for row in table.index]
+        names = [words.quantity(own.in_sum if shares else own) for own in quantities]
         unit = "Share of the variance of the outcome" if shares else "Variance or covariance"
-        table = table.rename(index=words.row, columns=words.heading)
+        table = table.set_axis(names).rename(columns=words.heading)
         return _plots.decomposition(ax, table, unit, half.to_numpy())
 
     def cite(self) -> list[str]:
@@ -406,9 +440,8 @@ class VarianceComponents:
         -------
         list of str
         """
-        return papers_for(
-            [*self.table.columns, *("song2019" for row in self.table.index if "(mean " in row)]
-        )
+        has_means = any(quantity.is_of_means for quantity in self._figures.quantities.values())
+        return papers_for([*self.table.columns, *(["song2019"] if has_means else [])])
 
     def save(self, path: str | os.PathLike[str], *, disclosure: bool | Disclosure = False) -> None:
         """Write the table, with any errors and intervals computed so far, for `netreg.load`.
@@ -432,6 +465,11 @@ class VarianceComponents:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def errors_of(components: VarianceComponents) -> pd.Series:
+    """The standard errors, with no effect on what later tables show."""
+    return components._errors()
 
 
 def figures_of(components: VarianceComponents) -> Figures:

@@ -72,6 +72,10 @@ class EmptySample(InputError):
     """Pruning left no row."""
 
 
+class OnlyMatchesCanLeave(EmptySample):
+    """The leave-out sample is empty, but ``sample="leave_match_out"`` is not."""
+
+
 _MUCH_MORE = 1.1
 # Each rule, and what is left out under it.
 _RULES = {
@@ -105,11 +109,13 @@ def prune(
                 "The first fe() term is the side that is left out. With the two swapped, as "
                 f"fe({node}) + fe({first}), the sample is not empty."
             )
+        cause = EmptySample
         if sample == "leave_out" and len(without_bridges(graph).mover):
+            cause = OnlyMatchesCanLeave
             remedy += " sample='leave_match_out' is not empty."
         links = count(int(graph.movers().sum()), "edge" if first is None else "mover")
         what = {"one": "one is", "match": "a match is", "two": "two are"}[left_out]
-        raise EmptySample(
+        raise cause(
             f"The {sample} sample is empty: of {links}, none lies in a set of {node} levels that "
             f"stays connected when {what} left out. {remedy}"
         )

@@ -12,6 +12,7 @@ from netreg._errors import check_choice, warn
 from netreg._lookups import ByTerm
 from netreg._options import AlgorithmName, EffectMethod, EffectOptions, TableLike, Weighting
 from netreg._progress import showing
+from netreg._quantities import OUTCOME, RESIDUAL, Quantity, read_labels
 from netreg._types import Floats
 from netreg.base._arguments import read_algorithm
 from netreg.base._linear_results import LinearResults
@@ -30,6 +31,7 @@ from netreg.inference.regression._prediction import AdditiveFit
 from netreg.linalg.runtime._threads import both
 from netreg.report import _plots
 from netreg.report._columns import Profile
+from netreg.report._counts import Counts
 from netreg.results._figures import Call, Figures
 from netreg.results._variance_components import VarianceComponents, check_term_names
 
@@ -252,8 +254,11 @@ class NetworkRobustResults(LinearResults):
             more = [target.over_rows()] if by_level and panel is not None else []
             tables, found, inference = model.decompose([target, *more])
         table, scales = tables[0], found.scales
-        facts: dict[str, Any] = {f"Levels of {name}": n for name, n in self._levels().items()}
-        facts |= {"Edges": self.nobs, "Variance of tau (residual)": model.shocks.variance}
+        quantities = read_labels(table.rows)
+        facts: dict[str, Any] = {
+            "Edges": self.nobs,
+            "Variance of tau (residual)": model.shocks.variance,
+        }
         facts |= {f"Variance of {name} errors (moments)": value for name, value in scales.items()}
         facts |= dict(zip(("Bias per unit of shock", "Bias per unit of noise"), found.traces))
         notes = list(filter(None, [uneven_noise(found.unevenness)]))
@@ -264,7 +269,7 @@ class NetworkRobustResults(LinearResults):
                 f"var({next(iter(self.effects))}) is corrected for errors in the effects of "
                 f"{self._name} only. It keeps each one's own average noise, and is an upper bound."
             )
-        row = table.values[table.rows.index(f"var({self._name})")]
+        row = table.values[quantities.index(Quantity.var(self._name))]
         if is_mostly_noise(model.shocks.variance, scales["node"], row):
             notes.append(
                 "The node_shock columns cannot be trusted on this graph: their variance of tau, "
@@ -272,15 +277,22 @@ class NetworkRobustResults(LinearResults):
                 f"{scales['node']:.3g}). Use the last column."
             )
         figures = Figures.of(
-            table, (panel or self._rows).sample, facts, notes=notes, inference=inference
+            table,
+            quantities,
+            (panel or self._rows).sample,
+            facts,
+            counts=Counts(levels=self._levels()),
+            notes=notes,
+            inference=inference,
         )
-        over_rows = Figures.of(tables[-1], figures.sample, {}).table
+        over_rows = Figures.of(tables[-1], read_labels(tables[-1].rows), figures.sample, {})
         if panel is None:  # whose outcome is a difference of effects
-            totals = over_rows.loc[["var(resid)", "var(y)"]]
-            fitted = (totals.iloc[1] - totals.iloc[0]).to_frame("var(fitted)").T
-            figures = replace(figures, over_rows=pd.concat([fitted, totals]))
+            parts = [Quantity.var(name) for name in ("fitted", RESIDUAL, OUTCOME)]
+            resid, total = (over_rows.table.loc[part.label] for part in parts[1:])
+            frame = pd.DataFrame([total - resid, resid, total], [part.label for part in parts])
+            figures = figures.with_over_rows(frame, parts)
         elif by_level:
-            figures = replace(figures, over_rows=over_rows)
+            figures = figures.with_over_rows(over_rows.table, over_rows.quantities.values())
         figures.warn_of_undefined()
         call = Call.of(NetworkRobustResults.variance_components, weighting=weighting, **given)
         return VarianceComponents(self._log.add(figures, call))

@@ -13,6 +13,7 @@ from netreg._errors import InputError, check_choice, check_integer, warn
 from netreg._lookups import ByTerm
 from netreg._options import EffectOptions, Hypothesis, Ids, TableLike
 from netreg._progress import showing
+from netreg._quantities import OUTCOME, Quantity, read_labels
 from netreg._types import Floats
 from netreg.base._match_model import MatchModel
 from netreg.base._model import rows_of
@@ -461,8 +462,11 @@ class TukeyResults(Results):
         if not converged:
             notes.append("The productivities did not converge, so nothing is corrected for noise.")
         last = table.last_column()[0]
-        facts = {"Share of var(interaction)": last[f"var({INTERACTION})"] / last["var(y)"]}
-        figures = Figures.of(table, sample, facts, notes=notes)
+        facts = {
+            "Share of var(interaction)": last[Quantity.var(INTERACTION).label]
+            / last[Quantity.var(OUTCOME).label]
+        }
+        figures = Figures.of(table, read_labels(table.rows), sample, facts, notes=notes)
         figures.warn_of_undefined()
         return VarianceComponents(self._log.add(figures, Call()))
 

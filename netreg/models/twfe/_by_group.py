@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from netreg._errors import InputError, count, warn
+from netreg._quantities import read_labels
 from netreg._types import Floats, Ints
 from netreg.design.rows._jobs import Jobs
 from netreg.design.table._ids import encode
@@ -19,7 +20,7 @@ from netreg.inference.leave_out._table import EstimateTable
 from netreg.inference.leave_out_se._family_inference import FamilyInference
 from netreg.inference.regression._rank import is_nested
 from netreg.linalg.matrices._grouping import combine, group_sum
-from netreg.models.twfe._request import Request
+from netreg.models.twfe._request import Request, algorithm_fact
 from netreg.results._analysis import Frames
 from netreg.results._figures import Figures
 from netreg.results._grouped_components import GroupedComponents
@@ -46,8 +47,17 @@ def _figures(request: Request, found: FamilyInference, facts: dict[str, Any], no
     errors[:, -1] = np.concatenate(list(found.random_errors.values()))
     table = EstimateTable(rows, COLUMNS, values, errors, found.found.draws)
     notes = [note, *request.notes(settled, rows)]
-    facts = request.facts(settled) | facts
-    return Figures.of(table, settled.sample, facts, notes=notes, inference=found)
+    return Figures.of(
+        table,
+        read_labels(rows),
+        settled.sample,
+        facts,
+        counts=request.counts(settled),
+        left_out=request.errors.level,
+        joint=request.joint(settled),
+        notes=notes,
+        inference=found,
+    )
 
 
 def between_within(request: Request) -> Figures:
@@ -117,13 +127,22 @@ def _grouped(
     frames["random"] = stacked(found.random_errors, ["mc_error"])
     if between:
         frames["between"] = pd.DataFrame([found.values[b][0] for b in between], names, COLUMNS)
-    facts, dropped = request.header(settled, found.found.draws)
-    notes = dropped + notes + request.notes(settled, labels)
+    facts = request.facts(settled) | {"Algorithm": algorithm_fact(found.found.draws)}
+    notes = notes + request.notes(settled, labels)
     # A group that is one worker or one firm is named by its id.
     sides = counts.drop(columns=["rows", "weight", "movers"], errors="ignore")
     about: dict[str, Any] = {"plot": shown, "ids": bool((sides.max() == 1).any())}
     about["cite"] = ["kline2020"] if between else ["kline2020", "lachowska2023"]
-    return GroupedComponents(title, frames, facts, notes, about, errors)
+    return GroupedComponents(
+        title,
+        frames,
+        facts,
+        notes,
+        about,
+        errors,
+        counts=request.counts(settled),
+        quantities=read_labels([*labels, *names]),
+    )
 
 
 def _read_groups(settled: Settled, column: Any) -> tuple[Ints, pd.Index]:

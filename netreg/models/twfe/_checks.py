@@ -8,10 +8,12 @@ import pandas as pd
 from scipy import special
 
 from netreg._errors import InputError, check_integer, collecting, warn
+from netreg._quantities import read_labels
 from netreg._types import Floats
 from netreg.base._rows import Rows
 from netreg.descriptive._event_study import with_errors
 from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.selection._selection import OnlyMatchesCanLeave
 from netreg.inference.effects import _lack_of_fit
 from netreg.inference.leave_out._decomposition import count_movers
 from netreg.inference.leave_out._design import net_of_controls
@@ -20,18 +22,16 @@ from netreg.inference.regression._hypothesis import HypothesisTest
 from netreg.inference.regression._least_squares import LeastSquares, mean, variance
 from netreg.inference.regression._linear_fit import residual_df
 from netreg.linalg._algorithm import Algorithm
-from netreg.report._content import dropped_note, sample_counts
+from netreg.report._counts import Counts
 from netreg.results._analyses import EventStudy, GoodnessOfFit
 from netreg.results._analysis import Analysis
 
 
-def _described(rows: Rows) -> dict[str, Any]:
+def _described(rows: Rows) -> tuple[Counts, dict[str, float]]:
+    """The counts of a sample, and the moments of its outcome."""
     data, (movers, _) = rows.data, count_movers(rows.data)
-    found: dict[str, Any] = {"Observations": rows.nobs}
-    found |= {f"Levels of {term.name}": rows.levels[term.name] for term in data.sides}
-    if movers is not None:
-        found["Movers"] = movers
-    return found | {
+    levels = {term.name: rows.levels[term.name] for term in data.sides}
+    return Counts(rows=rows.nobs, levels=levels, movers=movers), {
         f"Mean of {data.endog_name}": mean(data.endog, data.weights),
         f"Variance of {data.endog_name}": variance(data.endog, data.weights),
     }
@@ -40,20 +40,27 @@ def _described(rows: Rows) -> dict[str, Any]:
 def sample_table(fitted: Rows, rules: list[str]) -> Analysis:
     """Table I of Kline, Saggio and Sølvsten (2020)."""
     whole = fitted.unselected()
-    columns, notes = {"full": _described(whole)}, dropped_note(whole.sample.dropped)
+    columns, notes = {"full": _described(whole)}, []
     for rule in ["connected", *rules]:
         try:
             with collecting():
                 columns[rule] = _described(whole.chosen(rule))
         except InputError as error:
-            if rule == "leave_out" and "leave_match_out" in str(error):
+            if isinstance(error, OnlyMatchesCanLeave):
                 return sample_table(fitted, ["leave_match_out"])
             notes.append(str(error))
             warn(notes[-1])
-    table = pd.DataFrame({name: pd.Series(own, dtype=object) for name, own in columns.items()})
-    counts = pd.concat([sample_counts(own, name) for name, own in columns.items()])
+    table = pd.DataFrame(
+        {name: pd.Series(n.facts() | more, dtype=object) for name, (n, more) in columns.items()}
+    )
+    counts = pd.concat([n.table(name) for name, (n, _) in columns.items()])
     return Analysis(
-        "Samples", {"table": table, "counts": counts}, {}, notes, {"cite": ["kline2020"]}
+        "Samples",
+        {"table": table, "counts": counts},
+        {},
+        notes,
+        {"cite": ["kline2020"]},
+        counts=Counts(dropped=whole.sample.dropped),
     )
 
 
@@ -92,8 +99,8 @@ def goodness_of_fit(
     rows: dict[str, list[float]] = {}
     tests: dict[str, Any] = {}
     notes = []
-    facts: dict[str, Any] = {"Observations": data.nobs}
-    levels = {f"Levels of {term.name}": term.size for term in data.sides}
+    facts: dict[str, Any] = {}
+    levels = {term.name: term.size for term in data.sides}
     for name, (measure, null, unit) in kinds.items():
         if (found := measure(net, algorithm)) is None:
             notes.append(f"The {name} that have several {unit} form no cycle, and so test nothing.")
@@ -113,10 +120,19 @@ def goodness_of_fit(
         )
     notes.append("Both measures take the fitted controls as known, and allow for uneven noise.")
     table = pd.DataFrame.from_dict(rows, "index", float, ["plugin", "leave_out", "std err"])
-    names: dict[str, Any] = {"cite": ["card2013", "kline2024"], "levels": levels}
+    names: dict[str, Any] = {"cite": ["card2013", "kline2024"]}
     residuals = residual_table(data, fit, effects, 10)
     frames = {"table": table, "models": _models(data, fit), "residuals": residuals}
-    return GoodnessOfFit("Goodness of fit", frames, facts, notes, tests | names)
+    return GoodnessOfFit(
+        "Goodness of fit",
+        frames,
+        facts,
+        notes,
+        tests | names,
+        counts=Counts(rows=data.nobs),
+        fewest=Counts(levels=levels),
+        quantities=read_labels(rows),
+    )
 
 
 def event_study(data: CodedRows, fit: LeastSquares, window: int | None) -> EventStudy:

@@ -11,6 +11,7 @@ from netreg._errors import InputError, check_integer, count, warn
 from netreg._lookups import fresh
 from netreg._options import AlgorithmName, Controls, Ids, LeaveOut
 from netreg._progress import showing
+from netreg._quantities import Quantity
 from netreg.design.selection._shared_rows import check_disjoint
 from netreg.inference.effects._comparison import Comparison, comparable_samples, compare
 from netreg.inference.leave_out._error_model import ErrorModel
@@ -19,7 +20,8 @@ from netreg.linalg._algorithm import Algorithm
 from netreg.models.twfe._gelbach import split_table
 from netreg.models.twfe._results import TWFEResults, refits_of
 from netreg.report import _plots
-from netreg.report._content import Block, Content, sample_counts
+from netreg.report._content import Block, Content
+from netreg.report._counts import Counts
 from netreg.report._disclosure import Disclosure
 from netreg.report._late import summarize
 from netreg.report._papers import papers_for
@@ -54,9 +56,13 @@ class EffectComparison:
         for name, ((x, cov), (_, y)) in (("plugin", found.plugin), ("leave_out", found.corrected)):
             positive = np.where([x > 0, y > 0], [x, y], np.nan)
             columns[name] = [x, y, cov, *(cov / positive), cov / np.sqrt(positive.prod())]
-        rows = [f"var({a})", f"var({b})", f"cov({a}, {b})"]
-        rows += [f"slope of {b} on {a}", f"slope of {a} on {b}", f"corr({a}, {b})"]
-        self._table = pd.DataFrame(columns, rows)
+        first, second = map(str, names)
+        self._quantities = [
+            *(Quantity.var(first), Quantity.var(second), Quantity.cov(first, second)),
+            *(Quantity.other(f"slope of {b} on {a}"), Quantity.other(f"slope of {a} on {b}")),
+            Quantity.corr(first, second),
+        ]
+        self._table = pd.DataFrame(columns, [quantity.label for quantity in self._quantities])
         self.slope, self.correlation = map(float, self.table["leave_out"].iloc[[3, 5]])
         pvalue = float(special.ndtr(-found.statistic))
         self.test = HypothesisTest(
@@ -119,18 +125,25 @@ class EffectComparison:
         notes = ["Each pair of parts adds up to the gap. The errors hold the jobs fixed."]
         if absent := len(wanted) - int(chosen.sum()):
             notes.append(f"{count(absent, 'reference level')} lie outside the common ones.")
-        names = {"cite": ["card2016"], "levels": self._levels(int(chosen.sum()))}
         title = f"Gap in the effects of {self.term}: {a} less {b}"
-        return GapSplit(title, {"table": split_table(parts, "gap", alpha)}, facts, notes, names)
+        return GapSplit(
+            title,
+            {"table": split_table(parts, "gap", alpha)},
+            facts,
+            notes,
+            {"cite": ["card2016"]},
+            fewest=self._counts(int(chosen.sum())),
+            quantities=[Quantity.phrase(label) for label in labels[1:]],
+        )
 
-    def _levels(self, common: int) -> dict[str, int]:
+    def _counts(self, common: int) -> Counts:
         """The workers of the smaller group, and so many levels."""
         data, found = self._found.sampling.data, {}
         if (first := data.sides[0]).name != self.term:
             in_second = self._found.term.codes >= self._found.levels[1].min()
             n = min(len(np.unique(first.codes[rows])) for rows in (in_second, ~in_second))
-            found[f"Levels of {first.name}"] = n
-        return found | {f"Levels of {self.term}": common}
+            found[first.name] = n
+        return Counts(levels=found | {self.term: common})
 
     def cite(self) -> list[str]:
         """The papers to cite for these results.
@@ -174,7 +187,8 @@ class EffectComparison:
             f"Effects of {self.term} in two groups",
             [Block.of_facts(facts), Block.of(self.table)],
             self._notes,
-            counts=sample_counts(self._levels(len(self.effects))),
+            counts=self._counts(len(self.effects)).table(),
+            quantities=self._quantities,
         )
         return summarize(content, words | dict(labels or {}), digits, disclosure)
 

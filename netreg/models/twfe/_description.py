@@ -32,10 +32,6 @@ def _method_notes(
     return notes
 
 
-def controls_fact(joint: bool) -> str:
-    return "joint" if joint else "partialled out"
-
-
 def unidentified_note(split: Mapping[str, Sequence[str]], labels: Sequence[str]) -> str:
     terms = {term for own in split.values() for term in own} | {"xb"}
     rows = [
@@ -63,10 +59,7 @@ def describe(
     """The facts and the notes, with a warning for any that is grave. `nobs` and `collinear` are
     those of the fit."""
     first, focal = data.sides[0], data.focal
-    facts: dict[str, Any] = {f"Levels of {name}": size for name, size in found.levels.items()}
-    if found.movers is not None:
-        facts["Movers"] = found.movers
-    facts |= {"Left out": options.errors.level, "Largest leverage": found.max_leverage}
+    facts = {"Largest leverage": found.max_leverage}
     notes = []
     if pruned := nobs - found.sample.nobs:
         notes.append(
@@ -94,6 +87,4 @@ def describe(
             "Variances are those of the slopes or node effects themselves. The remainder is "
             "the difference between these and their contribution to the outcome."
         )
-    if "var(xb)" in found.table.rows:
-        facts["Controls"] = controls_fact(found.joint)
     return facts, notes

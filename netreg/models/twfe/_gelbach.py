@@ -10,6 +10,7 @@ import pandas as pd
 from netreg._errors import InputError, check_choice, count
 from netreg._options import ColumnOrValues, EvalEnv
 from netreg._progress import showing
+from netreg._quantities import Quantity
 from netreg._types import Floats
 from netreg.design.arguments._observables import with_observables
 from netreg.design.rows._coded_rows import CodedRows
@@ -19,6 +20,7 @@ from netreg.inference.regression._cov_types import cluster_codes
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds
 from netreg.inference.regression._linear_fit import fit_rows
 from netreg.models.twfe._results import TWFEResults, clusters_of, refits_of
+from netreg.report._counts import Counts
 from netreg.results._analyses import GapSplit
 from netreg.results._summary_col import FitLike
 
@@ -135,15 +137,14 @@ def gelbach(
         parts = split_change(
             short, FittedRows(data, refits.fit), coefficient, groups or {}, clusters
         )
-    facts: dict[str, Any] = {"Observations": data.nobs}
-    facts |= {f"Levels of {term.name}": term.size for term in data.sides}
-    facts["Clustered by"] = name
     notes = ["Each part is the base model's coefficient for that part of the full fit."]
     frames = {"table": split_table(parts, "base", alpha)}
     return GapSplit(
         f"Parts of the coefficient of {coefficient}",
         frames,
-        facts,
+        {"Clustered by": name},
         notes,
         {"cite": ["gelbach2016"]},
+        counts=Counts(rows=data.nobs, levels={term.name: term.size for term in data.sides}),
+        quantities=[Quantity.effects(term.name) for term in data.terms],
     )

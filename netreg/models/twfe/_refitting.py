@@ -9,6 +9,7 @@ import pandas as pd
 
 from netreg._errors import InputError, check_integer, collecting, warn
 from netreg._progress import track
+from netreg._quantities import read_labels
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.table._values import to_times
 from netreg.inference.leave_out._attrition import thinned
@@ -17,9 +18,10 @@ from netreg.inference.leave_out._error_model import Settled
 from netreg.inference.leave_out._group_tables import check_intercepts
 from netreg.inference.leave_out._routes import decompose
 from netreg.inference.leave_out_se._component_inference import ComponentInference
-from netreg.models.twfe._description import controls_fact, unidentified_note
+from netreg.models.twfe._description import unidentified_note
 from netreg.models.twfe._request import Request
 from netreg.results._analysis import Frames
+from netreg.results._figures import controls_fact
 from netreg.results._grouped_components import Attrition, GroupedComponents
 
 
@@ -113,6 +115,7 @@ def rolling(request: Request, window: int, step: int, time: Any) -> GroupedCompo
         notes,
         {"plot": _shown(data), "cite": ["kline2020", "lachowska2023"]},
         errors,
+        quantities=read_labels(table.index.unique("component")),
     )
 
 
@@ -149,4 +152,5 @@ def attrition(request: Request, shares: Sequence[float], repeats: int) -> Attrit
         notes,
         {"plot": _shown(data), "cite": ["kline2020", "bonhomme2023"]},
         lambda: {"errors": over_repeats(partial(_errors, request)).mean()},
+        quantities=read_labels(found[0][0].table.rows),
     )

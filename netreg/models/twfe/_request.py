@@ -12,8 +12,9 @@ from netreg.inference.leave_out._control_noise import has_controls
 from netreg.inference.leave_out._error_model import ErrorModel, Refits, Settled
 from netreg.inference.regression._overlap import split_between_effects_and_controls
 from netreg.linalg._algorithm import Algorithm
-from netreg.models.twfe._description import controls_fact, unidentified_note
-from netreg.report._content import dropped_note
+from netreg.models.twfe._description import unidentified_note
+from netreg.report._counts import Counts
+from netreg.results._figures import controls_fact
 
 T = TypeVar("T")
 
@@ -44,14 +45,24 @@ class Request:
     ) -> T:
         return self.rows.settle(self.refits, self.errors, build, self.sample, every, columns)
 
-    def facts(self, settled: Settled) -> dict[str, Any]:
-        data, merged = settled.data, settled.merged
-        facts: dict[str, Any] = {f"Levels of {term.group}": term.size for term in data.sides}
+    def counts(self, settled: Settled) -> Counts:
+        data, merged, sample = settled.data, settled.merged, settled.sample
+        levels = {term.group: term.size for term in data.sides}
         if merged is not None:
-            facts[f"Levels of {data.sides[0].group}"] += int((merged.count - 1).clip(0).sum())
-        facts["Left out"] = self.errors.level
+            levels[data.sides[0].group] += int((merged.count - 1).clip(0).sum())
+        return Counts(rows=sample.nobs, levels=levels, dropped=sample.dropped)
+
+    def joint(self, settled: Settled) -> bool | None:
+        """Whether the controls stay in the design, or None if there are none."""
+        data, merged = settled.data, settled.merged
         if has_controls(data, settled.fit) or (merged is not None and merged.controls is not None):
-            facts["Controls"] = controls_fact(settled.joint)
+            return settled.joint
+        return None
+
+    def facts(self, settled: Settled) -> dict[str, Any]:
+        facts: dict[str, Any] = {"Left out": self.errors.level}
+        if (joint := self.joint(settled)) is not None:
+            facts["Controls"] = controls_fact(joint)
         return facts
 
     def notes(self, settled: Settled, rows: Sequence[str]) -> list[str]:
@@ -61,8 +72,3 @@ class Request:
             return []
         warn(note := unidentified_note(split, rows))
         return [note]
-
-    def header(self, settled: Settled, draws: int) -> tuple[dict[str, Any], list[str]]:
-        """The facts of a summary, and its note on the sample."""
-        facts = {"Observations": settled.sample.nobs} | self.facts(settled)
-        return facts | {"Algorithm": algorithm_fact(draws)}, dropped_note(settled.sample.dropped)

@@ -23,6 +23,7 @@ from netreg._options import (
     Weighting,
 )
 from netreg._progress import showing
+from netreg._quantities import CONTROLS, Quantity, read_labels
 from netreg.base._arguments import read_algorithm
 from netreg.base._model import Model, rows_of
 from netreg.design.arguments._matrix import read_matrix
@@ -45,10 +46,11 @@ from netreg.inference.regression._cov_types import Covariance, CovarianceOptions
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.linalg._algorithm import Algorithm
 from netreg.models.twfe._by_group import within_sets
-from netreg.models.twfe._description import controls_fact, describe
+from netreg.models.twfe._description import describe
 from netreg.models.twfe._request import Request
 from netreg.models.twfe._second_stage import ProjectionResults
 from netreg.models.twfe._section import SectionResults
+from netreg.report._counts import Counts
 from netreg.results._figures import Call, Figures
 from netreg.results._variance_components import VarianceComponents, check_term_names
 
@@ -202,7 +204,18 @@ class TWFEResults(SectionResults):
         settled = partial(self._rows.settled_again, self._refits, found, sample)
         terms = options.terms(self._data)
         inference = ComponentInference(settled, terms, found.table, options, by_lemma)
-        return Figures.of(found.table, found.sample, facts, notes=notes, inference=inference)
+        quantities = read_labels(found.table.rows)
+        return Figures.of(
+            found.table,
+            quantities,
+            found.sample,
+            facts,
+            counts=Counts(levels=found.levels, movers=found.movers),
+            left_out=options.errors.level,
+            joint=found.joint if Quantity.var(CONTROLS) in quantities else None,
+            notes=notes,
+            inference=inference,
+        )
 
     def quadratic_form(
         self,
@@ -255,12 +268,16 @@ class TWFEResults(SectionResults):
         with showing(progress):
             form = errors.settle(self._refits, build)
         sampling = form.sampling
-        facts = {"Left out": errors.level}
-        if has_controls(sampling.data, sampling.fit):
-            facts["Controls"] = controls_fact(sampling.joint)
-        return VarianceComponents(
-            Figures.of(form.table, sampling.data.sample, facts, inference=form)
+        figures = Figures.of(
+            form.table,
+            read_labels([name]),
+            sampling.data.sample,
+            {},
+            left_out=errors.level,
+            joint=sampling.joint if has_controls(sampling.data, sampling.fit) else None,
+            inference=form,
         )
+        return VarianceComponents(figures)
 
     def project(
         self,

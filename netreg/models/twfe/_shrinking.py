@@ -12,7 +12,6 @@ from netreg.design.formula._formula import names_in
 from netreg.inference.effects._shrinkage import level_observables, posterior, prior_variance
 from netreg.inference.leave_out._error_model import Settled
 from netreg.models.twfe._request import Request
-from netreg.report._content import dropped_note
 from netreg.results._analyses import Shrinkage
 
 
@@ -77,10 +76,10 @@ def shrink(
         "prior_mean": found.prior_mean,
         "nobs": rows.astype(np.int64),
     }
-    facts = {"Observations": settled.sample.nobs} | request.facts(settled)
+    facts = request.facts(settled)
     facts |= {"Prior": prior, "Prior variance": float(variance), "Prior kurtosis": found.kurtosis}
     facts["Algorithm"] = "exact" if found.is_exact else "projection"
-    notes = dropped_note(settled.sample.dropped) + request.notes(settled, [f"effects({name})"])
+    notes = request.notes(settled, [f"effects({name})"])
     if settled.sample.nobs < request.rows.nobs / 2:
         warn(
             f"Effects can be ranked only within a connected set, and the largest has "
@@ -94,4 +93,6 @@ def shrink(
     )
     frames = {"table": pd.DataFrame(figures, term.levels)}
     names = {"term": name, "alpha": alpha, "ids": True, "cite": ["kline2020", "armstrong2022"]}
-    return Shrinkage(f"Shrunken effects of {name}", frames, facts, notes, names)
+    return Shrinkage(
+        f"Shrunken effects of {name}", frames, facts, notes, names, counts=request.counts(settled)
+    )

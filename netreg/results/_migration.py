@@ -1,0 +1,104 @@
+"""Typed data for files of format version 1, which netreg 0.1.0 and 0.2.0 wrote.
+
+Those files hold counts, kinds of row and the cause of missing standard errors as printed text only.
+The functions here read that text, and return what a file of the current version would hold. The
+wording that they match is fixed by those releases, and must not follow later changes of ours.
+"""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from netreg._quantities import Quantity, read_labels
+from netreg.report._counts import Counts
+
+State = dict[str, Any]
+
+_LEVELS, _DROPPED = "Levels of ", "Rows dropped: "
+_CAUSES = {
+    "Standard errors and intervals exist for TWFE and NetworkRobust only.": "NOT_OFFERED",
+    "Standard errors and intervals exist for the leave-out column of TWFE only.": "NOT_OFFERED",
+    "This model gave no standard errors.": "NONE_GIVEN",
+    "This model gave standard errors, and nothing else for inference.": "ONLY_ERRORS_GIVEN",
+}
+
+
+def split_counts(facts: Mapping[str, Any]) -> tuple[Counts, dict[str, Any]]:
+    """The levels and movers among printed facts, and the other facts."""
+    own = [key for key in facts if isinstance(key, str) and key.startswith(_LEVELS)]
+    if not own:
+        return Counts(), dict(facts)
+    counts = Counts(
+        levels={key.removeprefix(_LEVELS): facts[key] for key in own}, movers=facts.get("Movers")
+    )
+    return counts, {key: value for key, value in facts.items() if key not in (*own, "Movers")}
+
+
+def _split_dropped(notes: Sequence[str]) -> tuple[dict[str, int], list[str]]:
+    """The rows dropped for each reason, and the other notes. A note with masked counts stays."""
+    for note in notes:
+        if note.startswith(_DROPPED) and not re.search(r"[:;] <\d", note):
+            reasons = re.findall(r"[:;] ([\d,]+) (.+?)(?=; [\d,]+ |\.$)", note)
+            dropped = {why: int(n.replace(",", "")) for n, why in reasons}
+            return dropped, [other for other in notes if other != note]
+    return {}, list(notes)
+
+
+def _quantities(frames: Iterable[pd.DataFrame | None]) -> list[Quantity]:
+    axes = [axis for frame in frames if frame is not None for axis in frame.axes]
+    labels = [label for axis in axes for label in axis.get_level_values(-1).unique()]
+    return read_labels(dict.fromkeys(label for label in labels if isinstance(label, str)))
+
+
+def upgraded_figures(state: State) -> State:
+    """The state of a decomposition."""
+    if "quantities" in state:
+        return state
+    counts, facts = split_counts(state["facts"])
+    left_out, controls = facts.pop("Left out", None), facts.get("Controls")
+    joint = (
+        {"joint": True, "partialled out": False}.get(controls) if type(controls) is str else None
+    )
+    if joint is not None:
+        del facts["Controls"]
+    return state | {
+        "quantities": _quantities([state["table"], state.get("over_rows")]),
+        "counts": counts,
+        "facts": facts,
+        "left_out": left_out,
+        "joint": joint,
+        "no_inference": _CAUSES.get(state["no_inference"], "NOT_SAVED"),
+        "shows_errors": "bse" in state["computed"],
+        "over_rows": state.get("over_rows"),
+        "levels": state.get("levels", {}),
+    }
+
+
+def upgraded_analysis(arguments: State) -> State:
+    """The arguments of an `Analysis`."""
+    if "quantities" in arguments:
+        return arguments
+    counts, facts = split_counts(arguments["facts"])
+    dropped, notes = _split_dropped(arguments["notes"])
+    names, frames = dict(arguments.get("names", {})), arguments["frames"]
+    fewest = names.pop("levels", None)
+    return arguments | {
+        "facts": facts,
+        "notes": notes,
+        "names": names,
+        "counts": replace(counts, rows=facts.pop("Observations", None), dropped=dropped),
+        "fewest": None if fewest is None else split_counts(fewest)[0],
+        # The rows of a league table are the user's ids, whatever they look like.
+        "quantities": [] if "term" in names else _quantities(map(frames.get, ("table", "between"))),
+    }
+
+
+def upgraded_content(state: State) -> State:
+    """The fields of a summary."""
+    if "dropped" in state:
+        return state
+    dropped, notes = _split_dropped(state["notes"])
+    return state | {"dropped": dropped, "notes": notes}
