@@ -319,7 +319,7 @@ class VarianceComponents:
             notes.append("A corrected correlation lies outside [-1, 1]: its parts are imprecise.")
         return notes
 
-    def _content(self, with_errors: bool, with_roots: bool) -> Content:
+    def _content(self, with_errors: bool = False, with_roots: bool = False) -> Content:
         shown, figures = self.table.copy(), self._figures
         if with_errors:
             shown["std err"] = self._errors().astype(object).reindex(shown.index, fill_value="")
