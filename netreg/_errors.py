@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from enum import Enum, auto
 from types import FrameType
 from typing import Any, get_args
 
@@ -21,6 +22,10 @@ class NetregError(Exception):
 
 class InputError(NetregError, ValueError):
     """A formula, a table or an argument is at fault."""
+
+
+class BadRows(InputError):
+    """Some rows of a table are at fault. The message counts them, and gives an example."""
 
 
 class TooLargeError(InputError, MemoryError):
@@ -39,6 +44,33 @@ class NetregWarning(UserWarning):
     """Base class of every warning that netreg gives."""
 
 
+class Flaw(Enum):
+    """What is doubtful about a column of the user's table."""
+
+    NEAR_TWINS = auto()
+    STATA_MARKERS = auto()
+    FILLED_BY_FUNCTION = auto()
+    NUMBERS_AS_TEXT = auto()
+
+
+class ColumnNotice(str):
+    """The text of a warning about a column, for `warn`. Its fields identify it for code."""
+
+    def __new__(cls, flaw: Flaw, column: object, text: str) -> "ColumnNotice":
+        return super().__new__(cls, text)
+
+    def __init__(self, flaw: Flaw, column: object, text: str) -> None:
+        self.flaw, self.column = flaw, column
+
+    def __reduce__(self) -> tuple[type, tuple[Flaw, object, str]]:
+        return type(self), (self.flaw, self.column, str(self))
+
+    @property
+    def has_count(self) -> bool:
+        """Whether the text counts the rows or the ids that have the flaw."""
+        return self.flaw is not Flaw.NUMBERS_AS_TEXT
+
+
 def calling_frame() -> tuple[FrameType, int]:
     """Return the innermost frame of the user's code, and its distance from our caller."""
     frame, depth = sys._getframe(1), 0
@@ -55,7 +87,7 @@ def warn(message: str) -> None:
     if (collected := _collected.get()) is not None:
         collected.append(message)
     else:
-        warnings.warn(message, NetregWarning, stacklevel=calling_frame()[1] + 1)
+        warnings.warn(str(message), NetregWarning, stacklevel=calling_frame()[1] + 1)
 
 
 @contextmanager

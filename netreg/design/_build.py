@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netreg._errors import InputError, check_choice, collecting, count
+from netreg._errors import BadRows, InputError, check_choice, collecting, count
 from netreg._memory import require_codes
 from netreg._options import Engine, Missing
 from netreg._types import Bools, Floats, Ints
@@ -172,15 +172,15 @@ def _term(
 
 
 def _missing_steps(present: dict[str, Bools], index: pd.Index, missing: str) -> dict[str, Bools]:
-    steps = {f"missing {name}": flags for name, flags in present.items() if not flags.all()}
-    if steps and missing == "raise":
-        reason, flags = next(iter(steps.items()))
-        raise InputError(
-            f"{reason.removeprefix('missing ')!r} is missing in "
+    incomplete = {name: flags for name, flags in present.items() if not flags.all()}
+    if incomplete and missing == "raise":
+        name, flags = next(iter(incomplete.items()))
+        raise BadRows(
+            f"{name!r} is missing in "
             f"{count(int((~flags).sum()), 'row')}, such as row {first_label(~flags, index)}. "
             "Fill them in, or pass missing='drop'."
         )
-    return steps
+    return {f"missing {name}": flags for name, flags in incomplete.items()}
 
 
 def with_columns(data: CodedRows, columns: Sequence[str] | Mapping[str, Any]) -> CodedRows:
@@ -298,6 +298,26 @@ class CompleteRows:
 
 
 def build(source: ModelInput, reading: Reading) -> CodedRows:
+    """Turn a table and a parsed formula into the arrays of the model y = Xβ + Dθ + ε.
+
+    `CompleteRows` evaluates the formula on every row of the table, and chooses the rows that can
+    be used. Only then are categorical covariates turned into dummies and the ids numbered, so
+    that a level which appears in dropped rows alone gets no column. No row is dropped here for
+    the sake of the graph: `select` does that afterwards.
+
+    Parameters
+    ----------
+    source
+        The user's table and the formula.
+    reading
+        The weights, the time, and the options that choose rows.
+
+    Returns
+    -------
+    CodedRows
+        With y of shape (n,), X of shape (n, k), and one `Term` for each block of D. Its `sample`
+        marks those n rows in the table, and counts the others by reason.
+    """
     found = CompleteRows.of(source, reading)
     sample, outcome, exog = found.sample, found.outcome, found.covariates.encode(found.sample.mask)
     codings = {name: slope.coding for name, slope in found.slopes.items()}

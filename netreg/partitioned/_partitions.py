@@ -1,6 +1,5 @@
 """A Dask DataFrame as *shards*: `CodedRows`, each with all the rows of some of the workers."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from netreg._errors import InputError, collecting, unsupported, warn
+from netreg._errors import ColumnNotice, Flaw, InputError, collecting, unsupported, warn
 from netreg._types import Ints
 from netreg.design._build import NO_ROWS, NoRowsLeft, Reading, build, read_formula
 from netreg.design.formula._formula import Formula, is_name, names_in, unquote
@@ -90,6 +89,11 @@ def _unchanged(item: tuple[pd.DataFrame, int], names: Sequence[str]) -> pd.DataF
     return rows
 
 
+def _kind(message: str) -> object:
+    """What two partitions' warnings share if they have one cause, whatever their counts."""
+    return (message.flaw, message.column) if isinstance(message, ColumnNotice) else message
+
+
 def _shard(
     rows: pd.DataFrame, recipe: Recipe, extra: tuple[str, ...], summed: tuple[str, ...]
 ) -> Shard:
@@ -108,8 +112,8 @@ def _shard(
     kept = UserTable.of(data.source.table.frame[list(extra)].copy())
     data = replace(data, source=ModelInput(kept, recipe.formula, traits=data.source.traits))
     # Firms' ids that nearly repeat are found once, for all partitions.
-    firms = [f"in {name!r} differ from" for name in recipe.formula.effects[1].columns]
-    own = tuple(message for message in warnings if not any(text in message for text in firms))
+    firms = [(Flaw.NEAR_TWINS, name) for name in recipe.formula.effects[1].columns]
+    own = tuple(message for message in warnings if _kind(message) not in firms)
     return Shard(data, index, origin, data.sample.dropped, own, checksum)
 
 
@@ -151,9 +155,7 @@ def _merge_outlines(outlines: list[Outline]) -> Outline:
         firms = union_of_levels([outline.firms for outline, _ in present])[1]
     shares = [t.rounding * o.nobs / nobs for o, t in present if t.rounding is not None]
     traits = replace(present[0][1], rounding=np.sum(shares, axis=0) if shares else None)
-    kinds = {
-        re.sub(r"[\d,]+ \w+|such as.*", "", text): text for o, _ in present for text in o.warnings
-    }
+    kinds = {_kind(message): message for outline, _ in present for message in outline.warnings}
     return Outline(
         checksums, dropped, nobs, firms, tuple(kinds.values()), present[0][0].outcome, traits
     )
@@ -222,7 +224,8 @@ class Partitions:
         if outline.traits is None:
             raise NoRowsLeft(outline.dropped) if outline.dropped else InputError(NO_ROWS)
         for message in outline.warnings:
-            warn(message + (IN_ONE_SHARD if re.search(r"\d (row|id)", message) else ""))
+            has_count = isinstance(message, ColumnNotice) and message.has_count
+            warn(message + IN_ONE_SHARD * has_count)
         self.firms: pd.Index = union_of_levels([outline.firms])[1]  # which warns of near twins
         self.endog_name, self.exog_names = outline.outcome, outline.traits.names
         self.source = ModelInput(table, formula, time=reading.time, traits=outline.traits)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netreg._errors import InputError, NetregError, collecting, unsupported
+from netreg._errors import BadRows, InputError, NetregError, collecting, unsupported
 from netreg._types import Floats
 from netreg.design._build import CompleteRows, NoRowsLeft, Reading
 from netreg.design.formula._engines import read_terms
@@ -36,8 +36,8 @@ IN_ONE_SHARD = " (The count is that of one partition.)"
 
 
 def in_one_shard(error: InputError) -> InputError:
-    """The same error. If it counts rows and gives an example, it says of which rows."""
-    return type(error)(str(error) + (IN_ONE_SHARD if "such as" in str(error) else ""))
+    """The same error. If it counts rows, it says that they are those of one partition."""
+    return BadRows(f"{error}{IN_ONE_SHARD}") if isinstance(error, BadRows) else error
 
 
 class _Unlearned(NetregError):

@@ -67,6 +67,7 @@ def _explain(error: Exception, table: UserTable, text: str) -> InputError:
                 f"The column {name!r} has a dot in its name, which Python reads as an attribute. "
                 f"Write it in backticks, as `{name}`, or as Q({name!r})."
             )
+    # An engine may raise its own NameError, which gives the name only in its text.
     if isinstance(error, NameError) and (unknown := _UNKNOWN_NAME.search(str(error))):
         return table.unknown(column_named(unknown[1]))
     for name in (
@@ -76,6 +77,7 @@ def _explain(error: Exception, table: UserTable, text: str) -> InputError:
             is_wrapped = re.search(rf"\b[Ci]\(\s*`?{re.escape(name)}`?\s*[,)]", text)
             if not is_wrapped and looks_numeric(pd.Index(series.dropna().unique())):
                 return text_error(series, "The column")
+    # The engine's text is shown to the user, without its colours. Nothing is decided by it.
     reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).strip()
     reason = reason.replace("the provided levels", "the levels in the rows that are fitted")
     return InputError(

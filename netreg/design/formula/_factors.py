@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from netreg._errors import InputError, NetregError, count, warn
+from netreg._errors import ColumnNotice, Flaw, InputError, NetregError, count, warn
 from netreg._types import Bools
 from netreg.design.formula._engines import ENGINE_LOCK
 from netreg.design.formula._factor_code import (
@@ -95,8 +95,11 @@ class FactorReader:
             return None
         other = copy(self)
         read = {name: column for name, column in self._columns.items() if self.table.has(name)}
-        vars(other)["_columns"] = read | rounded
+        other._use_columns(read | rounded)
         return other
+
+    def _use_columns(self, columns: dict[str, FormulaColumn]) -> None:
+        self._columns = columns
 
     def _is_ours(self, node: ast.AST, names: tuple[str, ...]) -> bool:
         """Whether this calls one of these functions, and the user has none of that name."""
@@ -223,11 +226,12 @@ class FactorReader:
             and classes.nunique() <= 10
             and classes[filled].isin(classes[~filled]).any()
         ):
-            warn(
+            text = (
                 f"{spelt(tree)} has a value in {count(int(filled.sum()), 'row')} where "
                 f"{column_named(name)!r} is missing, and these are kept. Have the function return "
                 "NaN there, or fill them first with .fillna()."
             )
+            warn(ColumnNotice(Flaw.FILLED_BY_FUNCTION, (spelt(tree), name), text))
 
     def _has_whole_labels(self, tree: ast.expr, levels: pd.Index) -> bool:
         """Whether floats stand for what would have been integers."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from netreg._errors import InputError, count
+from netreg._errors import BadRows, InputError, count
 from netreg._types import Floats, Ints
 from netreg.design.table._values import first_label, is_numeric, time_levels, to_floats
 
@@ -93,7 +93,7 @@ class Neighbours:
         self._keys = pd.Index(self._group * len(self._periods) + self._period)
         if not self._keys.is_unique:
             again = self._keys.duplicated()
-            raise InputError(
+            raise BadRows(
                 f"A {name} has more than one row at one time in {count(int(again.sum()), 'case')}, "
                 f"such as row {first_label(again, index[self._known])}, so its lag is not defined. "
                 "Keep one row for each period."

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netreg._errors import InputError, count
+from netreg._errors import BadRows, InputError, count
 from netreg._memory import require_memory
 from netreg._types import Bools
 from netreg.design.formula._engines import ENGINE_LOCK
@@ -48,7 +48,7 @@ def repeated(table: UserTable, frequencies: Any) -> UserTable:
     """Each row as often as it counts, so that every figure is that of the longer table."""
     times = to_floats(table.resolve(frequencies, "freq_weights"), "freq_weights")
     if (bad := ~(np.isfinite(times) & (times >= 0) & (times == np.round(times)))).any():
-        raise InputError(
+        raise BadRows(
             f"freq_weights must be whole numbers, none negative or missing, and are not in "
             f"{count(int(bad.sum()), 'row')}, such as row {first_label(bad, table.index)}. For "
             "other weights, use weights=."

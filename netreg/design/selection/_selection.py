@@ -141,13 +141,44 @@ def _in_own_set(matches: Matches, pruned: Mobility) -> Bools:
 
 
 def select(data: CodedRows, sample: str, every: bool = False) -> CodedRows:
-    """With `every`, a pruning rule keeps all the sets that survive it."""
+    """Keep the rows on which the effects, or their leave-out variances, are identified.
+
+    Think of a graph in which each mover is linked to the firms where that worker is seen. Firm
+    effects can be compared only within a connected set. A leave-out estimate also needs the set to
+    stay connected without the unit that is left out (Kline, Saggio and Sølvsten, 2020).
+
+    Parameters
+    ----------
+    data
+        The rows to choose from.
+    sample
+        ``"all"`` keeps every row, and ``"connected"`` keeps the largest connected set. The rules
+        ``"leave_out"``, ``"leave_match_out"`` and ``"leave_two_out"`` keep the largest set that
+        stays connected without any one worker, any one match, or any two workers. They keep the
+        stayers of its firms, and drop workers who are left with a single row.
+    every
+        Whether a leave-out rule keeps all the sets that survive it, and not only the largest.
+
+    Returns
+    -------
+    CodedRows
+        With the levels renumbered. It is `data` itself if no row is dropped.
+
+    Raises
+    ------
+    EmptySample
+        If no set survives a leave-out rule.
+    """
     steps = selection_steps(data, sample, every)
     return data.narrowed(steps) if steps else data
 
 
 def selection_steps(data: CodedRows, sample: str, every: bool = False) -> dict[str, Bools]:
-    """For each reason in turn, the rows that survive it."""
+    """The steps of `select`: for each reason in turn, a mask of shape (n,) of the rows that stay.
+
+    The graph is pruned on the movers' matches alone, since a stayer links no two firms. The
+    verdict on each match then passes to its rows. A dropped row counts under its first reason.
+    """
     check_choice("sample", sample, SampleRule)
     if sample == "all":
         return {}

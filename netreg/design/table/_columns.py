@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from netreg._errors import warn
+from netreg._errors import ColumnNotice, Flaw, warn
 from netreg._types import Bools, Floats
 from netreg.design.table._values import (
     drop_levels,
@@ -108,4 +108,5 @@ def check_bare_covariate(series: pd.Series) -> None:
     if markers.any() or len(numbers) > _MANY_NUMBERS:
         raise text_error(series, "The covariate", f"; as it stands it would become {dummies}")
     if len(numbers) > _FEW_NUMBERS:
-        warn(f"The covariate {name!r} is numbers stored as text, and becomes {dummies}.")
+        text = f"The covariate {name!r} is numbers stored as text, and becomes {dummies}."
+        warn(ColumnNotice(Flaw.NUMBERS_AS_TEXT, name, text))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from netreg._errors import InputError, count, warn
+from netreg._errors import BadRows, ColumnNotice, Flaw, InputError, count, warn
 from netreg._types import Ints
 from netreg.design.table._values import drop_levels, without_markers
 from netreg.linalg.matrices._grouping import as_codes, combine_all, compact, group_count
@@ -17,7 +17,7 @@ def _check_floats(levels: pd.Index, rows: Ints, name: object, dtype: object) -> 
     bits = 24 if "float32" in str(dtype).lower() or str(dtype) == "float[pyarrow]" else 53
     inexact = np.abs(levels.to_numpy(float)) >= 2.0**bits
     if inexact.any():
-        raise InputError(
+        raise BadRows(
             f"The ids {name!r} are floats too large to be exact in "
             f"{count(int(rows[inexact].sum()), 'row')}, such as {levels[inexact][0]:.0f}: above "
             f"2^{bits}, different ids round to one number. Read them as text or as Int64."
@@ -49,11 +49,12 @@ def _check_text(levels: pd.Index, codes: Ints, name: object) -> tuple[pd.Index, 
         twins = np.flatnonzero(spellings.duplicated(keep=False) & ~blank)
         if len(twins):
             first, second = levels[spellings == spellings[twins[0]]].tolist()[:2]
-            warn(
+            text = (
                 f"{count(len(twins), 'id')} in {name!r} differ from another only by case, spaces "
                 f"or type, such as {first!r} and {second!r}. They count as different levels. If "
                 "they are the same, clean them, as with .astype(str).str.strip().str.lower()."
             )
+            warn(ColumnNotice(Flaw.NEAR_TWINS, name, text))
     codes, levels = without_markers(*drop_levels(codes, levels, blank), name)
     return levels, codes
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from netreg._errors import InputError, count, warn
+from netreg._errors import BadRows, ColumnNotice, Flaw, InputError, count, warn
 from netreg._types import Bools, Floats, Ints
 
 _NUMBER_AS_TEXT = re.compile(
@@ -60,18 +60,19 @@ def drop_levels(codes: Ints, levels: pd.Index, gone: Bools) -> tuple[Ints, pd.In
 def without_markers(codes: Ints, levels: pd.Index, name: object) -> tuple[Ints, pd.Index]:
     markers = stata_markers(levels)
     if markers.any() and (rows := int(np.append(markers, False)[codes].sum())):
-        warn(
+        text = (
             f"{name!r} has Stata's missing values in {count(rows, 'row')}, such as "
             f"{str(levels[markers][0]).strip()!r}. They count as missing. To say so yourself, read "
             "the file with na_values=."
         )
+        warn(ColumnNotice(Flaw.STATA_MARKERS, name, text))
     return drop_levels(codes, levels, markers)
 
 
 def text_error(series: pd.Series, role: str, alternative: str = "") -> InputError:
     present = series.dropna()
     if is_dates(series):
-        return InputError(
+        return BadRows(
             f"{role} {series.name!r} holds dates or durations ({count(len(present), 'row')}, such "
             f"as {present.iloc[0]}). Convert it to a number, in the unit that you "
             f"mean{alternative}."
@@ -83,7 +84,7 @@ def text_error(series: pd.Series, role: str, alternative: str = "") -> InputErro
         if len(unreadable)
         else f"{count(len(present), 'row')}, such as {present.iloc[0]!r}"
     )
-    return InputError(
+    return BadRows(
         f"{role} {series.name!r} is stored as text or categories: {detail}. Convert it with "
         "pd.to_numeric, or read the file with the right decimal=, thousands= and na_values="
         f"{alternative}."
@@ -114,7 +115,7 @@ def first_label(flagged: Bools, index: pd.Index) -> str:
 def check_finite(values: Floats, name: str, keep: Bools, index: pd.Index) -> None:
     infinite = np.isinf(values) & keep
     if infinite.any():
-        raise InputError(
+        raise BadRows(
             f"{name!r} is infinite in {count(int(infinite.sum()), 'row')}, such as row "
             f"{first_label(infinite, index)}, where it is {values[infinite][0]}. The usual causes "
             "are log(0) and division by zero. Drop those rows, or set them to NaN."
@@ -124,7 +125,7 @@ def check_finite(values: Floats, name: str, keep: Bools, index: pd.Index) -> Non
 def check_positive(weights: Floats, name: str, keep: Bools, index: pd.Index) -> None:
     bad = (weights <= 0) & keep
     if bad.any():
-        raise InputError(
+        raise BadRows(
             f"The weights {name!r} are zero or negative in {count(int(bad.sum()), 'row')}, such as "
             f"row {first_label(bad, index)}, with {weights[bad][0]:g}. Weights must be positive: "
             "drop those rows."
@@ -145,7 +146,7 @@ def _read_text_times(levels: pd.Index, rows: np.ndarray, name: object) -> pd.Ind
     )
     unread = np.asarray(dates.isna())
     if unread.any():
-        raise InputError(
+        raise BadRows(
             f"The time {name!r} is text whose order is ambiguous in "
             f"{count(int(rows[unread].sum()), 'row')}, such as {text[int(np.argmax(unread))]!r}. "
             "Convert it with pd.to_datetime(..., format=...), or write dates as 2024-01-31."
