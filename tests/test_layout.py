@@ -106,6 +106,37 @@ def test_only_its_own_file_reads_a_private_attribute_and_only_its_object_writes_
     assert strangers == []
 
 
+WITHOUT_HIDDEN_STATE = (
+    *("report", "results", "design", "descriptive", "base"),
+    *("partitioned._recipe", "partitioned._partitions", "partitioned._census"),
+    *("models.grouped", "models.network_robust", "models.tukey"),
+)
+# A class has no cache, and patsy's transforms give up what they have learned in no other way.
+NOT_OUR_INSTANCES = ("vars(cls)", "vars(learner)")
+
+
+def uses_of_instance_dicts(node):
+    """Every `vars(...)` and `.__dict__` outside `__getstate__`."""
+    if isinstance(node, ast.FunctionDef) and node.name == "__getstate__":
+        return []
+    is_call = isinstance(node, ast.Call) and getattr(node.func, "id", "") == "vars"
+    own = [ast.unparse(node)] if is_call or getattr(node, "attr", "") == "__dict__" else []
+    own += [use for child in ast.iter_child_nodes(node) for use in uses_of_instance_dicts(child)]
+    return [use for use in own if use not in NOT_OUR_INSTANCES]
+
+
+def test_the_search_for_instance_dicts_finds_both_spellings():
+    source = "def f(a): vars(a)['x'] = a.__dict__\ndef __getstate__(self): return vars(self)"
+    assert uses_of_instance_dicts(ast.parse(source)) == ["vars(a)", "a.__dict__"]
+
+
+@pytest.mark.parametrize("part", WITHOUT_HIDDEN_STATE)
+def test_no_cache_is_read_or_seeded_through_an_instance_dict(part):
+    modules = [m for m in TREES if f"{m}.".startswith(f"netreg.{part}.") and m != "netreg._caching"]
+    assert modules
+    assert [(m, use) for m in modules for use in uses_of_instance_dicts(TREES[m])] == []
+
+
 def test_no_class_has_two_parents():
     classes = [getattr(nr, name) for name in nr.__all__ if isinstance(getattr(nr, name), type)]
     assert not [

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -123,6 +124,7 @@ class Model:
     needs_outcome: ClassVar[bool] = True
     # Each class must say so itself, since a subclass may do anything with its rows.
     _takes_partitions: ClassVar[bool] = False
+    _network: Network | None = None
 
     def __init__(
         self,
@@ -305,10 +307,12 @@ class Model:
         """Least squares on the effects, from one shared factorization."""
         return EffectSolver(self._rows.held("solver"))
 
-    @cached_property
+    @fresh
     def network(self) -> Network:
         """The diagnostics of the graph."""
-        return Network(self._rows.data, self._rows.panel)
+        if self._network is None:
+            self._network = Network(self._rows.data, self._rows.panel)
+        return self._network
 
     def column(self, name: ColumnOrValues) -> pd.Series:
         """Any column of the input table.
@@ -397,17 +401,16 @@ class Model:
                 f"keep must be True or False for each of {count(self.nobs, 'row')}, and True for "
                 "some."
             )
-        # A subclass's constructor is unknown, so its attributes are copied, but not its caches.
-        smaller = object.__new__(type(self))
-        vars(smaller).update(
-            {
-                name: value
-                for name, value in vars(self).items()
-                if not isinstance(getattr(type(self), name, None), cached_property)
-            },
-            _rows=self._rows.replaced(data.narrowed({reason: mask})),
-        )
+        smaller = copy(self)  # since the constructor of a subclass is unknown
+        smaller._use_rows(self._rows.replaced(data.narrowed({reason: mask})))
         return smaller
+
+    def _use_rows(self, rows: Rows) -> None:
+        """Take these rows, and forget what this class or a subclass computed from the old ones."""
+        self._rows, self._network = rows, None
+        for name, _ in inspect.getmembers(type(self), lambda m: isinstance(m, cached_property)):
+            with suppress(AttributeError):  # if it was never computed
+                delattr(self, name)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula}, {count(self.nobs, 'row')}>"
@@ -416,6 +419,10 @@ class Model:
 def rows_of(model: Model) -> Rows:
     """How results reach the rows, which are no part of a model's public face."""
     return model._rows
+
+
+def network_if_built(model: Model) -> Network | None:
+    return model._network
 
 
 def rule_of(model: Model) -> str:
@@ -429,5 +436,5 @@ def reporting(model: M, names: list[Any]) -> M:
     if not isinstance(model.data, ParamNames) or model.data.param_names == names:
         return model
     twin = copy(model)
-    vars(twin)["data"] = ParamNames(names)
+    twin.data = ParamNames(names)
     return twin

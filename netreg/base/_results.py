@@ -14,7 +14,7 @@ from netreg._errors import Absent, InputError, check_choice, collecting, warn
 from netreg._lookups import ByTerm, UnknownKey
 from netreg._options import EffectMethod, EffectOptions, Ids, Normalize, TableLike
 from netreg._types import Floats, Ints
-from netreg.base._model import Model, reporting, rows_of
+from netreg.base._model import Model, network_if_built, reporting, rows_of
 from netreg.descriptive._event_study import event_study
 from netreg.descriptive._network import Network, content_if_computed
 from netreg.design.arguments._new_rows import code_new_rows
@@ -472,8 +472,12 @@ class Results(Reported):
     def _focal_name(self) -> str | None:
         return self._rows.data.focal.name
 
+    def _built_network(self) -> Network | None:
+        """`network`, if it has been asked for."""
+        return network_if_built(self.model)
+
     def _network_content(self) -> Content | None:
-        network = vars(self).get("network") or vars(self.model).get("network")
+        network = self._built_network()
         return None if network is None else content_if_computed(network)
 
     def _profile(self) -> Profile:

@@ -94,6 +94,9 @@ class Network:
     (1.0, [2.0, 2.0, 2.0, 2.0])
     """
 
+    # The summary, once it has been asked for.
+    _content: Content | None = None
+
     def __init__(
         self,
         data: CodedRows,
@@ -546,10 +549,11 @@ class Network:
         -------
         Summary
         """
+        if self._content is None:
+            self._content = self._describe()
         return summarize(self._content, network_labels(labels), digits)
 
-    @cached_property
-    def _content(self) -> Content:
+    def _describe(self) -> Content:
         facts: dict[str, Any] = {
             "Graph": self._view.description,
             "Nodes": self.n_nodes,
@@ -579,4 +583,4 @@ class Network:
 
 def content_if_computed(network: Network) -> Content | None:
     """What `save` keeps of a network: its summary, but only if that costs nothing."""
-    return vars(network).get("_content")
+    return network._content

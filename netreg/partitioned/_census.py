@@ -1,7 +1,7 @@
 """The movers' graph of partitioned data, and samples chosen on it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -141,8 +141,12 @@ class Movers:
     heaviest: Floats
     means: Floats
 
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        return [getattr(self, field.name) for field in fields(self)]
+
     def take(self, which: Any) -> "Movers":
-        return Movers(*(values[which] for values in vars(self).values()))
+        return Movers(*(values[which] for values in self.arrays))
 
 
 def _movers(rows: ShardRows) -> tuple[pd.Index, Movers]:
@@ -186,7 +190,7 @@ class Census:
         require_codes(sum(self._lengths), "matches of movers")
         levels, pieces = zip(*(item for item in found if item is not None))
         worker, self.workers = join_workers(levels, [movers.worker for movers in pieces])
-        joined = Movers(*map(np.concatenate, zip(*(vars(movers).values() for movers in pieces))))
+        joined = Movers(*map(np.concatenate, zip(*(movers.arrays for movers in pieces))))
         del found, pieces
         self._order = combine(worker, joined.firm)[1]
         self.movers = replace(joined, worker=worker).take(self._order)

@@ -48,12 +48,11 @@ class Latex(str):
     True
     """
 
-    _source: str
-
     def __new__(cls, source: str, text: str | None = None) -> "Latex":
-        marked = super().__new__(cls, source if text is None else text)
-        vars(marked)["_source"] = str(source)
-        return marked
+        return super().__new__(cls, source if text is None else text)
+
+    def __init__(self, source: str, text: str | None = None) -> None:
+        self._source = str(source)
 
     def _escaped(self) -> str:
         return self._source

@@ -1,7 +1,7 @@
 """Everything that a model knows about its rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -16,7 +16,7 @@ from netreg.design.rows._layout import Layout, lay_out
 from netreg.design.rows._sample import Sample, narrow
 from netreg.design.rows._terms import Term
 from netreg.linalg.matrices._grouping import group_order, take
-from netreg.linalg.runtime._threads import LONG, both
+from netreg.linalg.runtime._threads import both
 
 T = TypeVar("T")
 
@@ -26,7 +26,26 @@ _SHARED = 4
 
 @dataclass(frozen=True)
 class CodedRows:
-    """Checked arrays for the rows of `sample`. `exog` is column-major."""
+    """The data of the model y = Xβ + Dθ + ε, as checked arrays with no missing value.
+
+    D holds the dummies of the fixed effects. It is never formed: each term keeps the number of the
+    level in each row. `build` makes these rows from a table, and `select` prunes them.
+
+    Attributes
+    ----------
+    endog, endog_name
+        The outcome y, of shape (n,), and its name.
+    exog, exog_names
+        The covariates X, of shape (n, k) and column-major, and their names.
+    terms
+        One for each ``fe()`` or ``edge()`` of the formula, in its order.
+    weights, time
+        Each of shape (n,), or None.
+    sample
+        Which n rows of the user's table these are, and why the others were dropped.
+    source
+        That table and the formula, from which further columns and new rows are read.
+    """
 
     endog: Floats
     endog_name: str
@@ -37,19 +56,30 @@ class CodedRows:
     time: Floats | None
     sample: Sample
     source: ModelInput
+    # The layouts so far, by the names of their terms. `replace` gives a copy that has none.
+    _layouts: dict[tuple[str, ...], Layout] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
 
     @property
     def nobs(self) -> int:
         return len(self.terms[0].codes)
 
-    @cached_property
-    def layout(self) -> Layout:
-        return lay_out(self.terms, self.weights)
+    def _layout_of(self, terms: tuple[Term, ...]) -> Layout:
+        names = tuple(term.name for term in terms)
+        if names not in self._layouts:  # If two threads get here, both use the first to finish.
+            self._layouts.setdefault(names, lay_out(terms, self.weights))
+        return self._layouts[names]
 
-    @cached_property
+    @property
+    def layout(self) -> Layout:
+        """The design of all the terms, which holds its factorization once that is computed."""
+        return self._layout_of(self.terms)
+
+    @property
     def main_layout(self) -> Layout:
-        is_all = len(self.main_terms) == len(self.terms)
-        return self.layout if is_all else lay_out(self.main_terms, self.weights)
+        """The design of `main_terms` alone."""
+        return self._layout_of(self.main_terms)
 
     @cached_property
     def _derived(self) -> dict[object, tuple[object, Any]]:
@@ -129,8 +159,18 @@ class CodedRows:
     def with_values(self, **changes: Any) -> "CodedRows":
         """The same rows, effects and factorization, with another outcome or other covariates."""
         other = replace(self, **changes)
-        if "layout" in vars(self):
-            vars(other)["layout"] = self.layout
+        if other.terms is self.terms and other.weights is self.weights:
+            other._layouts.update(self._layouts)
+        return other
+
+    def with_main_terms(self, outcome: Floats) -> "CodedRows":
+        """The same rows with another outcome, the main terms alone, and no covariates.
+
+        Their `layout` is our `main_layout`, so the two share one factorization.
+        """
+        terms = self.main_terms
+        other = replace(self, endog=outcome, exog=self.exog[:, :0], exog_names=(), terms=terms)
+        other._layouts[tuple(term.name for term in terms)] = self.main_layout
         return other
 
     def with_stayers_by_firm(self) -> "CodedRows":
@@ -163,15 +203,15 @@ class CodedRows:
         if sample.nobs == self.nobs:
             return self
         keep = sample.mask[self.sample.mask]
-
-        def values() -> dict[str, Any]:
-            exog = np.empty((sample.nobs, self.exog.shape[1]), order="F")
-            for j in range(exog.shape[1]):
-                exog[:, j] = self.exog[:, j][keep]
-            columns = {"endog": self.endog, "weights": self.weights, "time": self.time}
-            return {"exog": exog} | {k: v[keep] for k, v in columns.items() if v is not None}
-
-        terms, columns = both(
-            lambda: tuple(term.take(keep) for term in self.terms), values, self.nobs > LONG
+        exog = np.empty((sample.nobs, self.exog.shape[1]), order="F")
+        for j in range(exog.shape[1]):
+            exog[:, j] = self.exog[:, j][keep]
+        return replace(
+            self,
+            endog=self.endog[keep],
+            exog=exog,
+            terms=tuple(term.take(keep) for term in self.terms),
+            weights=None if self.weights is None else self.weights[keep],
+            time=None if self.time is None else self.time[keep],
+            sample=sample,
         )
-        return replace(self, terms=terms, sample=sample, **columns)

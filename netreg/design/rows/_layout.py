@@ -59,6 +59,28 @@ def _cell_keys(terms: Sequence[Term]) -> list[Ints]:
 
 
 def lay_out(terms: Sequence[Term], weights: Floats | None) -> Layout:
+    """Build the design D of the fixed effects, with one row for each distinct cell.
+
+    Rows that share all their ids and slopes have the same row of D, and form a cell. With worker
+    and firm effects, a cell is a match. If C has one row for each cell, and w holds the total
+    weight of each cell, then D'WD = C' diag(w) C. The solver therefore needs only C.
+
+    The terms' columns stand side by side, one for each level. In a cell's row, an intercept puts 1
+    at the cell's level, and a slope puts the value of its variable there. An edge puts that number
+    at its destination, and its negative at its origin.
+
+    Parameters
+    ----------
+    terms
+        Each has the codes of its levels, of shape (n,).
+    weights
+        The diagonal of W, of shape (n,), or None for equal weights.
+
+    Returns
+    -------
+    Layout
+        It holds C, the cell of each row, and the columns of each term.
+    """
     cell, heads = combine_all(_cell_keys(terms), terms[0].size)
     starts = np.cumsum([0] + [term.size for term in terms])
     size = int(starts[-1])

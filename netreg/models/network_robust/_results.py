@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from netreg._errors import check_choice, warn
-from netreg._lookups import ByTerm
+from netreg._lookups import ByTerm, fresh
 from netreg._options import AlgorithmName, EffectMethod, EffectOptions, TableLike, Weighting
 from netreg._progress import showing
 from netreg._quantities import OUTCOME, RESIDUAL, Quantity, read_labels
@@ -56,10 +56,17 @@ class NetworkRobustResults(LinearResults):
         self._all_shocks, self._shocks, self._careers = shocks, shocks.default, careers
         self._name = self._data.focal.name
 
-    @cached_property
+    _network: Network | None = None
+
+    @fresh
     def network(self) -> Network:
         """The diagnostics of the directed graph, with this fit's threshold and balances."""
-        return Network(self._data, self._rows.panel, shocks=self._shocks)
+        if self._network is None:
+            self._network = Network(self._data, self._rows.panel, shocks=self._shocks)
+        return self._network
+
+    def _built_network(self) -> Network | None:
+        return self._network or super()._built_network()
 
     @property
     def threshold(self) -> float:
