@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from netreg._extras import import_extra
+from netreg._streams import published_generator
 from netreg._types import Bools, Floats
 from netreg.report._canvas import (
     GUIDE,
@@ -156,7 +157,7 @@ def mobility_graph(
     )
     sign = 1 if position[side].mean() < position[~side].mean() else -1
     places = np.column_stack([np.argsort(np.argsort(sign * position)) + 1, adjacency.sum(axis=1)])
-    upper, rng = sparse.triu(adjacency, 1, format="coo"), np.random.default_rng(0)
+    upper, rng = sparse.triu(adjacency, 1, format="coo"), published_generator(0)
     ends = np.column_stack([upper.row, upper.col])
     crossing = side[ends[:, 0]] != side[ends[:, 1]]
     for chosen, colour, name in ((~crossing, "0.6", "other links"), (crossing, "C3", "links cut")):

@@ -14,6 +14,7 @@ from netreg._lookups import ByTerm
 from netreg._options import EffectOptions, Hypothesis, Ids, TableLike
 from netreg._progress import showing
 from netreg._quantities import OUTCOME, Quantity, read_labels
+from netreg._streams import published_generator
 from netreg._types import Floats
 from netreg.base._match_model import MatchModel
 from netreg.base._model import rows_of
@@ -185,7 +186,7 @@ class TukeyResults(Results):
         Axes
         """
         table, outcomes = self.interaction_table(alpha), self._matches.outcome[self._cycles]
-        swap = np.random.default_rng(seed).random((len(outcomes), 1)) < 0.5
+        swap = published_generator(seed).random((len(outcomes), 1)) < 0.5
         relabelled = CycleStatistics.of(np.where(swap, np.roll(outcomes, 2, axis=1), outcomes))
         table.loc["random labels"] = pd.Series(moment_row(relabelled.moment, alpha))
         name = f"interaction at the mean, with its {1 - alpha:.0%} set"
