@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import netreg as nr
+from netreg.models.tukey import _findings
 from tests.replication import interaction
 from tests.support import dense
 from tests.support.panels import AKM, balanced
@@ -110,10 +111,8 @@ def test_the_level_of_the_outcome_moves_nothing_at_the_mean(tmp_path):
 
 
 def test_an_additive_truth_gets_no_stars_at_the_level_of_a_log_wage(tmp_path):
-    res = fit(panel(400, 10, 3, beta=0, noise=0.15).assign(y=lambda d: d["y"] + 50))
-    assert (
-        abs(res.tvalues.item()) > 1.645 and res.pvalues.item() == res.test_modularity().pvalue > 0.1
-    )
+    res = fit(panel(300, 10, 3, beta=0, noise=0.15).assign(y=lambda d: d["y"] + 50))
+    assert abs(res.tvalues.item()) > 3 and res.pvalues.item() == res.test_modularity().pvalue > 0.1
     res.save(tmp_path / "fit", effects=False)
     for found in (res, nr.load(tmp_path / "fit")):
         assert "*" not in nr.summary_col([found]).as_frame().iloc[0, 0]
@@ -152,3 +151,11 @@ def test_the_components_are_corrected_for_noise():
     truth = df[["alpha", "psi"]].cov(ddof=0).to_numpy().ravel()[[0, 3, 1]]
     plugin, corrected = np.mean([vc.table.iloc[:3] for vc in found], axis=0).T
     assert (abs(corrected - truth) < abs(plugin - truth) / 3).all()
+
+
+def test_a_large_table_shows_the_same_pooled_estimate_when_asked(monkeypatch):
+    df = panel(400, 10, 3)
+    expected = fit(df).interaction_table()
+    monkeypatch.setattr(_findings, "_QUICK_ENTRIES", 0)
+    pd.testing.assert_frame_equal(fit(df).interaction_table(), expected.drop("pooled"))
+    pd.testing.assert_frame_equal(fit(df, method="pooled").interaction_table(), expected)
