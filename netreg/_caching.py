@@ -8,7 +8,7 @@ import functools
 import sys
 from typing import TYPE_CHECKING, Any
 
-__all__ = ["cached_property"]
+__all__ = ["cached_property", "state_without"]
 
 if TYPE_CHECKING or sys.version_info >= (3, 12):
     from functools import cached_property
@@ -19,3 +19,8 @@ else:
             if instance is None:
                 return self
             return vars(instance).setdefault(self.attrname, self.func(instance))
+
+
+def state_without(instance: object, *cached: str) -> dict[str, object]:
+    """The state to pickle, less these cached properties, which the copy works out again."""
+    return {name: value for name, value in vars(instance).items() if name not in cached}

@@ -12,9 +12,6 @@ from netreg.linalg.matrices._grouping import as_codes, group_count, group_sum
 from netreg.linalg.matrices._pattern import Adjacency
 from netreg.linalg.runtime._jit import kernel
 
-# Real panels settle within a few rounds. One that has not is unravelling a firm at a time.
-_ROUNDS_BEFORE_PEELING = 20
-
 
 @dataclass(frozen=True)
 class Mobility:
@@ -175,11 +172,10 @@ def peel(graph: Mobility, minimum: int) -> Mobility:
 
 
 def without_cuts(graph: Mobility) -> Mobility:
-    """Drop the movers that cut their component, until none is left."""
-    rounds = 0
+    """Drop the movers that cut their component, until none is left.
+
+    A firm's only mover is such a cut. Peeling those off spares a search for each firm of a chain.
+    """
     while len(graph.mover) and (cuts := cutting_movers(graph)).any():
-        graph = graph.without(cuts)
-        rounds += 1
-        if rounds >= _ROUNDS_BEFORE_PEELING:
-            graph = peel(graph, 2)
+        graph = peel(graph.without(cuts), 2)
     return graph

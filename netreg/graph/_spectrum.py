@@ -8,7 +8,7 @@ from scipy import sparse
 from netreg._errors import ConvergenceError
 from netreg._types import Bools, Floats
 from netreg.graph._weighted import Graph
-from netreg.linalg.iterative._eigen import extreme_eigenpairs
+from netreg.linalg.iterative._eigen import CROWDED_TOLERANCE, extreme_eigenpairs
 from netreg.linalg.matrices._grouping import group_sum
 
 _DAMPING = 0.85
@@ -52,10 +52,16 @@ def sweep_cut(graph: Graph, score: Floats) -> tuple[Bools, float, float]:
 
 
 def signless_radius(graph: Graph) -> float:
-    """λ_F of Sakamoto (2025): the largest eigenvalue of D + A, on the largest component."""
+    """λ_F of Sakamoto (2025): the largest eigenvalue of D + A, on the largest component.
+
+    Its relative error is at most `CROWDED_TOLERANCE`, and far less if it stands apart.
+    """
     main = graph.main
     signless = graph.adjacency[main][:, main] + sparse.diags_array(graph.degree[main])
-    return float(extreme_eigenpairs(lambda x: signless @ x, len(main), 1, crowded=True)[0][0])
+    values, _ = extreme_eigenpairs(
+        lambda x: signless @ x, len(main), 1, tolerance=CROWDED_TOLERANCE
+    )
+    return float(values[0])
 
 
 def pagerank(flows: sparse.csr_array) -> Floats:

@@ -1,5 +1,6 @@
 """Take the effects off row-level vectors. Rows that share all their ids share a cell."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,7 +36,8 @@ class Absorber:
 
     def release(self) -> None:
         """Free the factorization. It is rebuilt if it is needed again."""
-        vars(self).pop("solver", None)
+        with suppress(AttributeError):
+            object.__delattr__(self, "solver")
 
     def weighted(self, vector: Floats) -> Floats:
         return vector if self.weights is None else vector * self.weights

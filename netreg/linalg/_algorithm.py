@@ -26,6 +26,9 @@ MAX_CORE = 10_000
 # The same for a call that takes many solves or many fits. Each solve reads the whole inverse, which
 # has 72 MB at this size.
 MAX_CORE_FOR_MANY_SOLVES = 3_000
+# A long, thin core of any size is inverted by bands if the cubes of their widths sum to at most
+# this. A sandwich takes about ten products of each band, so that is still less than `MAX_CORE`.
+MAX_BAND_WORK = 2e10
 # The most work that "auto" does term by term, as solves × the length of their vectors. Each array
 # that the solves pass over then comes to 4 GB in all.
 MAX_WORK = 5e8
@@ -61,7 +64,8 @@ class Algorithm:
         """Whether leverages and traces come from the exact inverse of this Gram matrix."""
         if self.name != "auto":
             return self.name == "exact"
-        return solver.inverts_within(MAX_CORE_FOR_MANY_SOLVES if self.has_many_solves else MAX_CORE)
+        max_core = MAX_CORE_FOR_MANY_SOLVES if self.has_many_solves else MAX_CORE
+        return solver.inverts_within(max_core, MAX_BAND_WORK)
 
     def affords(self, work: float) -> bool:
         """Whether to take a sum exactly, term by term, in place of a mean over random probes.

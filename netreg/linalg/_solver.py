@@ -1,4 +1,9 @@
-"""The one solver: eliminate the fringe once, then treat the core directly or iteratively."""
+"""The one solver: eliminate the fringe once, then treat the core directly or iteratively.
+
+S = X'WX is the Gram matrix. Gaussian elimination takes out its levels of low degree, the *fringe*,
+and leaves their Schur complement, the *core*. Z is a generalized inverse of S. A matrix "on the
+pattern" is a vector of its entries where S is not zero: the diagonal, then the upper triangle.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -69,10 +74,15 @@ class ExactInverse:
 
     @cached_property
     def selected(self) -> Floats:
+        """Z on the pattern, which is all that the leverages xᵢ'Zxᵢ need."""
         return self._outer.inverse(self._core.inverse())
 
     def sandwich(self, meat: Floats) -> Floats:
-        """ZGZ on the pattern, for a matrix G on the pattern."""
+        """ZGZ on the pattern, for G = `meat` on the pattern.
+
+        With G = X'ΩX this is the covariance of the effects, so that tr(A ZGZ) is the bias of the
+        plug-in estimate of the quadratic form A (Kline, Saggio and Sølvsten, 2020, section 1).
+        """
         inverse, sandwich = self._outer.sandwich(meat, self._core.sandwich)
         check_sandwich(self._diagonal, meat, inverse, sandwich)
         return sandwich
@@ -102,7 +112,6 @@ class Solver:
         self._extra = extra
         self._exact: ExactInverse | None = None
         self._plans: dict[int, Plan | None] = {}
-        self.kept_estimate: tuple[object, object] | None = None
 
     @cached_property
     def gram(self) -> Gram:
@@ -130,10 +139,9 @@ class Solver:
     @cached_property
     def fringe(self) -> Elimination:
         values = self.gram.assemble(self.weights)
-        diagonal = vars(self).setdefault("diagonal", values[: self.size].copy())
         plan = plan_elimination(self.pattern, SPARSE_DEGREE, min_yield=0.02, small=SMALL_CORE)
         assert plan is not None
-        return Elimination(System(self.pattern, values, diagonal, self.signs), plan)
+        return Elimination(System(self.pattern, values, self.diagonal, self.signs), plan)
 
     @property
     def size(self) -> int:
@@ -163,17 +171,22 @@ class Solver:
     def _banding(self) -> Banding:
         return Banding(self.fringe.core)
 
-    def inverts_within(self, max_core: int) -> bool:
-        """Whether the exact inverse needs only bands, or a dense matrix of at most `max_core`
-        levels. This depends on the graph alone."""
-        if self.fringe.core.pattern.size <= max_core or self._banding.bands is not None:
+    def inverts_within(self, max_core: int, max_band_work: float) -> bool:
+        """Whether the exact inverse needs only a dense matrix of at most `max_core` levels, or
+        bands of at most this work. The answer depends on the graph alone."""
+        if self.fringe.core.pattern.size <= max_core:
+            return True
+        if self._banding.bands is not None and self._banding.bands.work <= max_band_work:
             return True
         if max_core not in self._plans:
             self._plans[max_core] = self._dense_plan(max_core)
         return self._plans[max_core] is not None
 
     def exact(self) -> ExactInverse:
-        """Its two dense matrices may take half of the free memory."""
+        """Z, by bands if the core is long and thin, and otherwise by a dense inverse.
+
+        The two dense matrices of a sandwich may take half of the free memory.
+        """
         if self._exact is None and self._banding.fits:
             self._exact = ExactInverse(self.fringe, self._banding.inverse, self.diagonal)
         if self._exact is None:
@@ -196,11 +209,22 @@ class Solver:
         return self.fringe.core.pattern.size <= SMALL_CORE
 
     def solve(self, rhs: Floats, tolerance: float = TIGHT) -> Floats:
-        """One solution for each column of `rhs`, which must lie in the range of X'."""
+        """A solution b of Sb = c for each column c of `rhs`.
+
+        Parameters
+        ----------
+        rhs : (levels, columns)
+            Each column must lie in the range of X'.
+        tolerance
+            The relative residual at which conjugate gradients stop, on a core that is not small.
+
+        Returns
+        -------
+        (levels, columns)
+            Only what X identifies, such as Xb, is the same for every route.
+        """
         if self.is_small:
             return self.exact().solve(rhs)
-        if rhs.shape[1] <= WIDTH:
-            return self.solve_iteratively(rhs, tolerance)
         out = np.empty(rhs.shape)
         for block in spans(rhs.shape[1], WIDTH):
             out[:, block] = self.solve_iteratively(rhs[:, block], tolerance)
@@ -217,7 +241,8 @@ class Solver:
         return self.solve(rhs)
 
     def solve_iteratively(self, rhs: Floats, tolerance: float, any_rhs: bool = False) -> Floats:
-        """Apply the iterative core's inverse; `any_rhs` allows any `rhs`."""
+        """Z @ rhs, by conjugate gradients on the core. With `any_rhs`, the part of `rhs` outside
+        the range of S is removed first."""
         rhs = np.ascontiguousarray(rhs)
         negligible = LEFT_BY_FRINGE * column_products(rhs, rhs, self._scaling)
         return self.fringe.solve(
@@ -231,6 +256,8 @@ class Solver:
     def solve_core(
         self, rhs: Floats, tolerance: float, negligible: Floats | float, any_rhs: bool
     ) -> Floats:
+        """The same for `rhs` (core levels × columns) on the core alone. A residual r counts as
+        converged once r'D⁻¹r is below `negligible`, where D is the core's diagonal."""
         core = self.iterative
         solve = ((self.slow_modes or core) if tolerance > TIGHT else core).solve
         if any_rhs and self.signs is None:  # the null space is itself known only to TIGHT

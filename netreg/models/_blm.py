@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from netreg._errors import InputError, check_choice, warn
+from netreg._errors import InputError, check_choice, check_integer, warn
 from netreg._lookups import ByTerm
 from netreg._options import TableLike
 from netreg._types import Floats
@@ -16,6 +16,7 @@ from netreg.inference.complementarity._blm import (
     FEW_MOVERS,
     BLMLoss,
     Lines,
+    default_evaluations,
     fit_lines,
     noisy_share,
     spread_from,
@@ -28,6 +29,13 @@ from netreg.inference.grouped._liml import MAX_CLASSES, instrumented_lines
 _THIN = 0.1
 # The F statistic below which the intervals of LIML stop covering.
 _WEAK = 4.0
+
+
+def _stopped(lines: Lines) -> str:
+    return (
+        f"The search was cut short after {lines.evaluations:,} evaluations; raise max_evaluations "
+        "to go on."
+    )
 
 
 class BLM(MatchModel):
@@ -51,7 +59,12 @@ class BLM(MatchModel):
     [0.5, 1.5]
     """
 
-    def fit(self, method: Literal["least_squares", "liml"] = "least_squares") -> "BLMResults":
+    def fit(
+        self,
+        method: Literal["least_squares", "liml"] = "least_squares",
+        *,
+        max_evaluations: int | None = None,
+    ) -> "BLMResults":
         """Fit each firm's line, and each worker's ability.
 
         Parameters
@@ -60,6 +73,10 @@ class BLM(MatchModel):
             ``"liml"`` is for a few classes of firms, and needs `time`. It takes the pairs of
             classes as instruments, is consistent in short panels, and gives the slopes as `params`
             with standard errors (Bonhomme, Lamadon and Manresa, 2019).
+        max_evaluations : int, optional
+            How often least squares may evaluate its loss. The default is 200. Where the fit warns
+            that the graph is too thin or too noisy it is 20, and falls to 3 as the matches of
+            movers grow from 10,000 to 50,000.
 
         Returns
         -------
@@ -73,6 +90,10 @@ class BLM(MatchModel):
         True
         """
         check_choice("method", method, ("least_squares", "liml"))
+        if max_evaluations is not None:
+            check_integer("max_evaluations", max_evaluations, 1)
+            if method == "liml":
+                raise InputError("method='liml' has no search, and takes no max_evaluations.")
         if method == "liml":
             return self._instrumented()
         worker, firm = self.design.terms[:2]
@@ -104,18 +125,20 @@ class BLM(MatchModel):
         if (share := thin_share(matches, spread)) > _THIN:
             doubt = (
                 f"The graph is too thin for BLM: {share:.0%} of the levels of {firm} in the "
-                f"snowball have under {FEW_MOVERS} movers, so their slopes are mostly noise, and "
-                "the search is cut short. Keep the larger ones, group them, or use Tukey."
+                f"snowball have under {FEW_MOVERS} movers, so their slopes are mostly noise. "
+                "Keep the larger ones, group them, or use Tukey."
             )
         elif (share := noisy_share(matches, additive[0])) > _THIN:
             doubt = (
                 f"The outcome is too noisy for BLM: {share:.0%} of the levels of {firm} have a "
                 "slope within three standard errors of zero, so least squares seldom has a finite "
-                "solution, and the search is cut short. Group them, or use Tukey."
+                "solution. Group them, or use Tukey."
             )
+        limit = max_evaluations or default_evaluations(matches, doubt is not None)
+        lines = fit_lines(matches, spread, additive[0], additive[1], limit)
         if doubt is not None:
+            doubt += "" if lines.converged else f" {_stopped(lines)}"
             warn(doubt)
-        lines = fit_lines(matches, spread, additive[0], additive[1], doubt is not None)
         return BLMResults(model, lines, doubt)
 
     def _instrumented(self) -> "BLMResults":
@@ -147,6 +170,8 @@ class BLMResults(Results):
     Attributes
     ----------
     converged : bool
+    evaluations : int
+        How often least squares evaluated its loss.
     """
 
     model: BLM
@@ -154,7 +179,7 @@ class BLMResults(Results):
     def __init__(
         self, model: BLM, lines: Lines, doubt: str | None = None, covariance: Floats | None = None
     ) -> None:
-        self._lines, self.converged = lines, lines.converged
+        self._lines, self.converged, self.evaluations = lines, lines.converged, lines.evaluations
         alpha, a, b, converged = lines.alpha, lines.a, lines.b, lines.converged
         design = model.design
         worker, firm = design.terms[:2]
@@ -167,7 +192,7 @@ class BLMResults(Results):
         if not converged and doubt is None:
             notes.append(
                 "The BLM fit did not converge: with few movers a firm, noise can drive slopes to "
-                "zero or infinity."
+                f"zero or infinity. {_stopped(lines)}"
             )
         if np.isnan(alpha).any():
             notes.append(

@@ -4,15 +4,14 @@ import numpy as np
 import pandas as pd
 
 from netreg._errors import InputError
+from netreg._options import AlgorithmName
 from netreg._progress import showing
 from netreg._types import Ints
 from netreg.base._match_model import MatchModel
 from netreg.base._results import Results
 from netreg.inference.grouped._careers import SpellTable
 from netreg.inference.grouped._flows import FlowValues, strongly_connected
-
-# Beyond the firms whose errors are exact, these many draws leave 4% of noise in each.
-_DRAWS = 300
+from netreg.linalg._algorithm import Algorithm
 
 
 class Sorkin(MatchModel):
@@ -41,13 +40,20 @@ class Sorkin(MatchModel):
 
     needs_outcome = False
 
-    def fit(self, *, seed: int = 0) -> "SorkinResults":
+    def fit(
+        self, *, seed: int = 0, algorithm: AlgorithmName = "auto", draws: int = 300
+    ) -> "SorkinResults":
         """Solve for the values, on the largest strongly connected set.
 
         Parameters
         ----------
         seed : int
-            Of the draws behind the errors, on more than 2,500 firms.
+            Of the random draws.
+        algorithm : {"auto", "exact", "projection"}
+            Whether the standard errors are exact, or come from random draws. ``"auto"`` is exact
+            up to about 2,500 firms. The values are the same either way.
+        draws : int
+            The default leaves a simulation error of 4% in each standard error.
 
         Returns
         -------
@@ -61,6 +67,7 @@ class Sorkin(MatchModel):
         >>> list(res.effect_table().columns)
         ['effect', 'std err', 'lower', 'upper', 'moves in', 'moves out']
         """
+        chosen = Algorithm(algorithm, draws, seed)
         design, firm = self.design, self.design.focal
         if self.exog_names or len(design.terms) > 2:
             raise InputError("Sorkin is a model of moves alone, and takes no controls.")
@@ -77,7 +84,7 @@ class Sorkin(MatchModel):
         weight = (spells.weight / spells.nobs)[spells.ends[:, used]].mean(axis=0)
         workers = np.unique(spells.worker[spells.origin[used]], return_inverse=True)[1]
         model = self.subset(inside[design.codes[firm]], "not strongly connected")
-        return SorkinResults(model, FlowValues(ends[0], ends[1], weight, workers), ends, seed)
+        return SorkinResults(model, FlowValues(ends[0], ends[1], weight, workers, chosen), ends)
 
 
 class SorkinResults(Results):
@@ -86,25 +93,34 @@ class SorkinResults(Results):
     Attributes
     ----------
     n_moves : int
+    algorithm : {"exact", "projection"}
+        How the standard errors are computed.
     """
 
-    def __init__(self, model: Sorkin, found: FlowValues, ends: Ints, seed: int) -> None:
-        self._found, self._seed, self.n_moves = found, seed, ends.shape[1]
+    def __init__(self, model: Sorkin, found: FlowValues, ends: Ints) -> None:
+        self._found, self.n_moves = found, ends.shape[1]
+        self.algorithm = "exact" if found.is_exact else "projection"
         self._moves = {"moves in": np.bincount(ends[1]), "moves out": np.bincount(ends[0])}
-        note = (
+        notes = [
             "The spread of the values includes estimation noise; effect_table() has their errors."
-        )
+        ]
+        if not found.is_exact:
+            draws = found.algorithm.draws
+            notes.append(
+                f"The standard errors come from {draws:,} random draws, which leave a simulation "
+                f"error of about {(2 * draws) ** -0.5:.1%} in each. algorithm='exact' takes none."
+            )
         super().__init__(
             model,
             effects={model.design.focal: np.log(found.exp_values)},
             info={"Moves": self.n_moves},
-            notes=[note],
+            notes=notes,
             effect_errors={model.design.focal: self._errors},
         )
 
     def _errors(self) -> pd.Series:
         with showing():
-            errors = self._found.errors(_DRAWS, self._seed)
+            errors = self._found.errors()
         return pd.Series(errors, self.effects[self.model.design.focal].index)
 
     def effect_table(self, alpha: float = 0.05) -> pd.DataFrame:

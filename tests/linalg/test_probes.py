@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import netreg as nr
 from netreg.linalg.randomized._probes import squared_norm
 
 N = 300
@@ -35,3 +36,19 @@ def test_a_few_batches_reach_the_error_allowed(spectrum):
 
 def test_a_zero_matrix_has_no_norm():
     assert squared_norm(lambda block, _: 0 * block, N, np.random.default_rng, lambda _: 0.0) == 0
+
+
+def test_probes_never_stop_short_of_the_error_allowed():
+    products = []
+
+    def estimate(allowed):
+        return squared_norm(
+            lambda block, _: products.append(1) or block + block[::-1],
+            N,
+            np.random.default_rng,
+            lambda total: allowed * total,
+        )
+
+    assert estimate(0.0015) == pytest.approx(2 * N, rel=0.006) and len(products) > 64
+    with pytest.raises(nr.ConvergenceError, match="simulation error of .* is allowed"):
+        estimate(1e-6)

@@ -23,7 +23,7 @@ def test_products_with_words_equal_those_with_their_signs():
     np.testing.assert_allclose(_signs.squared_gap(first, words, second, x), squares[0].sum())
 
 
-def test_a_long_batch_from_the_table_is_normal_and_uncorrelated():
+def test_a_normal_batch_is_normal_and_uncorrelated():
     draws = _signs.normal_product(sparse.eye_array(120_000, format="csr"), rng())
     assert stats.kstest(draws.ravel(), "norm").statistic < 0.005
     np.testing.assert_allclose(np.cov(draws.T), np.eye(16), atol=0.02)

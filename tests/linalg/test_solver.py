@@ -5,9 +5,10 @@ import netreg as nr
 from netreg.linalg import _solver
 from netreg.linalg._algorithm import Algorithm
 from netreg.linalg._solver import Solver
-from netreg.linalg.direct import _dense
+from netreg.linalg.direct import _dense, _ordering
 from netreg.linalg.iterative import _iterative, _slow_modes
 from netreg.linalg.matrices._gram import SparseRows
+from netreg.linalg.randomized import _leverage
 from netreg.linalg.randomized._projection import RandomInverse
 
 KINDS = ["laplacian", "two-way", "three-way", "slopes"]
@@ -183,3 +184,47 @@ def test_rows_split_into_the_fringe_and_the_core(kind, monkeypatch):
     np.testing.assert_allclose(
         (root @ root.T).toarray(), reduced.pattern.matrix(reduced.values).toarray(), atol=1e-10
     )
+
+
+def test_thinning_the_cliques_changes_the_core_and_no_leverage(monkeypatch):
+    monkeypatch.setattr(_solver, "SMALL_CORE", 10)
+    within = np.column_stack(np.triu_indices(20, 1))
+    links = 20 * np.c_[np.arange(5), np.arange(1, 6)]
+    ends = np.vstack([*(within + 20 * k for k in range(6)), links]).astype(np.int32)
+
+    def core_size(degree):
+        monkeypatch.setattr(_ordering, "_THINNING_DEGREE", degree)
+        rows = SparseRows(ends, np.array([[1.0, -1.0]]), 120)
+        solver = Solver(rows, np.ones(len(ends)), np.ones(120))
+        leverages = solver.gram.quadratic(solver.exact().selected)
+        np.testing.assert_allclose(leverages, np.r_[np.full(6 * len(within), 2 / 20), np.ones(5)])
+        return solver.fringe.core.pattern.size
+
+    assert core_size(64) < core_size(0) == 120
+
+
+def test_either_preconditioner_gives_the_same_solution(all_core, monkeypatch):
+    def solved(steps):
+        monkeypatch.setattr(_iterative, "_TRIAL_STEPS", steps)
+        solver, x, _ = system("laplacian")
+        rhs = x.T @ np.random.default_rng(1).normal(size=(len(x), 3))
+        return solver.solve(rhs), solver.iterative.is_preconditioned
+
+    (by_cholesky, is_used), (by_diagonal, is_used_anyway) = solved(1), solved(25)
+    assert is_used and not is_used_anyway
+    np.testing.assert_allclose(by_cholesky, by_diagonal, atol=1e-9)
+
+
+def test_a_dense_inverse_is_the_same_on_one_thread_and_on_all(monkeypatch):
+    expected = system("three-way")[0].exact().selected
+    monkeypatch.setattr(_dense, "_SMALL", 0)
+    np.testing.assert_allclose(system("three-way")[0].exact().selected, expected, atol=1e-12)
+
+
+def test_leverages_that_could_be_one_are_solved_for_and_the_others_are_drawn(all_core):
+    solver = system("laplacian")[0]
+    exact = solver.gram.quadratic(solver.exact().selected)
+    is_near_one = np.arange(len(exact)) % 2 == 0
+    heaviest = np.where(is_near_one, 0.999, 0.1) / exact
+    gaps = abs(_leverage.unit_leverages(solver, Algorithm("projection"), heaviest) / exact - 1)
+    assert gaps[is_near_one].max() < 1e-6 and 1e-3 < gaps[~is_near_one].mean() < 0.03

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import netreg as nr
+from netreg.inference.complementarity import _blm
 from tests.support.panels import AKM, from_moves, ragged
 
 
@@ -167,3 +168,29 @@ def test_blm_says_at_once_that_a_large_table_is_too_noisy():
     assert nr.BLM.from_formula(AKM, df.assign(y=signal + 0.2 * noise)).fit().converged
     with pytest.warns(nr.NetregWarning, match="too noisy for BLM"):
         nr.BLM.from_formula(AKM, df.assign(y=signal + 4 * noise)).fit()
+
+
+def test_blm_names_the_length_of_its_search_and_the_user_can_set_it(monkeypatch):
+    df = nr.datasets.simulate_panel(600, 80, 4, move_rate=0.3).rename(columns={"wage": "y"})
+
+    def fit(evaluations, **options):
+        with pytest.warns(nr.NetregWarning, match=f"cut short after {evaluations} evaluations"):
+            res = nr.BLM.from_formula(AKM, df).fit(**options)
+        assert res.evaluations == evaluations and not res.converged
+        return res.fittedvalues
+
+    longer, shorter = fit(20), fit(3, max_evaluations=3)
+    monkeypatch.setattr(_blm, "_LARGE", 0)
+    pd.testing.assert_series_equal(fit(3), shorter)
+    pd.testing.assert_series_equal(fit(20, max_evaluations=20), longer)
+    with pytest.raises(nr.InputError, match="max_evaluations"):
+        nr.BLM.from_formula(AKM, df).fit(max_evaluations=0)
+
+
+def test_the_check_of_noise_on_large_tables_changes_no_fit_that_passes_it(monkeypatch):
+    df = nr.datasets.simulate_panel(500, 6, 4, move_rate=0.5, noise=0.03)
+    model = nr.BLM.from_formula(AKM, df.rename(columns={"wage": "y"}))
+    expected = model.fit()
+    monkeypatch.setattr(_blm, "_LARGE", 0)
+    assert expected.converged
+    pd.testing.assert_series_equal(model.fit().fittedvalues, expected.fittedvalues)

@@ -9,6 +9,8 @@ from scipy import linalg
 
 import netreg as nr
 from netreg.inference.grouped import _flows
+from netreg.inference.grouped._careers import jackknife
+from netreg.linalg import _algorithm
 from tests.support import economies
 from tests.support.panels import AKM, EXAMPLE, example, from_moves, ragged
 
@@ -36,11 +38,15 @@ def dense_values(moves, weight):
     return np.log(x / x.sum())
 
 
-@pytest.mark.parametrize("direct", [2500, 0])
+@pytest.mark.parametrize("direct", [True, False])
 def test_values_and_errors_match_a_dense_solution_and_its_derivatives(monkeypatch, direct):
-    monkeypatch.setattr(_flows, "_DIRECT", direct)
+    if not direct:
+        monkeypatch.setattr(_algorithm, "MAX_WORK", 0)
     df = ragged(0).sort_values(["worker", "year"]).assign(w=lambda d: 1 + d["worker"] % 3)
-    table = nr.Sorkin.from_formula(MOVES, df, time="year", weights="w").fit().effect_table()
+    res = nr.Sorkin.from_formula(MOVES, df, time="year", weights="w").fit()
+    assert res.algorithm == ("exact" if direct else "projection")
+    assert ("300 random draws" in " ".join(str(res.summary()).split())) != direct
+    table = res.effect_table()
     moves = df.assign(next=df.groupby("worker")["firm"].shift(-1)).dropna().query("firm != next")
     values = dense_values(moves, moves["w"])
     nudged = [
@@ -50,6 +56,25 @@ def test_values_and_errors_match_a_dense_solution_and_its_derivatives(monkeypatc
     np.testing.assert_allclose(table["effect"], values, atol=1e-9)
     errors = np.linalg.norm(nudged - values, axis=0) / 1e-6
     np.testing.assert_allclose(table["std err"], errors, rtol=1e-4 if direct else 0.12)
+
+
+def test_the_user_chooses_how_the_errors_of_values_are_computed(monkeypatch):
+    model = nr.Sorkin.from_formula(MOVES, ragged(0, 200, 20), time="year")
+    expected = model.fit().effect_table()
+    drawn = model.fit(algorithm="projection", draws=40).effect_table()
+    assert 0.01 < (drawn["std err"] / expected["std err"]).std() < 2 * 80**-0.5
+    monkeypatch.setattr(_algorithm, "MAX_WORK", 0)
+    pd.testing.assert_frame_equal(model.fit(algorithm="exact").effect_table(), expected)
+    monkeypatch.setattr(_flows, "_MAX_ITERATIONS", 1)  # so that the same draws are factorized
+    pd.testing.assert_frame_equal(model.fit(draws=40).effect_table(), drawn, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("workers", "error"), [(100, 1e-12), (101, 0.03), (5000, 0.21)])
+def test_the_jackknife_of_a_mean_is_its_standard_error_with_or_without_groups(workers, error):
+    y = np.random.default_rng(0).normal(size=workers)
+    table = pd.DataFrame({"worker": np.arange(workers), "y": y})
+    found = jackknife(table, lambda rows: {"mean": rows["y"].mean()}, 0)
+    assert found["mean"] == pytest.approx(y.std(ddof=1) / workers**0.5, rel=error)
 
 
 def test_a_long_ring_falls_back_on_a_factorization():

@@ -8,6 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import netreg as nr
+from netreg.inference.node_shocks import _sources
+from netreg.inference.node_shocks._shock_robust import ShockRobust
+from netreg.linalg import _algorithm
+from tests.benchmarks import designs
 from tests.replication import shocks
 from tests.support import dense
 from tests.support.panels import AKM, balanced, edges, ragged
@@ -143,7 +147,7 @@ def test_the_summaries_agree_with_themselves():
     df = nr.datasets.simulate_panel(2000, 40, move_rate=0.3, node_shock_sd=0.05)
     res = nr.network_robust("wage ~ 1 | worker + firm", df, time="year").fit()
     vc, by_rows = res.variance_components(), res.variance_components(weighting="observation")
-    by_level, over_rows = vc._content().blocks[1:]
+    by_level, over_rows = vc._content(with_errors=False, with_roots=False).blocks[1:]
     assert list(by_level.frame.index) == ["var(worker)", "var(firm)"]
     assert_allclose(over_rows.frame.astype(float), by_rows.table)
     assert abs(by_rows.shares.loc["remainder"]).max() < 0.02
@@ -151,3 +155,97 @@ def test_the_summaries_agree_with_themselves():
     text = " ".join(str(res.network.summary()).split())
     assert f"suits the {res.reliability['trusted'].mean():.0%} of nodes" in text
     assert f"reveal their shock {len(res.tau)}" in text
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """No exact sum is affordable, and the draws take their fewest batches."""
+    return lambda: monkeypatch.setattr(_algorithm, "MAX_WORK", 0)
+
+
+@pytest.mark.filterwarnings("ignore::netreg.NetregWarning")
+@pytest.mark.parametrize("formula", [AKM, AKM + " + x"])
+def test_the_fewest_draws_centre_on_the_exact_figures(formula, as_if_large):
+    df = nr.datasets.simulate_panel(2500, 120, 3, move_rate=0.4, node_shock_sd=0.1, seed=3)
+    df = df.assign(y=df["wage"], x=np.random.default_rng(0).normal(size=len(df)))
+    model = nr.network_robust(formula, df, time="year")
+    exact = model.fit(algorithm="exact")
+    expected = exact.variance_components()
+    as_if_large()
+    fits = [model.fit(algorithm="projection", draws=256, seed=seed) for seed in range(8)]
+    found = [res.variance_components() for res in fits]
+    gaps = np.array([(vc.table - expected.table).loc["var(firm)"].iloc[1:] for vc in found])
+    assert (np.abs(gaps.mean(axis=0)) < 4 * gaps.std(axis=0, ddof=1) / np.sqrt(8)).all()
+    assert gaps[:, -1].std() < 0.3 * expected.bse["var(firm)"]
+    assert_allclose(found[0].bse, expected.bse, rtol=0.1)
+    assert_allclose(fits[0].network.nodes["balance"], exact.network.nodes["balance"], atol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::netreg.NetregWarning")
+def test_bottlenecks_take_more_batches_and_add_little_randomness(as_if_large, monkeypatch):
+    model = nr.network_robust(AKM, designs.economy(6000, 400, 2, 0.4, 20, 0.05), time="year")
+
+    def errors(**options):
+        return model.fit(**options).variance_components().bse.dropna()
+
+    expected, batches, run = errors(algorithm="exact"), [], ShockRobust._batch
+    as_if_large()
+    monkeypatch.setattr(ShockRobust, "_batch", lambda *a: batches.append(a[-1]) or run(*a))
+    gaps = np.array([errors(algorithm="projection", seed=seed) / expected - 1 for seed in range(4)])
+    assert np.sqrt(np.mean(gaps**2)) < 0.03
+    assert max(batches) >= _algorithm.MIN_BATCHES
+
+
+@pytest.mark.filterwarnings("ignore::netreg.NetregWarning")
+def test_no_figure_depends_on_an_earlier_decomposition(as_if_large):
+    """At a bottleneck, the decomposition takes more batches than the test does."""
+    df = designs.economy(6000, 400, 2, 0.4, 20, 0.05)
+    as_if_large()
+    fresh, used = (nr.network_robust(AKM, df, time="year").fit() for _ in range(2))
+    used.variance_components()
+    assert used.test_node_shocks() == fresh.test_node_shocks()
+    for figure in (lambda res: res.reliability, lambda res: res.effect_table()):
+        pd.testing.assert_frame_equal(figure(used), figure(fresh), check_exact=True)
+
+
+def test_more_work_buys_more_batches_and_a_smaller_simulation_error(as_if_large):
+    model = nr.network_robust(EDGE, edges(0, 150, 1500))
+    exact = model.fit(algorithm="exact").variance_components()["var(node)"]
+    many = model.fit(algorithm="projection").variance_components()
+    as_if_large()
+    few = model.fit(algorithm="projection").variance_components()
+    assert many.mc_error["var(node)"] < few.mc_error["var(node)"]
+    for vc in (many, few):
+        assert abs(vc["var(node)"] - exact) < 4 * vc.mc_error["var(node)"]
+
+
+def test_a_knot_more_moves_the_estimate_by_little_of_its_standard_error(monkeypatch):
+    model = nr.network_robust(EDGE, uneven(np.random.default_rng(0), 100))
+
+    def fitted(nodes_per_knot):
+        monkeypatch.setattr(_sources, "_NODES_PER_KNOT", nodes_per_knot)
+        res = model.fit()
+        vc = res.variance_components()
+        return res._shocks.robust.n_hats, vc["var(node)"], vc.bse["var(node)"]
+
+    knots, estimates, errors = np.transpose([fitted(n) for n in (100, 40, 25, 20)])
+    assert list(knots) == [1, 2, 3, 4]
+    assert np.abs(np.diff(estimates)).max() < 0.5 * errors.min()
+
+
+@pytest.mark.parametrize(("levels", "default"), [(51, "wald"), (52, "quadratic")])
+def test_a_joint_test_names_its_statistic_and_either_can_be_chosen(levels, default):
+    df = uneven(np.random.default_rng(0), 60)
+    res = nr.network_robust(EDGE, df).fit()
+    unequal = nr.network_robust(EDGE, df.assign(y=df["y"] + 2 * (df["d"] % 2 - df["o"] % 2))).fit()
+
+    def run(res, statistic):
+        wanted, component = np.arange(levels), np.zeros(60, int)
+        with res._inference("shock_robust", None, {}) as inference:
+            return inference.method.test_equal(inference.term, wanted, component, "", statistic)
+
+    assert res.test_equal_effects(range(levels)).statistic == run(res, default).statistic
+    for statistic, name in [("wald", "Wald"), ("quadratic", "corrected quadratic form")]:
+        found = run(res, statistic)
+        assert found.method == name and name in repr(found) and found.df_num == levels - 1
+        assert run(unequal, statistic).pvalue < 0.01 < found.pvalue

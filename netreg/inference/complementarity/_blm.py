@@ -8,6 +8,7 @@ from scipy import sparse
 
 from netreg._types import Bools, Floats, Ints
 
+# The default length of the search, and its most where least squares is unlikely to have a solution.
 _MAX_EVALUATIONS, _FEW_EVALUATIONS = 200, 20
 # With fewer movers than this, noise often leaves a firm's slope without a finite best value.
 FEW_MOVERS = 10
@@ -95,6 +96,7 @@ class Lines:
     a: Floats
     b: Floats
     converged: bool = True
+    evaluations: int = 0
 
     def value(self, worker: Ints, firm: Ints) -> Floats:
         slope = self.b[firm]
@@ -137,11 +139,22 @@ def noisy_share(matches: pd.DataFrame, workers: Floats) -> float:
     return float(np.mean(variance > _NOISY_SLOPE**2 * (second - first**2 / mass)))
 
 
+def default_evaluations(matches: pd.DataFrame, is_doubtful: bool) -> int:
+    """How often to evaluate the loss at most. A search that is unlikely to end is kept short."""
+    if not is_doubtful:
+        return _MAX_EVALUATIONS
+    moving = int(matches.duplicated("worker", keep=False).sum())
+    return int(np.clip(_FEW_EVALUATIONS * _LARGE // moving, 3, _FEW_EVALUATIONS))
+
+
 def fit_lines(
-    matches: pd.DataFrame, spread: Lines, workers: Floats, firms: Floats, is_thin: bool
+    matches: pd.DataFrame, spread: Lines, workers: Floats, firms: Floats, max_evaluations: int
 ) -> Lines:
-    """Search from the snowball, or from these additive effects if they fit better. Over rows, a
-    has mean zero and b has mean one."""
+    """Minimize Σ wᵢⱼ(yᵢⱼ − aⱼ − bⱼαᵢ)² over matches, by a trust-region Gauss-Newton method.
+
+    The search starts from the snowball, or from these additive effects if they fit better. Over
+    rows, a has mean zero and b has mean one.
+    """
     from scipy.optimize import least_squares
 
     # A stayer is fitted exactly whatever the firm's line, so only movers enter the search.
@@ -152,13 +165,12 @@ def fit_lines(
         np.r_[np.nan_to_num(spread.alpha[kept]), spread.a, spread.b],
         np.r_[workers[kept], firms, np.ones(len(firms))],
     ]
-    few = int(np.clip(_FEW_EVALUATIONS * _LARGE // len(movers.y), 3, _FEW_EVALUATIONS))
     found = least_squares(
         movers.residuals,
         min(starts, key=lambda theta: np.sum(movers.residuals(theta) ** 2)),
         movers.jacobian,
         x_scale="jac",
-        max_nfev=few if is_thin else _MAX_EVALUATIONS,
+        max_nfev=max_evaluations,
         ftol=1e-12,
         xtol=1e-12,
         gtol=1e-12,
@@ -168,4 +180,4 @@ def fit_lines(
     size = np.bincount(everyone.firm, matches["weight"])
     b = b / np.average(b, weights=size)
     a = a - b * np.average(a, weights=size)
-    return Lines(everyone.fit_workers(a, b), a, b, found.status > 0)
+    return Lines(everyone.fit_workers(a, b), a, b, found.status > 0, int(found.nfev))

@@ -70,7 +70,11 @@ class SpellTable:
 def jackknife(
     table: pd.DataFrame, statistic: Callable[[pd.DataFrame], dict[str, float]], seed: int
 ) -> pd.Series:
-    """From leaving out each of some random groups of workers. The firms are held fixed."""
+    """Standard errors by the delete-a-group jackknife over workers. The firms are held fixed.
+
+    With G random groups, the variance is (G − 1)/G × Σ (θ̂₍g₎ − their mean)², where θ̂₍g₎ is the
+    `statistic` without group g. If there are few workers, each is a group.
+    """
     worker = table["worker"].to_numpy()
     n = min(_JACKKNIFE_GROUPS, int(worker.max()) + 1)
     group = (published_generator(seed).permutation(worker.max() + 1) % n)[worker]

@@ -350,8 +350,8 @@ class ShockRobust:
         """The largest factor by which the noise of some group of edges surely differs from what
         errors with these loadings would give, or one."""
         source = Source.even(errors)
-        random = [self.algorithm.rng(Stream.UNEVEN_NOISE, k) for k in range(MIN_BATCHES)]
-        draws = [None] if self.is_exact else random
+        stream, batches = Stream.UNEVEN_NOISE, range(MIN_BATCHES)
+        draws = [None] if self.is_exact else [self.algorithm.rng(stream, k) for k in batches]
         noise, k = self.filters[-1], self.n_shocks
 
         def moments(rng: np.random.Generator | None) -> Floats:

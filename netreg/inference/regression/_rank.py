@@ -25,11 +25,8 @@ def is_nested(term: Term, clusters: Ints) -> bool:
     if clusters.max() >= term.size:
         return False
     cluster_of = np.empty(term.size, clusters.dtype)
-    for rows in (slice(20 * term.size), slice(None)):  # the first rows usually settle it
-        cluster_of[term.codes[rows]] = clusters[rows]
-        if not np.array_equal(cluster_of[term.codes[rows]], clusters[rows]):
-            return False
-    return True
+    cluster_of[term.codes] = clusters
+    return np.array_equal(cluster_of[term.codes], clusters)
 
 
 def _spans(fine: Term, coarse: Term) -> bool:

@@ -18,9 +18,8 @@ from netreg.linalg.matrices._pattern import Pattern
 
 # Narrower levels are joined, so that there are few blocks.
 _LEAST_WIDTH = 48
-# A core of at least the first size is taken by bands, if their work is below the second number and
-# saves the third factor.
-_LONG_CORE, _QUICK, _SAVING = 3_000, 2e10, 100
+# A core of at least the first size is taken by bands, if they save the second factor of work.
+_LONG_CORE, _SAVING = 3_000, 100
 # With so little work for each entry, they are quicker than steps toward a solution too.
 _THIN = 1_500
 
@@ -166,7 +165,7 @@ class Banding:
         if self._system.signs is None or pattern.size < _LONG_CORE:
             return None
         bands = Bands.of(pattern)
-        return bands if bands.work <= min(_QUICK, pattern.size**3 / _SAVING) else None
+        return bands if bands.work <= pattern.size**3 / _SAVING else None
 
     @property
     def fits(self) -> bool:

@@ -15,8 +15,8 @@ from netreg.linalg.matrices._components import connected_components
 from netreg.linalg.matrices._pattern import Adjacency
 from netreg.linalg.runtime._threads import one_blas_thread, spans
 
-# Pivoting within a panel is slow. A small Laplacian needs none, and so takes narrow panels.
-_PANEL, _NARROW_PANEL = 384, 64
+# The most columns that are eliminated together. Pivoting among them finds the dependent ones.
+_PANEL = 384
 # Up to this size, a core is inverted on one thread.
 _SMALL = 1_000
 
@@ -87,7 +87,8 @@ class DenseCore:
         if system.signs is not None:
             scale, tolerance = system.diagonal.copy(), 0.0
             scale[_grounds(system)] = 0
-            width = _NARROW_PANEL if n <= _SMALL else _PANEL
+            # A Laplacian needs no pivoting, which is slow, so its panels can be narrow.
+            width = min(_PANEL, 48 + n // 16)
         with self._threads():
             self.rank = _sweep(matrix, scale, tolerance, width)
         self._inverse = matrix

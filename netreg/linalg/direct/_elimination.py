@@ -17,8 +17,6 @@ from netreg.linalg.runtime._threads import parallel_map, spans
 
 # A pivot this small, against its column's original diagonal, marks a dependent column.
 DEPENDENT = 1e-10
-# The pairs of the pivots' neighbours are listed if there are at most this many for each entry.
-_PAIRS_PER_ENTRY = 6
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,14 @@ class System:
 
 
 class Elimination:
-    """Moves vectors and matrices from a system to its core, and answers from the core back."""
+    """Moves vectors and matrices from a system to its core, and answers from the core back.
+
+    With the fringe ordered first, the system is
+
+        S = [L 0; K I] [D 0; 0 C] [L' K'; 0 I],
+
+    where L is unit lower triangular, D is diagonal, and the core C is the Schur complement.
+    """
 
     def __init__(self, system: System, plan: Plan) -> None:
         self.plan = plan
@@ -59,12 +64,8 @@ class Elimination:
         scale = take(system.scale, plan.order)
         floor = np.zeros(k) if laplacian else DEPENDENT * scale[:k]
         self._ldl = self._spread(system.values)
-        # Without a search, one cache miss does not wait for another.
         width = np.diff(plan.indptr[: k + 1])
-        count = int(np.sum(width * (width - 1))) // 2
-        self._pairs = np.empty(
-            count if count <= _PAIRS_PER_ENTRY * len(plan.indices) else 0, np.int32
-        )
+        self._pairs = np.empty(int(np.sum(width * (width - 1))) // 2, np.int32)
         _recurrences.factor(*self._triangle, self._ldl, floor, laplacian, self._pairs)
         self.rank = int(np.count_nonzero(self._ldl[:k]))
 
@@ -113,6 +114,7 @@ class Elimination:
         return fringe, whole[:, k:]
 
     def solve(self, rhs: Floats, solve_core: Callable[[Floats], Floats]) -> Floats:
+        """Z @ rhs (levels × columns): forward substitution, the core, and back substitution."""
         x = take_rows(np.asarray(rhs, float), self.plan.order)
         self.solve_in_order(x, solve_core)
         return take_rows(x, self.plan.place[: len(x)])
@@ -124,7 +126,14 @@ class Elimination:
         _recurrences.backward(*self._triangle, self._ldl, x)
 
     def inverse(self, core_inverse: Floats) -> Floats:
-        """Z on the system's pattern, from Z on the core's."""
+        """Z on the system's pattern, from Z on the core's, by the Takahashi recurrences.
+
+        For a pivot p with multipliers l on its later neighbours N, from the last pivot back,
+
+            Z[N, p] = −Z[N, N] l,    Z[p, p] = 1/dₚ − l'Z[N, p].
+
+        Elimination has joined all of N, so Z[N, N] lies on the filled pattern.
+        """
         z, none = self._from_core(core_inverse), np.empty(0)
         _recurrences.takahashi(*self._triangle, self._pairs, self._ldl, none, z, none)
         return take(z, self.plan.place)
@@ -132,9 +141,13 @@ class Elimination:
     def sandwich(
         self, meat: Floats, on_core: Callable[[Floats], tuple[Floats, Floats]]
     ) -> tuple[Floats, Floats]:
-        """Z and ZGZ on the system's pattern, given a way to get both on the core's."""
+        """Z and ZGZ on the system's pattern, for G = `meat` on that pattern.
+
+        ZGZ is minus the derivative of (S + tG)⁻¹ at t = 0. So this differentiates the
+        factorization along G, asks `on_core` for both matrices given the derivative of the core,
+        and differentiates the recurrences of `inverse`.
+        """
         change = self._spread(meat)
-        del meat
         _recurrences.differentiate(*self._triangle, self._pairs, self._ldl, change)
         z, y = on_core(self._core_part(change))
         z = self._from_core(z)

@@ -1,8 +1,8 @@
 """Kernels over a filled triangle: LDL', its derivative, and the Takahashi recurrences.
 
 A matrix is a vector of values: the diagonal, then the rows of the upper triangle. Row p of the
-factor holds the multipliers l of pivot p, and its diagonal holds 1/d. Kernels that take `pairs`
-search for each entry if it is empty.
+factor holds the multipliers l of pivot p, and its diagonal holds 1/d. `pairs` lists, for each pivot
+in turn, the position of the entry between each two of its neighbours.
 """
 
 import numpy as np
@@ -27,8 +27,7 @@ def factor(
 
     A Laplacian's pivot is the sum of its row, which no cancellation can touch, however weak the
     link. Any other pivot at or below its `floor` is a dependent column, and is dropped.
-    Unless it is empty, `pairs` gets the position of the entry between each two neighbours of each
-    pivot in turn.
+    This also fills `pairs`.
     """
     n, k, last = len(indptr) - 1, 0, len(indices) - 1
     for p in range(n_pivots):
@@ -50,8 +49,7 @@ def factor(
             for j in range(i + 1, stop):
                 at = find_in_row(indices, at, indptr[a + 1], np.int64(indices[j]))
                 values[n + at] -= multiplier * values[n + j]
-                if len(pairs):
-                    pairs[k] = at
+                pairs[k] = at
                 at, k = at + 1, k + 1
             values[n + i] = multiplier
 
@@ -61,7 +59,7 @@ def differentiate(
     indptr: Ints, indices: Ints, n_pivots: int, pairs: Ints, ldl: Floats, change: Floats
 ) -> None:
     """Turn a change G of the matrix into the changes of l, of −1/d and of the Schur complement."""
-    n, known, k = len(indptr) - 1, len(pairs) > 0, 0
+    n, k = len(indptr) - 1, 0
     for p in range(n_pivots):
         start, stop = indptr[p], indptr[p + 1]
         inverse, corner = ldl[p], change[p]
@@ -71,15 +69,10 @@ def differentiate(
             prefetch(change, indices[min(i + AHEAD, len(indices) - 1)])
             net = change[n + i] - multiplier * corner
             change[a] -= multiplier * (change[n + i] + net)
-            at = 0 if known else indptr[a]
             for j in range(i + 1, stop):
-                if known:
-                    at = pairs[k]
-                    prefetch(change, n + pairs[min(k + AHEAD, len(pairs) - 1)])
-                else:
-                    at = find_in_row(indices, at, indptr[a + 1], np.int64(indices[j]))
-                change[n + at] -= multiplier * change[n + j] + ldl[n + j] * net
-                at, k = at + 1, k + 1
+                prefetch(change, n + pairs[min(k + AHEAD, len(pairs) - 1)])
+                change[n + pairs[k]] -= multiplier * change[n + j] + ldl[n + j] * net
+                k += 1
             change[n + i] = net * inverse
 
 
@@ -98,7 +91,7 @@ def takahashi(
 
     The pivots' rows of `z` and `y` must be zero on entry.
     """
-    n, both, known, first = len(indptr) - 1, len(y) > 0, len(pairs) > 0, len(pairs)
+    n, both, first = len(indptr) - 1, len(y) > 0, len(pairs)
     for p in range(n_pivots - 1, -1, -1):
         start, stop = n + indptr[p], n + indptr[p + 1]
         k = first = first - (stop - start) * (stop - start - 1) // 2
@@ -113,22 +106,18 @@ def takahashi(
             z[i] -= ldl[i] * z[a]
             if both:
                 y[i] += change[i] * z[a] - ldl[i] * y[a]
-            at = 0 if known else indptr[a]
             for j in range(i + 1, stop):
-                if known:
-                    at, coming = pairs[k], pairs[max(k - 2 * AHEAD, 0)]
-                    prefetch(z, n + coming)
-                    if both:
-                        prefetch(y, n + coming)
-                else:
-                    at = find_in_row(indices, at, indptr[a + 1], np.int64(indices[j - n]))
+                at, coming = pairs[k], pairs[max(k - 2 * AHEAD, 0)]
+                prefetch(z, n + coming)
+                if both:
+                    prefetch(y, n + coming)
                 z_ab = z[n + at]
                 z[i] -= ldl[j] * z_ab
                 z[j] -= ldl[i] * z_ab
                 if both:
                     y[i] += change[j] * z_ab - ldl[j] * y[n + at]
                     y[j] += change[i] * z_ab - ldl[i] * y[n + at]
-                at, k = at + 1, k + 1
+                k += 1
             z[p] -= ldl[i] * z[i]
             if both:
                 y[p] += change[i] * z[i] - ldl[i] * y[i]

@@ -6,12 +6,14 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import linalg as sparse_linalg
 
-from netreg._errors import ConvergenceError
+from netreg._errors import ConvergenceError, warn
 from netreg._progress import track
 from netreg._streams import Stream, generator
 from netreg._types import Floats
 
 _DENSE_UP_TO = 200
+# Eigenvalues are found to this relative error, however close their neighbours are.
+CROWDED_TOLERANCE = 1e-4
 
 
 def extreme_eigenpairs(
@@ -21,10 +23,22 @@ def extreme_eigenpairs(
     crowded: bool = False,
     tolerance: float = 1e-8,
 ) -> tuple[Floats, Floats]:
-    """The first k, by falling magnitude. `apply` multiplies a block of columns.
+    """The first k, by falling magnitude, from ARPACK's implicitly restarted Lanczos method.
 
-    With `crowded`, only the value matters, and the tolerance gives way if its neighbours are too
-    near for the vector to settle, as on a ring.
+    Parameters
+    ----------
+    apply
+        Multiplies a block (size × columns) by the operator.
+    crowded
+        Whether to settle for `CROWDED_TOLERANCE`, with a warning, if the eigenvalues lie too close
+        together for the vectors to converge, as on a ring.
+    tolerance
+        A bound on the relative error of each eigenvalue.
+
+    Returns
+    -------
+    values : (k,)
+    vectors : (size, k)
     """
     if size <= max(_DENSE_UP_TO, 2 * k + 1):
         values, vectors = np.linalg.eigh(apply(np.eye(size)))
@@ -48,8 +62,12 @@ def extreme_eigenpairs(
                 ncv=max(basis, 2 * k + 1),
             )
         except sparse_linalg.ArpackNoConvergence:
-            if crowded and tolerance < 1e-4:
-                return extreme_eigenpairs(apply, size, k, crowded, 100 * tolerance)
-            raise ConvergenceError("The eigenvalues did not converge.") from None
+            if not crowded or tolerance >= CROWDED_TOLERANCE:
+                raise ConvergenceError("The eigenvalues did not converge.") from None
+            warn(
+                "The largest eigenvalues lie too close together to tell apart. They, and the "
+                f"figures that use them, are accurate to a share of {CROWDED_TOLERANCE:g} only."
+            )
+            return extreme_eigenpairs(apply, size, k, tolerance=CROWDED_TOLERANCE)
     order = np.argsort(-np.abs(values), kind="stable")[:k]
     return values[order], vectors[:, order]

@@ -1,4 +1,8 @@
-"""The core as a sparse matrix: iterative solves, in the gauge of the diagonal."""
+"""The core as a sparse matrix, solved by preconditioned conjugate gradients.
+
+A singular S has many solutions. These are normalized to Q'Dx = 0, where Q spans the null space and
+D is the diagonal of S. For a Laplacian, that gives the effects a degree-weighted mean of zero.
+"""
 
 from contextlib import suppress
 from itertools import islice
@@ -6,7 +10,7 @@ from itertools import islice
 import numpy as np
 from scipy import sparse
 
-from netreg._caching import cached_property
+from netreg._caching import cached_property, state_without
 from netreg._errors import ConvergenceError, InputError
 from netreg._progress import track
 from netreg._streams import Stream, generator
@@ -36,7 +40,6 @@ _TRIAL_STEPS, _TRIAL_GAIN = 25, 2e-3
 _DIRECT_ERROR = 1e-7
 # From this many entries on, a block is solved for in single precision as far as that goes.
 _LARGE_CORE = 100_000
-_REBUILT = ("matrix", "adjacency", "_single")
 # A residual diverges if it grows by this factor, or does not improve for so many further steps.
 _REBOUND, _PATIENCE = 1e3, 50
 
@@ -46,7 +49,11 @@ class _Diverging(Exception):
 
 
 class IterativeCore:
-    """Applies Z = D^(−1/2) (D^(−1/2) S D^(−1/2))⁺ D^(−1/2), where D is the diagonal of S."""
+    """Applies Z = D^(−1/2) (D^(−1/2) S D^(−1/2))⁺ D^(−1/2), where D is the diagonal of S.
+
+    The preconditioner is D (Jacobi's). Where a trial shows that to be slow on a Laplacian, a thin
+    core is solved directly by bands, and any other takes an approximate Cholesky factor.
+    """
 
     def __init__(self, system: System, banding: Banding) -> None:
         self.system = system
@@ -63,7 +70,7 @@ class IterativeCore:
 
     def __getstate__(self) -> dict[str, object]:
         # A cluster holds several copies of a pickle, and most of this one would be the matrix.
-        return {name: value for name, value in vars(self).items() if name not in _REBUILT}
+        return state_without(self, "matrix", "adjacency", "_single")
 
     @cached_property
     def matrix(self) -> BlockMatrix:
@@ -85,7 +92,7 @@ class IterativeCore:
         return self.consistent(noise * np.sqrt(self.system.diagonal)[:, None])
 
     def _by_bands(self, bands: BandedCore, rhs: Floats) -> Floats:
-        return self._in_gauge(bands.solve(self.consistent(rhs)))
+        return self._normalize(bands.solve(self.consistent(rhs)))
 
     def _if_accurate(self, banding: Banding) -> BandedCore | None:
         """Bands lose digits at a link of very little weight, which a second pass then shows."""
@@ -110,7 +117,7 @@ class IterativeCore:
         residual, x = self.matrix @ noise, zero_block(noise.shape)
         target = TIGHT**2 * (size := column_products(residual, residual, self.scaling))
         if self._suits_single(noise):
-            self._refine(residual, x, size, target, gauged=False)
+            self._refine(residual, x, size, target, normalized=False)
         left = noise - x - self._iterate(residual, 0.0, target)
         return np.divide(left, root, out=np.zeros(left.shape), where=root > 0)
 
@@ -149,7 +156,7 @@ class IterativeCore:
 
         Except for a Laplacian, `rhs` must lie in the range of S but for rounding: see `consistent`.
         """
-        if 1 < (width := rhs.shape[1]) < WIDTH and len(self.system.values) >= _LARGE_CORE:
+        if 1 < (width := rhs.shape[1]) < WIDTH:
             floor = in_lanes(np.broadcast_to(negligible, (1, width)))[0]  # as quick as two columns
             return self.solve(in_lanes(rhs), tolerance, floor)[:, :width].copy()
         if self.system.signs is None:
@@ -162,7 +169,7 @@ class IterativeCore:
         # Rounding in this subtraction is relative to rhs, however little of rhs it leaves.
         negligible = negligible + 1e-28 * column_products(rhs, rhs, self.scaling)
         x = self._iterate(self.consistent(rhs), tolerance, negligible)
-        return self._in_gauge(x) if self.is_preconditioned else x
+        return self._normalize(x) if self.is_preconditioned else x
 
     def _solve_in_range(self, rhs: Floats, tolerance: float, negligible: Floats | float) -> Floats:
         """The null space is dear, and is found only if steps diverge without it."""
@@ -178,13 +185,13 @@ class IterativeCore:
         return is_large and block.shape[1] == WIDTH and not self.is_preconditioned
 
     def _refine(
-        self, residual: Floats, x: Floats, size: Floats, target: Floats, gauged: bool = True
+        self, residual: Floats, x: Floats, size: Floats, target: Floats, normalized: bool = True
     ) -> None:
-        """Improve `x` in single precision while that pays. Its `residual` is found in double, and
-        so is the test of convergence."""
+        """Mixed-precision iterative refinement: improve `x` in single precision while that pays.
+        Its `residual` is found in double, and so is the test of convergence."""
         while (size > target).any():
             step = self._single.solve(residual, size, target)
-            step = self._in_gauge(step) if gauged else step
+            step = self._normalize(step) if normalized else step
             left = self.matrix @ step
             np.subtract(residual, left, out=left)
             before, size = size, column_products(left, left, self.scaling)
@@ -195,7 +202,7 @@ class IterativeCore:
             if (size <= 4 * target).all():  # a plain step or two will finish
                 return
 
-    def _in_gauge(self, x: Floats) -> Floats:
+    def _normalize(self, x: Floats) -> Floats:
         basis = self.null_basis
         x -= basis @ (basis.T @ (self.system.diagonal[:, None] * x))
         return x
@@ -203,6 +210,8 @@ class IterativeCore:
     def _iterate(
         self, residual: Floats, tolerance: float, negligible: Floats | float, watched: bool = False
     ) -> Floats:
+        """Conjugate gradients from zero, which overwrite `residual`. If `watched`, they raise
+        `_Diverging` where the residual grows or stalls."""
         initial = column_products(residual, residual, self.scaling)
         target = np.maximum(tolerance**2 * initial, negligible)
         x = zero_block(residual.shape)

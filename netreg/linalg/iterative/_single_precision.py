@@ -19,23 +19,20 @@ from netreg.linalg.runtime._lanes import AHEAD, add, load, multiply_add, prefetc
 
 # Rounding allows a residual to shrink by about this factor.
 _GAIN, _MAX_STEPS = 2e-6, 200
-# A block of more rows is fetched ahead of its use.
-_IN_CACHE = 40_000
 
 
 @kernel
 def _backward(upper: Compressed, rhs: Floats, x: Floats) -> None:
     """Solve a unit upper triangle, whose entries are negated."""
     indptr, indices, entries = upper
-    one, is_far = np.uint64(1), len(x) > _IN_CACHE
+    one = np.uint64(1)
     for i in range(len(x) - 1, -1, -1):
         lanes, other = load(rhs, i), spread(entries[0])  # two sums, so that neither waits
         j, first = np.uint64(indptr[i + 1]), np.uint64(indptr[i])
         while j > first + one:
             j -= one + one
-            if is_far:
-                prefetch(x, indices[j - np.uint64(AHEAD)])
-                prefetch(x, indices[j + one - np.uint64(AHEAD)])
+            prefetch(x, indices[j - np.uint64(AHEAD)])
+            prefetch(x, indices[j + one - np.uint64(AHEAD)])
             lanes = multiply_add(spread(entries[j]), load(x, indices[j]), lanes)
             other = multiply_add(spread(entries[j + one]), load(x, indices[j + one]), other)
         if j > first:
@@ -50,8 +47,7 @@ def _forward(upper: Compressed, x: Floats) -> None:
     for i in range(len(x)):
         lanes = load(x, i)
         for j in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            if len(x) > _IN_CACHE:
-                prefetch(x, indices[j + np.uint64(AHEAD)])
+            prefetch(x, indices[j + np.uint64(AHEAD)])
             at = indices[j]
             store(x, at, multiply_add(spread(entries[j]), lanes, load(x, at)))
 
@@ -79,7 +75,7 @@ class SinglePrecision:
         out += back
 
     def solve(self, rhs: Floats, size: Floats, target: Floats) -> Floats:
-        """Aim to take each column's r'D⁻¹r from `size` to its `target`, in any gauge."""
+        """Aim to take each column's r'D⁻¹r from `size` to its `target`, under any normalization."""
         active, root = size > target, self._root[:, None]
         unit, ones = np.sqrt(np.where(active, size, 1.0)), np.ones(len(rhs), self._upper[2].dtype)
         residual, x = empty_block(rhs.shape, np.float32), zero_block(rhs.shape, np.float32)

@@ -22,8 +22,6 @@ from netreg.linalg.runtime._lanes import (
 from netreg.linalg.runtime._threads import parallel_map, spans
 
 _ROWS_PER_CHUNK, _ROWS_IN_CACHE = 50_000, 256
-# A product with fewer entries is left to scipy, which needs no compiling.
-_FEW_ENTRIES = 4_000
 
 Compressed = tuple[Ints, Ints, Floats]
 
@@ -121,7 +119,7 @@ def take_rows(x: Floats, rows: Ints, out: Floats | None = None) -> Floats:
 def product(matrix: sparse.csr_array, x: Floats) -> Floats:
     """matrix @ x, on all cores if x is a long block of `WIDTH` columns."""
     n = matrix.shape[0]
-    if x.shape[1:] != (WIDTH,) or matrix.nnz < _FEW_ENTRIES or matrix.format != "csr":
+    if x.shape[1:] != (WIDTH,) or matrix.format != "csr":
         return np.asarray(matrix @ x)
     assert matrix.shape[1] == len(x)
     x, out, (indptr, indices, entries) = as_floats(x), empty_block((n, WIDTH)), compressed(matrix)
@@ -152,7 +150,7 @@ def subtract_product(x: Floats, matrix: sparse.csr_array, small: Floats) -> Floa
 
 def subtract_crossed(out: Floats, ends: Floats, x: Floats) -> None:
     """Take (ab' + ba')x/2 off `out`, where a and b are the columns of `ends`."""
-    if x.shape[1:] == (WIDTH,) and x.size >= WIDTH * _FEW_ENTRIES and out.flags.c_contiguous:
+    if x.shape[1:] == (WIDTH,) and out.flags.c_contiguous:
         _subtract_crossed(as_floats(ends), as_floats(x), out)
     else:
         out -= ends @ (ends.T @ x / 2)[::-1]

@@ -57,7 +57,15 @@ class Functionals:
 def variances(
     solver: Solver, functionals: Functionals, algorithm: Algorithm, meat: Floats | None = None
 ) -> tuple[Floats, Floats]:
-    """c'Zc, or c'ZΩZc for Ω = `meat` on the pattern, with its error due to random draws."""
+    """The variance of each functional c of the effects: c'Zc, or c'ZΩZc for Ω = `meat`.
+
+    The part of c that is its own reads Z or ZΩZ on the pattern, and the shared part takes solves.
+
+    Returns
+    -------
+    variances, errors : (functionals,)
+        The second is the simulation error, which is zero if the algorithm is exact.
+    """
     pattern = solver.pattern
     if algorithm.is_exact(solver):
         exact = solver.exact()

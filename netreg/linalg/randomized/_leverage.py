@@ -17,7 +17,10 @@ SATURATED = 1e-8
 
 
 def solved_entries(rows: SparseRows, left: Ints, right: Ints, inverse: RandomInverse) -> Floats:
-    """x_left' Z x_right for each pair, with one solve for each distinct row in `left`."""
+    """xᵢ'Zxⱼ with no simulation error, for i = ``left[k]`` and j = ``right[k]`` among the `rows`.
+
+    The fringe gives its part directly, and the core takes a solve for each distinct row in `left`.
+    """
     sources, source = np.unique(left, return_inverse=True)
     if len(left) == 0:
         return np.empty(0)
@@ -47,9 +50,15 @@ def solved_entries(rows: SparseRows, left: Ints, right: Ints, inverse: RandomInv
 
 
 def unit_leverages(solver: Solver, algorithm: Algorithm, heaviest: Floats) -> Floats:
-    """The leverage of each of the solver's rows, per unit of weight.
+    """xᵢ'Zxᵢ for each of the solver's rows, which is its leverage per unit of weight.
 
-    `heaviest` is the largest weight by which each will be multiplied.
+    Leaving out divides by one less the leverage. So under random projection, a leverage that could
+    be one within its simulation error is solved for exactly.
+
+    Parameters
+    ----------
+    heaviest : (rows,)
+        The largest weight by which each will be multiplied.
     """
     if algorithm.is_exact(solver):
         return solver.gram.quadratic(solver.exact().selected)

@@ -1,15 +1,18 @@
 """tr(F²) for a symmetric F that is known by its products, from random probes."""
 
 from collections.abc import Callable
+from itertools import count, islice
 
 import numpy as np
 
+from netreg._errors import ConvergenceError
 from netreg._progress import track
 from netreg._types import Floats
 from netreg.linalg.iterative._conjugate_gradients import column_products
 from netreg.linalg.randomized._signs import random_signs
 
-_MAX_BATCHES = 64
+# A probe's variance is at most twice the squared total, so these reach 1.1% on any matrix.
+_MAX_BATCHES = 1024
 # Taking directions out costs two batches, so it pays if the first has this multiple of the error.
 _TOO_ROUGH = 1.7
 
@@ -27,16 +30,24 @@ def squared_norm(
     rng: Callable[[int], np.random.Generator],
     allowed_error: Callable[[float], float],
 ) -> float:
-    """Batches go on until the total has no more than the error that it allows.
+    """tr(F²) = E‖Fr‖² over random signs r, which is Hutchinson's estimator.
 
     If a few directions hold much of it, as at a bottleneck, the first image spans them. Their part
-    is then found exactly, and later probes avoid them (Meyer and others, 2021).
+    is then found exactly, and later probes avoid them (Hutch++; Meyer and others, 2021).
 
-    `multiply` may overwrite its block. It also gets the batch's number, if the block is as drawn.
+    Parameters
+    ----------
+    multiply
+        F times a block (size × `WIDTH`), which it may overwrite. It also gets the batch's number,
+        if the block is as drawn.
+    rng
+        The generator of each batch.
+    allowed_error
+        The simulation error that a total may have. Batches go on until it has no more.
     """
     ones, basis, exact = np.ones(size), None, 0.0
     terms: Floats = np.empty(0)
-    for batch in track(range(_MAX_BATCHES), "Standard errors"):
+    for batch in track(islice(count(), _MAX_BATCHES), "Standard errors"):
         block = random_signs(rng(batch), size)
         if basis is not None:
             block -= basis @ (basis.T @ block)
@@ -45,10 +56,13 @@ def squared_norm(
         total = exact + float(terms.mean())
         error, allowed = terms.std() / np.sqrt(len(terms)), allowed_error(total)
         if not error > allowed:
-            break
+            return total
         if batch == 0 and error > _TOO_ROUGH * allowed:
             basis = _orthonormal(block)
             block = multiply(basis.copy(), None)
             exact, terms = float(column_products(block, block, ones).sum()), terms[:0]
         del block
-    return total
+    raise ConvergenceError(
+        f"After {_MAX_BATCHES:,} batches of random probes, a variance still has a simulation error "
+        f"of {error:.2g}, where {allowed:.2g} is allowed. Use algorithm='exact'."
+    )

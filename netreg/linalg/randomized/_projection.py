@@ -11,11 +11,11 @@ v = Nu and u = Zb for a random b of covariance S.
 """
 
 from dataclasses import dataclass
-from typing import cast
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from netreg._caching import cached_property
+from netreg._caching import cached_property, state_without
 from netreg._streams import Stream
 from netreg._types import Floats, Ints
 from netreg.linalg._algorithm import Algorithm
@@ -52,9 +52,17 @@ class CoreEstimate:
 
     mean: Floats
     deviations: list[Floats]
+    seed: int
+    batches: range
 
     def without(self, batch: int) -> Floats:
+        """The mean of the other batches, for the jackknife."""
         return self.mean - self.deviations[batch] / (len(self.deviations) - 1)
+
+
+# Each solver's latest estimate, for as long as that solver lives. The same seed and batches always
+# give the same estimate, so this saves time and changes no figure.
+_estimates: WeakKeyDictionary[Solver, CoreEstimate] = WeakKeyDictionary()
 
 
 class CoreDraws:
@@ -68,7 +76,7 @@ class CoreDraws:
         self._slow = solver.slow_modes
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "known"}
+        return state_without(self, "known")
 
     @cached_property
     def known(self) -> Floats:
@@ -112,10 +120,14 @@ class CoreDraws:
         return (self.inverse(batch) - self.known).astype(np.float32)
 
     def sandwich(self, meat: Floats, batch: int) -> tuple[Floats, Floats]:
-        """Estimates of Z and ZGZ, independent of that of `inverse`."""
+        """Estimates of Z and ZGZ on the core's pattern, independent of that of `inverse`.
+
+        ZGZ = cZ + Z(G − cS)Z for any c. The estimate of Z is the more precise of the two, so c is
+        the mean of Gᵢᵢ/Sᵢᵢ, which makes Z a control variate. The rest is the symmetric part of tu',
+        for t = Z(G − cS)u.
+        """
         core, pattern = self._core, self._core.system.pattern
         u, inverse = self._draw(self._algorithm.rng(Stream.SANDWICHES, batch))
-        # ZGZ = cZ + Z(G − cS)Z, and the estimate of Z is the more precise of the two.
         c = dot(meat[: pattern.size], core.scaling) / max(pattern.size, 1)
         rest = BlockMatrix.of(core.adjacency, meat - c * core.system.values)
         rhs = core.consistent(rest @ u)
@@ -146,13 +158,13 @@ class RandomInverse:
         return self.solver.solve_iteratively(rhs, tolerance, any_rhs=True)
 
     def estimate(self, batches: range) -> CoreEstimate:
-        """That of a core which is not huge is kept, for the other figures of the same fit."""
-        key, kept = (self.algorithm.seed, batches), self.solver.kept_estimate
-        if kept is not None and kept[0] == key:
-            return cast(CoreEstimate, kept[1])
+        """Z on the core's pattern. Unless it is huge, the other figures of the fit share it."""
+        kept = _estimates.get(self.solver)
+        if kept is not None and (kept.seed, kept.batches) == (self.algorithm.seed, batches):
+            return kept
         found = self._estimate(batches)
         if len(self._known) * len(batches) <= _KEPT_VALUES:
-            self.solver.kept_estimate = key, found
+            _estimates[self.solver] = found
         return found
 
     def _estimate(self, batches: range) -> CoreEstimate:
@@ -162,9 +174,10 @@ class RandomInverse:
             parts[k] = np.subtract(
                 part, mean, out=np.require(part, requirements="W"), casting="same_kind"
             )
-        return CoreEstimate(self._known + mean, parts)
+        return CoreEstimate(self._known + mean, parts, self.algorithm.seed, batches)
 
     def selected(self, core_inverse: Floats) -> Floats:
+        """Z on the whole pattern, from Z on the core's."""
         return self.solver.fringe.inverse(core_inverse)
 
     def inverse(self, batch: int) -> Floats:
@@ -181,11 +194,9 @@ class RandomInverse:
 
     def sandwich(self, meat: Floats, batch: int) -> tuple[Floats, Floats]:
         """One batch's estimates of Z and ZGZ, independent of those of `estimate`."""
-        diagonal, held = meat[: self.solver.size if batch == 0 else 0].copy(), [meat]
-        del meat  # so that it can be freed, if the caller has let go of it
         found = self.solver.fringe.sandwich(
-            held.pop(), lambda reduced: self._draws.call(CoreDraws.sandwich, reduced, batch)
+            meat, lambda reduced: self._draws.call(CoreDraws.sandwich, reduced, batch)
         )
         if batch == 0:
-            check_sandwich(self.solver.diagonal, diagonal, *found)
+            check_sandwich(self.solver.diagonal, meat, *found)
         return found

@@ -20,8 +20,6 @@ from netreg.linalg.runtime._lanes import (
     store,
 )
 
-_LONG, _TABLE = 100_000, 2048
-
 
 @kernel
 def _unpack(words: Ints, sizes: Floats, out: Floats) -> None:
@@ -67,19 +65,6 @@ def _total(first: Compressed, words: Ints, second: Compressed, x: Floats) -> flo
     return inner(total, spread(1.0))
 
 
-@kernel
-def _multiply_normal(
-    matrix: Compressed, words: Ints, picks: Ints, table: Floats, out: Floats
-) -> None:
-    indptr, indices, entries = matrix
-    for i in range(len(out)):
-        lanes = spread(0.0)
-        for j in range(np.uint32(indptr[i]), np.uint32(indptr[i + 1])):
-            at = np.uint32(indices[j])
-            lanes = multiply_add(signs(words[at], entries[j]), load(table, picks[at]), lanes)
-        store(out, i, lanes)
-
-
 def sign_words(rng: np.random.Generator, n: int) -> Ints:
     return (
         rng.integers(0, 2**32, (n + 1) // 2, np.uint32)
@@ -105,15 +90,8 @@ def signed_product(matrix: sparse.csr_array, words: Ints) -> Floats:
 
 
 def normal_product(matrix: sparse.csr_array, rng: np.random.Generator) -> Floats:
-    """The matrix times a batch of standard normal vectors. A long batch takes its sizes from a
-    table that fits the cache, and its signs independently."""
-    if (n := matrix.shape[1]) <= _LONG:
-        return product(matrix, rng.standard_normal((n, WIDTH), np.float32).astype(float))
-    table, out = rng.standard_normal((_TABLE, WIDTH)), empty_block((matrix.shape[0], WIDTH))
-    table /= np.sqrt(np.mean(table**2, axis=0))
-    picks = rng.integers(0, _TABLE, n, np.uint16)
-    _multiply_normal(compressed(matrix), sign_words(rng, n), picks, table, out)
-    return out
+    """The matrix times a batch of standard normal vectors."""
+    return product(matrix, rng.standard_normal((matrix.shape[1], WIDTH), np.float32).astype(float))
 
 
 def squared_gaps(
