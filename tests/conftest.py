@@ -3,6 +3,7 @@ from hypothesis import HealthCheck, settings
 
 import netreg as nr
 from netreg.linalg import _solver
+from netreg.linalg.direct import _ordering
 from tests.support import panels
 
 settings.register_profile(
@@ -40,3 +41,4 @@ def either_core(request, monkeypatch):
     if request.param == "iterative core":
         monkeypatch.setattr(_solver, "SMALL_CORE", 0)
         monkeypatch.setattr(_solver, "SPARSE_DEGREE", 2)
+        monkeypatch.setattr(_ordering, "_THINNING_DEGREE", 0)

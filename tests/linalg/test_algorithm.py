@@ -7,7 +7,7 @@ import pytest
 import netreg as nr
 from netreg.design.rows import _coded_rows
 from netreg.linalg import _algorithm, _solver
-from netreg.linalg.direct import _dense
+from netreg.linalg.direct import _dense, _ordering
 from netreg.linalg.iterative import _iterative
 from netreg.linalg.randomized import _projection
 from netreg.linalg.runtime import _threads
@@ -134,4 +134,5 @@ def test_year_effects_of_a_balanced_panel_have_errors_on_a_large_core(df, monkey
 
     expected = errors()
     monkeypatch.setattr(_solver, "SMALL_CORE", 0)
+    monkeypatch.setattr(_ordering, "_THINNING_DEGREE", 0)
     pd.testing.assert_series_equal(errors(), expected, rtol=1e-6, atol=1e-12)
