@@ -15,6 +15,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from netreg._errors import check_choice, check_integer
+from netreg._streams import Stream, generator
 from netreg.linalg._solver import Solver
 from netreg.linalg.runtime._lanes import WIDTH
 from netreg.linalg.runtime._tasks import Executor
@@ -88,5 +89,5 @@ class Algorithm:
         but at least `least`. Their number changes only the simulation error."""
         return range(max(MIN_BATCHES, least, min(len(self.batches), int(MAX_WORK / work))))
 
-    def rng(self, stream: int, batch: int) -> np.random.Generator:
-        return np.random.default_rng([int(self.seed), stream, batch])
+    def rng(self, stream: Stream, batch: int) -> np.random.Generator:
+        return generator(stream, self.seed, batch)

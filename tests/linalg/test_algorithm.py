@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import netreg as nr
-from netreg.design.rows import _coded_rows
 from netreg.linalg import _algorithm, _solver
 from netreg.linalg.direct import _dense, _ordering
 from netreg.linalg.iterative import _iterative
@@ -90,8 +89,7 @@ def test_cutting_long_vectors_into_pieces_changes_no_bit(df, formula, monkeypatc
 
     expected = figures()
     monkeypatch.setenv("OMP_NUM_THREADS", "3")
-    for module in (_threads, _coded_rows):
-        monkeypatch.setattr(module, "LONG", 700)
+    monkeypatch.setattr(_threads, "LONG", 700)
     np.testing.assert_array_equal(figures(), expected)
 
 

@@ -23,7 +23,7 @@ from netreg.linalg.matrices._grouping import group_mean, group_sum
 from netreg.linalg.randomized._functionals import Functionals, mean_and_error
 
 # "auto" takes Wald's test up to this many restrictions. Neither test serves both sides: Wald's
-# rejects too often with many, and the corrected form has little power with few.
+# rejects too often with many, and the corrected form is conservative with few.
 _MAX_WALD = 50
 
 

@@ -11,6 +11,7 @@ from scipy import linalg, sparse
 
 from netreg._errors import InputError, count
 from netreg._options import EvalEnv
+from netreg._streams import Stream
 from netreg._types import Floats, Ints
 from netreg.design.arguments._observables import with_observables
 from netreg.design.rows._coded_rows import CodedRows
@@ -184,7 +185,7 @@ def _rank_bounds(
     tail = max(int(alpha / 2 * (len(batches) * WIDTH + 1)), 1)
 
     def one_batch(batch: int) -> Ints:
-        rng = algorithm.rng(33, batch)
+        rng = algorithm.rng(Stream.RANKS, batch)
         error = functionals.dot(solver.solve(normal_product(sums, rng), 1e-3))
         error += np.einsum("ij,jk->ik", moved, rng.standard_normal((moved.shape[1], WIDTH)))
         return ranks(np.ascontiguousarray(effect + widening * error.T))

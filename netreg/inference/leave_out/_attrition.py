@@ -7,6 +7,7 @@ from threading import Lock
 import numpy as np
 
 from netreg._errors import InputError, collecting
+from netreg._streams import Stream
 from netreg._types import Floats
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._jobs import Jobs
@@ -35,7 +36,9 @@ def thinned(
 
     def places(repeat: int) -> Floats:
         place = np.zeros(workers.size)
-        place[is_mover] = options.errors.algorithm.rng(34, repeat).permutation(is_mover.sum()) + 0.5
+        place[is_mover] = (
+            options.errors.algorithm.rng(Stream.ATTRITION, repeat).permutation(is_mover.sum()) + 0.5
+        )
         return (place / max(is_mover.sum(), 1))[workers.codes]
 
     def thinnest(repeat: int) -> Decomposition:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from netreg._streams import Stream
 from netreg._types import Floats, Ints
 from netreg.inference.leave_out._bias import Noise, Saturated, find_bias, random_meat
 from netreg.inference.leave_out._design import match_units, units_of
@@ -154,7 +155,7 @@ class _Traces:
         sums = solver.gram_root()
 
         def one_batch(batch: int) -> Floats:
-            words = sign_words(algorithm.rng(31, batch), sums.shape[1])
+            words = sign_words(algorithm.rng(Stream.GROUP_BIAS, batch), sums.shape[1])
             u = solve(signed_product(sums, words), _DRAW_TOLERANCE)
             u, t = map(parameters.embedded, (u, solve(product(meat, u), _DRAW_TOLERANCE)))
             return np.hstack([self._families[n].evaluate_both(u, t).mean(axis=2) for n in names])

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from netreg._caching import cached_property
+from netreg._streams import Stream
 from netreg._types import Floats
 from netreg.inference.leave_out._control_noise import ControlNoise, has_controls
 from netreg.inference.leave_out._error_model import ErrorModel
@@ -165,7 +166,7 @@ class FamilyInference(FormInference):
         system, noise, algorithm = self.sampling.system, self.sampling.noise, self._model.algorithm
 
         def one_batch(batch: int) -> tuple[dict[str, Floats], dict[str, Floats]]:
-            errors = noise.draw(algorithm.rng(32, batch))
+            errors = noise.draw(algorithm.rng(Stream.GROUP_ERRORS, batch))
             solved = system.solve(system.sums(errors))
             changes = self.parameters.embedded(solved, np.einsum("ij,ik->jk", system.basis, errors))
             return self._linear(changes), self._changes(changes, np.roll(changes, 1, axis=1))

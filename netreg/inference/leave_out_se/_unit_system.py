@@ -9,6 +9,7 @@ from scipy import sparse
 
 from netreg._caching import cached_property
 from netreg._progress import track
+from netreg._streams import Stream
 from netreg._types import Bools, Floats
 from netreg.inference.leave_out._cluster_noise import ClusterNoise
 from netreg.linalg._algorithm import Algorithm
@@ -187,7 +188,9 @@ class UnitSystem:
                 yield np.eye(size, _EXACT_WIDTH, -block.start)
             return
         for batch in track(range(batches), "Standard errors"):
-            yield random_signs(self.algorithm.rng(stream, batch), size, (batches * WIDTH) ** -0.5)
+            yield random_signs(
+                self.algorithm.rng(Stream(stream), batch), size, (batches * WIDTH) ** -0.5
+            )
 
     def solved_probe(self, stream: int) -> tuple[Floats, Floats]:
         """ZX'R and X'R, for one block of probes that all forms share."""

@@ -20,6 +20,7 @@ import numpy as np
 from scipy import sparse
 
 from netreg._caching import cached_property
+from netreg._streams import Stream
 from netreg._types import Bools, Floats, Ints
 from netreg.inference.leave_out_se._unit_system import FormMatrix, UnitSystem
 from netreg.inference.regression._variance_fit import OUTER_SHARE, hat_functions, not_negative
@@ -153,7 +154,10 @@ class Variances:
         if system.sums_exactly:
             images = (multiply(probe, k) for k, probe in enumerate(system.probes(size)))
             return 2 * sum(float(np.vdot(image, image)) for image in images)
-        wanted, rng = _ROUGH_ERROR if n > _LARGE else _PROBE_ERROR, partial(system.algorithm.rng, 9)
+        wanted, rng = (
+            _ROUGH_ERROR if n > _LARGE else _PROBE_ERROR,
+            partial(system.algorithm.rng, Stream.VARIANCE_TRACE),
+        )
         return 2 * squared_norm(
             multiply, size, rng, lambda half: wanted * max(plugin / 2 - half, half)
         )

@@ -1,8 +1,7 @@
 """Quadratic forms in the effects of an edge list's nodes."""
 
 from collections.abc import Sequence
-from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -50,6 +49,45 @@ def variance_form(u: sparse.csr_array, weights: Floats) -> NodeForm:
     )
 
 
+@dataclass(frozen=True)
+class NodeFormEntries:
+    """Reads x'Ax for each form of a basis from the products xᵢxⱼ at their joint entries.
+
+    Attributes
+    ----------
+    rows, cols : (entries,)
+    values : (basis, entries)
+    means : (means, nodes)
+    signs : (basis, means)
+    mix : (forms, basis)
+    """
+
+    rows: Ints
+    cols: Ints
+    values: sparse.csr_array
+    means: sparse.csr_array
+    signs: sparse.csr_array
+    mix: Floats
+
+    def renumbered(self, place: Ints) -> "NodeFormEntries":
+        """For columns that have node i at ``place[i]``."""
+        rows, cols = as_codes(place[self.rows]), as_codes(place[self.cols])
+        means = compact_matrix(self.means[:, np.argsort(place)])
+        return replace(self, rows=rows, cols=cols, means=means)
+
+    def traces(self, x: Floats, weights: Floats | None = None) -> Floats:
+        """Σ x'Ax over up to `WIDTH` columns: forms × 1, or × each column of their `weights`."""
+        if weights is None:
+            products, weights = np.zeros((1, len(self.rows))), np.ones((x.shape[1], 1))
+            lanes = in_lanes(x)
+            add_products_at(self.rows, self.cols, lanes, lanes, products[0])
+        else:
+            products = np.zeros((weights.shape[1], len(self.rows)))
+            add_mixed_at(self.rows, self.cols, x, x, weights, products)
+        raw = np.column_stack([self.values @ row for row in products])
+        return self.mix @ (raw - self.signs @ product(self.means, x) ** 2 @ weights)
+
+
 class NodeForms(Sequence[NodeForm]):
     """Several forms, each of which is a `mix` of the few in `basis`."""
 
@@ -57,6 +95,7 @@ class NodeForms(Sequence[NodeForm]):
         self._forms = forms
         self.basis: list[NodeForm] = []
         self.mix = np.empty((len(forms), 0))
+        self.reader: NodeFormEntries | None = None
         if not forms:
             return
         probe = generator(Stream.BASIS_OF_FORMS).standard_normal((forms[0].matrix.shape[0], 1))
@@ -73,13 +112,16 @@ class NodeForms(Sequence[NodeForm]):
         keys, at = np.unique(
             np.concatenate([m.row.astype(np.int64) * n + m.col for m in upper]), return_inverse=True
         )
-        self._entries: list[Ints] = list(map(as_codes, np.divmod(keys, n)))
         values = np.concatenate([m.data * (2 - (m.row == m.col)) for m in upper])
-        self._reader = sparse.csr_array(
-            (values, at, np.cumsum([0] + [m.nnz for m in upper])), (len(upper), len(keys))
+        starts = np.cumsum([0] + [m.nnz for m in upper])
+        self.reader = NodeFormEntries(
+            rows=as_codes(keys // n),
+            cols=as_codes(keys % n),
+            values=sparse.csr_array((values, at, starts), (len(upper), len(keys))),
+            means=compact_matrix(sparse.hstack([form.means for form in self.basis]).T),
+            signs=sparse.block_diag([form.signs[None] for form in self.basis], "csr"),
+            mix=self.mix,
         )
-        self._means = compact_matrix(sparse.hstack([form.means for form in self.basis]).T)
-        self._signs = sparse.block_diag([form.signs[None] for form in self.basis], "csr")
 
     @classmethod
     def of(cls, forms: Sequence[NodeForm]) -> "NodeForms":
@@ -91,28 +133,8 @@ class NodeForms(Sequence[NodeForm]):
     def __getitem__(self, at: Any) -> Any:
         return self._forms[at]
 
-    def renumbered(self, place: Ints) -> "NodeForms":
-        """For `traces` of columns that have node i at ``place[i]``."""
-        other = copy(self)
-        if self.basis:
-            other._means = compact_matrix(self._means[:, np.argsort(place)])
-            other._entries = [as_codes(place[at]) for at in self._entries]
-        return other
-
     def traces(self, x: Floats, weights: Floats | None = None) -> Floats:
-        """Σ x'Ax over up to `WIDTH` columns: forms × 1, or × each column of their `weights`."""
-        if not self.basis:
+        """As `NodeFormEntries.traces`, for any number of forms."""
+        if self.reader is None:
             return np.empty((0, 1 if weights is None else weights.shape[1]))
-        (rows, cols), squares = self._entries, product(self._means, x) ** 2
-        if weights is None:
-            products, weights, lanes = (
-                np.zeros((1, len(rows))),
-                np.ones((x.shape[1], 1)),
-                in_lanes(x),
-            )
-            add_products_at(rows, cols, lanes, lanes, products[0])
-        else:
-            products = np.zeros((weights.shape[1], len(rows)))
-            add_mixed_at(rows, cols, x, x, weights, products)
-        raw = np.column_stack([self._reader @ row for row in products])
-        return self.mix @ (raw - self._signs @ squares @ weights)
+        return self.reader.traces(x, weights)

@@ -71,7 +71,7 @@ class ResponseDraws:
         order, self._place = solver.fringe.plan.order, solver.fringe.plan.place[: solver.size]
         incidence = sparse.csr_array(incidence[:, order])
         self._means, self._shifts = compact_matrix(means[:, order]), compact_matrix(shifts[order])
-        self._forms = forms.renumbered(self._place)
+        self._reader = None if forms.reader is None else forms.reader.renumbered(self._place)
         whole = sparse.csr_array(sparse.hstack([incidence, sparse.csr_array(basis)], "csr"))
 
         def filtered(
@@ -110,9 +110,10 @@ class ResponseDraws:
             )
         levels = np.vstack([product(self._means, effects), slopes])
         by_node = subtract_product(effects, self._shifts, levels)  # which centres the effects
+        traces = np.empty(0) if self._reader is None else self._reader.traces(effects)[:, 0]
         return ResponseBatch(
             variances=by_node[self._place] / WIDTH,
             moments=np.array(moments) / WIDTH,
-            traces=self._forms.traces(effects)[:, 0] / WIDTH,
+            traces=traces / WIDTH,
             balance_parts=None if parts is None else parts.astype(np.float32),
         )
