@@ -141,7 +141,7 @@ def all_core(monkeypatch):
 
 @pytest.mark.parametrize("scale", [1e-60, 1.0, 1e60])
 @pytest.mark.parametrize("kind", KINDS)
-def test_single_precision_gives_the_accuracy_and_the_gauge_of_double(
+def test_single_precision_gives_the_accuracy_and_the_normalization_of_double(
     kind, scale, all_core, monkeypatch
 ):
     def solved(large):

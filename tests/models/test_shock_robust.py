@@ -249,3 +249,12 @@ def test_a_joint_test_names_its_statistic_and_either_can_be_chosen(levels, defau
         found = run(res, statistic)
         assert found.method == name and name in repr(found) and found.df_num == levels - 1
         assert run(unequal, statistic).pvalue < 0.01 < found.pvalue
+
+
+def test_nodes_with_under_four_edges_take_the_shock_variance_of_those_with_four():
+    df = edges(0, 300, 900)
+    features = nr.network_robust(EDGE, df).fit()._shocks.robust.shocks[0].features
+    degree = np.bincount(np.r_[df["o"], df["d"]])
+    three, four, five = (features[degree == k][0] for k in (3, 4, 5))
+    assert_allclose(three, four)
+    assert not np.allclose(four, five)

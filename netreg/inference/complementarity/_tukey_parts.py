@@ -52,8 +52,8 @@ def _biases(
     def parts(errors: Floats) -> Floats:
         solved = solver.solve(design.T @ (errors * (weights / product)[:, None]), 1e-8)
         worker, firm = (solved[codes] for codes in solver.rows.columns.T)
-        gauge = share @ (of_firm * firm) / (share @ of_firm)
-        worker, firm = of_worker * (worker + gauge), of_firm * (firm - gauge)
+        shift = share @ (of_firm * firm) / (share @ of_firm)
+        worker, firm = of_worker * (worker + shift), of_firm * (firm - shift)
         worker -= share @ worker
         found = np.array(
             [worker, firm * (1 + beta * mean), beta * (worker * psi + (alpha - mean) * firm)]
