@@ -22,6 +22,7 @@ EffectMethod: TypeAlias = Literal[
     "residual_tau",
 ]
 Engine: TypeAlias = Literal["formulaic", "patsy"]
+GroupErrors: TypeAlias = Literal["auto", "model", "simulated"]
 LeaveOut: TypeAlias = Literal["observation", "match", "worker"]
 Missing: TypeAlias = Literal["drop", "raise"]
 Normalize: TypeAlias = Literal["weighted", "mean"]

@@ -79,6 +79,11 @@ class Quantity:
         return replace(self, kind=Kind.DOUBLED_COVARIANCE) if is_doubled else self
 
     @property
+    def is_of_effects(self) -> bool:
+        """Whether it involves neither the controls, nor the residual, nor the outcome."""
+        return self.terms.isdisjoint((CONTROLS, RESIDUAL, OUTCOME))
+
+    @property
     def is_of_means(self) -> bool:
         """Whether it is the variance of a term's means by group, as ``var(mean worker)`` is."""
         return any(self.names == (f"mean {term}",) for term in self.terms)

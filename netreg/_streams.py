@@ -19,7 +19,12 @@ class Stream(IntEnum):
 
     # Leave-out estimates and their standard errors.
     VARIANCE_TRACE = 9
-    VARIANCE_MODEL = 10
+    SPECTRUM = 10
+    WEAK_DIRECTIONS = 13
+    FORM_BLOCKS = 14
+    SPLIT_SAMPLES = 15
+    CONTROL_NOISE = 16
+    ORDER_OF_UNITS = 17
     GROUP_BIAS = 31
     GROUP_ERRORS = 32
     RANKS = 33

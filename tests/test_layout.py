@@ -106,11 +106,6 @@ def test_only_its_own_file_reads_a_private_attribute_and_only_its_object_writes_
     assert strangers == []
 
 
-WITHOUT_HIDDEN_STATE = (
-    *("report", "results", "design", "descriptive", "base"),
-    *("partitioned._recipe", "partitioned._partitions", "partitioned._census"),
-    *("models.grouped", "models.network_robust", "models.tukey"),
-)
 # A class has no cache, and patsy's transforms give up what they have learned in no other way.
 NOT_OUR_INSTANCES = ("vars(cls)", "vars(learner)")
 
@@ -130,9 +125,8 @@ def test_the_search_for_instance_dicts_finds_both_spellings():
     assert uses_of_instance_dicts(ast.parse(source)) == ["vars(a)", "a.__dict__"]
 
 
-@pytest.mark.parametrize("part", WITHOUT_HIDDEN_STATE)
-def test_no_cache_is_read_or_seeded_through_an_instance_dict(part):
-    modules = [m for m in TREES if f"{m}.".startswith(f"netreg.{part}.") and m != "netreg._caching"]
+def test_no_cache_is_read_or_seeded_through_an_instance_dict():
+    modules = [m for m in TREES if m != "netreg._caching"]
     assert modules
     assert [(m, use) for m in modules for use in uses_of_instance_dicts(TREES[m])] == []
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 from typing_extensions import Unpack
 
-from netreg._errors import InputError, count, warn
+from netreg._errors import InputError, check_choice, count, warn
 from netreg._lookups import ByTerm, fresh
 from netreg._options import ContrastWeights, EffectMethod, EffectOptions, Ids
 from netreg._progress import showing
@@ -28,7 +28,7 @@ from netreg.inference.effects._leave_out_method import LeaveOutMethod
 from netreg.inference.effects._methods import FirstOrderMethod, Homoskedastic, Method
 from netreg.inference.effects._shock_methods import MomentsMethod, ResidualTau
 from netreg.inference.effects._shock_robust_method import ShockRobustMethod
-from netreg.inference.leave_out._error_model import ErrorModel, Refits
+from netreg.inference.leave_out._sample import ErrorModel, Refits
 from netreg.inference.node_shocks._robust_forms import shock_statistic
 from netreg.inference.node_shocks._shock_model import ShockModel, ShockModels
 from netreg.inference.regression._cov_types import Covariance, CovarianceOptions
@@ -165,7 +165,13 @@ class LinearResults(Results):
 
     def _method(self, name: str, term: Term, options: dict[str, Any]) -> Method:
         model = EffectModel(self._normalization, self._fit)
-        if (shocks := self._shock_models) is not None and name in _SHOCKS:
+        restrictions = "auto"
+        if name in ("leave_out", "shock_robust"):
+            restrictions = options.pop("restrictions", "auto")
+            check_choice("restrictions", restrictions, ("auto", "few", "many"))
+        if (shocks := self._shock_models) is not None and name == "shock_robust":
+            return ShockRobustMethod(self._shock_model(options), model, restrictions)
+        if shocks is not None and name in _SHOCKS:
             return _SHOCKS[name](self._shock_model(options), model)
         if name not in _INDEPENDENT:
             names = [*_INDEPENDENT, *(_SHOCKS if shocks else ())]
@@ -177,11 +183,7 @@ class LinearResults(Results):
             groups = options.pop("groups", None)
             return self._clustered(read_algorithm(options, Algorithm()), groups)
         if name == "leave_out":
-            restrictions, level = (
-                options.pop("restrictions", "auto"),
-                options.pop("leave_out", "match"),
-            )
-            controls = options.pop("controls", "auto")
+            level, controls = options.pop("leave_out", "match"), options.pop("controls", "auto")
             errors = ErrorModel.of(
                 self._data, level, controls, read_algorithm(options, Algorithm())
             )
@@ -199,7 +201,9 @@ class LinearResults(Results):
         chosen = self._rows.held(*_SINGLE_EFFECTS).term(term)
         rest: dict[str, Any] = dict(options)
         with showing(rest.pop("progress", None)):
-            if method is None and rest.keys() & {"leave_out", "controls", "restrictions", "groups"}:
+            own = {"leave_out", "controls", "groups"}
+            own |= {"restrictions"} if self._soundest == "leave_out" else set()
+            if method is None and rest.keys() & own:
                 method = "cluster" if "groups" in rest else "leave_out"
             way = self._method(method or self._default_method(term), chosen, rest)
             yield EffectInference(self._normalization, self._effects, chosen, way)
@@ -334,7 +338,8 @@ class LinearResults(Results):
         ``"homoskedastic"`` gives the exact F test. ``"residual_tau"`` compares the sum of the
         squared gaps with its simulated distribution. ``"leave_out"`` follows Remark 5 of
         Kline, Saggio and Sølvsten (2020) for up to 50 restrictions, and Remark 6 for more; the
-        option ``restrictions="few"`` or ``"many"`` overrides that. The others give Wald's χ².
+        option ``restrictions="few"`` or ``"many"`` overrides that. The others give Wald's χ². The
+        result's `method` names the test that ran.
 
         Parameters
         ----------
@@ -369,7 +374,9 @@ class LinearResults(Results):
     ) -> HypothesisTest:
         """Test that some levels have one effect, within each component.
 
-        ``"residual_tau"`` gives the test (3.4) of Sakamoto (2025).
+        ``"residual_tau"`` gives the test (3.4) of Sakamoto (2025). ``"leave_out"`` and
+        ``"shock_robust"`` have one test for up to 50 restrictions and another for more. The option
+        ``restrictions="few"`` or ``"many"`` chooses, and the result's `method` names the test.
 
         Parameters
         ----------

@@ -1,9 +1,8 @@
 """Rows that are in this process's memory."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -24,16 +23,13 @@ from netreg.design.table._ids import encode
 from netreg.inference.complementarity._interaction import node_means
 from netreg.inference.complementarity._match_means import MatchMeans, net_outcome
 from netreg.inference.complementarity._productivities import tukey_value
-from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions
-from netreg.inference.leave_out._error_model import ErrorModel, Refits, Settled
-from netreg.inference.leave_out._routes import decompose
+from netreg.inference.leave_out._design import LeaveOutDesign
+from netreg.inference.leave_out._sample import ErrorModel, Refits
 from netreg.inference.node_shocks._shock_decomposition import Target, panel_target, worker_effects
 from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.regression._cov_types import RowSums
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.linalg.runtime._tasks import Executor
-
-T = TypeVar("T")
 
 
 class MemoryRows(Rows):
@@ -111,29 +107,13 @@ class MemoryRows(Rows):
         effects = worker_effects(data, data.exog[:, fit.kept] @ fit.params, firm_effects)
         return pd.Series(effects, workers.levels, name=workers.name)
 
-    def decompose(
-        self, refits: Refits, options: DecompositionOptions, sample: str
-    ) -> Decomposition:
-        return decompose(refits, options, sample)
+    def design(
+        self, refits: Refits, errors: ErrorModel, rule: str, every: bool, merged: bool
+    ) -> LeaveOutDesign:
+        return refits.design(errors, rule, every=every, merged=merged)
 
-    def settle(
-        self,
-        refits: Refits,
-        errors: ErrorModel,
-        build: Callable[[Settled], T],
-        sample: str,
-        every: bool = False,
-        columns: Sequence[object] = (),
-    ) -> T:
-        return errors.settle(
-            refits,
-            lambda fitted, joint: build(Settled(*fitted[0], joint)),
-            sample=sample,
-            every=every,
-        )
-
-    def settled_again(self, refits: Refits, found: Decomposition, sample: str) -> Settled:
-        return Settled(*refits.pruned(found.sample, "all"), found.joint)
+    def observed(self, design: LeaveOutDesign, rule: str, columns: Sequence[object]) -> CodedRows:
+        return self._data.restricted(design.sample)
 
     def shock_target(self, system: EdgeSystem, by_level: bool) -> Target:
         return panel_target(system, self._data, by_level)

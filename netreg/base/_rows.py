@@ -1,9 +1,9 @@
 """What a model asks of its rows, whether they are in memory or in partitions."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -15,15 +15,14 @@ from netreg.design.rows._moves import Moves
 from netreg.design.rows._sample import Sample
 from netreg.design.rows._terms import Term
 from netreg.inference.complementarity._match_means import MatchMeans
-from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions
-from netreg.inference.leave_out._error_model import ErrorModel, Refits, Settled
+from netreg.inference.leave_out._design import LeaveOutDesign
+from netreg.inference.leave_out._sample import ErrorModel, Refits
 from netreg.inference.node_shocks._shock_decomposition import Target
 from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.regression._cov_types import CovarianceSums
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.linalg.runtime._tasks import Executor
 
-T = TypeVar("T")
 # A pandas Series, or a lazy one with the same values where the rows are in partitions.
 AnySeries: TypeAlias = pd.Series
 
@@ -67,6 +66,9 @@ class Rows(ABC):
         """How many more levels, and so how much more rank, the rows have than `data`."""
         return sum(self.levels.values()) - sum(term.size for term in self.data.terms)
 
+    # Whether `data` is the rows themselves.
+    is_held = True
+
     @abstractmethod
     def held(self, what: str, instead: str = "") -> CodedRows:
         """The rows themselves. If they are elsewhere, an error says that `what` needs them."""
@@ -104,25 +106,17 @@ class Rows(ABC):
         """Each worker's mean outcome, net of the fit's covariates and of these effects."""
 
     @abstractmethod
-    def decompose(
-        self, refits: Refits, options: DecompositionOptions, sample: str
-    ) -> Decomposition: ...
+    def design(
+        self, refits: Refits, errors: ErrorModel, rule: str, every: bool, merged: bool
+    ) -> LeaveOutDesign:
+        """As `Refits.design`."""
 
     @abstractmethod
-    def settle(
-        self,
-        refits: Refits,
-        errors: ErrorModel,
-        build: Callable[[Settled], T],
-        sample: str,
-        every: bool = False,
-        columns: Sequence[object] = (),
-    ) -> T:
-        """What `build` makes of a pruned sample, whose table has at least these `columns`."""
+    def observed(self, design: LeaveOutDesign, rule: str, columns: Sequence[object]) -> CodedRows:
+        """The rows of a design's sample, which this `rule` chose, to read these `columns` from.
 
-    @abstractmethod
-    def settled_again(self, refits: Refits, found: Decomposition, sample: str) -> Settled:
-        """The rows of a decomposition."""
+        Where the rows are elsewhere, they are those of its match panel.
+        """
 
     @abstractmethod
     def values_of(self, column: ColumnOrValues) -> pd.Index:

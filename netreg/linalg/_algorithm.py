@@ -33,6 +33,14 @@ MAX_BAND_WORK = 2e10
 # The most work that "auto" does term by term, as solves × the length of their vectors. A network of
 # about 30,000 moves is within it, and its exact responses to shocks take 17 seconds of one core.
 MAX_WORK = 5e8
+# So many solves are always affordable. They cost about as much as the fewest batches of draws.
+MAX_SOLVES = 64
+# A standard error sums over all pairs of units. That takes two solves for each unit, or about a
+# second for a table of this many. Beyond it, random probes add the share `PROBE_ERROR` of error to
+# a variance, or less, and so half that to a standard error.
+MAX_UNITS_IN_PAIRS, PROBE_ERROR = 3_000, 0.015
+# Simulated standard errors take at least so many batches, which leave 3% of simulation error.
+SIMULATED_BATCHES = 36
 
 
 @dataclass(frozen=True)
@@ -75,6 +83,23 @@ class Algorithm:
         answer is always yes under "exact", and always no under "projection".
         """
         return self.name == "exact" or (self.name == "auto" and work <= MAX_WORK)
+
+    def solves_each(self, n_means: int, solver: Solver) -> bool:
+        """Whether the bias of a form takes a solve for each of its means, in place of draws.
+
+        A covariance has two means for each group. Iterative solves are too slow for many.
+        """
+        if 2 * n_means <= MAX_SOLVES:
+            return True
+        return self.is_exact(solver) and self.affords(2 * n_means * solver.size)
+
+    def sums_over_pairs(self, n_units: int) -> bool:
+        """Whether a standard error sums over all pairs of units, in place of taking random probes.
+
+        That work grows with the square of the units, so even "exact" takes probes for many. The
+        result then reports their simulation error.
+        """
+        return n_units <= MAX_UNITS_IN_PAIRS
 
     def for_many_solves(self) -> "Algorithm":
         return replace(self, has_many_solves=True)

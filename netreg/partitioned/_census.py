@@ -132,13 +132,15 @@ def _or(value: Any, default: Any) -> Any:
 
 @dataclass(frozen=True)
 class Movers:
-    """The movers' matches, sorted. `heaviest` is the largest weight of a row in each."""
+    """The movers' matches, sorted. `heaviest` is the largest weight of a row in each, and
+    `squares` is the sum of their squared weights."""
 
     worker: Ints
     firm: Ints
     rows: Floats
     weight: Floats
     heaviest: Floats
+    squares: Floats
     means: Floats
 
     @property
@@ -155,7 +157,12 @@ def _movers(rows: ShardRows) -> tuple[pd.Index, Movers]:
     heaviest = np.zeros(len(heads))
     np.maximum.at(heaviest, match, 1.0 if rows.data.weights is None else rows.data.weights)
     count = group_sum(match, None, len(heads))
-    matches = Movers(workers.codes[heads], rows.firm[heads], count, weight, heaviest, means)
+    squares = (
+        count if rows.data.weights is None else group_sum(match, rows.data.weights**2, len(heads))
+    )
+    matches = Movers(
+        workers.codes[heads], rows.firm[heads], count, weight, heaviest, squares, means
+    )
     movers = matches.take(rows.moving[heads])
     used, worker = np.unique(movers.worker, return_inverse=True)
     return workers.levels[used], replace(movers, worker=worker.astype(np.int32))

@@ -1,9 +1,8 @@
 """Rows that stay in the partitions of a Dask DataFrame."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,34 +17,28 @@ from netreg.design.rows._moves import find_moves
 from netreg.design.rows._sample import Sample
 from netreg.design.rows._terms import Term
 from netreg.design.table._ids import encode
-from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions
-from netreg.inference.leave_out._error_model import ErrorModel, Refits, Settled
+from netreg.inference.leave_out._design import LeaveOutDesign
+from netreg.inference.leave_out._sample import ErrorModel, Refits
 from netreg.inference.node_shocks._shock_decomposition import Target, panel_target
 from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.regression._least_squares import LeastSquares
+from netreg.inference.regression._linear_fit import fit_rows
 from netreg.linalg.matrices._grouping import group_sum
 from netreg.linalg.runtime._tasks import Executor
 from netreg.partitioned import _graphs, _shard_fit
 from netreg.partitioned._census import CensusSample
 from netreg.partitioned._executor import DaskExecutor
 from netreg.partitioned._matches import PartitionedMatches
-from netreg.partitioned._merging import by_firm, merged_panel
+from netreg.partitioned._panel import by_firm, panel_design, with_columns
 from netreg.partitioned._reduction import ReducedPanel
 from netreg.partitioned._spells import Spells
 from netreg.partitioned._sums import PartitionSums
 
-T = TypeVar("T")
-
-
-def _check_errors(errors: ErrorModel) -> None:
-    if errors.level != "match":
-        raise unsupported(f"leave_out={errors.level!r}")
-    if errors.controls == "joint":
-        raise unsupported("controls='joint'")
-
 
 class PartitionedRows(Rows):
     """Its `data` is the reduced panel. Whatever is by row or by worker is lazy."""
+
+    is_held = False
 
     def __init__(self, choice: CensusSample) -> None:
         self._choice = choice
@@ -118,46 +111,30 @@ class PartitionedRows(Rows):
         light = replace(fit, coefs=firm_effects, resid=none, within=none, loadings=none)
         return self._choice.by_worker(_shard_fit.shard_worker_effects, light)
 
-    def decompose(
-        self, refits: Refits, options: DecompositionOptions, sample: str
-    ) -> Decomposition:
-        _check_errors(options.errors)
-        if options.by_level:
-            raise unsupported("weighting='level'")
-        choice = self._choice.select(sample)
-        if choice is self._choice:
-            return _shard_fit.decompose_shards(lambda: (self._reduced, refits.fit), options)
+    def design(
+        self, refits: Refits, errors: ErrorModel, rule: str, every: bool, merged: bool
+    ) -> LeaveOutDesign:
+        if errors.level != "match":
+            raise unsupported(f"leave_out={errors.level!r}")
+        if errors.controls == "joint":
+            raise unsupported("controls='joint'")
+        if every or not merged:
+            raise unsupported("connected_sets='all'" if every else "weighting='level'")
+        if (choice := self._choice.select(rule)) is self._choice:
+            return panel_design(self._reduced, refits.fit, errors, rule != "connected")
         self.data.layout.absorber.release()
-        return _shard_fit.decompose_shards(
-            lambda: _shard_fit.refit(choice, refits.fit.kept), options
-        )
+        return panel_design(*self._refitted(choice, refits), errors, rule != "connected")
 
-    def _refitted(self, refits: Refits, sample: str) -> tuple[ReducedPanel, LeastSquares]:
-        if (choice := self._choice.select(sample)) is self._choice:
-            return self._reduced, refits.fit
-        return _shard_fit.refit(choice, refits.fit.kept)
+    @staticmethod
+    def _refitted(choice: CensusSample, refits: Refits) -> tuple[ReducedPanel, LeastSquares | None]:
+        """Only controls need a fit before the match panel is made."""
+        reduced, kept = ReducedPanel.of(choice), refits.fit.kept
+        return reduced, fit_rows(reduced.data, kept) if len(kept) else None
 
-    def settle(
-        self,
-        refits: Refits,
-        errors: ErrorModel,
-        build: Callable[[Settled], T],
-        sample: str,
-        every: bool = False,
-        columns: Sequence[object] = (),
-    ) -> T:
-        _check_errors(errors)
-        if every:
-            raise unsupported("connected_sets='all'")
+    def observed(self, design: LeaveOutDesign, rule: str, columns: Sequence[object]) -> CodedRows:
         if not all(isinstance(name, str) for name in columns):
             raise unsupported("An array of groups", "Make it a column, and pass its name.")
-        fitted = self._refitted(refits, sample)
-        if sample != "connected":
-            _shard_fit.check_controls(*fitted)
-        return build(merged_panel(*fitted, list(map(str, columns))))
-
-    def settled_again(self, refits: Refits, found: Decomposition, sample: str) -> Settled:
-        return merged_panel(*self._refitted(refits, sample))
+        return with_columns(design.data, self._choice.select(rule), list(map(str, columns)))
 
     def values_of(self, column: ColumnOrValues) -> pd.Index:
         with collecting():

@@ -12,7 +12,7 @@ from netreg._errors import InputError, warn
 from netreg._quantities import Kind, Quantity, by_label, read_labels
 from netreg.design.rows._sample import Sample, SampleCounts
 from netreg.inference.leave_out._table import EstimateTable
-from netreg.inference.leave_out_se._form_inference import FormInference
+from netreg.inference.leave_out_se._inference import FormInference
 from netreg.report._counts import Counts
 from netreg.results._migration import split_counts, upgraded_figures
 
@@ -103,16 +103,15 @@ class Figures:
     def of(
         cls,
         table: EstimateTable,
-        quantities: Sequence[Quantity],
         sample: Sample,
         facts: Mapping[str, Any],
         **rest: Any,
     ) -> "Figures":
-        """From a model's table, with one of the `quantities` for each of its rows."""
-        labels = [quantity.label for quantity in quantities]
+        """From a model's table."""
+        labels = [quantity.label for quantity in table.rows]
         frame = pd.DataFrame(table.values, labels, list(table.columns))
-        errors = pd.Series(table.errors[:, -1], labels, name="mc_error")
-        return cls(frame, by_label(quantities), errors, table.draws, sample, dict(facts), **rest)
+        errors = pd.Series(table.mc_error, labels, name="mc_error")
+        return cls(frame, by_label(table.rows), errors, table.draws, sample, dict(facts), **rest)
 
     @classmethod
     def given(

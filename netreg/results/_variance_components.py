@@ -15,8 +15,8 @@ from netreg._progress import showing
 from netreg._quantities import CONTROLS, OUTCOME, RESIDUAL, Kind, Quantity
 from netreg._types import Floats
 from netreg.design.rows._sample import Sample
-from netreg.inference.leave_out._parts import RESERVED
-from netreg.inference.leave_out_se._form_inference import FormInference
+from netreg.inference.leave_out_se._inference import FormInference
+from netreg.inference.leave_out_se._split_sample import no_split_share
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds
 from netreg.report import _archive, _plots
 from netreg.report._content import Block, Content
@@ -50,7 +50,7 @@ _DIAGNOSTICS = {
 
 
 def check_term_names(names: list[str], also: str = OUTCOME) -> None:
-    if clashes := sorted(set(names) & {*RESERVED, also}):
+    if clashes := sorted(set(names) & {CONTROLS, OUTCOME, RESIDUAL, also}):
         name = clashes[0]
         raise InputError(f"The row var({name}) would be ambiguous. Rename the column {name!r}.")
 
@@ -218,7 +218,20 @@ class VarianceComponents:
                 raise InputError("The errors were not computed before the results were saved.")
             with showing():
                 figures.computed["bse"] = figures.checked_errors(figures.later())
-        return self._once("bse", lambda inference: inference.standard_errors())
+        errors = self._once("bse", lambda inference: inference.standard_errors())
+        if figures.inference is not None:  # which costs nothing more, and is saved with them
+            self._once("bse_mc_error", lambda inference: inference.probe_errors())
+        return errors
+
+    @property
+    def bse_mc_error(self) -> pd.Series:
+        """The standard deviation that random probes add to each of `bse`.
+
+        A standard error sums over all pairs of movers' matches and stayers' rows. Above 3,000 of
+        those, the sum is estimated from random probes, under every `algorithm`. Below, this is
+        zero.
+        """
+        return self._once("bse_mc_error", lambda inference: inference.probe_errors())
 
     def conf_int(self, alpha: float = 0.05, q: int | Literal["auto"] = "auto") -> pd.DataFrame:
         """Intervals that allow for weak identification (section 7).
@@ -260,13 +273,13 @@ class VarianceComponents:
         """The share of movers (or edges) with no split-sample prediction, for which the errors of
         ``errors="split_sample"`` are conservative.
         """
-        return self._once("no_split_share", lambda found: found.sampling.no_split_share)
+        return self._once("no_split_share", lambda found: no_split_share(found.sampling.design))
 
     @property
     def bounded_pair_share(self) -> float:
         """The share of pairs of movers whose product of variances Lemma 5 can only bound, which
         makes the errors of ``errors="split_sample"`` conservative too (Remark 8)."""
-        return self._once("bounded_pair_share", lambda found: found.bounded_pair_share)
+        return self._once("bounded_pair_share", lambda found: found.sampling.splits.bounded_share)
 
     @property
     def diagnostics(self) -> pd.DataFrame:
@@ -283,7 +296,7 @@ class VarianceComponents:
     @property
     def jackknife(self) -> pd.Series:
         """The jackknife of the plug-in figures (section 1.2), for comparison. It overcorrects."""
-        figures = self._once("jackknife", lambda it: {row: it.jackknife(row) for row in it.forms})
+        figures = self._once("jackknife", lambda it: it.jackknife())
         return pd.Series(figures, name="jackknife")
 
     def _inference_block(self, alpha: float) -> Block:
@@ -331,6 +344,12 @@ class VarianceComponents:
         algorithm = f"projection, {self.draws:,} draws" if self.draws else "exact"
         facts = figures.printed_facts() | {"Algorithm": algorithm}
         notes, quantities = [*figures.notes, *self._oddities()], figures.quantities
+        probed = figures.computed.get("bse_mc_error") if with_errors else None
+        if probed is not None and (share := (probed / self._errors()).max()) > 0:
+            notes.append(
+                "The standard errors use random probes, whose simulation error is at most "
+                f"{max(share, 0.001):.1%} of each."
+            )
         tables = [Block.of(shown)]
         if (over_rows := self._figures.over_rows) is not None:
             own = [row for row in figures.rows_of(Kind.VARIANCE) if quantities[row] not in _OF_ROWS]

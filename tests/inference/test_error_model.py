@@ -41,7 +41,7 @@ def test_under_firm_year_effects_a_whole_job_is_left_out():
     expected = dense.three_estimators(x, df["y"].to_numpy(), ones, dense.match_clusters(df), forms)
     assert_allclose(vc.table.loc[expected.index], expected)
     movers = (df.groupby("worker")["firm"].nunique() > 1).sum()
-    assert movers < 90 and figures_of(vc).facts["Movers"] in (movers, str(movers))
+    assert movers < 90 and figures_of(vc).counts.movers == movers
 
 
 @pytest.mark.parametrize("level", ["match", "worker"])
@@ -60,8 +60,10 @@ def test_effects_with_many_links_have_the_errors_of_refitting_without_each_unit(
         out = clusters == cluster
         error = np.linalg.solve(np.eye(out.sum()) - x[out] @ inverse[:, out], resid[out])
         variance += (inverse[0, out] @ y[out]) * (inverse[0, out] @ error)
-    found = res.contrast({1: 1, 0: -1}, leave_out=level)["std err"].item()
+    found = res.contrast({1: 1, 0: -1}, leave_out=level, controls="joint")["std err"].item()
     assert found**2 == pytest.approx(variance)
+    usual = res.contrast({1: 1, 0: -1}, leave_out=level)["std err"].item()
+    assert usual == pytest.approx(found, rel=0.005)  # x is subtracted, and its noise added
 
 
 class TestClusters:
@@ -104,6 +106,19 @@ class TestVarianceModel:
         vc = nr.twfe(AKM, df).fit().variance_components(**options)
         return vc, figures_of(vc).inference.sampling
 
+    @staticmethod
+    def units_of(df, sampling):
+        """For each row of the sample, its unit: in a match panel the movers' matches come first,
+        and then the stayers of each firm."""
+        if sampling.design.panel is None:
+            return np.arange(len(df))
+        stays = df.groupby("worker")["firm"].transform("nunique") == 1
+        return df.groupby([stays, df["worker"].mask(stays, 0), "firm"]).ngroup().to_numpy()
+
+    @staticmethod
+    def covariance(sampling):
+        return sampling.units.clusters.matrix(sampling.variances.by_pair(sampling.units))
+
     @pytest.mark.parametrize("formula", [AKM, AKM + " + x"])
     def test_the_error_is_that_of_the_dense_form_under_the_fitted_variances(self, formula):
         df = ragged(5, workers=70)
@@ -113,8 +128,8 @@ class TestVarianceModel:
         x, readers = dense.block_readers(blocks | ({"xb": df[["x"]]} if "x" in formula else {}))
         clusters, inverse, n = dense.match_clusters(df), np.linalg.pinv(x), len(df)
         same, m = clusters == clusters[:, None], np.eye(n) - x @ inverse
-        to_units = dense.dummies(sampling.unit) / np.sqrt(sampling.weight)
-        sigma = to_units @ sampling.system.block_matrix(sampling.variances.by_pair()) @ to_units.T
+        to_units = dense.dummies(self.units_of(df, sampling)) / np.sqrt(sampling.design.weights)
+        sigma = to_units @ self.covariance(sampling) @ to_units.T
         b = inverse.T @ dense.all_covariances(readers, np.ones(n))["var(firm)"] @ inverse
         correction = (b * same) @ np.linalg.inv(m * same) @ m
         c, y = b - (correction + correction.T) / 2, (df["y"] - df["y"].mean()).to_numpy()
@@ -127,10 +142,12 @@ class TestVarianceModel:
         scale = df.groupby("firm")["wage"].transform("size").to_numpy() ** -0.2
         match = rng.normal(0, 0.6, len(df))[df.groupby(["worker", "firm"]).ngroup()]
         vc, sampling = self.fitted(df.assign(y=scale * (match + rng.normal(size=len(df)))))
-        model, scale = sampling.variances, scale[vc.sample.mask][sampling.row]
-        tau, moves = model.tau[sampling.facts.job], ~sampling.facts.absorbed
+        model, scale = sampling.variances, pd.Series(scale[vc.sample.mask])
+        scale = scale.groupby(self.units_of(df[vc.sample.mask], sampling)).first().to_numpy()
+        moves, weight = ~model.facts.absorbed, sampling.design.weights
+        tau = np.where(moves, model.tau[model.facts.job], model.absorbed)
         for third in (pd.qcut(scale, 3, labels=False) == k for k in range(3)):
-            whole = (model.sigma + tau * sampling.weight) / (1 + 0.36 * sampling.weight)
+            whole = (model.sigma + tau * weight) / (1 + 0.36 * weight)
             assert np.mean((whole / scale**2)[third & moves]) == pytest.approx(1, abs=0.08)
             assert np.mean((model.sigma / scale**2)[third & ~moves]) == pytest.approx(1, abs=0.08)
             assert np.mean((tau / scale**2)[third & ~moves]) == pytest.approx(0.36, abs=0.1)
@@ -139,8 +156,8 @@ class TestVarianceModel:
         df, rng = balanced(1500, 30, 4, 0.9), np.random.default_rng(0)
         noise = np.where(df["firm"] % 2, 2, 1) * rng.normal(size=len(df))
         vc, sampling = self.fitted(df.assign(y=noise))
-        noisy = df.loc[vc.sample.mask, "firm"].to_numpy()[sampling.row] % 2 == 1
-        found = sampling.system.block_matrix(sampling.variances.by_pair()).diagonal()
+        firms = sampling.design.data.focal
+        noisy, found = firms.levels[firms.codes] % 2 == 1, self.covariance(sampling).diagonal()
         assert_allclose([found[~noisy].mean(), found[noisy].mean()], [1, 4], rtol=0.25)
 
     def test_a_contrast_of_levels_below_its_range_is_pointed_out(self):

@@ -6,9 +6,8 @@ import pytest
 
 import netreg as nr
 from netreg.linalg import _algorithm, _solver
-from netreg.linalg.direct import _dense, _ordering
+from netreg.linalg.direct import _ordering
 from netreg.linalg.iterative import _iterative
-from netreg.linalg.randomized import _projection
 from netreg.linalg.runtime import _threads
 from tests.support.panels import AKM, balanced, edges
 
@@ -105,23 +104,6 @@ def test_a_third_effect_whose_entries_cancel_centres_on_the_exact_figures(monkey
     core = res._data.layout.absorber.solver.fringe.core
     assert solved and len(core.without_zeros().values) < 0.95 * len(core.values)
     assert_within_simulation_error(drawn, exact)
-
-
-@pytest.mark.parametrize("kept", [True, False])
-def test_the_figures_of_one_fit_share_their_leverages_and_their_inverse(df, kept, monkeypatch):
-    def groups(res, **options):
-        return res.components_by("market", algorithm="projection", **options).table
-
-    df = df.assign(market=df["firm"] % 3)
-    expected, res = groups(nr.twfe(AKM, df).fit()), nr.twfe(AKM, df).fit()
-    if not kept:
-        monkeypatch.setattr(_projection, "_KEPT_VALUES", 0)
-    res.variance_components(algorithm="projection"), res.variance_components()
-    estimates = calls(monkeypatch, _projection.RandomInverse, "_estimate")
-    inverses = calls(monkeypatch, _dense.DenseCore, "__init__")
-    pd.testing.assert_frame_equal(groups(res), expected)
-    assert not inverses and bool(estimates) != kept
-    assert not groups(res, seed=1).equals(expected) and estimates
 
 
 def test_year_effects_of_a_balanced_panel_have_errors_on_a_large_core(df, monkeypatch):

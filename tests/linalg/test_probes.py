@@ -23,19 +23,21 @@ def test_a_few_batches_reach_the_error_allowed(spectrum):
 
     def estimate(seed):
         return squared_norm(
-            lambda block, _: products.append(1) or matrix @ block,
+            lambda block: products.append(1) or matrix @ block,
             N,
             lambda batch: np.random.default_rng([seed, batch]),
             lambda total: 0.015 * total,
         )
 
-    errors = np.array([estimate(seed) for seed in range(100)]) / np.sum(matrix**2) - 1
+    totals, stated = np.array([estimate(seed) for seed in range(100)]).T / np.sum(matrix**2)
+    errors = totals - 1
+    assert errors.std() == pytest.approx(np.sqrt(np.mean(stated**2)), rel=0.3, abs=1e-9)
     assert abs(errors.mean()) < 0.005 and errors.std() < 0.018
     assert len(products) <= 8 * 100  # plain probes take 64 where one direction is large
 
 
 def test_a_zero_matrix_has_no_norm():
-    assert squared_norm(lambda block, _: 0 * block, N, np.random.default_rng, lambda _: 0.0) == 0
+    assert squared_norm(lambda block: 0 * block, N, np.random.default_rng, lambda _: 0.0) == (0, 0)
 
 
 def test_probes_never_stop_short_of_the_error_allowed():
@@ -43,12 +45,12 @@ def test_probes_never_stop_short_of_the_error_allowed():
 
     def estimate(allowed):
         return squared_norm(
-            lambda block, _: products.append(1) or block + block[::-1],
+            lambda block: products.append(1) or block + block[::-1],
             N,
             np.random.default_rng,
             lambda total: allowed * total,
         )
 
-    assert estimate(0.0015) == pytest.approx(2 * N, rel=0.006) and len(products) > 64
+    assert estimate(0.0015)[0] == pytest.approx(2 * N, rel=0.006) and len(products) > 64
     with pytest.raises(nr.ConvergenceError, match="simulation error of .* is allowed"):
         estimate(1e-6)

@@ -233,19 +233,17 @@ def test_a_knot_more_moves_the_estimate_by_little_of_its_standard_error(monkeypa
     assert np.abs(np.diff(estimates)).max() < 0.5 * errors.min()
 
 
-@pytest.mark.parametrize(("levels", "default"), [(51, "wald"), (52, "quadratic")])
+@pytest.mark.parametrize(("levels", "default"), [(51, "few"), (52, "many")])
 def test_a_joint_test_names_its_statistic_and_either_can_be_chosen(levels, default):
     df = uneven(np.random.default_rng(0), 60)
     res = nr.network_robust(EDGE, df).fit()
     unequal = nr.network_robust(EDGE, df.assign(y=df["y"] + 2 * (df["d"] % 2 - df["o"] % 2))).fit()
 
     def run(res, statistic):
-        wanted, component = np.arange(levels), np.zeros(60, int)
-        with res._inference("shock_robust", None, {}) as inference:
-            return inference.method.test_equal(inference.term, wanted, component, "", statistic)
+        return res.test_equal_effects(range(levels), restrictions=statistic)
 
     assert res.test_equal_effects(range(levels)).statistic == run(res, default).statistic
-    for statistic, name in [("wald", "Wald"), ("quadratic", "corrected quadratic form")]:
+    for statistic, name in [("few", "Wald"), ("many", "many restrictions")]:
         found = run(res, statistic)
         assert found.method == name and name in repr(found) and found.df_num == levels - 1
         assert run(unequal, statistic).pvalue < 0.01 < found.pvalue

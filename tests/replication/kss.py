@@ -1,24 +1,25 @@
 """Every inferential call on a TWFE fit, at its defaults, under hard errors and with controls.
 
-    python -m tests.replication.kss [DRAWS] [GRAPH ...]
+    python -m tests.replication.kss [DRAWS] [PROCESSES] [GRAPH ...]
 
-Each graph meets each kind of errors and each kind of controls once, in a Latin square. Effects and
-controls are fixed, and only the errors are drawn. A figure outside its band is starred, and gets a
-dagger instead if the call warned. The first draw goes through the public calls, which settle the
-sample and the controls, and against which the quicker route of the other draws is checked. Chance
-alone takes some of so many figures out of their bands, so a call that misses without a warning gets
-four times as many draws again, and is reported on all of them.
+Each graph meets each kind of errors and each kind of controls once, in a Latin square. Further
+designs have weights by worker, and one has over 300,000 rows. Effects and controls are fixed, and
+only the errors are drawn. Every draw goes through the public calls, from the formula on.
+
+A figure that lies outside its band by more than twice its simulation error is starred. It gets a
+dagger instead if the call warned in most draws.
 """
 
 import sys
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
+from scipy import sparse
 
 import netreg as nr
-from tests.replication import redraws
 from tests.replication.tables import print_table
 from tests.support.panels import AKM, example, from_moves
 
@@ -51,11 +52,16 @@ def two_blocks(firms=60, movers=800, bridges=20):
     return from_moves(*ends.T)
 
 
+def large_panel():
+    return nr.datasets.simulate_panel(80_000, 1_000, 4, move_rate=0.05)
+
+
 GRAPHS = {
     "example": example_movers,
     "thin": thin_panel,
     "lecturers": lecturers,
     "blocks": two_blocks,
+    "large": large_panel,
 }
 ERRORS = ("t", "match", "by size", "at random")
 # name: what the formula adds, and what the outcome does
@@ -65,6 +71,13 @@ CONTROLS = {
     "slow": (" + slow", "0.1 * slow"),
     "third": (" + fe(job)", "job_effect"),
 }
+
+# graph, errors, controls, and whether workers have weights
+FURTHER = [
+    ("thin", "t", "none", True),
+    ("thin", "match", "age", True),
+    ("large", "by size", "age", True),
+]
 
 
 def with_truth(df):
@@ -86,7 +99,8 @@ def with_truth(df):
     df["job"] = np.where(rng.random(len(df)) < 0.8, firm % 12, rng.integers(12, size=len(df)))
     df["job_effect"], df["luck"] = by(df["job"], 0.1), np.exp(by(firm, 0.5) + by(worker, 0.5))
     size = df.groupby("firm")["y"].transform("size")
-    return df.assign(size=size, log_size=np.log(size), trait=by(worker) + df["alpha"])
+    df = df.assign(size=size, log_size=np.log(size), trait=by(worker) + df["alpha"])
+    return df.assign(weight=np.exp(by(worker)))
 
 
 def draw_errors(df, kind, rng):
@@ -97,95 +111,122 @@ def draw_errors(df, kind, rng):
     return np.sqrt(0.018 * 0.6 * variance / np.mean(variance)) * rng.standard_t(5, len(df))
 
 
-def against_truth(truth, found):
-    """From rows of estimate, error and bounds, by draw."""
-    estimate, error, lower, upper = np.moveaxis(found, -1, 0)
-    gap, spread = np.mean(estimate - truth), estimate.std(axis=0)
+def against_truth(found):
+    """From rows of truth, estimate, standard error and bounds, by draw."""
+    truth, estimate, error, lower, upper = np.moveaxis(found, -1, 0)
+    scale, spread, n = np.mean(np.abs(truth)), (estimate - truth).std(axis=0, ddof=1), len(found)
+    covered = ((lower <= truth) & (truth <= upper)).reshape(n, -1).mean(axis=1)
     return {
-        "bias": gap / np.mean(np.abs(truth)),
-        "by chance": abs(gap) < 2.5 * np.mean(spread) / np.sqrt(len(found)),
-        "ratio": np.mean(error.mean(axis=0) / spread),
-        "cover": np.mean((lower <= truth) & (truth <= upper)),
+        "bias": (np.mean(estimate - truth) / scale, np.mean(spread) / scale / np.sqrt(n)),
+        "ratio": (np.mean(error.mean(axis=0) / spread), 1 / np.sqrt(2 * n)),
+        "cover": (covered.mean(), min(covered.std(), np.sqrt(0.95 * 0.05)) / np.sqrt(n)),
     }
 
 
-def calls(df, formula):
-    """For each: what of the outcome it takes off, its `redraws`, and how to read its draws."""
-    res, psi = nr.twfe(formula, df).fit(), df.groupby("firm")["psi"].first().to_numpy()
-    movers = df[df.groupby("worker")["firm"].transform("nunique") > 1]
-    order = np.argsort(movers.groupby("firm")["worker"].nunique().to_numpy(), kind="stable")
-    first, last = order[0:20:4], order[-1:-21:-4]
-    pairs = [{a: 1, b: -1} for a, b in zip(first, last)]
-    few, many, gaps = order[: len(psi) // 4], order[-len(psi) // 10 :], psi[first] - psi[last]
-    vc = res.variance_components()
-    truth = df.loc[vc.sample.mask, ["psi", "alpha"]].cov(ddof=0).to_numpy()
+def against_level(pvalues):
+    return {"size": (np.mean(pvalues < 0.05), np.sqrt(0.05 * 0.95 / len(pvalues)))}
 
-    def of_effects(found):
+
+class Calls:
+    """Each method makes one public call on a draw, and gives its figures beside their truths."""
+
+    NAMES = ("components", "form", "effects", "contrast", "mean", "firm", "worker", "equal", "same")
+
+    def __init__(self, df, formula, weights):
+        self.df, self.fit = df, partial(self._fit, formula, weights)
+        self.res, self.weights = self.fit(df), df[weights] if weights else pd.Series(1.0, df.index)
+        centred = df["psi"] - np.average(df["psi"], weights=self.weights)
+        self.psi = centred.groupby(df["firm"]).first().to_numpy()
+        movers = df[df.groupby("worker")["firm"].transform("nunique") > 1]
+        self.order = np.argsort(
+            movers.groupby("firm")["worker"].nunique().to_numpy(), kind="stable"
+        )
+
+    @staticmethod
+    def _fit(formula, weights, df):
+        return nr.twfe(formula, df, weights=weights).fit()
+
+    @staticmethod
+    def _rows(vc, truths):
+        figures = [vc.table["leave_out"], vc.bse, vc.conf_int()]
+        rows = pd.concat(figures, axis=1).loc[list(truths)]
+        return {name: np.append(truth, rows.loc[name]) for name, truth in truths.items()}
+
+    def components(self):
+        vc = self.res.variance_components()
+        kept = self.df.loc[vc.sample.mask, ["psi", "alpha"]]
+        truth = np.cov(kept.T, aweights=self.weights[vc.sample.mask], ddof=0)
+        return self._rows(vc, {row: truth[at] for row, at in PARTS.items()})
+
+    def form(self):
+        found = self.res.quadratic_form(sparse.eye_array(len(self.psi)), "firm")
+        return {"quadratic_form": self._rows(found, {"theta": self.psi @ self.psi})["theta"]}
+
+    def effects(self):
+        found, n = np.c_[self.psi, self.res.effect_table().iloc[:, :4]], len(self.psi)
         return {
-            "few links": against_truth(psi[few], found[:, few]),
-            "many links": against_truth(psi[many], found[:, many]),
-            "contrast": against_truth(gaps, found[:, len(psi) : -1]),
-            "test_effects": {"size": np.mean(found[:, -1, 0] < 0.05)},
-            "effect_mean": against_truth(np.mean(psi**2), found[:, -1, [1, 1, 1, 1]]),
+            "few links": found[self.order[: n // 4]],
+            "many links": found[self.order[-n // 10 :]],
         }
 
-    def size(name):
-        return lambda found: {name: {"size": np.mean(stats.norm.sf(found) < 0.05)}}
+    def contrast(self):
+        first, last = self.order[0:20:4], self.order[-1:-21:-4]
+        pairs, gaps = [{a: 1, b: -1} for a, b in zip(first, last)], self.psi[first] - self.psi[last]
+        found = np.c_[gaps, self.res.contrast(pairs).iloc[:, :4]]
+        return {"contrast": found, "test_effects": self.res.test_effects(pairs, gaps).pvalue}
 
-    yield (
-        0,
-        lambda: redraws.forms(vc, list(PARTS)),
-        lambda x: {row: against_truth(truth[PARTS[row]], x[:, k]) for k, row in enumerate(PARTS)},
-    )
-    yield (
-        0,
-        lambda: redraws.forms(res.quadratic_form(sparse.eye_array(len(psi)), "firm"), ["theta"]),
-        lambda x: {"quadratic_form": against_truth(psi @ psi, x)},
-    )
-    yield 0, lambda: redraws.effects(res, pairs, gaps), of_effects
-    for term, x, effect in (("firm", "log_size", "psi"), ("worker", "trait", "alpha")):
-        slope = np.polyfit(df[x][vc.sample.mask], df[effect][vc.sample.mask], 1)[0]
-        yield (
-            0,
-            lambda term=term, x=x: redraws.projection(res, term, x),
-            lambda x, term=term, slope=slope: {f"project {term}": against_truth(slope, x)},
-        )
-    flat = nr.twfe(formula, df.assign(y=df["y"] - df["psi"])).fit()
-    yield df["psi"].to_numpy(), lambda: redraws.equal_effects(flat), size("test_equal_effects")
-    groups = [df["worker"].to_numpy() % 2 == k for k in (0, 1)]
-    halves = [nr.twfe(formula, df[group]).fit() for group in groups]
-    yield 0, lambda: redraws.comparison(halves, groups), size("compare_effects")
+    def mean(self):
+        found = self.res.effect_mean(np.square)["corrected"]
+        return {"effect_mean": np.append(np.mean(self.psi**2), [found] * 4)}
+
+    def _project(self, term, x, effect):
+        found = self.res.project(term, x)
+        kept, weights = self.df[found.sample.mask], self.weights[found.sample.mask]
+        slope = np.polyfit(kept[x], kept[effect], 1, w=np.sqrt(weights))[0]
+        figures = found.params[x], found.bse[x], *found.conf_int().loc[x]
+        return {f"project {term}": np.append(slope, figures)}
+
+    def firm(self):
+        return self._project("firm", "log_size", "psi")
+
+    def worker(self):
+        return self._project("worker", "trait", "alpha")
+
+    def equal(self):
+        flat = self.fit(self.df.assign(y=self.df["y"] - self.df["psi"]))
+        return {"test_equal_effects": flat.test_equal_effects().pvalue}
+
+    def same(self):
+        halves = [self.fit(rows) for _, rows in self.df.groupby(self.df["worker"] % 2)]
+        return {"compare_effects": nr.compare_effects(*halves).test.pvalue}
 
 
-def study(df, errors, controls, draws, which=slice(None)):
-    """The measures of each figure, and whether its call warned."""
-    rng, (more, adds), found = np.random.default_rng(2), CONTROLS[controls], {}
+def study(df, errors, controls, draws, which=Calls.NAMES, weighted=False):
+    """For each figure, its measures with their simulation errors, and whether its call warned."""
+    rng, (more, adds), drawn, warned = np.random.default_rng(2), CONTROLS[controls], {}, {}
     mean = (df["alpha"] + df["psi"] + df.eval(adds)).to_numpy()
-    outcomes = [mean + np.asarray(draw_errors(df, errors, rng)) for _ in range(draws)]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", nr.NetregWarning)
-        for less, call, read in list(calls(df.assign(y=outcomes[0]), AKM + more))[which]:
-            caught.clear()
-            first, again = call()
-            warned = {"warned": bool(caught)}
-            np.testing.assert_allclose(again(outcomes[0] - less, 0), first, 1e-4, 1e-6)
-            drawn = []
-            for total in (draws, 5 * draws):
-                while len(outcomes) < total:
-                    outcomes.append(mean + np.asarray(draw_errors(df, errors, rng)))
-                with redraws.rough_probes():
-                    drawn += [again(outcomes[k] - less, k) for k in range(len(drawn), total)]
-                own = {name: measures | warned for name, measures in read(np.array(drawn)).items()}
-                if not any("*" in cell(own[name], what) for name, what in reported(own)):
-                    break
-            found |= own
-    return found
+        for _ in range(draws):
+            y = mean + np.asarray(draw_errors(df, errors, rng))
+            calls = Calls(df.assign(y=y), AKM + more, "weight" if weighted else None)
+            for call in which:
+                caught.clear()
+                for name, figures in getattr(calls, call)().items():
+                    drawn.setdefault(name, []).append(figures)
+                    warned[name] = warned.get(name, 0) + bool(caught)
+    measures = {name: np.array(figures) for name, figures in drawn.items()}
+    return {
+        name: (against_level if own.ndim == 1 else against_truth)(own)
+        | {"warned": warned[name] > draws / 2}
+        for name, own in measures.items()
+    }
 
 
 def cell(measures, what):
-    value, (low, high) = measures[what], BANDS[what]
+    (value, error), (low, high) = measures[what], BANDS[what]
     text = format(value, {"bias": "+.1%", "ratio": ".2f"}.get(what, ".3f"))
-    if low <= value <= high or (what == "bias" and measures["by chance"]):
+    if low - 2 * error <= value <= high + 2 * error:
         return text
     return text + ("†" if measures["warned"] else "\\*")
 
@@ -205,28 +246,38 @@ TABLES = {
 }
 
 
-def reported(names):
-    wanted = {name: whats for columns in TABLES.values() for name, whats in columns.items()}
-    return [(name, what) for name in names for what in wanted[name]]
-
-
 def designs(graphs=()):
-    for k, graph in enumerate(GRAPHS):
-        for j, controls in enumerate(CONTROLS if graph in (graphs or GRAPHS) else ()):
-            yield graph, ERRORS[(j + k) % len(ERRORS)], controls
+    square = [
+        (graph, ERRORS[(j + k) % len(ERRORS)], controls, False)
+        for k, graph in enumerate(list(GRAPHS)[:4])
+        for j, controls in enumerate(CONTROLS)
+    ]
+    return [design for design in square + FURTHER if design[0] in (graphs or GRAPHS)]
+
+
+def run(draws, design):
+    graph, errors, controls, weighted = design
+    return study(with_truth(GRAPHS[graph]()), errors, controls, draws, weighted=weighted)
 
 
 def report(records):
     for title, columns in TABLES.items():
         rows = [
-            [*design, *(", ".join(cell(record[n], w) for w in ws) for n, ws in columns.items())]
-            for design, record in records.items()
+            [
+                graph + ", weighted" * weighted,
+                errors,
+                controls,
+                *(", ".join(cell(record[n], w) for w in ws) for n, ws in columns.items()),
+            ]
+            for (graph, errors, controls, weighted), record in records.items()
         ]
         print_table(title, ["graph", "errors", "controls", *columns], rows)
 
 
-def main(draws=500, *graphs):
-    report({d: study(with_truth(GRAPHS[d[0]]()), *d[1:], int(draws)) for d in designs(graphs)})
+def main(draws=200, processes=1, *graphs):
+    with ProcessPoolExecutor(int(processes)) as pool:
+        found = pool.map(partial(run, int(draws)), designs(graphs))
+        report(dict(zip(designs(graphs), found)))
 
 
 if __name__ == "__main__":

@@ -10,7 +10,8 @@ import numpy as np
 from scipy import sparse
 
 import netreg as nr
-from netreg.inference.node_shocks._node_forms import variance_form
+from netreg._streams import Stream
+from netreg.inference.leave_out._forms import Groups
 from netreg.inference.node_shocks._robust_forms import RobustForm, shock_statistic
 from tests.replication.tables import print_table
 from tests.support.panels import AKM, example
@@ -48,11 +49,14 @@ def study(res, names, draws, with_errors=100):
     degree, and how often node shocks are found."""
     model, rng = res._shocks, np.random.default_rng(0)
     system, robust, n = model.system, model.robust, model.system.term.size
-    form = variance_form(sparse.eye_array(n, format="csr"), np.ones(n))
+    nodes = sparse.eye_array(n, format="csr")
+    form = Groups.single(n, None).within(nodes, nodes).operator(n)
     found, truth = robust.expect([form]), system.centre(rng.normal(0, 0.15, n))
-    whole = RobustForm.of(robust, found, form, np.ones(1))
+    whole = RobustForm.of(robust, found, form.__matmul__, np.ones(1))
     by_feature = [
-        system.response(robust.loadings(gamma), [], (), model.algorithm, False, 9).variances
+        system.response(
+            robust.loadings(gamma), [], (), model.algorithm, False, Stream.FITTED_ERRORS
+        ).variances
         for gamma in np.eye(found.plain.shape[1])
     ]
     group = np.digitize(system.degree, DEGREES, right=True)
@@ -67,7 +71,7 @@ def study(res, names, draws, with_errors=100):
         estimates = (y * gradients).sum(axis=0)
         some = range(with_errors // 10)
         spread = np.mean(
-            [whole.variance(gradients[:, k], robust.loadings(gammas[k])) ** 0.5 for k in some]
+            [whole.limit(gradients[:, k], robust.loadings(gammas[k])).error for k in some]
         )
         tests = [shock_statistic(robust, y[:, k], resid[:, k]) for k in range(with_errors)]
         yield (

@@ -4,6 +4,7 @@ import warnings
 from functools import cache
 
 import netreg as nr
+from netreg.results._variance_components import figures_of
 
 FORMULA = "wage ~ I(age ** 2) + fe(worker) + fe(firm)"
 KINDS = ["twfe", "bare", "robust", "tukey", "blm", "seriation", "projection"]
@@ -54,4 +55,10 @@ def one_of_each():
         found["fit"], found["event_study"] = res.goodness_of_fit(), res.adjusted_event_study(1)
         for kind in ("robust_components", "between_within", "by_year", "rolling", "attrition"):
             assert found[kind].bse.notna().any()
+    return found
+
+
+def figure(components, row):
+    """What stands behind the standard error of one row of a decomposition."""
+    (found,) = [f for f in figures_of(components).inference.figures if f.quantity.label == row]
     return found

@@ -1,27 +1,19 @@
 """Everything that a model knows about its rows."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from netreg._caching import cached_property
 from netreg._errors import InputError, suggestion
-from netreg._types import Bools, Floats, Ints
+from netreg._types import Bools, Floats
 from netreg.design.formula._traits import ColumnTraits
 from netreg.design.rows._input import ModelInput
 from netreg.design.rows._layout import Layout, lay_out
 from netreg.design.rows._sample import Sample, narrow
 from netreg.design.rows._terms import Term
-from netreg.linalg.matrices._grouping import group_order, take
-from netreg.linalg.runtime._threads import both
-
-T = TypeVar("T")
-
-# How many things that were derived from the rows are kept with them.
-_SHARED = 4
 
 
 @dataclass(frozen=True)
@@ -80,22 +72,6 @@ class CodedRows:
     def main_layout(self) -> Layout:
         """The design of `main_terms` alone."""
         return self._layout_of(self.main_terms)
-
-    @cached_property
-    def _derived(self) -> dict[object, tuple[object, Any]]:
-        return {}
-
-    def shared(self, key: object, fit: object, build: Callable[[], T]) -> T:
-        """What `build` makes of these rows and their `fit`. The last few are kept for later."""
-        kept = self._derived
-        if (found := kept.get(key)) is None or found[0] is not fit:
-            found = kept[key] = fit, build()
-            for old in list(kept)[:-_SHARED]:
-                kept.pop(old, None)
-        return cast(T, found[1])
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_derived"}
 
     @cached_property
     def index(self) -> pd.Index:
@@ -172,27 +148,6 @@ class CodedRows:
         other = replace(self, endog=outcome, exog=self.exog[:, :0], exog_names=(), terms=terms)
         other._layouts[tuple(term.name for term in terms)] = self.main_layout
         return other
-
-    def with_stayers_by_firm(self) -> "CodedRows":
-        """The same rows, with the movers numbered first and then the stayers of each firm.
-
-        Neighbours are then close in memory. With two sets of intercepts, stayers are leaves, whose
-        order changes neither the core nor any draw. Other designs stay as they are.
-        """
-        if len(self.terms) != 2 or not all(term.is_intercept for term in self.terms):
-            return self
-        first, second = self.terms
-        home, rank = np.empty((2, first.size), np.int32)
-        home[first.codes] = second.codes
-        home[first.codes[take(home, first.codes) != second.codes]] = -1
-        order = group_order(home + 1, second.size + 1)[0]
-
-        def renumbered() -> Ints:
-            rank[order] = np.arange(first.size, dtype=np.int32)
-            return take(rank, first.codes)
-
-        codes, levels = both(renumbered, lambda: first.levels[order])
-        return replace(self, terms=(replace(first, codes=codes, levels=levels), second))
 
     def narrowed(self, steps: dict[str, Bools]) -> "CodedRows":
         """The rows that survive every step; `self`, with its factorization, if all do."""

@@ -13,7 +13,7 @@ from netreg.design.arguments._new_rows import NewRows
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._terms import Term
 from netreg.design.selection._selection import matches_of
-from netreg.inference.leave_out._design import net_of_controls
+from netreg.inference.leave_out._controls import net_of_controls
 from netreg.inference.regression._least_squares import LeastSquares, mean
 from netreg.inference.regression._normalization import Normalization
 from netreg.inference.regression._prediction import predict_rows

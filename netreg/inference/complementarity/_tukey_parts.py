@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from netreg._quantities import CONTROLS, OUTCOME, RESIDUAL, Quantity
 from netreg._streams import Stream
 from netreg._types import Bools, Floats
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.selection._selection import matches_of
 from netreg.inference.complementarity._productivities import TukeyLoss, match_solver
-from netreg.inference.leave_out._parts import CONTROLS, VariancePart
-from netreg.inference.leave_out._table import EstimateTable, deviations
+from netreg.inference.leave_out._table import EstimateTable, VariancePart, deviations
 from netreg.inference.regression._least_squares import variance
 from netreg.linalg._algorithm import Algorithm
 from netreg.linalg.randomized._leverage import SATURATED, unit_leverages
@@ -67,17 +67,20 @@ def _biases(
         yield (found + found.T) / 2
 
 
-def _rows(names: list[str], covariance: Floats, resid: float, total: float) -> dict[str, float]:
+def _rows(
+    names: list[str], covariance: Floats, resid: float, total: float
+) -> dict[Quantity, float]:
     rows = {}
     for j, second in enumerate(names):
-        rows[VariancePart(second, second).label] = covariance[j, j]
+        rows[VariancePart(second, second).quantity] = covariance[j, j]
         for i, first in enumerate(names[:j]):
-            rows[VariancePart(first, second).label] = covariance[i, j]
+            rows[VariancePart(first, second).quantity] = covariance[i, j]
         if j == 1:
             spread = np.sqrt(np.prod(np.maximum(covariance.diagonal()[:2], 0)))
-            rows[f"corr({names[0]}, {second})"] = covariance[0, 1] / spread if spread else np.nan
+            rows[Quantity.corr(names[0], second)] = covariance[0, 1] / spread if spread else np.nan
     remainder = total - covariance.sum() - resid
-    return rows | {"var(resid)": resid, "remainder": remainder, "var(y)": total}
+    closing = Quantity.var(RESIDUAL), Quantity.other("remainder"), Quantity.var(OUTCOME)
+    return rows | dict(zip(closing, (resid, remainder, total)))
 
 
 def tukey_parts(

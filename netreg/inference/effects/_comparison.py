@@ -13,17 +13,13 @@ from netreg._types import Bools, Floats, Ints
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._sample import Sample
 from netreg.design.rows._terms import Term
-from netreg.inference.effects._effect_variances import EffectModel
+from netreg.inference.effects._restriction_tests import many_restrictions, nested_matrix
 from netreg.inference.effects._unit_errors import UnitErrors
-from netreg.inference.leave_out._control_noise import ControlNoise, has_controls
-from netreg.inference.leave_out._design import net_of_controls
-from netreg.inference.leave_out._error_model import ErrorModel, Refits
-from netreg.inference.leave_out._forms import QuadraticForm, Stretch
-from netreg.inference.leave_out_se._restriction_tests import many_restrictions, nested_matrix
-from netreg.inference.leave_out_se._sampling import Sampling
-from netreg.inference.regression._least_squares import LeastSquares, mean
-from netreg.inference.regression._linear_fit import fit_rows
-from netreg.inference.regression._normalization import Normalization
+from netreg.inference.leave_out._controls import ControlFit, net_of_controls
+from netreg.inference.leave_out._forms import Groups, level_reading
+from netreg.inference.leave_out._sample import ErrorModel, Refit, Refits
+from netreg.inference.leave_out_se._figures import Sampling
+from netreg.inference.regression._least_squares import mean
 from netreg.inference.regression._restrictions import merge_levels
 from netreg.linalg.matrices._grouping import group_sum
 
@@ -87,31 +83,30 @@ def _side_by_side(first: pd.Index, second: pd.Index) -> pd.Index:
 def comparable_samples(both: Sequence[Refits], name: str, errors: ErrorModel) -> list[CodedRows]:
     """Each fit's leave-out sample: with its controls if either needs them, and else net of them."""
 
-    def gauge(data: CodedRows, fit: LeastSquares) -> float:
-        noise, term = ControlNoise(data, fit), data.term(name)
-        return max(noise.for_components(data.nobs), noise.for_test(term, term.size))
+    def bias(controls: ControlFit) -> float:
+        return max(controls.for_components, controls.for_test(name, controls.data.term(name).size))
 
-    def build(fitted: list[tuple[CodedRows, LeastSquares]], joint: bool) -> tuple[CodedRows, bool]:
-        data, fit = fitted[0]
+    def rows(refits: Refits, refit: Refit, rule: str) -> CodedRows:
+        if refit.controls is None:
+            return refit.data.with_main_terms(refit.data.endog)
         if not joint:
-            return net_of_controls(data, fit), False
-        Sampling(data, fit, errors, joint).checked()
-        names = tuple(data.exog_names[j] for j in fit.kept)
-        return data.with_values(
-            exog=np.asfortranarray(data.exog[:, fit.kept]), exog_names=names
-        ), True
+            return net_of_controls(refit.data, refit.fit)
+        design = refits.design(replace(errors, controls="joint"), rule)
+        data, kept = design.data, design.fit.kept
+        names = tuple(data.exog_names[j] for j in kept)
+        return data.with_values(exog=np.asfortranarray(data.exog[:, kept]), exog_names=names)
 
-    found = [errors.settle(refits, build, gauge) for refits in both]
-    if len({joint for _, joint in found}) > 1:
-        found = [replace(errors, controls="joint").settle(refits, build) for refits in both]
-    return [data for data, _ in found]
+    found = [refits.leave_out_refit(errors) for refits in both]
+    joint = any([errors.is_joint(refit, bias) for refit, _ in found])  # noqa: C419 - each may warn
+    return [rows(refits, *own) for refits, own in zip(both, found)]
 
 
 @dataclass(frozen=True)
 class Comparison:
     """The centred effects of the common levels, one row for each sample, and their moments.
 
-    `levels` are their positions in the `term` of the two samples' joint `sampling`.
+    `levels` are their positions in the `term` of the two samples' joint `sampling`. `workers`
+    is the number of levels of the first term in the smaller sample.
     """
 
     effects: Floats
@@ -123,12 +118,13 @@ class Comparison:
     sampling: Sampling
     term: Term
     levels: Ints
+    workers: int
 
     def gap(self, reference: Bools) -> tuple[Floats, Floats]:
         """With errors: the gap in mean effects; sorting at the first sample's effects, and pay
         setting over the second's rows; and the two the other way round (Card, Cardoso and Kline,
         2016). Each sample's effects have mean zero over its own rows at the `reference` levels."""
-        data, fit = self.sampling.data, self.sampling.fit
+        data, fit = self.sampling.design.data, self.sampling.design.fit
         mass = self.term.totals(data.weights)[self.levels]
         share, base = (m / m.sum(axis=1, keepdims=True) for m in (mass, mass * reference))
 
@@ -137,9 +133,9 @@ class Comparison:
 
         own, other, first, second = mean(0, 0), mean(1, 1), mean(0, 1), mean(1, 0)
         weights = np.array([own - other, own - first, first - other, second - other, own - second])
-        model, units = EffectModel(Normalization(data), fit), UnitErrors(self.sampling)
-        influence = model.influence(model.contrasts(self.term, sparse.csr_array(weights)))
-        variances = units.covariance(self.term, influence, units.modelled).diagonal()
+        units = UnitErrors(self.sampling, self.term.name)
+        influence = units.influence(sparse.csr_array(weights))
+        variances = units.covariance(influence, units.modelled).diagonal()
         return weights @ fit.coefs[data.layout.columns[self.term.name]], np.sqrt(variances)
 
 
@@ -151,21 +147,21 @@ def compare(
     errors: ErrorModel,
 ) -> Comparison:
     """`common` gives the positions of the same levels in each. Any controls stay in the design."""
-    data = stack(first, second)
-    term, absorber, fit = data.terms[side], data.layout.absorber, fit_rows(data)
-    sampling = Sampling(data, fit, errors, joint=True)
+    rows = stack(first, second)
+    refit = Refit(rows, rows.sample, np.arange(rows.exog.shape[1]))
+    design = refit.design(errors.level, refit.controls is not None, rows.terms[side] is rows.focal)
+    data, fit, sampling = design.data, design.fit, Sampling(design, errors.algorithm)
+    term = data.terms[side]
     levels = np.array([common[0], common[1] + first.main_terms[side].size])
     weights = term.totals(data.weights)[levels].sum(axis=0)
     share, columns = weights / weights.sum(), levels + data.layout.columns[term.name].start
     effects = fit.coefs[columns] - fit.coefs[columns] @ share[:, None]
     plugin = effects * share @ effects.T
     corrected = plugin.copy()  # the samples are independent, so their covariance has no bias
-    for k, own in enumerate(columns):
-        diagonal = group_sum(own, share, sampling.system.solver.pattern.n_values)
-        centring = Stretch.of(diagonal[: absorber.cells.size])
-        corrected[k, k] = sampling.matrix(
-            QuadraticForm(Stretch.of(diagonal), centring, centring)
-        ).estimate(sampling.outcome)
+    for k, own in enumerate(levels):
+        reading = level_reading(data.layout, term.name, own, len(design.theta))
+        matrix = sampling.matrix(Groups.single(len(own), share).within(reading, reading))
+        corrected[k, k] = matrix.estimates(design.outcome)[1]
     restricted = merge_levels(data, term, levels[1], levels[0])
     if (
         len(data.sides) == 1 and data.edge is None
@@ -179,9 +175,10 @@ def compare(
         weights,
         plugin,
         corrected,
-        many_restrictions(sampling, nested_matrix(sampling, restricted), sampling.outcome),
-        has_controls(data, fit),
+        many_restrictions(sampling, nested_matrix(sampling, restricted, fit.kept), design.outcome),
+        design.is_joint,
         sampling,
         term,
         levels,
+        min(first.sides[0].size, second.sides[0].size),
     )

@@ -9,8 +9,7 @@ from netreg._types import Bools, Floats, Ints
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._terms import Term
 from netreg.design.selection._selection import matches_of
-from netreg.inference.leave_out._control_noise import has_controls
-from netreg.inference.leave_out._design import net_of_controls
+from netreg.inference.leave_out._controls import has_controls, net_of_controls
 from netreg.inference.regression._covariance import leverage_adjusted, leverages
 from netreg.inference.regression._least_squares import LeastSquares, cross_product, mean
 from netreg.inference.regression._linear_fit import fit_rows

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from netreg._caching import cached_property
+from netreg._quantities import Quantity
 from netreg._types import Bools, Floats, Ints
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._moves import spells_of
@@ -17,13 +18,13 @@ from netreg.design.rows._sample import Sample
 from netreg.design.rows._terms import Term
 from netreg.design.selection._selection import matches_of
 from netreg.graph._pruning import Mobility, without_bridges
-from netreg.inference.leave_out._error_model import ErrorModel
-from netreg.inference.leave_out._forms import covariance_form
-from netreg.inference.leave_out_se._form_variance import Limit, Spectrum
-from netreg.inference.leave_out_se._restriction_tests import difference_matrix
-from netreg.inference.leave_out_se._sampling import Sampling
-from netreg.inference.leave_out_se._unit_system import FormMatrix, combination
-from netreg.inference.leave_out_se._variance_model import VarianceDesign
+from netreg.inference.effects._restriction_tests import nested_matrix
+from netreg.inference.leave_out._design import LeaveOutDesign
+from netreg.inference.leave_out._forms import Groups, level_reading
+from netreg.inference.leave_out_se._figures import Sampling
+from netreg.inference.leave_out_se._form_matrix import FormMatrix
+from netreg.inference.leave_out_se._intervals import Limit
+from netreg.inference.leave_out_se._variance_model import UnitFacts
 from netreg.inference.regression._least_squares import LeastSquares, least_squares
 from netreg.inference.regression._linear_fit import fit_rows, residual_df
 from netreg.linalg._algorithm import Algorithm
@@ -36,7 +37,7 @@ class Misfit:
     standard normal if the `restrictions` hold, on so many `cells`. `levels` counts the workers and
     the firms."""
 
-    rows: dict[str, list[float]]
+    rows: dict[Quantity, list[float]]
     statistic: float
     restrictions: int
     cells: int
@@ -53,39 +54,37 @@ class _CellMeans:
         none, sides = additive.exog[:, :0], additive.sides
         self._levels = sides[0].size if len(sides) == 2 else additive.nobs, sides[-1].size
         self.cells = replace(additive, terms=(_one_way("cell", cell),), exog=none, exog_names=())
-        errors = ErrorModel("observation", "joint", algorithm)
-        self.sampling = Sampling(self.cells, fit_rows(self.cells), errors, True)
-        self.outcome = self.sampling.outcome
+        design = LeaveOutDesign.of_rows(self.cells, fit_rows(self.cells), "observation")
+        self.outcome = design.outcome
         if not (additive.absorbs_intercept or additive.exog_names):
-            self.outcome = self.sampling.uncentred(additive.endog, self.outcome.resid)
+            self.outcome = replace(self.outcome, values=additive.endog * np.sqrt(design.weights))
         # The variances go by firm. Cells are too small to have their own.
-        firms, sampling = additive.focal, self.sampling
-        levels = abs(firms.incidence()[sampling.row]) / (1 if firms.origin is None else 2)
-        facts = replace(sampling.facts, levels=levels, log_size=levels @ np.log(firms.totals(None)))
-        self._noise = VarianceDesign(sampling.system, facts).fit(self.outcome.resid)
-        self.gap = difference_matrix(self.sampling, additive, None)
+        firms = additive.focal
+        levels = abs(firms.incidence()) / (1 if firms.origin is None else 2)
+        sizes = levels @ np.log(firms.totals(None))
+        facts = replace(UnitFacts.of(design), levels=levels, log_size=sizes)
+        self.sampling = Sampling(design, algorithm, facts=facts)
+        self.gap = nested_matrix(self.sampling, additive, None)
         self.restrictions = round(float(self.gap.blocks.sum()))
 
     def _limit(self, matrix: FormMatrix) -> Limit:
-        return Limit.of(Spectrum(matrix), 0, self.outcome, self._noise)
+        return self.sampling.limit(matrix, self.outcome)
 
     @cached_property
     def _gap_limit(self) -> Limit:
         return self._limit(self.gap)
 
     def figures(self, matrix: FormMatrix, scale: float) -> list[float]:
-        outcome = self.outcome
-        plugin = outcome.values @ matrix.plugin(outcome.values[:, None])[:, 0]
         error = (self._gap_limit if matrix is self.gap else self._limit(matrix)).error
-        return [float(value / scale) for value in (plugin, matrix.estimate(outcome), error)]
+        return [float(value / scale) for value in (*matrix.estimates(self.outcome), error)]
 
-    def misfit(self, rows: dict[str, list[float]]) -> Misfit:
+    def misfit(self, rows: dict[Quantity, list[float]]) -> Misfit:
         """The test takes the variance that the gap has under the null, and allows for the skew of
         a χ² by the cube root of Wilson and Hilferty (1931)."""
         null = self._gap_limit.quadratic
         statistic, third = np.nan, np.sqrt(2 / max(self.restrictions, 1)) / 3
         if null > 0:
-            ratio = 1 + 3 * third * self.gap.estimate(self.outcome) / np.sqrt(null)
+            ratio = 1 + 3 * third * self.gap.estimates(self.outcome)[1] / np.sqrt(null)
             statistic = float((np.cbrt(ratio) - 1) / third + third)
         return Misfit(rows, statistic, self.restrictions, self.cells.focal.size, self._levels)
 
@@ -107,10 +106,9 @@ def of_matches(net: CodedRows, algorithm: Algorithm) -> Misfit | None:
     rows = usable[matches.of_row]
     found = _CellMeans(net.narrowed({"": rows}), matches.of_row[rows], algorithm)
     # Match effects of variance τ add τ Σ Wₘ(1 − Pₘₘ) to the sum of squares.
-    cell, sampling = found.cells.focal, found.sampling
-    own = cell.totals(found.cells.weights)[cell.codes[sampling.row]]
-    scale = float(own[sampling.system.clusters.left] @ found.gap.blocks)
-    return found.misfit({"var(match effect)": found.figures(found.gap, scale)})
+    cell = found.cells.focal
+    scale = float(cell.totals(found.cells.weights)[cell.codes] @ found.gap.blocks)
+    return found.misfit({Quantity.var("match effect"): found.figures(found.gap, scale)})
 
 
 def _separate_moves(net: CodedRows) -> tuple[Ints, Ints, Floats, Floats]:
@@ -160,18 +158,22 @@ def of_edges(net: CodedRows, algorithm: Algorithm) -> Misfit | None:
     if found.restrictions < 1:
         return None
     sampling, total = found.sampling, float(weight[rows].sum())
-    solver, ones = sampling.system.solver, np.ones((1, 1))
-    form = covariance_form(solver.gram, [(solver.weights / total, ones, ones)])
+    cells, size = found.cells, len(sampling.design.theta)
+    means = level_reading(cells.layout, "cell", cells.focal.codes, size)
+    form = Groups.single(n, cells.weights).within(means, means)
     if k == 0:  # changes in no direction have a mean of zero
-        form = replace(form, left=replace(form.left, values=0 * form.left.values))
+        form = replace(form, remote=())
     whole = sampling.matrix(form)
     missed, spread = found.figures(found.gap, total), found.figures(whole, 1.0)
     share = [np.nan] * 3
     if spread[1] > 0:
         slopes = [-1 / (total * spread[1]), missed[1] / spread[1] ** 2]
-        error = found.figures(combination([found.gap, whole], slopes), 1.0)[2]
+        blocks = slopes[0] * found.gap.blocks + slopes[1] * whole.blocks
+        mix = sampling.matrix(form.combined(np.array(slopes[1:])), blocks)
+        error = found.figures(replace(mix, gap=slopes[0], null=found.gap.null), 1.0)[2]
         share = [1 - missed[0] / spread[0], 1 - missed[1] / spread[1], error]
-    labels = "var(edge effect unexplained)", "var(edge effect)", "share of edge effects explained"
+    labels = [Quantity.var("edge effect unexplained"), Quantity.var("edge effect")]
+    labels.append(Quantity.phrase("share of edge effects explained"))
     return found.misfit(dict(zip(labels, (missed, spread, share))))
 
 

@@ -22,6 +22,8 @@ from netreg.inference.regression._least_squares import cross_product, least_squa
 from netreg.inference.regression._restrictions import merge_levels
 from netreg.linalg._algorithm import Algorithm
 
+FEW_RESTRICTIONS = 50
+
 
 @dataclass(frozen=True)
 class Spread:
@@ -40,6 +42,15 @@ def warn_about(term: Term, levels: Ints, flagged: Bools, what: str) -> None:
             f"For {count(int(flagged.sum()), 'level')} of {term.name!r}, such as "
             f"{first_label(flagged, term.levels[levels])}, {what}"
         )
+
+
+def are_many(restrictions: str, n: int) -> bool:
+    """Whether n restrictions get the test for many, under the user's option `restrictions`.
+
+    No one test holds its size on both sides. Those for few need the covariance of all the
+    restrictions, and those for many need a sum of squares to be nearly normal.
+    """
+    return restrictions == "many" or (restrictions == "auto" and n > FEW_RESTRICTIONS)
 
 
 def check_size(rows: int, restrictions: int) -> None:
@@ -106,7 +117,9 @@ class Method:
         gap = weights @ np.nan_to_num(self.estimates(term)) - value
         wald, rank = wald_statistic(gap, self.covariance(term, weights))
         if self.df is None:
-            return HypothesisTest(null, wald, float(special.chdtrc(rank, wald)), "chi2", rank)
+            return HypothesisTest(
+                null, wald, float(special.chdtrc(rank, wald)), "chi2", rank, method="Wald"
+            )
         return _f_test(null, wald / rank, rank, self.df)
 
     def test_equal(self, term: Term, levels: Ints, component: Ints, null: str) -> HypothesisTest:

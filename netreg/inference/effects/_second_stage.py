@@ -8,15 +8,13 @@ from scipy import sparse
 from netreg._errors import warn
 from netreg._types import Floats
 from netreg.design.rows._coded_rows import CodedRows
-from netreg.inference.effects._effect_variances import EffectModel, without_controls
 from netreg.inference.effects._unit_errors import UnitErrors
-from netreg.inference.leave_out_se._sampling import Sampling
+from netreg.inference.leave_out_se._figures import Sampling
 from netreg.inference.regression._collinearity import independent_columns
 from netreg.inference.regression._least_squares import (
     cross_product,
 )
 from netreg.inference.regression._linear_fit import collinear_names
-from netreg.inference.regression._normalization import Normalization
 from netreg.linalg.direct._dense import qr_triangle
 from netreg.linalg.matrices._grouping import group_sum
 
@@ -35,10 +33,12 @@ class SecondStage:
     notes: list[str]
 
 
-def second_stage(sampling: Sampling, name: str, observed: CodedRows, known: bool) -> SecondStage:
-    """`observed` has the observables. Unless the controls are `known`, their noise counts."""
-    data, fit = sampling.data, sampling.fit
-    term, normalization = data.term(name), Normalization(data)
+def second_stage(
+    sampling: Sampling, name: str, data: CodedRows, observed: CodedRows, known: bool
+) -> SecondStage:
+    """Regress a term's effects on the covariates of `observed`, which are among the rows `data` of
+    the sampling's sample. Unless the controls are `known`, their noise counts."""
+    units, term, level = UnitErrors(sampling, name, known), data.term(name), sampling.design.level
     present, x, names = observed.sample.mask[data.sample.mask], observed.exog, observed.exog_names
     codes = term.codes[present]
     weights = np.ones(len(x)) if data.weights is None else data.weights[present]
@@ -49,36 +49,34 @@ def second_stage(sampling: Sampling, name: str, observed: CodedRows, known: bool
     if dropped := collinear_names(names, kept):
         warn(f"Dropped as collinear with earlier observables: {', '.join(dropped)}.")
     influence = x[:, kept] @ root @ root.T * weights[:, None]
-    effects = normalization.effects(fit)[data.layout.columns[name]][codes]
+    model = units.model
+    effects = model.normalization.effects(model.fit)[model.data.layout.columns[name]][codes]
     params = influence.T @ effects
     fitted = x[:, kept] @ params
     naive = cross_product(influence, (effects - fitted) ** 2) * len(x) / (len(x) - len(kept))
 
     on_levels = np.array([group_sum(codes, column, term.size) for column in influence.T])
-    model = without_controls(data, fit) if known else EffectModel(normalization, fit)
-    by_row = model.influence(model.contrasts(term, sparse.csr_array(on_levels)))
-    units, by_unit = UnitErrors(sampling), sampling.by_unit(by_row)
-    covariance = units.covariance(term, by_row, units.left_out)
+    by_unit = units.influence(sparse.csr_array(on_levels))
+    covariance = units.covariance(by_unit, units.left_out)
     # The effects' mean is zero by construction, so one combination of the coefficients is exact.
     exact = np.linalg.norm(by_unit, axis=0) <= 1e-9 * np.linalg.norm(
         influence / np.sqrt(weights)[:, None], axis=0
     )
     notes = [
-        f"Errors leave out each {sampling.level}, and hold the observables fixed. The naive "
+        f"Errors leave out each {level}, and hold the observables fixed. The naive "
         "errors ignore that effects are estimated."
     ]
-    is_first = sampling.level == "match" and term.group == data.sides[0].group
+    is_first = level == "match" and term.group == data.sides[0].group
     if is_first and units.relative_noise(by_unit[:, ~exact]) > _NOISY:
-        covariance = units.covariance(term, by_row, units.modelled)
+        covariance = units.covariance(by_unit, units.modelled)
         notes.append("The leave-out variances are too noisy here, so the variance model stands in.")
     if (covariance.diagonal()[~exact] <= 0).any():
-        error, pairs = sampling.system.leave_out @ sampling.outcome.resid, sampling.system.clusters
-        covariance = units.covariance(term, by_row, error[pairs.left] * error[pairs.right])
+        covariance = units.covariance(by_unit, units.conservative)
         notes.append(
             "A leave-out variance was not positive, so all errors are the conservative HC3 ones."
         )
         warn(notes[-1])
-    if units.of_stayers(term).any():
+    if units.of_stayers.any():
         notes.append("Stayers' match effects are taken to vary as those of movers do.")
     if exact.any():
         covariance = np.where(exact | exact[:, None], np.nan, covariance)

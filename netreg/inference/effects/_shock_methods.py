@@ -160,14 +160,6 @@ class ResidualTau(ShockMethod):
         return Spread(errors.std(axis=1), 0 * low, -high, -low), pvalue
 
     @staticmethod
-    def _check_statistic(statistic: str) -> None:
-        if statistic != "auto":
-            raise InputError(
-                f"method='residual_tau' has one test, and no statistic={statistic!r}. "
-                "Leave out statistic=, or use method='shock_robust'."
-            )
-
-    @staticmethod
     def _verdict(null: str, statistic: float, simulated: Floats, rank: int) -> HypothesisTest:
         pvalue = (1 + np.count_nonzero(simulated >= statistic)) / (1 + len(simulated))
         return HypothesisTest(
@@ -175,24 +167,15 @@ class ResidualTau(ShockMethod):
         )
 
     def test(
-        self,
-        term: Term,
-        weights: sparse.csr_array,
-        value: Floats,
-        null: str,
-        statistic: str = "auto",
+        self, term: Term, weights: sparse.csr_array, value: Floats, null: str
     ) -> HypothesisTest:
-        self._check_statistic(statistic)
         levels, used = self._involved(term, weights)
         simulated = self._simulate(term, levels, lambda draws: ((used @ draws) ** 2).sum(axis=0))
         return self._verdict(
             null, np.sum((used @ self.estimates(term)[levels] - value) ** 2), simulated, len(value)
         )
 
-    def test_equal(
-        self, term: Term, levels: Ints, component: Ints, null: str, statistic: str = "auto"
-    ) -> HypothesisTest:
-        self._check_statistic(statistic)
+    def test_equal(self, term: Term, levels: Ints, component: Ints, null: str) -> HypothesisTest:
         if len(np.unique(component[levels])) > 1:
             raise InputError(
                 "These levels lie in different components. Test each component by itself."

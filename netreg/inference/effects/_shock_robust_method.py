@@ -1,30 +1,24 @@
 """``method="shock_robust"``: errors of effects under node shocks and uneven noise together."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import sparse, special
 
 from netreg._caching import cached_property
-from netreg._errors import InputError
 from netreg._streams import Stream
 from netreg._types import Floats, Ints
 from netreg.design.rows._terms import Term
 from netreg.inference.effects._effect_variances import EffectModel
-from netreg.inference.effects._methods import check_size, differences
+from netreg.inference.effects._methods import are_many, check_size, differences
 from netreg.inference.effects._shock_methods import ShockMethod
-from netreg.inference.leave_out._control_noise import has_controls
-from netreg.inference.node_shocks._node_forms import NodeForm
+from netreg.inference.leave_out._controls import has_controls
+from netreg.inference.leave_out._forms import QuadraticForm
 from netreg.inference.node_shocks._robust_forms import form_statistic
 from netreg.inference.node_shocks._shock_model import ShockModel
 from netreg.inference.node_shocks._sources import Source
 from netreg.inference.regression._hypothesis import HypothesisTest
 from netreg.linalg.matrices._grouping import group_mean, group_sum
+from netreg.linalg.matrices._products import Products
 from netreg.linalg.randomized._functionals import Functionals, mean_and_error
-
-# "auto" takes Wald's test up to this many restrictions. Neither test serves both sides: Wald's
-# rejects too often with many, and the corrected form is conservative with few.
-_MAX_WALD = 50
 
 
 class SpellResponse:
@@ -96,6 +90,10 @@ class SpellResponse:
 class ShockRobustMethod(ShockMethod):
     """Centred on the fit's own effects, whether that was to edges or to a panel's rows."""
 
+    def __init__(self, model: ShockModel, fitted: EffectModel, restrictions: str = "auto") -> None:
+        super().__init__(model, fitted)
+        self._restrictions = restrictions
+
     @cached_property
     def _spells(self) -> SpellResponse | None:
         return None if self.model.moves is None else SpellResponse(self.model, self.fitted)
@@ -120,28 +118,10 @@ class ShockRobustMethod(ShockMethod):
             return self._spells.covariance(self.fitted.contrasts(term, weights))
         return self.model.system.covariance(on_nodes, self.model.robust.fitted)
 
-    def test(
-        self,
-        term: Term,
-        weights: sparse.csr_array,
-        value: Floats,
-        null: str,
-        statistic: str = "auto",
-    ) -> HypothesisTest:
-        """Wald's test, for any number of restrictions."""
-        if statistic == "quadratic":
-            raise InputError(
-                "With method='shock_robust', statistic='quadratic' is for test_equal_effects only. "
-                "Use statistic='wald', or method='leave_out'."
-            )
-        return replace(super().test(term, weights, value, null), method="Wald")
-
-    def test_equal(
-        self, term: Term, levels: Ints, component: Ints, null: str, statistic: str = "auto"
-    ) -> HypothesisTest:
+    def test_equal(self, term: Term, levels: Ints, component: Ints, null: str) -> HypothesisTest:
         """Wald's test, or the one-sided test that the levels' corrected variance is zero."""
         rank = len(levels) - len(np.unique(component[levels]))
-        if statistic == "wald" or (statistic == "auto" and rank <= _MAX_WALD):
+        if not are_many(self._restrictions, rank):
             return self.test(term, differences(term, levels, component), np.zeros(rank), null)
         system, nodes = self.model.system, self.nodes(term, levels)
         self.warn_of_isolated(term, levels)
@@ -150,9 +130,13 @@ class ShockRobustMethod(ShockMethod):
         weight = np.zeros(system.term.size)
         # The root of the degree lies between noise, which falls with it, and shocks, which do not.
         weight[nodes] = np.sqrt(system.degree[nodes])
-        members = sparse.csr_array((weight, (np.arange(len(weight)), system.component)))
-        totals = np.maximum(members.sum(axis=0), 1e-300)
-        form = NodeForm(sparse.diags_array(weight, format="csr"), members, 1 / totals)
-        z = form_statistic(self.model.robust, form)
+        members = sparse.csr_array((weight, (system.component, np.arange(len(weight)))))
+        totals = np.maximum(members.sum(axis=1), 1e-300)
+        each = sparse.eye_array(len(weight), format="csr")
+        squares = Products(each, each, sparse.csc_array(weight[None]))
+        form = QuadraticForm(
+            (squares,), (Products(members, members, sparse.csc_array(-1 / totals[None])),)
+        )
+        z = form_statistic(self.model.robust, form.operator(len(weight)))
         pvalue = float(special.ndtr(-z))
-        return HypothesisTest(null, z, pvalue, "normal", rank, method="corrected quadratic form")
+        return HypothesisTest(null, z, pvalue, "normal", rank, method="many restrictions")

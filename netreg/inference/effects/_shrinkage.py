@@ -4,6 +4,7 @@ The prior ψⱼ ~ (zⱼ'γ, τ²) is one more observation for each level, that �
 weight 1/τ². The other rows are weighted by their modelled precision, and all else has a flat prior.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,11 +18,10 @@ from netreg.design.arguments._observables import with_observables
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._terms import Term
 from netreg.inference.effects._robust_intervals import robust_critical_values
-from netreg.inference.leave_out._error_model import ErrorModel, Settled
-from netreg.inference.leave_out._families import Family, Parameters
-from netreg.inference.leave_out._family_bias import estimate_families
-from netreg.inference.leave_out._merging import gains_from_merging, lightest, with_stayers_merged
-from netreg.inference.leave_out_se._sampling import Sampling
+from netreg.inference.leave_out._design import LeaveOutDesign
+from netreg.inference.leave_out._estimates import estimate
+from netreg.inference.leave_out._moments import around_regression
+from netreg.inference.leave_out_se._figures import Sampling
 from netreg.inference.regression._hypothesis import critical_value
 from netreg.inference.regression._least_squares import LeastSquares, least_squares
 from netreg.inference.regression._normalization import Normalization
@@ -30,23 +30,28 @@ from netreg.linalg._absorber import Absorber
 from netreg.linalg._algorithm import Algorithm
 from netreg.linalg.matrices._gram import SparseRows
 from netreg.linalg.matrices._grouping import as_codes, as_floats, group_sum
-from netreg.linalg.matrices._products import Products
 from netreg.linalg.randomized._functionals import Functionals, variances
 from netreg.linalg.randomized._signs import normal_product
 from netreg.linalg.runtime._lanes import WIDTH
 from netreg.linalg.runtime._threads import parallel_map, spans
 
 _OUTER = 0.45
-# On graphs of up to so many cells, ranks take at least the second number of draws.
-_SMALL, _RANK_DRAWS = 100_000, 1_000
+# Ranks take this many draws, or as many as are affordable, but at least those that were asked for.
+_RANK_DRAWS = 1_000
 
 
-def level_observables(data: CodedRows, term: Term, formula: str, eval_env: EvalEnv) -> Floats:
-    """An orthonormal basis for the levels' mean observables, with the constant first."""
+def level_observables(
+    rows: Callable[[], CodedRows], term: Term, formula: str, eval_env: EvalEnv
+) -> Floats:
+    """An orthonormal basis for the levels' mean observables, with the constant first.
+
+    `rows` gives those of the sample, which a constant prior does not need.
+    """
     constant = np.full((term.size, 1), term.size**-0.5)
     if isinstance(formula, str) and formula.strip() == "1":
         return constant
-    observed = with_observables(data, formula, eval_env)
+    data = rows()
+    observed, term = with_observables(data, formula, eval_env), data.term(term.name)
     present = observed.sample.mask[data.sample.mask]
     members = abs(term.incidence()[np.flatnonzero(present)]).T
     members = members * (1.0 if observed.weights is None else observed.weights)
@@ -63,23 +68,18 @@ def level_observables(data: CodedRows, term: Term, formula: str, eval_env: EvalE
     return np.hstack([constant, linalg.orth(centred[:, varies] / size[varies], 1e-8)])
 
 
-def prior_variance(settled: Settled, term: Term, basis: Floats, errors: ErrorModel) -> float:
+def prior_variance(
+    design: LeaveOutDesign, term: Term, basis: Floats, algorithm: Algorithm
+) -> float:
     """The leave-out estimate of the levels' variance around their regression on the `basis`."""
-    if (df := term.size - basis.shape[1]) < 1:
+    if term.size <= basis.shape[1]:
         raise InputError(
             f"The prior has as many coefficients as the leave-out sample has levels of "
             f"{term.name!r} ({term.size}). Use a shorter one."
         )
-    if term is settled.data.focal:
-        settled = lightest(settled, errors.level)
-        term = settled.data.focal
-    parameters = Parameters(settled)
-    own = parameters.at(term, np.arange(term.size))
-    fitted = sparse.csr_array(sparse.csr_array(basis.T) @ own.matrix)
-    local = Products(own.matrix, own.matrix, sparse.csc_array(np.full((1, term.size), 1 / df)))
-    remote = Products(fitted, fitted, sparse.csc_array(np.full((1, basis.shape[1]), -1 / df)))
-    found = estimate_families({"": Family((local,), (remote,), own.names)}, parameters, errors)
-    return float(found.values[""][0, 2])
+    return float(
+        estimate(design, around_regression(design, term, basis), algorithm).table.values[0, 2]
+    )
 
 
 @dataclass(frozen=True)
@@ -99,26 +99,26 @@ class Posterior:
 
 def _precisions(sampling: Sampling) -> Floats:
     """By unit. Rows that share a match effect share the precision of their job's mean."""
-    model, job = sampling.variances, sampling.facts.job
-    variance = model.sigma + (model.tau * group_sum(job, sampling.weight, len(model.tau)))[job]
+    model, job, weights = sampling.variances, sampling.variances.facts.job, sampling.design.weights
+    variance = model.sigma + (model.tau * group_sum(job, weights, len(model.tau)))[job]
     if not variance.mean() > 0:
         raise InputError("The model fits exactly, so there is no noise to shrink away.")
-    return sampling.weight / np.maximum(variance, 1e-3 * variance.mean())
+    return weights / np.maximum(variance, 1e-3 * variance.mean())
 
 
 def _with_prior(
     sampling: Sampling, term: Term, basis: Floats, variance: float
 ) -> tuple[Absorber, LeastSquares]:
-    design, data = sampling.design, sampling.data
+    data = sampling.design.data
     plain, prior = (
-        design.layout.absorber,
-        prior_rows(design.layout, term.name, np.arange(term.size)),
+        data.layout.absorber,
+        prior_rows(data.layout, term.name, np.arange(term.size)),
     )
     cells, signs = plain.cells, plain.signs
     if signs is not None:  # the constant is one more node, so that the system stays a Laplacian
-        own = design.layout.entries[term.name].start
+        own = data.layout.entries[term.name].start
         prior.columns[:, own], prior.columns[:, 1 - own] = (
-            design.layout.columns[term.name].start + np.arange(term.size),
+            data.layout.columns[term.name].start + np.arange(term.size),
             cells.size,
         )
         signs = np.append(signs, signs[cells.columns[0, 1 - own]])
@@ -127,26 +127,22 @@ def _with_prior(
     else:
         values = as_floats(np.vstack([cells.all_values(), prior.all_values()]))
         rows = SparseRows(np.vstack([cells.columns, prior.columns]), values, cells.size)
-    cell = as_codes(np.append(plain.cell[sampling.row], len(cells) + np.arange(term.size)))
+    cell = as_codes(np.append(plain.cell, len(cells) + np.arange(term.size)))
     weights = np.append(_precisions(sampling), np.full(term.size, 1 / variance))
-    covariates = data.exog[sampling.row][:, sampling.fit.kept if sampling.joint else []]
-    outcome = design.layout.absorber.fitted(design.coefs) + design.resid
-    if sampling.joint:
-        outcome = data.endog
-    outcome = sampling.by_unit(outcome[:, None])[:, 0] / np.sqrt(sampling.weight)
+    covariates = data.exog[:, sampling.design.fit.kept]
     absorber, x = Absorber(cell, rows, weights, signs), np.zeros((len(cell), 0))
     if covariates.shape[1] + basis.shape[1]:
         x = np.zeros((len(cell), covariates.shape[1] + basis.shape[1]), order="F")
         x[: len(covariates), : covariates.shape[1]] = covariates
         x[len(covariates) :, covariates.shape[1] :] = -basis
-    return absorber, least_squares(absorber, np.append(outcome, np.zeros(term.size)), x, False)
+    return absorber, least_squares(absorber, np.append(data.endog, np.zeros(term.size)), x, False)
 
 
-def _normalized(sampling: Sampling, term: Term, size: int) -> Functionals:
+def _normalized(data: CodedRows, term: Term, size: int) -> Functionals:
     """As in `effects`: the first term carries the means of the others."""
-    data, columns, shared = sampling.data, sampling.design.layout.columns, np.zeros(size)
+    columns, shared = data.layout.columns, np.zeros(size)
     is_first = term.is_intercept and term is data.sides[0]
-    others = [t for t in data.terms if t.name in columns and t.is_intercept and t is not term]
+    others = [t for t in data.terms if t.is_intercept and t is not term]
     for centred in others if is_first else [term]:
         weights = centred.totals(data.weights)
         shared[columns[centred.name]] = (1 if is_first else -1) * weights / weights.sum()
@@ -179,8 +175,9 @@ def _rank_bounds(
 ) -> Ints:
     """Quantiles of the ranks in joint draws from the posterior, widened as the intervals are."""
     solver, draws = absorber.solver, max(algorithm.draws, int(np.ceil(4 / alpha)))
-    draws = max(draws, _RANK_DRAWS) if len(solver.rows) <= _SMALL else draws
-    batches = range(-(-draws // WIDTH))
+    most = replace(algorithm, draws=max(draws, _RANK_DRAWS))
+    # A draw passes over the cells about five times, in its solve and in the sorting.
+    batches = most.affordable_batches(5 * WIDTH * len(solver.rows), -(-draws // WIDTH))
     sums = solver.gram_root()
     tail = max(int(alpha / 2 * (len(batches) * WIDTH + 1)), 1)
 
@@ -199,25 +196,20 @@ def _rank_bounds(
 
 
 def posterior(
-    settled: Settled, term: Term, basis: Floats, variance: float, alpha: float, errors: ErrorModel
+    design: LeaveOutDesign,
+    term: Term,
+    basis: Floats,
+    variance: float,
+    alpha: float,
+    algorithm: Algorithm,
 ) -> Posterior:
     """On a connected sample, whose rows need not be such as can be left out."""
-    algorithm = errors.algorithm
-    level = "match" if errors.level == "worker" else errors.level
-    data, rough = settled.data, replace(algorithm, draws=1)  # which serves for the weights
-    raw = Normalization(data).effects(settled.fit)[data.layout.columns[term.name]]
-    is_apart = term is data.focal and not (settled.joint or settled.merged)
-    if is_apart and gains_from_merging(data, level):  # stayers say nothing of their firm's effect
-        settled = with_stayers_merged(settled)
-        term = settled.data.focal
-    sampling = Sampling.on(settled, ErrorModel(level, errors.controls, rough))
-    absorber, fit = _with_prior(sampling, term, basis, variance)
+    data, rough = design.data, replace(algorithm, draws=1)  # which serves for the weights
+    raw = Normalization(data).effects(design.fit)[data.layout.columns[term.name]]
+    absorber, fit = _with_prior(Sampling(design, rough), term, basis, variance)
     solver = absorber.solver
-    functionals = _normalized(sampling, term, solver.size)
+    functionals = _normalized(data, term, solver.size)
     effect = functionals.dot(fit.coefs)
-    if not sampling.joint:  # the design's own effects lack a constant
-        unshrunk = np.pad(sampling.design.coefs, (0, solver.size - len(sampling.design.coefs)))
-        effect += np.median(raw - functionals.dot(unshrunk))
     moved = functionals.dot(fit.loadings.T @ fit.root)
     on_graph = np.maximum(variances(solver, functionals, algorithm)[0], 0)
     whole = np.maximum(on_graph + np.sum(moved**2, axis=1), 1e-12 * variance)

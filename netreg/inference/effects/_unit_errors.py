@@ -1,4 +1,4 @@
-"""Errors of linear combinations of effects, when what is left out may be more than a row."""
+"""Standard errors of linear combinations of effects, on a leave-out design."""
 
 import numpy as np
 from scipy import sparse
@@ -7,126 +7,171 @@ from netreg._caching import cached_property
 from netreg._types import Bools, Floats, Ints
 from netreg.design.rows._terms import Term
 from netreg.inference.effects._effect_variances import EffectModel
-from netreg.inference.leave_out_se._sampling import Sampling
-from netreg.linalg._algorithm import Algorithm
+from netreg.inference.leave_out_se._figures import Sampling
+from netreg.inference.regression._normalization import Normalization
 from netreg.linalg.matrices._grouping import group_mean
-from netreg.linalg.randomized._functionals import variances
+from netreg.linalg.randomized._functionals import Functionals, variances
+from netreg.linalg.runtime._lanes import WIDTH
+from netreg.linalg.runtime._threads import spans
 
-# The leave-out variance serves if its own relative variance is below the first. Above the second
-# times the variance from a level's own links, other links matter, whose noise that does not gauge.
+# The leave-out variance serves if its own relative variance is below the first number. Above the
+# second times the variance from a level's own links, other links matter, whose noise that ignores.
 _STEADY, _LOCAL = 1 / 12, 3.0
 
 
 class UnitErrors:
-    """Two estimates of the units' covariance Σ, by its entries within the clusters.
+    """The variances of one term's effects, under two estimates of the units' covariance Σ.
 
     `left_out` is that of KSS (7) and Remark 3, which is unbiased whatever the variances, but noisy
     where it rests on few units. `modelled` is from the variance model, which also stands in for the
-    clusters that cannot be left out.
+    clusters that cannot be left out. Both are by pair.
+
+    Parameters
+    ----------
+    sampling
+    name
+        That of the term.
+    known
+        Whether subtracted controls are taken as known, so that their noise does not count.
     """
 
-    def __init__(self, sampling: Sampling) -> None:
-        self.sampling, self._system = sampling, sampling.system
+    def __init__(self, sampling: Sampling, name: str, known: bool = False) -> None:
+        self.sampling, self._design, self._units = sampling, sampling.design, sampling.units
+        data, subtracted = sampling.design.data, sampling.design.subtracted
+        self.model = EffectModel(Normalization(data), sampling.design.fit)
+        self.term: Term = data.term(name)
+        self._controls = None if known or subtracted is None else subtracted.noise
+        self._is_first = self.term.is_intercept and self.term is data.sides[0]
 
     @cached_property
     def modelled(self) -> Floats:
-        return self.sampling.variances.by_pair()
+        return self.sampling.variances.by_pair(self._units)
 
     @cached_property
     def left_out(self) -> Floats:
-        system, outcome = self._system, self.sampling.outcome
-        y, error = outcome.values - outcome.constant, system.leave_out @ outcome.resid
-        left, right = system.clusters.left, system.clusters.right
-        own = (y[left] * error[right] + y[right] * error[left]) / 2
-        return (
-            np.where(system.saturated[left], self.modelled, own) if system.saturated.any() else own
-        )
+        units, outcome = self._units, self._design.outcome
+        own = units.clusters.outer(outcome.centred, units.leave_out @ outcome.resid)
+        own[units.clusters.diagonal[units.n - len(outcome.of_stayers) :]] = outcome.of_stayers
+        stuck = self._design.stuck(units)
+        return np.where(stuck[units.clusters.left], self.modelled, own) if stuck.any() else own
 
-    def _absorbs_matches(self, term: Term) -> bool:
-        is_first = term.is_intercept and term.name == self.sampling.data.sides[0].name
-        return is_first and bool(self.sampling.facts.absorbed.any())
+    @property
+    def conservative(self) -> Floats:
+        """The squared errors of prediction, as in HC3. Stayers keep their `left_out` variance."""
+        units, error = self._units, self._units.leave_out @ self._design.outcome.resid
+        squares = units.clusters.outer(error, error)
+        last = units.clusters.diagonal[units.n - self._design.n_stayers :]
+        squares[last] = np.abs(self.left_out[last])
+        return squares
 
-    def of_stayers(self, term: Term) -> Floats:
+    @cached_property
+    def _df(self) -> Floats:
+        """By unit, the degrees of freedom behind its leave-out variance."""
+        df = np.ones(self._units.n)
+        if self._design.panel is not None:
+            df[len(df) - self._design.n_stayers :] = np.maximum(self._design.panel.stayers.df, 1)
+        return df
+
+    @cached_property
+    def of_stayers(self) -> Floats:
         """By level, the variance of a match effect that its own effect absorbs."""
-        sampling = self.sampling
-        if not self._absorbs_matches(term):
-            return np.zeros(term.size)
-        return group_mean(
-            term.codes[sampling.row], sampling.variances.of_stayers(), None, term.size
-        )
+        if not self._is_first:
+            return np.zeros(self.term.size)
+        return group_mean(self.term.codes, self.sampling.variances.absorbed, None, self.term.size)
 
-    def covariance(self, term: Term, influence: Floats, by_pair: Floats) -> Floats:
-        """Of H'Wε, for H by row."""
-        sampling = self.sampling
-        by_unit = sampling.by_unit(influence)
-        found = by_unit.T @ (self._system.block_matrix(by_pair) @ by_unit)
-        if self._absorbs_matches(term):
-            model = sampling.variances
-            sums = model.loads.T @ (by_unit * sampling.facts.absorbed[:, None])
-            found += sums.T @ (sums * model.tau[:, None])
-        return found + sampling.within_units(influence)
+    def influence(self, weights: sparse.csr_array) -> Floats:
+        """Units × contrasts: the h for which each row of `weights` on the effects errs by h'ε."""
+        by_row = self.model.influence(self.model.contrasts(self.term, weights))
+        return by_row * np.sqrt(self._design.weights)[:, None]
 
-    def relative_noise(self, by_unit: Floats) -> float:
-        """The largest relative standard deviation of the `left_out` variance of a column. It comes
-        from the products of each cluster's outcome, effects and all, with its error."""
-        system, outcome = self._system, self.sampling.outcome
-        signal = system.by_cluster(outcome.values - outcome.constant).T @ by_unit
-        moved = system.leave_out @ by_unit
-        together, model = system.by_cluster(np.ones(system.n)).T, system.block_matrix(self.modelled)
-        noise = np.sum(signal**2 * (together @ (moved * (model @ by_unit))), axis=0)
-        total = np.sum(by_unit * (model @ by_unit), axis=0)
+    def covariance(self, influence: Floats, by_pair: Floats) -> Floats:
+        """That of the contrasts with this `influence`."""
+        sampling, design = self.sampling, self._design
+        found = influence.T @ (self._units.clusters.matrix(by_pair) @ influence)
+        if self.of_stayers.any():
+            job, loads = sampling.variances.facts.job, design.weights * sampling.variances.absorbed
+            sums = sparse.csr_array((np.sqrt(loads), (job, np.arange(len(job))))) @ influence
+            found += sums.T @ sums
+        if self._controls is not None:
+            gradient = self._controls.gradient(influence, design.data.absorbs_intercept, True)
+            found += self._controls.covariance(gradient, self._units, sampling.errors)
+        return found
+
+    def relative_noise(self, influence: Floats) -> float:
+        """The largest relative standard deviation of the `left_out` variance of a contrast. It
+        comes from the products of each cluster's outcome, effects and all, with its error."""
+        units, clusters = self._units, self._units.clusters
+        signal = clusters.sums(self._design.outcome.centred) @ influence
+        moved, last = units.leave_out @ influence, slice(units.n - self._design.n_stayers, None)
+        moved[last] = influence[last] / self._df[last, None]
+        modelled = clusters.matrix(self.modelled) @ influence
+        noise = np.sum(signal**2 * (clusters.sums(np.ones(units.n)) @ (moved * modelled)), axis=0)
+        total = np.sum(influence * modelled, axis=0)
         return float(np.max(np.sqrt(np.abs(noise)) / np.maximum(total, 1e-300), initial=0.0))
 
-    def variances(
-        self, model: EffectModel, term: Term, levels: Ints, by_pair: Floats, algorithm: Algorithm
-    ) -> tuple[Floats, Floats]:
-        """Of each normalized effect of a model with the sampling's design; and the random error."""
-        system, functionals = self._system, model.functionals(term, levels)
-        value, error = variances(system.solver, functionals, algorithm, system.meat(by_pair))
-        if system.basis.shape[1]:
-            moved, image = (
-                functionals.dot(model.loadings()),
-                system.block_matrix(by_pair) @ system.basis,
+    @cached_property
+    def _of_controls(self) -> Floats:
+        """By level, what the noise of subtracted controls adds to the variance of its effect."""
+        total, noise = np.zeros(self.term.size), self._controls
+        if noise is None:
+            return total
+        units, centred = self._units, self._design.data.absorbs_intercept
+        functionals = self.model.functionals(self.term, np.arange(self.term.size))
+        for span in spans(noise.inverse.root.shape[1], WIDTH):
+            first, second = (
+                functionals.dot(units.coefficients(noise.outcomes(factor, centred, True)))
+                for factor in noise.factors(span, units, self.sampling.errors)
             )
-            crossed = functionals.dot(system.solver.solve(system.sums(image)))
-            value += ((moved @ (system.basis.T @ image) - 2 * crossed) * moved).sum(axis=1)
-        return value + self.of_stayers(term)[levels], error
+            total += np.sum(first * second, axis=1)
+        return np.maximum(total, 0)
 
-    def local(self, term: Term) -> tuple[Floats, Bools]:
+    def variances(self, levels: Ints, by_pair: Floats) -> tuple[Floats, Floats]:
+        """Of the normalized effect at each of these levels; and the simulation error of that."""
+        units, functionals = self._units, self.model.functionals(self.term, levels)
+        algorithm = self.sampling.algorithm
+        value, error = variances(units.solver, functionals, algorithm, units.meat(by_pair))
+        if units.basis.shape[1]:
+            value += self._of_covariates(functionals, by_pair)
+        return value + (self.of_stayers + self._of_controls)[levels], error
+
+    def _of_covariates(self, functionals: Functionals, by_pair: Floats) -> Floats:
+        units, moved = self._units, functionals.dot(self.model.loadings())
+        image = units.clusters.matrix(by_pair) @ units.basis
+        crossed = functionals.dot(units.solver.solve(units.sums(image)))
+        return ((moved @ (units.basis.T @ image) - 2 * crossed) * moved).sum(axis=1)
+
+    @cached_property
+    def local(self) -> tuple[Floats, Bools]:
         """By level: the variance of its effect if its partners' were known, and whether its links
         are so many that the leave-out estimate of that is steady."""
-        sampling, system = self.sampling, self._system
-        data, facts, root = sampling.data, sampling.facts, np.sqrt(sampling.weight)
-        y, share = (sampling.outcome.values - sampling.outcome.constant) / root, np.ones(system.n)
+        design, clusters, term = self._design, self._units.clusters, self.term
+        data, root, share = design.data, np.sqrt(design.weights), np.ones(design.data.nobs)
+        y = design.outcome.centred / root
         if len(data.sides) == 2 and term.group == data.focal.group:
             # A worker's own level cancels between two matches, and less so among more.
-            worker, size = data.sides[0].codes[sampling.row], data.sides[0].size
-            matches = 1 / np.maximum(
-                group_mean(worker, 1 - facts.visible, sampling.weight, size), 1e-9
+            worker, share = data.sides[0], self.sampling.variances.facts.visible
+            own, level = (
+                group_mean(worker.codes, v, data.weights, worker.size) for v in (1 - share, y)
             )
-            y = (
-                y
-                - (group_mean(worker, y, sampling.weight, size) * np.minimum(2 / matches, 1))[
-                    worker
-                ]
-            )
-            share = facts.visible
-        rows = term.incidence()[sampling.row]
-        loads = sparse.csr_array(rows * (root * np.sqrt(share))[:, None])
-        together = sparse.csr_array(system.by_cluster(np.ones(system.n)).T)
-        own = together @ loads.multiply(system.block_matrix(self.modelled) @ loads)
-        signal = (together @ (loads * (y * root * np.sqrt(share))[:, None])).power(2)
-        usable = np.bincount(system.clusters.label, system.saturated, together.shape[0]) == 0
-        total, degree = own.T @ (1.0 * usable), loads.power(2).sum(axis=0)
-        noise = own.multiply(2 * own + signal).T @ (1.0 * usable)
-        variance = own.sum(axis=0) / np.maximum(degree, 1e-150) ** 2
+            y = y - (level * np.minimum(2 * own, 1))[worker.codes]
+        scale = root * np.sqrt(share)
+        loads = sparse.csr_array(term.incidence() * scale[:, None])
+        together = sparse.csr_array(clusters.sums(np.ones(len(y))))
+        by_cluster = together @ loads.multiply(clusters.matrix(self.modelled) @ loads)
+        signal = (together @ (loads * (y * scale)[:, None])).power(2)
+        usable = together @ (1.0 * design.stuck(self._units)) == 0
+        df = group_mean(clusters.label, self._df, None, len(usable))
+        total, degree = by_cluster.T @ (1.0 * usable), loads.power(2).sum(axis=0)
+        noise = by_cluster.multiply(2 * by_cluster + signal).T @ (usable / df)
+        variance = by_cluster.sum(axis=0) / np.maximum(degree, 1e-150) ** 2
         return variance, (noise < _STEADY * total**2) & (total > 0)
 
-    def beyond_model(self, term: Term) -> Bools:
+    def beyond_model(self) -> Bools:
         """The focal levels too small for the model to reach, where variances rise as size falls."""
-        if term.name != self.sampling.data.focal.name:
-            return np.zeros(term.size, bool)
-        return np.log(np.maximum(term.totals(None), 1)) < self.sampling.variances.smallest_reached
+        if self.term is not self._design.data.focal:
+            return np.zeros(self.term.size, bool)
+        sizes = np.log(np.maximum(self._design.firm_rows, 1))
+        return sizes < self.sampling.variances.smallest_reached
 
     @staticmethod
     def is_local(modelled: Floats, local: Floats) -> Bools:

@@ -1,233 +1,357 @@
-"""Set up a leave-out design: which effects, which outcome, and what is left out together."""
+"""The regression whose errors are left out, with all that its figures need of the sample."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
+from scipy import sparse
 
+from netreg._caching import cached_property
+from netreg._streams import Stream, generator
 from netreg._types import Bools, Floats, Ints
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._jobs import Jobs
-from netreg.design.rows._layout import Layout
-from netreg.inference.leave_out._bias import Noise
-from netreg.inference.leave_out._cluster_noise import ClusterNoise, Clusters
-from netreg.inference.leave_out._forms import Border
-from netreg.inference.leave_out._row_noise import RowNoise
+from netreg.design.rows._sample import Sample
+from netreg.inference.leave_out._controls import (
+    ControlFit,
+    ControlNoise,
+    control_sums,
+    fitted_controls,
+    has_controls,
+)
+from netreg.inference.leave_out._match_panel import MatchedRows, MatchPanel, PanelSums
+from netreg.inference.leave_out._units import Clusters, JointCovariates, Outcome, Units
 from netreg.inference.regression._least_squares import LeastSquares, mean
-from netreg.linalg._absorber import Absorber
+from netreg.inference.regression._linear_fit import fit_rows
+from netreg.inference.regression._overlap import split_between_effects_and_controls
+from netreg.inference.regression._rank import effects_rank
+from netreg.linalg._algorithm import Algorithm
 from netreg.linalg._solver import Solver
-from netreg.linalg.matrices._gram import SparseRows
-from netreg.linalg.matrices._grouping import as_codes, compact, group_count, group_sum, take
+from netreg.linalg.matrices._grouping import group_count, group_mean, group_order
+from netreg.linalg.runtime._tasks import Executor
 
 
 @dataclass(frozen=True)
+class Observations:
+    """What variances and covariances are averaged over.
+
+    These are the units themselves, or else the rows of the sample, each with its `unit`. The
+    `outcome` includes the controls. `controls` is their centred fit, if they were subtracted.
+    """
+
+    weights: Floats | None
+    outcome: Floats
+    controls: Floats | None
+    unit: Ints | None = None
+
+    def of_units(self, values: np.ndarray) -> np.ndarray:
+        """For each observation, its unit's value."""
+        return values if self.unit is None else values[self.unit]
+
+
+@dataclass(frozen=True)
+class Subtracted:
+    """Controls that were subtracted from the outcome.
+
+    `kept` numbers the covariates of the fit, `df_resid` is the fit's, and `unidentified` is as
+    `split_between_effects_and_controls` finds it.
+    """
+
+    noise: ControlNoise
+    kept: Ints
+    df_resid: int
+    unidentified: dict[str, list[str]]
+
+    @classmethod
+    def of(
+        cls,
+        controls: ControlFit,
+        sums: sparse.csr_array,
+        weights: Floats | None,
+        within: sparse.csr_array,
+        with_fit: Floats,
+        with_stayers: tuple[sparse.csr_array, ...] = (),
+    ) -> "Subtracted":
+        """From each unit's `control_sums` and weight. The rest is as in `ControlNoise`."""
+        fit, root = controls.fit, np.ones(sums.shape[0]) if weights is None else np.sqrt(weights)
+        noise = ControlNoise(
+            inverse=controls.inverse,
+            means=sparse.csr_array(sparse.diags_array(1 / root) @ sums),
+            root_weight=root,
+            within=within,
+            level=np.pad(fit.centre @ fit.root, (0, sums.shape[1] - len(fit.kept))),
+            with_fit=with_fit,
+            with_stayers=with_stayers,
+        )
+        split = split_between_effects_and_controls(controls.data, fit)
+        return cls(noise, fit.kept, controls.df_resid, split)
+
+
+@dataclass(frozen=True, eq=False)
 class LeaveOutDesign:
-    """The regression whose errors are left out.
+    """A regression whose rows are the units that leave-out estimation works with.
+
+    Its parameters θ are the effects, then the slopes of its orthonormal covariates, and last a one,
+    by which a form reads whatever is known.
 
     Attributes
     ----------
-    layout, coefs
-        The effects that stay in the design, and their estimates.
-    outcome
-        The centred outcome, less the controls if these are partialled out.
-    controls
-        The centred fit of the covariates and of further effects; None if there are neither.
-    border
-        The covariates, if they stay in the design.
+    data, fit
+        A match panel, or else the rows of the sample; and their fit. Any controls in `data` stay
+        in the design, which is then called joint.
+    level
+        What is left out together: an observation, a match or a worker.
+    sample
+        The rows of the user's table that it stands for.
+    observations
+    panel
+        What a match panel keeps of its rows.
+    subtracted
+        The controls, if they were subtracted.
     """
 
-    layout: Layout
-    coefs: Floats
-    outcome: Floats
-    resid: Floats
-    controls: Floats | None
-    border: Border | None
+    data: CodedRows
+    fit: LeastSquares
+    level: str
+    sample: Sample
+    observations: Observations
+    panel: MatchPanel | None = None
+    subtracted: Subtracted | None = None
+    _units: dict[bool, tuple[object, Units]] = field(default_factory=dict, init=False, repr=False)
 
+    @classmethod
+    def of_rows(
+        cls, data: CodedRows, fit: LeastSquares, level: str, controls: ControlFit | None = None
+    ) -> "LeaveOutDesign":
+        """With the rows as the units. The controls stay, unless they are given to be subtracted."""
+        if controls is None:
+            return cls(data, fit, level, data.sample, Observations(data.weights, data.endog, None))
+        known = fitted_controls(data, fit)
+        net, weights = data.with_main_terms(data.endog - known), data.weights
+        known -= mean(known, weights)
+        ones = np.ones(data.nobs) if weights is None else weights
+        sums = control_sums(data, fit, np.arange(data.nobs, dtype=np.int32), data.nobs, ones)
+        none = sparse.csr_array((sums.shape[1],) * 2)
+        subtracted = Subtracted.of(controls, sums, weights, none, sums.T @ known)
+        observations = Observations(weights, data.endog, known)
+        return cls(net, fit_rows(net), level, data.sample, observations, None, subtracted)
 
-def set_up(
-    data: CodedRows, fit: LeastSquares, joint: bool, shown: tuple[str, ...] = ()
-) -> LeaveOutDesign:
-    """In a joint design, the further terms that are `shown` do not count as controls."""
-    layout, coefs = data.layout, fit.coefs
-    outcome = data.endog - mean(data.endog, data.weights)
-    further = len(data.main_terms) + len(shown) < len(data.terms)
-    if not further and len(fit.kept) == 0:
-        return LeaveOutDesign(layout, coefs, outcome, fit.resid, None, None)
-    in_main = np.zeros(len(coefs), bool)
-    for term in (*data.main_terms, *map(data.term, shown)):
-        in_main[layout.columns[term.name]] = True
-    controls = outcome - fit.resid - layout.absorber.fitted(np.where(in_main, coefs, 0.0))
-    controls -= mean(controls, data.weights)
-    if joint:
-        border = (
-            Border((fit.root.T @ fit.within.T).T, (fit.root.T @ fit.loadings).T)
-            if len(fit.kept)
-            else None
-        )
-        return LeaveOutDesign(layout, coefs, outcome, fit.resid, controls, border)
-    if further:
-        layout, coefs = data.main_layout, coefs[in_main]
-    return LeaveOutDesign(layout, coefs, outcome - controls, fit.resid, controls, None)
+    @classmethod
+    def of_matches(
+        cls, data: CodedRows, sample: Sample, level: str, controls: ControlFit | None, merged: bool
+    ) -> "LeaveOutDesign":
+        """With a match panel of the rows in memory.
 
+        Without controls, `data` may have more rows than the `sample`, which saves copying them.
+        """
+        match, inside = data.main_layout.absorber.cell, sample.mask[data.sample.mask]
+        kept = np.empty(len(data.main_layout.absorber.cells), bool)
+        kept[match] = inside
+        net, known, fit = data.endog, None, None
+        if controls is not None:
+            fit, known = controls.fit, fitted_controls(data, controls.fit)
+            net = net - known
+            known -= mean(known, data.weights)
+        centre = mean(net[inside], None if data.weights is None else data.weights[inside])
+        rows = MatchedRows(data, net - centre, known, fit, kept)
+        del net
+        present = group_count(rows.firm[kept], data.focal.size) > 0
+        firm = (np.cumsum(present, dtype=np.int32) - np.int32(1))[rows.firm]
+        sums = rows.sums(firm, int(present.sum()), merged, level == "worker")
+        movers = replace(rows.movers(), firm=firm[rows.moves])
+        each = None if merged else (rows.worker[rows.stays], firm[rows.stays])
+        panel = MatchPanel.of(data, movers, sums, centre, data.focal.levels[present], each)
+        if merged:
+            return cls.of_panel(panel, sums, sample, level, controls)
+        unit = np.where(rows.moves, np.cumsum(rows.moves), len(movers.firm) + np.cumsum(rows.stays))
+        weights = None if data.weights is None else data.weights[inside]
+        by_row = Observations(weights, data.endog[inside], known, (unit - 1)[match[inside]])
+        return replace(cls.of_panel(panel, sums, sample, level, controls), observations=by_row)
 
-def net_of_controls(data: CodedRows, fit: LeastSquares) -> CodedRows:
-    """The main terms alone, with the fitted covariates and further effects taken off the outcome.
+    @classmethod
+    def of_panel(
+        cls,
+        panel: MatchPanel,
+        sums: PanelSums,
+        sample: Sample,
+        level: str,
+        controls: ControlFit | None,
+    ) -> "LeaveOutDesign":
+        data, outcome, subtracted = panel.data, panel.data.endog, None
+        if controls is not None and panel.controls is not None:
+            outcome = outcome + panel.controls
+            own = sums.scores, sums.with_fit, panel.with_stayers
+            subtracted = Subtracted.of(controls, panel.control_sums, data.weights, *own)
+        observations = Observations(data.weights, outcome, panel.controls)
+        return cls(data, fit_rows(data), level, sample, observations, panel, subtracted)
 
-    It keeps its mean if the main terms span a constant, and otherwise loses that too.
-    """
-    design = set_up(data, fit, joint=False)
-    if any(term.is_intercept for term in data.main_terms):
-        outcome = design.outcome + mean(data.endog, data.weights)
-    else:
-        outcome = design.layout.absorber.fitted(design.coefs) + fit.resid
-    changes = {"endog": outcome, "exog": data.exog[:, :0], "exog_names": ()}
-    if len(data.main_terms) == len(data.terms):
-        return data.with_values(**changes)
-    net = replace(data, terms=data.main_terms, **changes)  # type: ignore[arg-type]
-    vars(net)["layout"] = data.main_layout
-    return net
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_units": {}}
 
+    @property
+    def is_joint(self) -> bool:
+        return has_controls(self.data, self.fit)
 
-@dataclass(frozen=True)
-class LeftOutUnits:
-    """What is left out. Row i belongs to unit ``number[via[i]]``, or to none if that is −1."""
+    @property
+    def joint(self) -> bool | None:
+        """Whether the controls stay in the design, or None if there are none."""
+        return self.is_joint if self.is_joint or self.subtracted else None
 
-    solver: Solver
-    noise: Noise
-    number: Ints | None = None
-    via: Ints | None = None
+    @property
+    def is_merged(self) -> bool:
+        return self.panel is not None and self.panel.is_merged
 
-    def rows(self, flagged: Bools) -> Bools:
-        """The rows of the flagged units."""
-        if self.number is not None:
-            flagged = np.append(flagged, False)[self.number]
-        return flagged if self.via is None else flagged[self.via]
+    @property
+    def n_stayers(self) -> int:
+        """The number of units, at the end, that hold the stayers of a match panel."""
+        return 0 if self.panel is None else len(self.panel.stayers.count)
 
+    @cached_property
+    def weights(self) -> Floats:
+        return np.ones(self.data.nobs) if self.data.weights is None else self.data.weights
 
-def _numbered(chosen: Bools) -> Ints:
-    return np.where(chosen, np.cumsum(chosen, dtype=np.int32), np.int32(0)) - np.int32(1)
+    @property
+    def levels(self) -> dict[str, int]:
+        """The numbers of workers and firms in the sample."""
+        levels = {term.group: term.size for term in self.data.sides}
+        levels[self.data.sides[0].group] += 0 if self.panel is None else self.panel.n_merged
+        return levels
 
+    @property
+    def firm_rows(self) -> Floats:
+        """The number of rows at each level of the focal term."""
+        return self.data.focal.totals(None) if self.panel is None else self.panel.firm_rows
 
-def _by_observation(design: LeaveOutDesign) -> LeftOutUnits:
-    absorber, border = design.layout.absorber, design.border
-    solver, weights = absorber.solver, absorber.weights
-    product = design.outcome * design.resid
-    if weights is None and border is None:  # the rows of a cell then share their leverage
-        cells = np.arange(len(absorber.cells), dtype=np.int32)
-        noise = RowNoise(solver.gram, cells, 1.0, absorber.cell_sums(product))
-        return LeftOutUnits(solver, noise, via=absorber.cell)
-    score = absorber.weighted(absorber.weighted(product))
-    basis = None if border is None else border.basis
-    weight = 1.0 if weights is None else weights
-    return LeftOutUnits(solver, RowNoise(solver.gram, absorber.cell, weight, score, basis=basis))
+    @cached_property
+    def jobs(self) -> Jobs | None:
+        return Jobs.of(self.data) if len(self.data.sides) == 2 else None
 
+    @property
+    def n_movers(self) -> int | None:
+        """The number of workers with several jobs."""
+        return None if self.jobs is None else int(self.jobs.is_mover.sum())
 
-def stayer_variances(absorber: Absorber, outcome: Floats, resid: Floats, total: Floats) -> Floats:
-    """Σ wᵢσ̂²ᵢ in each cell whose `total` weight is finite, for a worker who has no other cell."""
-    score = outcome * resid
-    if absorber.weights is None:
-        return absorber.cell_sums(score) / (1 - 1 / total)
-    score *= absorber.weights / (1 - absorber.weights / total[absorber.cell])
-    return absorber.cell_sums(score)
+    @property
+    def kept(self) -> Ints:
+        """The covariates that were not dropped as collinear."""
+        return self.fit.kept if self.subtracted is None else self.subtracted.kept
 
+    @cached_property
+    def unidentified(self) -> dict[str, list[str]]:
+        if self.subtracted is not None:
+            return self.subtracted.unidentified
+        return split_between_effects_and_controls(self.data, self.fit)
 
-def stayer_bias(absorber: Absorber, stays: Bools, outcome: Floats, total: float) -> float:
-    """Σ Bᵢᵢσ̂²ᵢ of var(worker) over the cells of stayers, for a centred outcome net of controls.
+    @property
+    def rss(self) -> float:
+        """The residual sum of squares of the rows of the sample."""
+        return self.fit.rss + (0.0 if self.panel is None else float(self.panel.within[0, 0].sum()))
 
-    A stayer's error moves its own effect and nothing else, so that Bᵢᵢ = wᵢ(1/W − 1/T)/T for a
-    worker of weight W in a `total` of T.
-    """
-    weight = group_sum(absorber.cell, absorber.weights, len(stays))
-    resid = take(absorber.cell_sums(outcome) / weight, absorber.cell)
-    np.subtract(outcome, resid, out=resid)
-    weight[~stays] = np.inf
-    variances = stayer_variances(absorber, outcome, resid, weight)
-    return float(np.sum(variances * (1 / weight - 1 / total), where=stays) / total)
+    @cached_property
+    def error_variance(self) -> float:
+        """The estimate for homoskedastic errors: `rss` over its degrees of freedom."""
+        if self.subtracted is not None:
+            df = self.subtracted.df_resid
+        else:
+            rank = effects_rank(self.data.terms, self.data.layout.absorber.solver)[0]
+            merged = 0 if self.panel is None else self.panel.n_merged
+            df = self.sample.nobs - rank - merged - len(self.fit.kept)
+        return self.rss / df if df > 0 else np.nan
 
+    @cached_property
+    def theta(self) -> Floats:
+        slopes = np.linalg.solve(self.fit.root, self.fit.params)
+        return np.concatenate([self.fit.coefs, slopes, [1.0]])
 
-def moving_cells(layout: Layout, worker: str) -> Bools:
-    cells = layout.absorber.cells
-    column = as_codes(cells.columns[:, layout.entries[worker].start])
-    return (group_count(column, cells.size) > 1)[column]
+    @cached_property
+    def covariates(self) -> JointCovariates:
+        return JointCovariates.of(self.fit, self.data.weights)
 
+    @cached_property
+    def has_links(self) -> bool:
+        """Whether the units are edges, or are matches of which every mover has two."""
+        data = self.data
+        if self.panel is None:
+            return (
+                data.edge is not None
+                and data.layout.absorber.signs is not None
+                and not self.is_joint
+            )
+        moving = data.nobs - self.n_stayers
+        return 0 < moving == 2 * (data.sides[0].size - self.n_stayers)
 
-def _clustered(
-    design: LeaveOutDesign,
-    rows: SparseRows,
-    label: Ints,
-    values: tuple[Floats, Floats, Floats],
-    within: bool,
-) -> tuple[Solver, ClusterNoise]:
-    """`values` are the weights, the outcomes and the residuals of the `rows`."""
-    base, basis = (
-        design.layout.absorber.solver,
-        None if design.border is None else design.border.basis,
-    )
-    clusters = Clusters.of(compact(label, int(label.max()) + 1)[0], rows.columns.shape[1])
-    solver = Solver(base.rows, base.weights, base.signs, extra=clusters.entries(rows))
-    return solver, ClusterNoise.of(solver.pattern, clusters, rows, *values, basis, within)
+    @property
+    def leaves_out_careers(self) -> bool:
+        """To leave out a mover with two matches is to leave out either match."""
+        return self.level == "worker" and not self.has_links
 
+    @cached_property
+    def clusters(self) -> Clusters:
+        if self.leaves_out_careers:
+            return Clusters.of(self.data.sides[0].codes)
+        if self.level == "match" and self.jobs is not None:
+            return Clusters.of(self.jobs.left_out_together())
+        return Clusters.of(np.arange(self.data.nobs, dtype=np.int32))
 
-def _by_cells(design: LeaveOutDesign, moving: Bools, label: Ints, within: bool) -> LeftOutUnits:
-    """The `moving` cells stand for their rows, in clusters by `label`."""
-    absorber, cells = design.layout.absorber, np.flatnonzero(moving)
-    weight = absorber.solver.weights[cells]
-    outcome, resid = (absorber.cell_sums(v)[cells] / weight for v in (design.outcome, design.resid))
-    found = _clustered(
-        design, absorber.cells.take(cells), label[cells], (weight, outcome, resid), within
-    )
-    return LeftOutUnits(*found, _numbered(moving), absorber.cell)
+    @cached_property
+    def order(self) -> Ints:
+        """The units in an order that does not depend on the input's, for the sake of random probes.
 
+        Units with the same ids are sorted by their values and then shuffled. Left in the order of
+        their outcomes, parallel edges would be paired with the closest errors in Lemma 5.
+        """
+        data, absorber = self.data, self.data.layout.absorber
+        if self.panel is not None:
+            return np.arange(data.nobs)
+        keys, size = [data.endog, *data.exog.T, self.weights], len(absorber.cells)
+        order = group_order(absorber.cell, size, np.lexsort(keys))[0]
+        shuffle = generator(Stream.ORDER_OF_UNITS).permutation(data.nobs)
+        return order[group_order(absorber.cell[order], size, shuffle)[0]]
 
-def match_units(design: LeaveOutDesign, data: CodedRows, with_stayers: bool = True) -> LeftOutUnits:
-    """For two sets of intercepts and nothing else, whose cells are the matches."""
-    absorber = design.layout.absorber
-    solver, moving = absorber.solver, moving_cells(design.layout, data.sides[0].name)
-    known: Floats = np.zeros(len(moving))
-    if with_stayers:
-        total = np.where(moving, np.inf, solver.weights)
-        known = np.where(
-            moving, 0.0, stayer_variances(absorber, design.outcome, design.resid, total)
-        )
-    if isinstance(data.focal.levels, pd.MultiIndex) and not (jobs := Jobs.of(data)).are_matches:
-        label = np.empty(len(moving), np.int64)
-        label[absorber.cell] = jobs.left_out_together()
-        units = _by_cells(design, moving, label, within=False)
-        assert isinstance(units.noise, ClusterNoise)
-        return replace(units, noise=replace(units.noise, known=units.solver.gram.assemble(known)))
-    cells = as_codes(np.flatnonzero(moving))
-    score = absorber.cell_sums(design.outcome)[cells] * absorber.cell_sums(design.resid)[cells]
-    noise = RowNoise(solver.gram, cells, solver.weights[cells], score, known)
-    return LeftOutUnits(solver, noise, _numbered(moving), absorber.cell)
+    @cached_property
+    def outcome(self) -> Outcome:
+        data, root = self.data, np.sqrt(self.weights)
+        centred = data.endog - mean(data.endog, data.weights)
+        if self.leaves_out_careers:
+            worker = data.sides[0]
+            centred -= group_mean(worker.codes, centred, data.weights, worker.size)[worker.codes]
+        centred *= root
+        spans_constant = data.absorbs_intercept or "Intercept" in data.exog_names
+        of_stayers = np.empty(0)
+        if self.panel is not None and not self.leaves_out_careers:
+            of_stayers = self.panel.stayers.left_out[0] / self.panel.stayers.weight
+        values = centred if spans_constant else data.endog * root
+        return Outcome(values, centred, self.fit.resid * root, of_stayers)
 
+    @cached_property
+    def _solver(self) -> Solver:
+        return self.clusters.solver(self.data.layout.absorber)
 
-def cluster_labels(data: CodedRows, level: str) -> Ints:
-    """What each row is left out with."""
-    if level == "observation":
-        return np.arange(data.nobs)
-    return data.sides[0].codes if level == "worker" else Jobs.of(data).left_out_together()
+    def units(self, algorithm: Algorithm, extra: tuple[Ints, Ints] | None = None) -> Units:
+        """The units with their leverages. A form may ask for `extra` entries of the inverse.
 
+        The latest exact ones and the latest random ones are kept for other figures.
+        """
+        absorber, within = self.data.layout.absorber, self.leaves_out_careers
+        if extra is not None:
+            solver = self.clusters.solver(absorber, extra)
+            return Units(absorber, self.clusters, solver, algorithm, self.covariates, within)
+        is_exact, executor = algorithm.is_exact(self._solver), algorithm.executor
+        where = None if type(executor) is Executor else executor
+        key = () if is_exact else (algorithm.seed, algorithm.batches, where)
+        if is_exact not in self._units or self._units[is_exact][0] != key:
+            found = Units(absorber, self.clusters, self._solver, algorithm, self.covariates, within)
+            self._units[is_exact] = key, found
+        return self._units[is_exact][1]
 
-def units_of(design: LeaveOutDesign, data: CodedRows, level: str) -> LeftOutUnits:
-    absorber, worker = design.layout.absorber, data.sides[0].name
-    if level == "observation":
-        return _by_observation(design)
-    if level == "match" and design.border is None and absorber.signs is not None:
-        return match_units(design, data)
-    if level == "worker" and design.border is None:  # stayers add nothing
-        label = absorber.cells.columns[:, design.layout.entries[worker].start]
-        return _by_cells(design, moving_cells(design.layout, worker), label, within=True)
-    if level == "match" and absorber.signs is not None and data.focal.levels.nlevels == 1:
-        sizes = group_count(absorber.cell, len(absorber.cells))  # whose cells are the jobs
-        if sizes[moving_cells(design.layout, worker)].max(initial=1) == 1:
-            return _by_observation(design)
-    label = cluster_labels(data, level)
-    if level == "match" and group_count(label, int(label.max()) + 1).max() == 1:
-        return _by_observation(design)
-    values = (
-        np.ones(data.nobs) if data.weights is None else data.weights,
-        design.outcome,
-        design.resid,
-    )
-    rows = absorber.cells.take(absorber.cell)
-    return LeftOutUnits(*_clustered(design, rows, label, values, level == "worker"))
+    def stuck(self, units: Units) -> Bools:
+        """The units that cannot be left out, since they have leverage one.
+
+        A unit of stayers can be, row by row, unless no stayer in it has two rows.
+        """
+        stuck = units.saturated
+        if self.panel is not None:
+            stuck[units.n - self.n_stayers :] &= self.panel.stayers.df == 0
+        return stuck
+
+    def largest_leverage(self, units: Units) -> float:
+        return float(units.leverage[: units.n - self.n_stayers].max(initial=0.0))

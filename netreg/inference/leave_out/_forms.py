@@ -1,217 +1,220 @@
-"""Quadratic forms in the parameters, and their traces against a covariance matrix."""
+"""Quadratic forms θ'Aθ in the parameters of a regression.
 
-from collections.abc import Callable, Sequence
+Every variance and covariance of effects is such a form. A *reading* is a sparse matrix with a row
+for each observation, whose product with θ is that observation's value of, say, the firm effect.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import TypeAlias
 
 import numpy as np
+from scipy import sparse
 
-from netreg._types import Floats
-from netreg.linalg.matrices._blocks import compact_matrix, product, subtract_crossed
-from netreg.linalg.matrices._gram import Gram
-from netreg.linalg.matrices._pattern import Pattern, dot
-from netreg.linalg.runtime._threads import together
-
-_BORDER_TOLERANCE = 1e-8
-
-
-# For covariates that move the parameters by U, each form's effects' rows of ZAU, and its U'AU.
-FormBorders: TypeAlias = Sequence[tuple[Floats, Floats]]
+from netreg._types import Floats, Ints
+from netreg.design.rows._layout import Layout
+from netreg.linalg.matrices._blocks import compact_matrix, product
+from netreg.linalg.matrices._gram import SparseRows
+from netreg.linalg.matrices._grouping import as_codes, group_sum
+from netreg.linalg.matrices._pattern import Pattern
+from netreg.linalg.matrices._products import Products
 
 
-@dataclass(frozen=True)
-class Bordered:
-    """A symmetric matrix: `values` on the effects' pattern, and dense blocks for covariates.
+@dataclass(frozen=True, eq=False)
+class QuadraticForm:
+    """A family of forms, such as one variance for each group. A single form is a family of one.
 
-    In place of the blocks, it may have what they give `of_covariates`.
+    Form f is a sum of terms ``totals[f, i] (leftᵢ'θ)(rightᵢ'θ)``. A covariance, for example, is the
+    mean of the observations' products, less the product of two means.
+
+    Attributes
+    ----------
+    local
+        Products of parameters that meet in one observation. Their bias needs only those entries of
+        the inverse that lie on the pattern of the Gram matrix.
+    remote
+        Products of means, which involve many parameters each. Their bias takes a solve for each.
     """
 
-    values: Floats
-    cross: Floats | None = None
-    corner: Floats | None = None
-    traces: Floats | None = None
+    local: tuple[Products, ...]
+    remote: tuple[Products, ...]
 
-    def of_covariates(self, borders: FormBorders) -> Floats | float:
-        """What the blocks add to the trace of each form."""
-        if self.cross is None or self.corner is None or not borders:
-            return 0.0 if self.traces is None else self.traces
-        return np.array(
-            [
-                2 * np.einsum("ij,ij->", solved, self.cross) + np.sum(inner * self.corner)
-                for solved, inner in borders
-            ]
-        )
+    @property
+    def _blocks(self) -> tuple[Products, ...]:
+        return self.local + self.remote
+
+    @property
+    def size(self) -> int:
+        """The number of forms."""
+        return int(self._blocks[0].totals.shape[0])
+
+    @property
+    def n_means(self) -> int:
+        """The number of solves that the remote products take."""
+        return max((block.left.shape[0] for block in self.remote), default=0)
+
+    def at(self, first: Floats, second: Floats | None = None) -> Floats:
+        """The value of each form, with `first` on the left and `second` on the right.
+
+        These are the estimates of θ from two outcomes. With one outcome the value is θ'Aθ.
+        """
+        second = first if second is None else second
+        parts = [b.totals @ ((b.left @ first) * (b.right @ second)) for b in self._blocks]
+        return np.sum(parts, axis=0)
+
+    def evaluate(self, u: Floats, t: Floats) -> Floats:
+        """u'Au and u'At for the symmetric A of each form, as an array of 2 × forms × columns."""
+        return np.sum([block.evaluate_both(u, t) for block in self._blocks], axis=0)
+
+    def multiply(self, x: Floats) -> Floats:
+        """Ax for the columns x, where A is the symmetric matrix of a single form."""
+        return np.sum([block.multiply(x) for block in self._blocks], axis=0)
+
+    def combined(self, weights: Floats) -> "QuadraticForm":
+        """The single form that is the sum of ours with these `weights`."""
+
+        def scaled(block: Products) -> Products:
+            if self.size > 1:
+                return block.times(weights)
+            return block if weights[0] == 1 else replace(block, totals=block.totals * weights[0])
+
+        return QuadraticForm(tuple(map(scaled, self.local)), tuple(map(scaled, self.remote)))
+
+    def __add__(self, other: "QuadraticForm") -> "QuadraticForm":
+        return QuadraticForm(self.local + other.local, self.remote + other.remote)
+
+    def __neg__(self) -> "QuadraticForm":
+        return self.combined(-np.ones(1))
+
+    def is_quadratic_in(self, size: int) -> bool:
+        """Whether any term is a product of two of the first `size` parameters."""
+        return any(_reads(b.left, size) and _reads(b.right, size) for b in self._blocks)
+
+    def on_pattern(self, pattern: Pattern) -> sparse.csr_array:
+        """The matrix that maps a symmetric V on the pattern to the local part of each tr(AV)."""
+        readers = [block.reader(pattern) for block in self.local]
+        if not readers:
+            return sparse.csr_array((self.size, pattern.n_values))
+        return sum(readers[1:], readers[0])
+
+    def means(self, size: int) -> Iterator[Products]:
+        """The remote products that are quadratic in the first `size` parameters."""
+        return (b for b in self.remote if _reads(b.left, size) and _reads(b.right, size))
+
+    def operator(self, size: int) -> "FormOperator":
+        """A single form's matrix for the first `size` parameters, ready for many products."""
+        local = sparse.csr_array((size, size))
+        for block in self.local:
+            weights = block.totals.toarray()[0, :, None] / 2
+            half = block.left[:, :size].T.tocsr() @ sparse.csr_array(
+                block.right[:, :size] * weights
+            )
+            local = local + half + half.T
+        means, mixes = [sparse.csr_array((0, size))], [sparse.csr_array((0, 0))]
+        for block in self.means(size):
+            weights = sparse.diags_array(block.totals.toarray()[0])
+            if block.left is block.right:
+                means.append(block.left[:, :size])
+                mixes.append(weights)
+            else:
+                means += [block.left[:, :size], block.right[:, :size]]
+                mixes.append(sparse.kron([[0, 0.5], [0.5, 0]], weights))
+        stacked = compact_matrix(sparse.vstack(means, "csr"))
+        spread = compact_matrix(stacked.T @ sparse.block_diag(mixes, "csr"))
+        return FormOperator(compact_matrix(local), stacked, spread)
+
+
+def _reads(reading: sparse.csr_array, size: int) -> bool:
+    return bool(reading.nnz and reading.indices.min() < size)
 
 
 @dataclass(frozen=True)
-class Border:
-    """Covariates kept in the design, rotated so that `basis`, their part net of the effects, is
-    orthonormal. `loadings` (levels × k) are their own effects."""
+class FormOperator:
+    """The symmetric matrix ``A = local + spread @ means`` of a single form."""
 
-    basis: Floats
-    loadings: Floats
+    local: sparse.csr_array
+    means: sparse.csr_array
+    spread: sparse.csr_array
+
+    def __matmul__(self, x: Floats) -> Floats:
+        out = product(self.local, x)
+        out += product(self.spread, product(self.means, x))
+        return out
 
 
-@dataclass(frozen=True)
-class Stretch:
-    """A long vector that is zero outside one stretch, as most parts of a form are."""
+def reading_of(rows: SparseRows, n_parameters: int) -> sparse.csr_array:
+    """These rows of a design, as a reading of so many parameters."""
+    return compact_matrix(replace(rows, size=n_parameters).tocsr())
 
-    values: Floats
-    start: int
-    length: int
+
+def level_reading(layout: Layout, name: str, levels: Ints, n_parameters: int) -> sparse.csr_array:
+    """The reading of the effects that the term `name` has at these `levels`."""
+    columns = as_codes(levels + layout.columns[name].start)
+    if layout.basis is None:
+        return reading_of(SparseRows(columns[:, None], np.ones((1, 1)), 0), n_parameters)
+    own = layout.basis[columns]
+    return sparse.csr_array((own.data, own.indices, own.indptr), (len(columns), n_parameters))
+
+
+def members_of(group: Ints, values: Floats, size: int) -> sparse.csc_array:
+    """The matrix of groups × members that has each member's value in the row of its group."""
+    starts = np.arange(len(group) + 1, dtype=np.int32)
+    return sparse.csc_array((values, as_codes(group), starts), (size, len(group)))
+
+
+class Groups:
+    """Weighted observations in groups, which give the forms of variances and covariances.
+
+    Parameters
+    ----------
+    group : (n,) integers
+        Consecutive codes, so that no group is empty.
+    weights : (n,) or None
+    """
+
+    def __init__(self, group: Ints, weights: Floats | None) -> None:
+        self.group, self.size = group, int(group.max()) + 1
+        self.mass = group_sum(group, weights, self.size)
+        share = (1.0 if weights is None else weights) / self.mass[group]
+        self.average = members_of(group, share, self.size)
+        # Forms that have the very same matrix of means share its solves.
+        self._means: dict[int, tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]] = {}
 
     @classmethod
-    def of(cls, vector: Floats) -> "Stretch":
-        used = vector != 0
-        if not used.any():
-            return cls(np.empty(0), 0, len(vector))
-        start, stop = int(used.argmax()), len(vector) - int(used[::-1].argmax())
-        return cls(vector[start:stop].copy(), start, len(vector))
+    def single(cls, n: int, weights: Floats | None) -> "Groups":
+        return cls(np.zeros(n, np.int32), weights)
 
-    def equals(self, other: "Stretch") -> bool:
-        return self is other or (
-            self.start == other.start and np.array_equal(self.values, other.values)
-        )
+    def _means_of(self, reading: sparse.csr_array) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The reading's mean in each group, and its mean over all groups."""
+        if id(reading) not in self._means:
+            means = sparse.csr_array(self.average.tocsr() @ reading)
+            overall = sparse.csr_array(self.mass[None] / self.mass.sum()) @ means
+            self._means[id(reading)] = reading, means, sparse.csr_array(overall)
+        return self._means[id(reading)][1:]
 
-    def full(self) -> Floats:
-        return np.pad(self.values, (self.start, self.length - self.start - len(self.values)))
+    def pooling(self, pool: Ints | None) -> sparse.csc_array:
+        """Forms × groups: the mean over the groups that share a code, or else each group alone."""
+        pool = np.arange(self.size) if pool is None else pool
+        n = int(pool.max()) + 1
+        return members_of(pool, self.mass / group_sum(pool, self.mass, n)[pool], n)
 
-    def dot(self, vector: Floats, skip: int = 0) -> float:
-        """The inner product, without the first `skip` entries."""
-        values = self.values[max(skip - self.start, 0) :]
-        stop = self.start + len(self.values)
-        return dot(values, vector[stop - len(values) : stop])
+    def within(
+        self, first: sparse.csr_array, second: sparse.csr_array, pool: Ints | None = None
+    ) -> QuadraticForm:
+        """The covariance of two readings within each group, or its mean over each `pool`."""
+        pooling = self.pooling(pool)
+        shares = self.average if pool is None else sparse.csc_array(pooling @ self.average)
+        means = Products(self._means_of(first)[0], self._means_of(second)[0], -pooling)
+        return QuadraticForm((Products(first, second, shares),), (means,))
 
+    def between(self, first: sparse.csr_array, second: sparse.csr_array) -> QuadraticForm:
+        """The covariance of the groups' means of two readings."""
+        (left, left_mean), (right, right_mean) = self._means_of(first), self._means_of(second)
+        means = Products(left, right, self.pooling(np.zeros(self.size, np.int32)))
+        centring = Products(left_mean, right_mean, sparse.csc_array([[-1.0]]))
+        return QuadraticForm((), (means, centring))
 
-@dataclass(frozen=True)
-class QuadraticForm:
-    """θ = β'Aβ. For the effects, A is `values` on their pattern, less (left right' + right
-    left')/2.
-
-    `cross` and `corner` are its dense blocks for any covariates.
-    """
-
-    values: Stretch
-    left: Stretch
-    right: Stretch
-    cross: Floats | None = None
-    corner: Floats | None = None
-
-    def evaluate(self, pattern: Pattern, coefs: Floats) -> float:
-        """The form at effects `coefs`, with no covariates."""
-        raw = pattern.bilinear(self.values.full(), coefs, coefs)
-        return raw - self.left.dot(coefs) * self.right.dot(coefs)
-
-    def uncentred_trace(self, pattern: Pattern, matrix: Floats) -> float:
-        return self.values.dot(matrix) + self.values.dot(matrix, skip=pattern.size)
-
-    def multiply(self, pattern: Pattern, x: Floats) -> Floats:
-        """The effects' block of A times one vector."""
-        out = pattern.multiply(self.values.full(), x) if len(self.values.values) else 0 * x
-        for end, other in ((self.left, self.right), (self.right, self.left)):
-            out[end.start : end.start + len(end.values)] -= other.dot(x) / 2 * end.values
-        return out
-
-    def operator(self, pattern: Pattern) -> Callable[[Floats], Floats]:
-        """Multiplication of columns by the effects' block of A."""
-        matrix, ends = (
-            compact_matrix(pattern.matrix(self.values.full())),
-            np.column_stack([self.left.full(), self.right.full()]),
-        )
-
-        def multiply(x: Floats) -> Floats:
-            subtract_crossed(out := product(matrix, x), ends, x)
-            return out
-
-        return multiply
-
-
-def covariance_form(gram: Gram, pieces: Sequence[tuple[Floats, Floats, Floats]]) -> QuadraticForm:
-    """The covariance of two readings of the cells, under shares that sum to one.
-
-    Each piece is (shares, u, v), where u and v stand in for the values of the cells' rows.
-    """
-    rows = gram.rows
-    if not any(u.any() and v.any() for _, u, v in pieces):
-        zero = Stretch(np.empty(0), 0, rows.size)
-        return QuadraticForm(replace(zero, length=gram.pattern.n_values), zero, zero)
-
-    def mean(side: int) -> Stretch:
-        parts = [replace(rows, values=piece[side]).transposed_dot(piece[0]) for piece in pieces]
-        return Stretch.of(sum(parts[1:], parts[0]))
-
-    parts = [gram.assemble(*piece) for piece in pieces]
-    left = mean(1)
-    right = left if all(u is v for _, u, v in pieces) else mean(2)
-    return QuadraticForm(Stretch.of(sum(parts[1:], parts[0])), left, right)
-
-
-class Traces:
-    """tr(A V[β̂]) for each of several forms, from entries of Z and ZΩZ on the pattern.
-
-    The centring in A and the covariates are of low rank, and take a few solves, done here once.
-    """
-
-    def __init__(
-        self,
-        pattern: Pattern,
-        forms: Sequence[QuadraticForm],
-        solve: Callable[..., Floats],
-        border: Border | None,
-        threads: int | None = 1,
-    ) -> None:
-        self._pattern, self._forms = pattern, forms
-        ends = [end for form in forms for end in (form.left, form.right)]
-        first = [next(k for k, other in enumerate(ends) if other.equals(end)) for end in ends]
-
-        def centre(k: int) -> Floats:
-            end = ends[k].full()
-            return solve(end[:, None])[:, 0] if end.any() else end
-
-        def of_border(form: QuadraticForm) -> tuple[Floats, Floats]:
-            # An error δ in the covariates' coefficients moves the effects by −loadings δ.
-            assert border is not None
-            loadings, cross, corner = border.loadings, form.cross, form.corner
-            moved = -np.array([form.multiply(pattern, column) for column in loadings.T]).T
-            inner = -np.einsum("ij,ik->jk", loadings, moved)
-            if cross is not None and corner is not None:
-                moved += cross
-                both = np.einsum("ij,ik->jk", cross, loadings)
-                inner += corner - both - both.T
-            if moved.any():
-                moved = np.asfortranarray(solve(moved, _BORDER_TOLERANCE))
-            return moved, inner
-
-        distinct = sorted(set(first))
-        slow = [] if border is None else [partial(of_border, form) for form in forms]
-        done = together([*slow, *(partial(centre, k) for k in distinct)], threads)
-        found = dict(zip(distinct, done[len(slow) :]))
-        self.centres = [(found[a], found[b]) for a, b in zip(first[::2], first[1::2])]
-        self.borders: FormBorders = done[: len(slow)]
-        self._constants = np.array(
-            [-form.left.dot(right) for form, (_, right) in zip(forms, self.centres)]
-        )
-        if self.borders:
-            self._constants += [np.trace(inner) for _, inner in self.borders]
-        self._centred = [k for k, pair in enumerate(self.centres) if all(map(np.any, pair))]
-
-    def homoskedastic(self, inverse: Floats) -> Floats:
-        """Σ Bᵢᵢ."""
-        return self._constants + [
-            form.uncentred_trace(self._pattern, inverse) for form in self._forms
-        ]
-
-    def general(self, sandwich: Floats) -> Floats:
-        """Σ Bᵢᵢσ²ᵢ, or its analogue for clusters, but for the centring and the covariates."""
-        return np.array([form.uncentred_trace(self._pattern, sandwich) for form in self._forms])
-
-    def of_centring(self, meat: Floats) -> Floats:
-        pattern, out = self._pattern, np.zeros(len(self._forms))
-        images: dict[int, Floats] = {}
-        for position in self._centred:
-            left, right = self.centres[position]
-            if id(right) not in images:
-                images[id(right)] = pattern.multiply(meat, right)
-            out[position] -= dot(left, images[id(right)])
-        return out
+    def variances(self, values: Floats) -> tuple[Floats, Floats]:
+        """The variance of known values within each group, and that between the groups."""
+        means = self.average @ values
+        between = np.average((means - np.average(means, weights=self.mass)) ** 2, weights=self.mass)
+        return self.average @ (values - means[self.group]) ** 2, np.array([between])

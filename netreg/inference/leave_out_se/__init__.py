@@ -1,1 +1,9 @@
-"""Errors, intervals and tests for leave-out quadratic forms. Internal."""
+"""Standard errors and intervals of leave-out estimates (KSS, sections 5 to 7). Internal.
+
+- `_variance_model` estimates the covariance Σ of the units' errors, and `_split_sample` is the
+  paper's own alternative to it;
+- `_form_matrix` writes an estimate as y'Cy, and finds its weakly identified directions;
+- `_figures` puts the two together into the variance of one figure, and `_simulated` does so for
+  very many figures at once;
+- `_intervals` turns that into an interval, and `_inference` reports a table's rows.
+"""

@@ -13,22 +13,25 @@ import numpy as np
 from scipy import sparse
 
 from netreg._caching import cached_property
+from netreg._errors import InputError, TooLargeError
+from netreg._streams import Stream
 from netreg._types import Bools, Floats, Ints
-from netreg.graph._paths import disjoint_paths
+from netreg.design.selection._selection import matches_of, mobility_of
+from netreg.graph._paths import disjoint_paths, lack_second_path
 from netreg.graph._pruning import Mobility
-from netreg.inference.leave_out_se._unit_system import (
-    PROBE_BATCHES,
-    FormMatrix,
-    Outcome,
-    UnitSystem,
-)
+from netreg.inference.leave_out._design import LeaveOutDesign
+from netreg.inference.leave_out._units import Outcome, Units
+from netreg.inference.leave_out_se._form_matrix import FormMatrix, Probes
+from netreg.linalg._algorithm import PROBE_ERROR
 from netreg.linalg.matrices._grouping import as_codes, group_count, offsets
 from netreg.linalg.matrices._outer import add_products_at
 from netreg.linalg.runtime._lanes import WIDTH
 from netreg.linalg.runtime._threads import spans
 
-# Above this many units, probes are taken until they add this share of error to a variance.
-_STOP_EARLY_ABOVE, _PROBE_ERROR = 200_000, 0.04
+# Random probes come in pairs of batches, until the variance is precise or there are this many.
+MAX_BATCHES = 8
+# Beyond this many pairs of overlapping paths, Lemma 5 would not fit in memory.
+MAX_PAIRS = 6e7
 # The four cases of section 5.2, for a pair of movers. One is free if its paths avoid the other.
 INDEPENDENT, FIRST_IS_FREE, SECOND_IS_FREE, BOUNDED = range(4)
 
@@ -39,9 +42,26 @@ def _pattern(matrix: sparse.sparray) -> sparse.csr_array:
     return matrix
 
 
+def _graph(design: LeaveOutDesign) -> Mobility | None:
+    data = design.data
+    if data.edge is not None:
+        first, second = (end[design.order] for end in data.edge.ends)
+        return Mobility.of_edges(first, second, data.focal.size)
+    return mobility_of(data, matches_of(data)) if len(data.sides) == 2 else None
+
+
+def no_split_share(design: LeaveOutDesign) -> float:
+    """The share of movers, or of edges, that lack two disjoint paths."""
+    graph = _graph(design)
+    return 1.0 if graph is None else float(lack_second_path(graph).mean())
+
+
 @dataclass(frozen=True)
 class Splits:
-    """The first units are the movers' matches, and `owner` is the mover of each.
+    """The paths that predict each mover's link.
+
+    Units are in the design's `order`. The first are the movers' matches, and `owner` is the mover
+    of each.
 
     `link`, and the two `predictions`, map the units' weighted outcomes to a value for each mover.
     `crossed` marks the movers on each path. `inverse_weight` is 1/w for each of those units.
@@ -53,6 +73,22 @@ class Splits:
     predictions: tuple[sparse.csr_array, ...]
     crossed: tuple[sparse.csr_array, ...]
     has_split: Bools
+
+    @classmethod
+    def of_design(cls, design: LeaveOutDesign) -> "Splits":
+        graph, n = _graph(design), design.data.nobs
+        if graph is None or not design.has_links or not design.clusters.are_single:
+            raise InputError(
+                "errors='split_sample' is defined for edges, and for movers with two matches each, "
+                "with no slopes and with controls='partial'. Use errors='model'."
+            )
+        weight = design.weights[design.order][: n - design.n_stayers]
+        splits = cls.of(graph, weight, design.data.edge is not None, n)
+        if (splits.crossed[0].sum(axis=0).astype(float) ** 2).sum() > MAX_PAIRS:
+            raise TooLargeError(
+                "The paths overlap in too many pairs for Lemma 5. Use errors='model'."
+            )
+        return splits
 
     @classmethod
     def of(cls, graph: Mobility, weight: Floats, is_edge_list: bool, n_units: int) -> "Splits":
@@ -95,10 +131,6 @@ class Splits:
         )
 
     @property
-    def n_pairs_bound(self) -> float:
-        return float((self.crossed[0].sum(axis=0).astype(float) ** 2).sum())
-
-    @property
     def bounded_share(self) -> float:
         """The share of ordered pairs of movers in the set B of Remark 8."""
         pairs, n = self.pairs, len(self.has_split)
@@ -126,44 +158,33 @@ class Splits:
         return Pairs.of(self)
 
     def entries(
-        self, matrix: FormMatrix, scale: Floats | None, every: int | None = None
+        self, matrix: FormMatrix, scale: Floats, probes: Probes
     ) -> Iterator[tuple[list[Floats], float, float]]:
         """The entries of C that Lemma 5 needs, Σᵢₗ Cᵢₗ² sᵢsₗ for s = `scale`, and its random error.
 
         The entries come in two pairs whose members will be multiplied. When they are random, the
-        members of a pair use different probes, so that their product is unbiased. The estimates
-        come at the end, and on the way after `every` so many batches of probes, an even number.
+        members of a pair use different probes, so that their product is unbiased. An estimate then
+        comes after every second batch of probes.
         """
-        system, (left, right) = matrix.system, self.pairs.units
-        wanted = [
-            (left, right),
-            (right, left),
-            *((as_codes(c.row), as_codes(c.col)) for c in self.contrasts),
-        ]
+        (left, right), order = self.pairs.units, probes.order
+        wanted = [(left, right), (right, left), *((c.row, c.col) for c in self.contrasts)]
+        wanted = [(as_codes(order[rows]), as_codes(order[cols])) for rows, cols in wanted]
         found, terms = [np.zeros(len(rows)) for rows, _ in wanted], np.empty(0)
-        for done, probe in enumerate(system.probes(system.n), 1):
-            image = matrix @ probe
+        scale = scale[np.argsort(order)]
+        for done, probe in enumerate(probes.blocks(Stream.SPLIT_SAMPLES, MAX_BATCHES), 1):
+            image = matrix.times(probe)
             for block in spans(probe.shape[1], WIDTH):
                 pair = np.ascontiguousarray(image[:, block]), np.ascontiguousarray(probe[:, block])
-                for k in range(4) if system.sums_exactly else range(1 - done % 2, 4, 2):
+                for k in range(4) if probes.are_exact else range(1 - done % 2, 4, 2):
                     add_products_at(*wanted[k], *pair, found[k])
-            if scale is not None:
-                probe *= scale[:, None]
-                terms = np.append(terms, np.einsum("ij,ij,i->j", image, matrix @ probe, scale))
+            probe *= scale[:, None]
+            terms = np.append(terms, np.einsum("ij,ij,i->j", image, matrix.times(probe), scale))
             del image, probe, pair
-            if every and not system.sums_exactly and done % every == 0 and done < PROBE_BATCHES:
-                yield _rescaled(found, terms, PROBE_BATCHES / done)
-        yield (
-            (found, float(terms.sum()), 0.0) if system.sums_exactly else _rescaled(found, terms, 1)
-        )
-
-
-def _rescaled(
-    found: list[Floats], terms: Floats, factor: float
-) -> tuple[list[Floats], float, float]:
-    """Estimates from one in `factor` of the probes, of which each entry has seen half."""
-    error = terms.std() * np.sqrt(len(terms)) if len(terms) else 0.0
-    return [2 * factor * values for values in found], factor * float(terms.sum()), factor * error
+            if not probes.are_exact and done % 2 == 0:
+                factor, error = MAX_BATCHES / done, terms.std() * np.sqrt(len(terms))
+                yield [2 * factor * own for own in found], factor * terms.sum(), factor * error
+        if probes.are_exact:
+            yield found, float(terms.sum()), 0.0
 
 
 @dataclass(frozen=True)
@@ -224,30 +245,31 @@ class Pairs:
 class SplitNoise:
     """Variances of the units from the split samples, and the bias of their plug-in use.
 
-    A mover with no split takes its squared leave-out residual, which is conservative. Stayers' rows
-    take their squared standardized residuals.
+    A mover with no split takes its squared leave-out residual, which is conservative. Stayers do
+    not enter the variance of the firm effects.
     """
 
-    def __init__(self, system: UnitSystem, splits: Splits, outcome: Outcome) -> None:
-        self.splits, n = splits, len(splits.owner)
-        self.delta = splits.link @ outcome.values
-        errors = [self.delta - prediction @ outcome.values for prediction in splits.predictions]
-        left_out = system.leave_out @ outcome.resid
-        rough = (
-            splits.members[:, :n] @ (left_out[:n] ** 2 * splits.inverse_weight)
-        ) / splits.members.sum(axis=1)
+    def __init__(self, units: Units, splits: Splits, outcome: Outcome, probes: Probes) -> None:
+        self.splits, self._probes, n = splits, probes, len(splits.owner)
+        values, left_out = (
+            outcome.values[probes.order],
+            (units.leave_out @ outcome.resid)[probes.order],
+        )
+        self.delta = splits.link @ values
+        errors = [self.delta - prediction @ values for prediction in splits.predictions]
+        squares = left_out[:n] ** 2 * splits.inverse_weight
+        rough = splits.members[:, :n] @ squares / splits.members.sum(axis=1)
         self.cross_fit = np.where(splits.has_split, errors[0] * errors[1], rough)
         self.one_path = np.array([self.delta * errors[0], self.delta * errors[1], self.delta**2])
 
         # The form sees a mover's units only through the link, so they share its variance evenly.
-        self.share = np.zeros(system.n)
+        self.share, self.variances, self.common = np.zeros((3, units.n))
         self.share[:n] = 1 / splits.link.power(2).sum(axis=1)[splits.owner]
-        self.variances = (system.standardize @ outcome.resid) ** 2
-        self.common = self.variances.copy()
         self.variances[:n] = self.share[:n] * self.cross_fit[splits.owner]
         self.common[:n] = self.share[:n] * self.one_path[0, splits.owner]
 
     def covariance(self, columns: Floats) -> Floats:
+        columns = columns[self._probes.order]
         return columns.T @ (columns * self.variances[:, None])
 
     def _products(self, negative: Bools) -> Floats:
@@ -265,17 +287,18 @@ class SplitNoise:
             total = total + own * other / 2
         return np.where(pairs.g == pairs.h, 0.0, total)
 
-    def quadratic(self, matrix: FormMatrix, plugin: float) -> float:
-        """2 Σ C̃ᵢₗ σ²ᵢσ²ₗ: by how much `plugin`, 4 Σ (Cy)ᵢ² σ̃²ᵢ, exceeds the variance."""
-        every = 2 if matrix.system.n > _STOP_EARLY_ABOVE else None
-        for entries, total, error in self.splits.entries(matrix, self.common, every):
+    def quadratic(self, matrix: FormMatrix, linear: float) -> tuple[float, float]:
+        """2 Σ C̃ᵢₗ σ²ᵢσ²ₗ, by which `linear`, 4 Σ (Cy)ᵢ² σ̃²ᵢ, exceeds the variance; and the
+        simulation error of that."""
+        for entries, total, error in self.splits.entries(matrix, self.common, self._probes):
             terms = self._pair_terms(entries)
             excess = 2 * (total + float(terms.sum()))
-            # With few probes the terms are mostly noise, so that their norm gauges its size.
-            if 2 * np.hypot(error, np.linalg.norm(terms)) < _PROBE_ERROR * (plugin - excess):
+            # With few probes the terms are mostly noise, so that their norm bounds its size.
+            error = 0.0 if self._probes.are_exact else 2 * np.hypot(error, np.linalg.norm(terms))
+            if error < PROBE_ERROR * (linear - excess):
                 break
             del entries, terms
-        return excess
+        return excess, error
 
     def _pair_terms(self, entries: list[Floats]) -> Floats:
         """What each pair of movers that share a path adds to Σᵢₗ Cᵢₗ² sᵢsₗ."""

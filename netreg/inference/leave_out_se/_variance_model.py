@@ -1,44 +1,41 @@
-"""A model of the errors' variances, fitted to the residuals by their exact expectations.
+"""The one model of the errors' variances.
 
-In weighted units, with u the roots of the weights, the errors of one job have covariance
+In weighted units, with u the roots of the weights, the errors of one job have the covariance
 
     Σ = σ I + τ uu':
 
-noise by row, and a match effect. σ and τ are piecewise linear in the firm's log size, and σ in the
-leverage too. That makes Σ = Σₖ γₖGₖ, and with r the standardized residuals, γ ≥ 0 solves
+noise by row, and a match effect. Both σ and τ are piecewise linear in the firm's log size.
 
-    r'Gⱼr = Σₖ γₖ E[r'Gⱼr | Σ = Gₖ].
-
-Each firm then gets a multiplier of its own, which is shrunk toward one as far as the differences
-between firms could be chance.
+- **Movers.** Their σ is piecewise linear in the leverage too. That makes Σ = Σₖ γₖGₖ for known
+  matrices Gₖ. With r the standardized residuals, γ ≥ 0 solves r'Gⱼr = Σₖ γₖ E[r'Gⱼr | Σ = Gₖ]. Each
+  firm then gets a multiplier, which is shrunk toward one as far as firms could differ by chance.
+- **Stayers.** Their σ is fitted to their own squared residuals. Where the weights w vary, it has a
+  second part that is proportional to w, so that it suits sampling weights as well as precisions.
+  Their match effect leaves no residual, and is taken to vary as those of movers do.
 """
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from netreg._caching import cached_property
-from netreg._streams import Stream
 from netreg._types import Bools, Floats, Ints
-from netreg.inference.leave_out_se._unit_system import FormMatrix, UnitSystem
+from netreg.inference.leave_out._design import LeaveOutDesign
+from netreg.inference.leave_out._units import Units
 from netreg.inference.regression._variance_fit import OUTER_SHARE, hat_functions, not_negative
-from netreg.linalg.matrices._blocks import compact_matrix, product, row_squares
+from netreg.linalg.matrices._blocks import compact_matrix
 from netreg.linalg.matrices._grouping import group_mean, group_sum
-from netreg.linalg.randomized._probes import squared_norm
-from netreg.linalg.randomized._signs import random_signs
+from netreg.linalg.runtime._threads import parallel_map
 
-_UNITS_PER_KNOT, _MAX_KNOTS = 100, 4
+# A piecewise-linear function gains a knot for so many degrees of freedom, up to the second number.
+UNITS_PER_KNOT, MAX_KNOTS = 100, 4
 # The weight of the pooled variance in the fitted one, in observations for each parameter.
 _PRIOR = 2.0
-# Random probes go on until they add this share of error to a variance; the second on large samples.
-_PROBE_ERROR, _ROUGH_ERROR, _LARGE = 0.015, 0.04, 200_000
-_KEPT_VALUES = 1_000_000
 # The model falls short this far below its range of log sizes, if small levels are so much noisier.
 _FAR, _STEEP = 0.5, 1.3
 # Stayers get match effects, and those are said to be sure, at these many standard errors.
-LIKELY, SURE = 2.0, 4.0
+_LIKELY, _SURE = 2.0, 4.0
 
 
 @dataclass(frozen=True)
@@ -47,16 +44,18 @@ class UnitFacts:
 
     Attributes
     ----------
-    row_weight
-        That of a typical one of its rows.
+    weight, row_weight
+        That of the unit, and that of a typical one of its rows.
     job
         Consecutive codes. Units share a match effect if they share one.
     linked
-        False for the rows of a worker with one cell, whose residuals mix with nobody else's.
+        False for a worker with one firm effect, whose residuals mix with nobody else's.
     absorbed
         Whether its match effect is part of a stayer's own effect.
+    log_size
+        That of its firm, in rows.
     levels
-        Units × focal levels, with rows that sum to one.
+        Units × firms, with rows that sum to one. An edge has two firms.
     visible
         The share of a unit's variance, as against its partners', in its own squared residual.
     """
@@ -70,24 +69,98 @@ class UnitFacts:
     levels: sparse.csr_array
     visible: Floats
 
+    @classmethod
+    def of(cls, design: LeaveOutDesign) -> "UnitFacts":
+        data, n, weight = design.data, design.data.nobs, design.weights
+        levels = abs(replace(data.focal, slope=None).incidence()) / (1 if data.edge is None else 2)
+        job: Ints = np.arange(n, dtype=np.int32)
+        linked, absorbed, visible = np.ones(n, bool), np.zeros(n, bool), np.ones(n)
+        if (jobs := design.jobs) is not None:
+            worker, match = data.sides[0].codes, jobs.matches.of_row
+            linked = jobs.matches.is_mover[worker]
+            if design.level != "observation":
+                job, absorbed = jobs.of_match[match], ~jobs.is_mover[worker]
+            own = group_sum(match, weight, len(jobs.of_match))[match]
+            visible = 1 - own / group_sum(worker, weight, len(jobs.is_mover))[worker]
+        row_weight = weight if design.panel is None else design.panel.row_weight
+        log_size = levels @ np.log(np.maximum(design.firm_rows, 1))
+        return cls(weight, row_weight, job, linked, absorbed, log_size, levels, visible)
+
+
+@dataclass(frozen=True)
+class Loadings:
+    """A covariance of the units' errors, as Σ = GG' for a sparse `root` G."""
+
+    root: sparse.csr_array
+
+    @cached_property
+    def transposed(self) -> sparse.csr_array:
+        return compact_matrix(self.root.T)
+
+    def multiply(self, columns: Floats) -> Floats:
+        return self.root @ (self.transposed @ columns)
+
+    def covariance(self, columns: Floats) -> Floats:
+        """columns' Σ columns."""
+        sums = self.transposed @ columns
+        return sums.T @ sums
+
+
+def residual_loadings(units: Units, resid: Floats) -> Loadings:
+    """Each cluster's covariance as the outer product of its standardized residuals.
+
+    That assumes nothing of the dependence within a cluster, as leaving out a whole career asks.
+    """
+    standardized = units.clusters.matrix(units.standardize) @ resid
+    return Loadings(compact_matrix(units.clusters.sums(standardized).T))
+
 
 @dataclass(frozen=True)
 class Variances:
-    """σ by unit and τ by job. `loads` (units × jobs) holds each job's u."""
+    """The fitted model.
 
-    system: UnitSystem
+    Attributes
+    ----------
+    facts
+    sigma, tau
+        σ by unit, and τ by job.
+    of_stayers
+        3 × units. The variance of a stayer's Σwε is this times its (Σw, Σw², (Σw)²).
+    has_stayer_effects
+        Whether the match effects that stayers are taken to have are surely not zero.
+    """
+
     facts: UnitFacts
-    loads: sparse.csr_array
     sigma: Floats
     tau: Floats
-    # Whether the match effects that stayers are taken to have are surely not zero.
+    of_stayers: Floats
     has_stayer_effects: bool
-    # By unit, how many stayers share it, each with a match effect of its own.
-    stayers: Floats | float = 1.0
 
-    def covariance(self, columns: Floats) -> Floats:
-        sums = self.loads.T @ columns
-        return columns.T @ (columns * self.sigma[:, None]) + sums.T @ (sums * self.tau[:, None])
+    @property
+    def absorbed(self) -> Floats:
+        """By unit, the variance of the match effect that a stayer's own effect absorbs."""
+        return self.of_stayers[2]
+
+    def by_pair(self, units: Units) -> Floats:
+        """Σ within the clusters, without the match effects that stayers' effects absorb."""
+        facts, clusters = self.facts, units.clusters
+        loading = np.sqrt(facts.weight * self.tau[facts.job]) * ~facts.absorbed
+        out = clusters.outer(loading, loading) * (
+            facts.job[clusters.left] == facts.job[clusters.right]
+        )
+        out[clusters.diagonal] += self.sigma
+        return out
+
+    def loadings(self, order: Ints) -> Loadings:
+        """With a column for each unit, in this `order`, and one for each job of several units."""
+        facts, n = self.facts, len(self.sigma)
+        of_match = facts.weight * self.tau[facts.job]
+        shared = (np.bincount(facts.job)[facts.job] > 1) & (of_match > 0)
+        own = np.sqrt(self.sigma + of_match * ~shared)[order], order, np.arange(n + 1)
+        at = np.flatnonzero(shared)
+        jobs, column = np.unique(facts.job[at], return_inverse=True)
+        by_job = sparse.csc_array((np.sqrt(of_match[at]), (at, column)), (n, len(jobs)))
+        return Loadings(compact_matrix(sparse.hstack([sparse.csc_array(own, (n, n)), by_job])))
 
     @property
     def smallest_reached(self) -> float:
@@ -99,223 +172,119 @@ class Variances:
         edge, small = np.quantile(size, [OUTER_SHARE, 0.1])
         return edge - _FAR if variance[size <= small].mean() > _STEEP * variance.mean() else -np.inf
 
-    def draw(self, rng: np.random.Generator) -> Floats:
-        errors = random_signs(rng, len(self.sigma), np.sqrt(self.sigma))
-        if self.tau.any():
-            errors += product(self.loads, random_signs(rng, len(self.tau), np.sqrt(self.tau)))
-        return errors
 
-    def by_pair(self) -> Floats:
-        """Σ within the clusters, without the match effects that stayers' effects absorb."""
-        facts, left, right = self.facts, self.system.clusters.left, self.system.clusters.right
-        loading = np.sqrt(facts.weight * self.tau[facts.job]) * ~facts.absorbed
-        shared = loading[left] * loading[right] * (facts.job[left] == facts.job[right])
-        return shared + (left == right) * self.sigma[left]
-
-    def of_stayers(self) -> Floats:
-        """By unit, the variance of the match effect that its worker's effect absorbs."""
-        return self.tau[self.facts.job] * self.facts.absorbed * self.stayers
-
-    @cached_property
-    def _projected(self) -> dict[int, tuple[Floats, Floats]]:
-        """By batch, the work on the probes of `quadratic` that is the same for every form."""
-        return {}
-
-    @cached_property
-    def _roots(self) -> tuple[Floats, sparse.csr_array]:
-        """Σ = GG', where G is a diagonal matrix, and then a column for each match effect."""
-        shared = np.flatnonzero(self.tau)
-        loads = sparse.csr_array(self.loads[:, shared] * np.sqrt(self.tau[shared]))
-        if loads.nnz == len(shared):  # one unit a job, so that Σ is diagonal
-            return np.sqrt(self.sigma + loads.power(2).sum(axis=1)), loads[:, :0]
-        return np.sqrt(self.sigma), loads
-
-    def quadratic(self, matrix: FormMatrix, plugin: float) -> float:
-        """2 tr(CΣCΣ), to a small share of the variance that it leaves of `plugin`."""
-        system, (root, loads) = self.system, self._roots
-        n, size = system.n, system.n + loads.shape[1]
-
-        def multiply(probe: Floats, batch: int | None) -> Floats:
-            """By G'CG."""
-            errors = probe[:n]
-            errors *= root[:, None]
-            if loads.nnz:
-                errors += loads @ probe[n:]
-            known = None
-            if batch is not None and (batch + 1) * errors.size <= _KEPT_VALUES:
-                known = self._projected.get(batch) or system.projected(errors)
-                self._projected[batch] = known
-            image = matrix.times(errors, known)
-            np.multiply(image, root[:, None], out=errors)
-            if loads.nnz:
-                probe[n:] = loads.T @ image
-            return probe
-
-        if system.sums_exactly:
-            images = (multiply(probe, k) for k, probe in enumerate(system.probes(size)))
-            return 2 * sum(float(np.vdot(image, image)) for image in images)
-        wanted, rng = (
-            _ROUGH_ERROR if n > _LARGE else _PROBE_ERROR,
-            partial(system.algorithm.rng, Stream.VARIANCE_TRACE),
-        )
-        return 2 * squared_norm(
-            multiply, size, rng, lambda half: wanted * max(plugin / 2 - half, half)
-        )
+def _knots(df: float) -> int:
+    return int(np.clip(df // UNITS_PER_KNOT, 1, MAX_KNOTS))
 
 
-class VarianceDesign:
-    """All of the fit that does not depend on the outcome."""
+class _Movers:
+    """The model of the linked units, which are those of the movers."""
 
-    def __init__(self, system: UnitSystem, facts: UnitFacts) -> None:
-        self._system, self._facts, n = system, facts, system.n
-        self._loads = sparse.csr_array((np.sqrt(facts.weight), (np.arange(n), facts.job)))
-        self._job_sums = self._loads.power(2).T
-        clusters, n_jobs = system.clusters, self._loads.shape[1]
-        leverage = np.empty(n)
-        leverage[clusters.left[clusters.left == clusters.right]] = system.hat[
-            clusters.left == clusters.right
-        ]
-        self._seen = ~system.saturated | (system.standardize.diagonal() > 1e-6)
-        self._rest = np.maximum(1 - leverage, 0)
-        self._at = at = np.flatnonzero(facts.linked)
-        self._job_weight = group_sum(facts.job, facts.weight, n_jobs)
-        self._job_size = group_mean(facts.job, facts.log_size, None, n_jobs)
-        self._moving = np.bincount(facts.job, facts.linked & ~facts.absorbed, n_jobs) > 0
-        self._informative = self._moving & (group_sum(facts.job, 1.0 * self._seen, n_jobs) > 0)
-        self._df = float(min(self._rest[at].sum(), self._informative.sum() or np.inf))
-        self._knots = knots = int(np.clip(self._df // _UNITS_PER_KNOT, 1, _MAX_KNOTS))
-        used = at[self._seen[at]]
-        self._of_sigma, self._of_tau = np.empty((len(at), 0)), np.empty((n_jobs, 0))
-        if len(used) == 0:
+    def __init__(self, units: Units, facts: UnitFacts) -> None:
+        self._units, self._facts, clusters = units, facts, units.clusters
+        self.n_jobs, leverage = int(facts.job.max()) + 1, units.hat[clusters.diagonal]
+        self.seen = facts.linked & (units.standardize[clusters.diagonal] > 1e-6)
+        self.job_weight = group_sum(facts.job, facts.weight, self.n_jobs)
+        self.job_size = group_mean(facts.job, facts.log_size, None, self.n_jobs)
+        self.moving = np.bincount(facts.job, facts.linked & ~facts.absorbed) > 0
+        self.informative = self.moving & (np.bincount(facts.job, self.seen) > 0)
+        residual = np.maximum(1 - leverage[facts.linked], 0).sum()
+        self.df = float(min(residual, self.informative.sum() or np.inf))
+        self.knots = knots = _knots(self.df)
+        # u u' by pair, whose sum against a covariance is the variance of a job's weighted errors.
+        root = np.sqrt(facts.weight)
+        self._pair_job = facts.job[clusters.left]
+        self._of_job = clusters.outer(root, root) * (self._pair_job == facts.job[clusters.right])
+
+        self._of_sigma: list[Floats] = []
+        self._of_tau: list[Floats] = []
+        if not self.seen.any():
             return
-        self._of_sigma = hat_functions(facts.log_size[at], facts.log_size[used], knots)
-        self._of_size = self._of_sigma.shape[1]
-        if knots > 1 and np.ptp(leverage[used]) > 1e-3:
-            self._of_sigma = np.hstack(
-                [self._of_sigma, hat_functions(leverage[at], leverage[used], min(knots, 3))]
-            )
-        weights = self._job_weight[self._moving]
-        if self._informative.any() and (
-            self._moving.sum() < len(at) or np.ptp(weights) > 1e-9 * weights[0]
-        ):
-            self._of_tau = (
-                hat_functions(self._job_size, self._job_size[self._informative], knots)
-                * self._moving[:, None]
-            )
+        sizes = hat_functions(facts.log_size, facts.log_size[self.seen], knots).T * facts.linked
+        self._of_sigma += list(sizes)
+        if knots > 1 and np.ptp(leverage[self.seen]) > 1e-3:
+            hats = hat_functions(leverage, leverage[self.seen], min(knots, 3))
+            self._of_sigma += list(hats.T * facts.linked)
+        # Match effects differ from noise only if jobs have several units, or differ in weight.
+        weights, has_long_jobs = (
+            self.job_weight[self.moving],
+            self.moving.sum() < facts.linked.sum(),
+        )
+        if self.informative.any() and (has_long_jobs or np.ptp(weights) > 1e-9 * weights[0]):
+            hats = hat_functions(self.job_size, self.job_size[self.informative], knots)
+            self._of_tau += list(hats.T * self.moving)
 
-    def _squares(self, standardized: Floats) -> tuple[Floats, Floats]:
-        """By linked unit and by job, for each column."""
-        return standardized[self._at] ** 2, (self._loads.T @ standardized) ** 2
+    def _feature(self, k: int) -> Floats:
+        """Gₖ by pair."""
+        if k >= len(self._of_sigma):
+            return self._of_job * self._of_tau[k - len(self._of_sigma)][self._pair_job]
+        out = np.zeros(len(self._of_job))
+        out[self._units.clusters.diagonal] = self._of_sigma[k]
+        return out
 
-    def _squares_under(
-        self, source: sparse.csr_array, probe: Floats, feature: Floats
-    ) -> tuple[Floats, Floats]:
-        """`_squares`, summed over probes of the errors that one feature gives."""
-        system = self._system
-        resid = system.residuals(product(sparse.csr_array(source * np.sqrt(feature)), probe))
-        by_unit, by_job = (row_squares(m, resid) for m in self._readers)
-        return by_unit, by_job
+    def _by_job(self, by_pair: Floats) -> Floats:
+        return group_sum(self._pair_job, self._of_job * by_pair, self.n_jobs)
 
-    @cached_property
-    def _readers(self) -> list[sparse.csr_array]:
-        standardize = self._system.standardize
-        return [
-            compact_matrix(m) for m in (standardize[self._at], self._loads.T.tocsr() @ standardize)
-        ]
+    def _moments(self, by_pair: Floats) -> tuple[Floats, Floats]:
+        """tr(GⱼS) for each j and a symmetric S by pair; and u'Su by job."""
+        own, by_job = by_pair[self._units.clusters.diagonal], self._by_job(by_pair)
+        found = [np.einsum("i,i->", own, g) for g in self._of_sigma]
+        return np.array(found + [np.einsum("i,i->", by_job, g) for g in self._of_tau]), by_job
 
-    def _moments(self, squares: tuple[Floats, Floats]) -> Floats:
-        return np.vstack([self._of_sigma.T @ squares[0], self._of_tau.T @ squares[1]])
-
-    def _by_level(self, by_job: Floats) -> Floats:
-        return self._job_levels.T @ (by_job / self._job_weight[:, None])
+    def _expected(self, k: int) -> tuple[Floats, Floats, Floats]:
+        """If Σ = Gₖ, the expected moments and their sums by firm. And tr(GⱼGₖ) for each j."""
+        units, clusters, feature = self._units, self._units.clusters, self._feature(k)
+        covariance = clusters.product(units.residual_covariance(feature), units.standardize)
+        moments, by_job = self._moments(clusters.product(units.standardize, covariance))
+        gram = self._moments(feature * (self.seen[clusters.left] & self.seen[clusters.right]))[0]
+        return moments, self._job_levels.T @ (by_job / self.job_weight), gram
 
     @cached_property
     def _job_levels(self) -> sparse.csr_array:
-        share = self._job_sums * (self._informative / self._job_weight)[:, None]
-        return sparse.csr_array(share @ self._facts.levels)
+        """Jobs × firms, for the jobs that have a residual."""
+        facts = self._facts
+        share = facts.weight * (self.informative / self.job_weight)[facts.job]
+        members = sparse.csc_array((share, facts.job, np.arange(len(share) + 1)))
+        return sparse.csr_array(members.tocsr() @ facts.levels)
 
-    @cached_property
-    def _expected(self) -> tuple[Floats, Floats]:
-        """The moments, and the jobs' squared residuals by level, under each Gₖ."""
-        system, moving = self._system, np.flatnonzero(self._moving)
-        if system.has_cheap_sandwiches and len(self._moving) == system.n:
-            return self._expected_by_sandwiches()
-        units = sparse.eye_array(system.n, format="csc")[:, self._at]
-        batches = int(np.clip(100_000 // system.n, 1, 8))
-        moments, by_level = [], []
-        for source, features in (
-            (units, self._of_sigma),
-            (self._loads[:, moving], self._of_tau[moving]),
-        ):
-            k, source = features.shape[1], sparse.csr_array(source)
-            own, jobs = np.zeros((len(self._at), k)), np.zeros((len(self._moving), k))
-            for probe in system.probes(len(features), batches, stream=10) if k else ():
-                if system.sums_exactly:  # each column is then one unit's error, in every Gₖ at once
-                    found = self._squares(system.standardize @ system.residuals(source @ probe))
-                    own += found[0] @ (probe.T @ features)
-                    jobs += found[1] @ (probe.T @ features)
-                    continue
-                task = partial(self._squares_under, source, probe)
-                columns = system.side_by_side(task, list(features.T))
-                own += np.column_stack([found[0] for found in columns])
-                jobs += np.column_stack([found[1] for found in columns])
-            moments.append(self._moments((own, jobs)))
-            by_level.append(self._by_level(jobs))
-        return np.hstack(moments), np.hstack(by_level)
+    def job_variances(self, sigma: Floats, tau: Floats) -> Floats:
+        """u'Σu by job."""
+        facts = self._facts
+        return group_sum(facts.job, facts.weight * sigma, self.n_jobs) + tau * self.job_weight**2
 
-    def _expected_by_sandwiches(self) -> tuple[Floats, Floats]:
-        """With a unit for each job, every Gₖ is diagonal, and (MGM)ᵢᵢ is gᵢ(1 − 2Pᵢᵢ) + (PGP)ᵢᵢ."""
-        system, facts, unit = self._system, self._facts, self._system.clusters.left
-        diagonals = np.zeros((system.n, self._of_sigma.shape[1]))
-        diagonals[self._at] = self._of_sigma
-        squares = np.hstack([diagonals, self._of_tau[facts.job] * facts.weight[:, None]])
-
-        def project(g: Floats) -> None:
-            g[unit] = g[unit] * (1 - 2 * system.hat) + system.sandwich(system.meat(g[unit]))
-
-        # Each set of hats sums to one. If that is Gₖ = I wherever M is not zero, MGM = M.
-        sets = []
-        if system.saturated[~facts.linked].all():
-            sets = np.split(np.arange(diagonals.shape[1]), [self._of_size])
-        implied = {own[-1]: own[:-1] for own in sets if len(own)}
-        system.side_by_side(project, [g for k, g in enumerate(squares.T) if k not in implied])
-        for last, others in implied.items():
-            squares[:, last] = self._rest - squares[:, others].sum(axis=1)
-        squares *= system.standardize.diagonal()[:, None] ** 2
-        jobs = self._job_sums @ squares
-        return self._moments((squares[self._at], jobs)), self._by_level(jobs)
-
-    @cached_property
-    def _gram(self) -> Floats:
-        """tr(GⱼGₖ), over the units that have a residual."""
-        at, facts = self._at, self._facts
-        sigma, tau = (
-            self._of_sigma * self._seen[at, None],
-            self._of_tau * self._informative[:, None],
-        )
-        crossed = sigma.T @ (tau[facts.job[at]] * facts.weight[at, None])
-        return np.block(
-            [
-                [sigma.T @ sigma, crossed],
-                [crossed.T, tau.T @ (tau * self._job_weight[:, None] ** 2)],
-            ]
-        )
+    def fit(self, standardized: Floats, pooled: float) -> tuple[Floats, Floats]:
+        """σ by unit and τ by job, from the standardized residuals."""
+        facts, k = self._facts, len(self._of_sigma)
+        if k == 0:
+            return np.full(len(standardized), pooled), np.zeros(self.n_jobs)
+        observed, by_job = self._moments(self._units.clusters.outer(standardized, standardized))
+        found = parallel_map(self._expected, range(len(observed)), "Variance model")
+        expected, by_level, gram = map(np.column_stack, zip(*found))
+        gamma = not_negative(expected, observed, gram)
+        prior = _PRIOR * (len(gamma) - 1)
+        share, mean = prior / (prior + self.df), np.mean(standardized[self.seen] ** 2)
+        sigma = (1 - share) * sum(map(np.multiply, gamma[:k], self._of_sigma)) + share * mean
+        tau = (1 - share) * sum(map(np.multiply, gamma[k:], self._of_tau), np.zeros(self.n_jobs))
+        scale = self._multipliers(by_job, by_level @ gamma, self.job_variances(sigma, tau))
+        return sigma * scale, tau * group_mean(facts.job, scale, None, self.n_jobs)
 
     def _multipliers(self, by_job: Floats, expected: Floats, typical: Floats) -> Floats:
-        """By unit. The variance between levels is that of DerSimonian and Laird (1986)."""
+        """By unit, how much noisier its firm is than the model says.
+
+        A firm's ratio of observed to `expected` squares is shrunk toward one. The variance of the
+        true ratios between firms is estimated as in DerSimonian and Laird (1986).
+        """
         levels, facts = self._job_levels, self._facts
-        links = levels.sum(axis=0)
-        df, seen = np.maximum(links - 1, 0), expected > 1e-9 * expected.max(initial=0)
-        if (df * seen > 0).sum() < 2:
+        seen = expected > 1e-9 * expected.max(initial=0)
+        df = np.maximum(levels.sum(axis=0) - 1, 0) * seen
+        if np.count_nonzero(df) < 2:
             return np.ones(len(facts.job))
-        df = df * seen
-        ratio = np.divide(
-            self._by_level(by_job[:, None])[:, 0], expected, out=np.ones(len(df)), where=seen
-        )
+        observed = levels.T @ (by_job / self.job_weight)
+        ratio = np.divide(observed, expected, out=np.ones(len(df)), where=seen)
         ratio /= np.average(ratio, weights=df) or 1.0
-        own = (by_job / np.maximum(typical, 1e-300))[self._informative]
+        own = (by_job / np.maximum(typical, 1e-300))[self.informative]
         own /= own.mean() or 1.0
-        within = max(np.sum((own - (levels @ ratio)[self._informative]) ** 2) / df.sum(), 2.0)
+        within = max(np.sum((own - (levels @ ratio)[self.informative]) ** 2) / df.sum(), 2.0)
         excess = df @ (ratio - 1) ** 2 - within * (np.count_nonzero(df) - 1)
         between = max(excess, 0.0) / (df.sum() - df @ df / df.sum())
         shrunk = (ratio - 1) * df * between / (df * between + within)
@@ -323,60 +292,76 @@ class VarianceDesign:
         visible = (facts.levels.T @ (facts.visible * facts.linked) + 1e-9) / (mass + 1e-9)
         return facts.levels @ np.maximum(1 + shrunk / np.maximum(visible, 0.5), 0.1)
 
-    def _of_stayers(self, squares: Floats) -> tuple[Floats, Floats] | None:
-        """σ from their own residuals, for every unit's size: at its weight, and at its rows'."""
-        facts = self._facts
-        at = np.flatnonzero(~facts.linked & self._seen)
-        if len(at) == 0:
-            return None
-        knots = int(np.clip(len(at) // (2 * _UNITS_PER_KNOT), 1, _MAX_KNOTS))
-        hats = hat_functions(facts.log_size, facts.log_size[at], knots)
-        features, by_row = (
-            np.hstack([hats, hats * weight[:, None]]) if np.ptp(facts.weight[at]) else hats
-            for weight in (facts.weight, facts.row_weight)
-        )
-        gram = features[at].T @ features[at]
-        fitted = not_negative(gram, features[at].T @ squares[at], gram)
-        return features @ fitted, by_row @ fitted
 
-    def fit(self, resid: Floats) -> Variances:
-        system, facts, at = self._system, self._facts, self._at
-        standardized = system.standardize @ resid
-        pooled = resid @ resid / max(self._rest.sum(), 1e-300)
-        sigma, tau = np.full(system.n, pooled), np.zeros(len(self._moving))
-        if self._of_sigma.shape[1]:
-            squares, (expected, by_level) = self._squares(standardized[:, None]), self._expected
-            gamma = not_negative(expected, self._moments(squares)[:, 0], self._gram)
-            k, prior = self._of_sigma.shape[1], _PRIOR * (len(gamma) - 1)
-            share, mean = prior / (prior + self._df), np.mean(squares[0][self._seen[at]])
-            sigma[at] = (1 - share) * self._of_sigma @ gamma[:k] + share * mean
-            tau = (1 - share) * self._of_tau @ gamma[k:]
-            scale = self._multipliers(squares[1][:, 0], by_level @ gamma, self._of_jobs(sigma, tau))
-            sigma[at] *= scale[at]
-            tau *= group_mean(facts.job, scale, None, len(tau))
-        surely = False
-        if (found := self._of_stayers(standardized**2)) is not None:
-            sigma = np.where(facts.linked, sigma, found[0])
-        if facts.absorbed.any() and self._informative.any():
-            tau, surely = self._with_stayers(sigma, tau, None if found is None else found[1])
-        return Variances(system, facts, self._loads, sigma, tau, surely)
+def _stayer_noise(log_size: Floats, sizes: Floats, sums: Floats) -> Floats:
+    """Regress the stayers' squared standardized residuals r on a(size) + b(size) w.
 
-    def _of_jobs(self, sigma: Floats, tau: Floats) -> Floats:
-        """u'Σu."""
-        return self._job_sums @ sigma + tau * self._job_weight**2
+    Parameters
+    ----------
+    log_size : (n,)
+        The sizes at which a and b are wanted.
+    sizes : (m,)
+        Those of the stayers' units.
+    sums : (5, m)
+        Σ1, Σw, Σw², Σr and Σwr over the rows of each of those units.
 
-    def _with_stayers(
-        self, sigma: Floats, tau: Floats, by_row: Floats | None
-    ) -> tuple[Floats, bool]:
-        """A stayer's match effect leaves no residual. It is taken to vary as much as those of
-        movers at firms of that size, whose jobs vary by that much more than rows do."""
-        known, weight = self._informative, self._job_weight
-        whole = self._of_jobs(sigma, tau) / weight**2
-        excess = whole - self._of_jobs(sigma if by_row is None else by_row, 0 * tau) / weight**2
-        hats = hat_functions(self._job_size, self._job_size[known], self._knots)
-        typical = hats[known].T @ excess[known] / np.maximum(hats[known].sum(axis=0), 1e-300)
-        rows = self._rest[~self._facts.linked].sum() or np.inf
-        error = whole[known].mean() * np.sqrt(2 / max(self._df, 1e-9) + 2 / rows)
-        typical *= excess[known].mean() > LIKELY * error
-        surely = bool(excess[known].mean() > SURE * error)
-        return np.where(self._moving, tau, hats @ np.maximum(typical, 0)), surely
+    Returns
+    -------
+    (2, n), with a and b.
+    """
+    order, n = np.argsort(sizes), sums[0].sum()
+    ranks = np.searchsorted(np.cumsum(sums[0][order]), np.linspace(0.5, n - 0.5, 101))
+    percentiles, knots = sizes[order][ranks], _knots(n / 2)
+    hats = hat_functions(sizes, percentiles, knots)
+    parts = 1 + int(sums[2].sum() * n > (1 + 1e-9) * sums[1].sum() ** 2)  # two, if weights vary
+    gram = np.block([[hats.T * sums[p + q] @ hats for q in range(parts)] for p in range(parts)])
+    gamma = not_negative(gram, (sums[3 : 3 + parts] @ hats).ravel(), gram).reshape(parts, -1)
+    return np.pad(gamma, ((0, 2 - parts), (0, 0))) @ hat_functions(log_size, percentiles, knots).T
+
+
+def _stayer_match_effects(
+    movers: _Movers, whole: Floats, of_noise: Floats, stayers_df: float
+) -> tuple[Floats, bool]:
+    """By job, the variance of a stayer's match effect; and whether it is surely not zero.
+
+    It is the amount by which the `whole` variance of the mean of a mover's job exceeds the part
+    `of_noise`, at firms of that size. It is zero unless that excess is significant.
+    """
+    known = movers.informative
+    excess = (whole - of_noise)[known]
+    hats = hat_functions(movers.job_size, movers.job_size[known], movers.knots)
+    typical = hats[known].T @ excess / np.maximum(hats[known].sum(axis=0), 1e-300)
+    error = whole[known].mean() * np.sqrt(2 / max(movers.df, 1e-9) + 2 / (stayers_df or np.inf))
+    typical *= excess.mean() > _LIKELY * error
+    return hats @ np.maximum(typical, 0), bool(excess.mean() > _SURE * error)
+
+
+def fit_variances(design: LeaveOutDesign, units: Units, facts: UnitFacts) -> Variances:
+    """Fit the model to the residuals of a design."""
+    resid, movers, staying = design.outcome.resid, _Movers(units, facts), ~facts.linked
+    standardized = units.clusters.matrix(units.standardize) @ resid
+    rest = np.maximum(1 - units.hat[units.clusters.diagonal], 0)
+    if design.panel is None:  # each of the stayers' units is one row
+        w, r = facts.weight[staying], standardized[staying] ** 2
+        sums = np.array([np.ones(len(w)), w, w**2, r, w * r]) * ~units.saturated[staying]
+        df, by_unit = rest[staying].sum(), np.ones(len(w))
+    else:
+        stayers = design.panel.stayers
+        sums, df, by_unit = stayers.rows, stayers.df.sum(), stayers.features[2] / stayers.weight**2
+    pooled = design.rss / max(rest[facts.linked].sum() + df, 1e-300)
+
+    sigma, tau = movers.fit(standardized, pooled)
+    of_stayers, by_row, surely = np.zeros((3, len(sigma))), sigma, False
+    of_stayers[0] = pooled
+    if sums[0].any():
+        of_stayers[:2] = _stayer_noise(facts.log_size, facts.log_size[staying], sums)
+        by_row = of_stayers[0] + of_stayers[1] * facts.row_weight
+    if facts.absorbed.any() and movers.informative.any():
+        whole = movers.job_variances(sigma, tau) / movers.job_weight**2
+        of_noise = movers.job_variances(by_row, 0 * tau) / movers.job_weight**2
+        absorbed, surely = _stayer_match_effects(movers, whole, of_noise, df)
+        of_stayers[2] = absorbed[facts.job] * facts.absorbed
+        tau = np.where(movers.moving, tau, absorbed)
+        tau[facts.job[staying]] *= by_unit  # merged stayers each have a match effect of their own
+    sigma = np.where(staying, of_stayers[0] + of_stayers[1] * facts.row_weight, sigma)
+    return Variances(facts, sigma, tau, of_stayers, surely)

@@ -17,7 +17,7 @@ from scipy import sparse
 from netreg._errors import InputError
 from netreg._streams import Stream
 from netreg._types import Floats
-from netreg.inference.node_shocks._node_forms import NodeForm
+from netreg.inference.leave_out._forms import FormOperator
 from netreg.inference.node_shocks._shock_response import (
     EdgeSystem,
     ErrorLoadings,
@@ -51,7 +51,7 @@ class Moments:
         noise: ErrorLoadings,
         pair_shocks: bool,
         algorithm: Algorithm,
-        forms: Sequence[NodeForm] = (),
+        forms: Sequence[FormOperator] = (),
     ) -> "Moments":
         sources: dict[str, ErrorLoadings] = {"node": system.shocks(ratio), "edge": noise}
         filters: list[ErrorLoadings] = [system.local_sums, None]

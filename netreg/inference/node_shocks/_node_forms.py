@@ -1,52 +1,18 @@
-"""Quadratic forms in the effects of an edge list's nodes."""
+"""Traces of several quadratic forms in the effects of an edge list's nodes, taken at once."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from netreg._streams import Stream, generator
 from netreg._types import Floats, Ints
+from netreg.inference.leave_out._forms import FormOperator
 from netreg.linalg.matrices._blocks import compact_matrix, in_lanes, product
-from netreg.linalg.matrices._grouping import as_codes, group_sum
+from netreg.linalg.matrices._grouping import as_codes
 from netreg.linalg.matrices._outer import add_mixed_at, add_products_at
-
-
-@dataclass(frozen=True)
-class NodeForm:
-    """x → Ax, for A = ``matrix − means @ diag(signs) @ means.T``."""
-
-    matrix: sparse.csr_array
-    means: sparse.csr_array
-    signs: Floats
-
-    def __call__(self, x: Floats) -> Floats:
-        out = product(self.matrix, x)
-        out -= product(self.means, self.signs[:, None] * (self.means.T @ x))
-        return out
-
-    def __neg__(self) -> "NodeForm":
-        return NodeForm(-self.matrix, self.means, -self.signs)
-
-    def __sub__(self, other: "NodeForm") -> "NodeForm":
-        means = sparse.hstack([self.means, other.means], "csr")
-        return NodeForm(self.matrix - other.matrix, means, np.append(self.signs, -other.signs))
-
-
-def variance_form(u: sparse.csr_array, weights: Floats) -> NodeForm:
-    """x'Ax is the weighted variance of ux."""
-    share, length = weights / weights.sum(), np.diff(u.indptr)
-    single, several = u.indptr[:-1][length == 1], np.flatnonzero(length > 1)
-    squares = group_sum(u.indices[single], share[length == 1] * u.data[single] ** 2, u.shape[1])
-    rest = compact_matrix(u[several])
-    matrix = sparse.diags_array(squares, format="csr") + rest.T.tocsr() @ sparse.csr_array(
-        rest * share[several, None]
-    )
-    return NodeForm(
-        compact_matrix(matrix), compact_matrix(sparse.csr_array((u.T @ share)[:, None])), np.ones(1)
-    )
 
 
 @dataclass(frozen=True)
@@ -57,8 +23,9 @@ class NodeFormEntries:
     ----------
     rows, cols : (entries,)
     values : (basis, entries)
-    means : (means, nodes)
-    signs : (basis, means)
+    means, partners : (means, nodes)
+        The two factors of each product of means.
+    owners : (basis, means)
     mix : (forms, basis)
     """
 
@@ -66,14 +33,17 @@ class NodeFormEntries:
     cols: Ints
     values: sparse.csr_array
     means: sparse.csr_array
-    signs: sparse.csr_array
+    partners: sparse.csr_array
+    owners: sparse.csr_array
     mix: Floats
 
     def renumbered(self, place: Ints) -> "NodeFormEntries":
         """For columns that have node i at ``place[i]``."""
         rows, cols = as_codes(place[self.rows]), as_codes(place[self.cols])
-        means = compact_matrix(self.means[:, np.argsort(place)])
-        return replace(self, rows=rows, cols=cols, means=means)
+        means, partners = (
+            compact_matrix(m[:, np.argsort(place)]) for m in (self.means, self.partners)
+        )
+        return replace(self, rows=rows, cols=cols, means=means, partners=partners)
 
     def traces(self, x: Floats, weights: Floats | None = None) -> Floats:
         """Σ x'Ax over up to `WIDTH` columns: forms × 1, or × each column of their `weights`."""
@@ -85,29 +55,32 @@ class NodeFormEntries:
             products = np.zeros((weights.shape[1], len(self.rows)))
             add_mixed_at(self.rows, self.cols, x, x, weights, products)
         raw = np.column_stack([self.values @ row for row in products])
-        return self.mix @ (raw - self.signs @ product(self.means, x) ** 2 @ weights)
+        of_means = self.owners @ (product(self.means, x) * product(self.partners, x))
+        return self.mix @ (raw + of_means @ weights)
 
 
-class NodeForms(Sequence[NodeForm]):
+class NodeForms(Sequence[FormOperator]):
     """Several forms, each of which is a `mix` of the few in `basis`."""
 
-    def __init__(self, forms: Sequence[NodeForm]) -> None:
+    def __init__(self, forms: Sequence[FormOperator]) -> None:
         self._forms = forms
-        self.basis: list[NodeForm] = []
+        self.basis: list[FormOperator] = []
         self.mix = np.empty((len(forms), 0))
         self.reader: NodeFormEntries | None = None
         if not forms:
             return
-        probe = generator(Stream.BASIS_OF_FORMS).standard_normal((forms[0].matrix.shape[0], 1))
-        images = np.hstack([form(probe) for form in forms])
+        probe = generator(Stream.BASIS_OF_FORMS).standard_normal((forms[0].local.shape[0], 1))
+        images = np.hstack([form @ probe for form in forms])
         size = np.maximum(np.linalg.norm(images, axis=0), 1e-300)
-        triangle, order = linalg.qr(images / size, mode="r", pivoting=True)
-        kept = np.sort(order[: max(np.count_nonzero(np.abs(triangle.diagonal()) > 1e-12), 1)])
+        kept = [0]  # Each form joins in its turn, so that rounding cannot choose among them.
+        for k in range(1, len(forms)):
+            if np.linalg.matrix_rank((images / size)[:, [*kept, k]], 1e-10) > len(kept):
+                kept.append(k)
         self.basis = [forms[k] for k in kept]
         self.mix = (
             np.linalg.lstsq(images[:, kept] / size[kept], images, rcond=None)[0].T / size[kept]
         )
-        upper = [sparse.triu(form.matrix, format="coo") for form in self.basis]
+        upper = [sparse.triu(form.local, format="coo") for form in self.basis]
         n = len(probe)
         keys, at = np.unique(
             np.concatenate([m.row.astype(np.int64) * n + m.col for m in upper]), return_inverse=True
@@ -118,13 +91,14 @@ class NodeForms(Sequence[NodeForm]):
             rows=as_codes(keys // n),
             cols=as_codes(keys % n),
             values=sparse.csr_array((values, at, starts), (len(upper), len(keys))),
-            means=compact_matrix(sparse.hstack([form.means for form in self.basis]).T),
-            signs=sparse.block_diag([form.signs[None] for form in self.basis], "csr"),
+            means=compact_matrix(sparse.vstack([form.means for form in self.basis])),
+            partners=compact_matrix(sparse.hstack([form.spread for form in self.basis]).T),
+            owners=sparse.block_diag([np.ones((1, f.means.shape[0])) for f in self.basis], "csr"),
             mix=self.mix,
         )
 
     @classmethod
-    def of(cls, forms: Sequence[NodeForm]) -> "NodeForms":
+    def of(cls, forms: Sequence[FormOperator]) -> "NodeForms":
         return forms if isinstance(forms, cls) else cls(forms)
 
     def __len__(self) -> int:

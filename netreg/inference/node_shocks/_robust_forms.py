@@ -12,21 +12,18 @@ from netreg._errors import InputError
 from netreg._quantities import Quantity
 from netreg._streams import Stream
 from netreg._types import Floats
-from netreg.inference.leave_out._parts import VariancePart
-from netreg.inference.leave_out_se._form_inference import FormInference
-from netreg.inference.leave_out_se._form_variance import Limit
-from netreg.inference.leave_out_se._sampling import Sampling
-from netreg.inference.node_shocks._node_forms import NodeForm
+from netreg.inference.leave_out._forms import FormOperator
+from netreg.inference.leave_out._table import EstimateTable, VariancePart
+from netreg.inference.leave_out_se._figures import Figure, Order, bounded_variance, quadratic_term
+from netreg.inference.leave_out_se._inference import FormInference
+from netreg.inference.leave_out_se._intervals import Limit
+from netreg.inference.leave_out_se._variance_model import Loadings
 from netreg.inference.node_shocks._shock_decomposition import Target
 from netreg.inference.node_shocks._shock_robust import Expectations, ShockRobust
-from netreg.inference.node_shocks._sources import Source
-from netreg.linalg.matrices._blocks import product
-from netreg.linalg.randomized._probes import squared_norm
+from netreg.linalg.matrices._blocks import compact_matrix, product
 
 # About how often the products with C pass over the edges, for the rows of one table.
 _PASSES = 256
-# Random probes go on until they add this share of error to a variance.
-_PROBE_ERROR = 0.015
 
 
 @dataclass(frozen=True)
@@ -49,7 +46,7 @@ class RobustForm:
 
     @cached_property
     def _half_correction(self) -> sparse.csr_array:
-        return self.model.units.block_matrix(self.blocks / 2) @ self.model.units.leave_out
+        return self.model.clusters.matrix(self.blocks / 2) @ self.model.units.leave_out
 
     def __matmul__(self, x: Floats) -> Floats:
         model, half = self.model, self._half_correction
@@ -60,23 +57,18 @@ class RobustForm:
         out = model.respond(inner)[1] - product(half, resid)
         return out if self.form is None else out + model.influence(self.form(effects))
 
-    def variance(self, gradient: Floats, errors: sparse.csr_array) -> float:
+    def limit(self, gradient: Floats, errors: sparse.csr_array) -> Limit:
         """As for any leave-out form, from Cy and the loadings of the errors."""
-        source, plugin = Source.even(errors), 4 * np.sum((errors.T @ gradient) ** 2)
-        if self.model.algorithm.affords(errors.shape[1] * errors.shape[0] * _PASSES):
-            half = float(sum(np.sum(source.sums(self @ e) ** 2) for e, _ in source.blocks(None)))
-        else:
-            half = squared_norm(
-                lambda probe, _: source.sums(self @ product(errors, probe)),
-                errors.shape[1],
-                partial(self.model.algorithm.rng, Stream.ROBUST_VARIANCE_TRACE),
-                lambda half: _PROBE_ERROR * max(plugin / 2 - half, half),
-            )
-        return float(max(plugin - 2 * half, 2 * half))
+        algorithm, linear = self.model.algorithm, 4 * np.sum((errors.T @ gradient) ** 2)
+        is_exact = algorithm.affords(errors.shape[1] * errors.shape[0] * _PASSES)
+        rng = None if is_exact else partial(algorithm.rng, Stream.ROBUST_VARIANCE_TRACE)
+        loadings = Loadings(compact_matrix(errors))
+        quadratic, probe_error = quadratic_term(self.__matmul__, loadings, linear, rng)
+        return Limit.normal(float(bounded_variance(linear, quadratic)), probe_error)
 
     def statistic(self, outcome: Floats, errors: sparse.csr_array) -> float:
         gradient = (self @ outcome[:, None])[:, 0]
-        if not (variance := self.variance(gradient, errors)) > 0:
+        if not (variance := self.limit(gradient, errors).variance) > 0:
             raise InputError("The model fits exactly, so its residuals say nothing of its errors.")
         return float(outcome @ gradient / np.sqrt(variance))
 
@@ -89,55 +81,32 @@ def shock_statistic(model: ShockRobust, outcome: Floats, resid: Floats) -> float
     return RobustForm(model, None, weights, found.blocks @ weights).statistic(outcome, null)
 
 
-def form_statistic(model: ShockRobust, form: NodeForm) -> float:
+def form_statistic(model: ShockRobust, form: FormOperator) -> float:
     """For the hypothesis that a form of the effects is zero."""
-    robust = RobustForm.of(model, model.expect([form]), form, np.ones(1))
+    robust = RobustForm.of(model, model.expect([form]), form.__matmul__, np.ones(1))
     return robust.statistic(model.outcome, model.fitted)
 
 
-class RobustInference(FormInference):
-    """Normal errors for the rows of the effects."""
+class RobustFigure(Figure):
+    """A shock-robust estimate. To first order it is a `mix` of the parts of the `target`."""
 
     def __init__(
         self,
+        row: tuple[Quantity, float, float],
         model: ShockRobust,
         found: Expectations,
         target: Target,
-        column: tuple[dict[str, float], dict[str, float]],
-        values: dict[VariancePart, float],
+        mix: dict[VariancePart, Floats],
     ) -> None:
-        super().__init__(*column)
-        self._model, self._found, self._target, self._values = model, found, target, values
-        parts = [part for part in target.parts.of_effects if part in target.slopes]
-        self._mixes = {part.label: {part: 1.0} for part in parts}
-        for pair in (part for part in parts if part.first != part.second):
-            own = [VariancePart(name, name) for name in (pair.first, pair.second)]
-            if all(values[part] > 0 for part in own):  # the delta method
-                unit = 1 / np.sqrt(values[own[0]] * values[own[1]])
-                mix = {part: -unit * values[pair] / values[part] / 2 for part in own}
-                self._mixes[Quantity.corr(pair.first, pair.second).label] = mix | {pair: unit}
+        super().__init__(*row)
+        self._model, self._found, self._target = model, found, target
+        self._mix = {part: float(weight) for part, weight in mix.items()}
 
-    @property
-    def sampling(self) -> Sampling:
-        raise InputError("These diagnostics exist for the leave-out column of TWFE only.")
-
-    @property
-    def forms(self) -> list[str]:
-        return []
-
-    @property
-    def rows(self) -> list[str]:
-        return list(self._mixes)
-
-    @cached_property
-    def _gamma(self) -> Floats:
-        return self._model.fit(self._found, self._model.system.resid)
-
-    def _limit(self, row: str, q: int) -> Limit:
-        model, target, mix = self._model, self._target, self._mixes[row]
+    def _limit(self, q: Order) -> Limit:
+        model, target, mix = self._model, self._target, self._mix
 
         def form(x: Floats) -> Floats:
-            return sum((weight * target.forms[part](x) for part, weight in mix.items()), 0 * x)
+            return sum((weight * (target.forms[part] @ x) for part, weight in mix.items()), 0 * x)
 
         weights = np.array([mix.get(part, 0.0) for part in target.forms])
         robust, system = RobustForm.of(model, self._found, form, weights), model.system
@@ -147,9 +116,24 @@ class RobustInference(FormInference):
         )
         linear = system.influence(by_node[:, None] - form(system.effects[:, None]))
         gradient = (robust @ model.outcome[:, None] + linear)[:, 0]
-        variance = robust.variance(gradient, model.loadings(self._gamma))
+        gamma = model.fit(self._found, system.resid)
         # A worker's mean outcome is taken to be as noisy as that of a spell.
-        noise = model.noise.at(self._gamma[model.n_shocks :]).power(2).sum(axis=1) / system.root**2
-        return Limit.normal(
-            variance + 2 * noise.mean() * np.sum(by_worker**2) + self.errors[row] ** 2
-        )
+        noise = model.noise.at(gamma[model.n_shocks :]).power(2).sum(axis=1) / system.root**2
+        of_workers = 2 * noise.mean() * np.sum(by_worker**2)
+        return robust.limit(gradient, model.loadings(gamma)).plus(of_workers)
+
+
+def robust_inference(
+    model: ShockRobust,
+    found: Expectations,
+    target: Target,
+    table: EstimateTable,
+    values: dict[VariancePart, float],
+) -> FormInference:
+    """Normal standard errors for the rows of the effects. `values` are the parts' estimates."""
+    figures = []
+    for row, estimate, error in zip(target.parts.rows(), table.values[:, -1], table.mc_error):
+        if set(row.moments) <= set(target.slopes) and np.isfinite(estimate):
+            mix = row.slopes(values)
+            figures.append(RobustFigure((row.quantity, estimate, error), model, found, target, mix))
+    return FormInference(figures)

@@ -5,13 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from netreg._quantities import CONTROLS, Quantity
 from netreg._types import Floats
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.graph._weighted import flow_matrix
-from netreg.inference.leave_out._parts import CONTROLS, FITTED, VariancePart, VarianceParts
-from netreg.inference.leave_out._table import EstimateTable, deviations
+from netreg.inference.leave_out._forms import FormOperator, Groups, QuadraticForm
+from netreg.inference.leave_out._table import (
+    FITTED,
+    EstimateTable,
+    VariancePart,
+    VarianceParts,
+    deviations,
+)
 from netreg.inference.node_shocks._moments import Moments
-from netreg.inference.node_shocks._node_forms import NodeForm, variance_form
 from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.regression._least_squares import mean, variance
 from netreg.linalg.matrices._grouping import group_mean
@@ -36,7 +42,7 @@ class Target:
 
     parts: VarianceParts
     plugin: dict[VariancePart, float]
-    forms: dict[VariancePart, NodeForm]
+    forms: dict[VariancePart, FormOperator]
     resid_variance: float
     total_variance: float
     slopes: dict[VariancePart, tuple[Floats, Floats]]
@@ -44,6 +50,10 @@ class Target:
     def over_rows(self) -> "Target":
         """From a panel's target by level, which has all that this needs."""
         return replace(self, parts=replace(self.parts, by_level=False))
+
+
+def _variance_form(reading: sparse.csr_array, weights: Floats) -> QuadraticForm:
+    return Groups.single(len(weights), weights).within(reading, reading)
 
 
 def _spread(values: Floats, weights: Floats) -> Floats:
@@ -56,7 +66,7 @@ def _target(
     parts: VarianceParts,
     rows: dict[str, Floats],
     levels: dict[str, Floats],
-    forms: dict[VariancePart, NodeForm],
+    forms: dict[VariancePart, QuadraticForm],
     slopes: dict[VariancePart, tuple[Floats, Floats]],
 ) -> Target:
     """`rows` holds each part's value by row, and `levels` each term's by level."""
@@ -72,7 +82,7 @@ def _target(
     return Target(
         parts,
         {part: plugin(part) for part in parts.needed},
-        {part: forms[part] for part in parts.needed if part in forms},
+        {part: forms[part].operator(data.focal.size) for part in parts.needed if part in forms},
         variance(resid, data.weights),
         variance(data.endog, data.weights),
         slopes,
@@ -83,16 +93,16 @@ def edge_target(system: EdgeSystem, by_level: bool) -> Target:
     data, name, fit = system.data, system.term.name, system.fit
     nodes, incidence = sparse.eye_array(system.term.size, format="csr"), system.term.incidence()
     forms = {
-        VariancePart(name, name, by_level): variance_form(
+        VariancePart(name, name, by_level): _variance_form(
             nodes, np.ones(nodes.shape[0]) if by_level else system.degree
         ),
-        VariancePart(FITTED, FITTED): variance_form(incidence, system.root**2),
+        VariancePart(FITTED, FITTED): _variance_form(incidence, system.root**2),
     }
     fitted = incidence @ system.effects
     rows = {name: fitted, FITTED: fitted, CONTROLS: data.exog[:, fit.kept] @ fit.params}
     parts = VarianceParts((name,), by_level, len(fit.kept) > 0, additive=False)
     own = VariancePart(name, name, by_level)
-    slopes = {own: (forms[own](system.effects[:, None])[:, 0], np.zeros(1))}
+    slopes = {own: (forms[own].multiply(system.effects[:, None])[:, 0], np.zeros(1))}
     return _target(data, parts, rows, {name: system.effects}, forms, slopes)
 
 
@@ -129,18 +139,18 @@ def panel_target(
     nodes = sparse.eye_array(firms.size, format="csr")
     a, b = workers.name, firms.name
     forms = {
-        VariancePart(a, a): variance_form(careers, worker_mass),
-        VariancePart(b, b): variance_form(nodes, firm_mass),
-        VariancePart(a, a, True): variance_form(
+        VariancePart(a, a): _variance_form(careers, worker_mass),
+        VariancePart(b, b): _variance_form(nodes, firm_mass),
+        VariancePart(a, a, True): _variance_form(
             careers, np.ones(workers.size) if copies is None else copies
         ),
-        VariancePart(b, b, True): variance_form(nodes, np.ones(firms.size)),
+        VariancePart(b, b, True): _variance_form(nodes, np.ones(firms.size)),
     }
     forms[VariancePart(a, b)] = -forms[VariancePart(a, a)]
-    forms[VariancePart(FITTED, FITTED)] = forms[VariancePart(b, b)] - forms[VariancePart(a, a)]
+    forms[VariancePart(FITTED, FITTED)] = forms[VariancePart(b, b)] + forms[VariancePart(a, b)]
     parts = VarianceParts((a, b), by_level, len(system.fit.kept) > 0, additive=False)
     slopes = {
-        part: (forms[part](system.effects[:, None])[:, 0], np.zeros(1))
+        part: (forms[part].multiply(system.effects[:, None])[:, 0], np.zeros(1))
         for part in (VariancePart(b, b), VariancePart(b, b, True))
     }
     if copies is None:  # or the spread among the workers behind each is unknown
@@ -180,7 +190,7 @@ def shock_table(
         even = mean_square * independent
         return [0 * shocks, even, shocks, shocks + leftover * independent, by_source @ scales]
 
-    def columns(biases: list[Floats]) -> list[dict[str, float]]:
+    def columns(biases: list[Floats]) -> list[dict[Quantity, float]]:
         return [
             target.parts.column(target.plugin, dict(zip(target.forms, b)), *totals) for b in biases
         ]

@@ -13,12 +13,12 @@ from netreg._streams import Stream
 from netreg._types import Floats
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._moves import Moves, SpellLinks, find_moves
-from netreg.inference.leave_out._design import net_of_controls
-from netreg.inference.leave_out._parts import VariancePart
-from netreg.inference.leave_out._table import EstimateTable, deviations
+from netreg.inference.leave_out._controls import net_of_controls
+from netreg.inference.leave_out._table import EstimateTable, VariancePart, deviations
+from netreg.inference.leave_out_se._inference import FormInference
 from netreg.inference.node_shocks._moments import Moments
 from netreg.inference.node_shocks._node_forms import NodeForms
-from netreg.inference.node_shocks._robust_forms import RobustInference
+from netreg.inference.node_shocks._robust_forms import robust_inference
 from netreg.inference.node_shocks._sakamoto import ResidualShocks, check_two_way_flows
 from netreg.inference.node_shocks._shock_decomposition import ShockFindings, Target, shock_table
 from netreg.inference.node_shocks._shock_response import EdgeSystem, ErrorLoadings, Response
@@ -154,7 +154,7 @@ class ShockModel:
 
     def decompose(
         self, targets: Sequence[Target]
-    ) -> tuple[list[EstimateTable], ShockFindings, RobustInference]:
+    ) -> tuple[list[EstimateTable], ShockFindings, FormInference]:
         """The corrected components of each target; and more about those of the first.
 
         The draws that a form needs may add batches to the expectations, so these are found afresh,
@@ -187,11 +187,7 @@ class ShockModel:
         values = {
             p: first.plugin[p] - bias for p, bias in zip(named, biases[0]) if p in first.plugin
         }
-        return (
-            tables,
-            findings,
-            RobustInference(robust, found, first, tables[0].last_column(), values),
-        )
+        return tables, findings, robust_inference(robust, found, first, tables[0], values)
 
 
 def has_mover_network(data: CodedRows) -> bool:

@@ -18,7 +18,8 @@ from netreg._progress import track
 from netreg._streams import Stream
 from netreg._types import Bools, Floats, Ints
 from netreg.design.rows._coded_rows import CodedRows
-from netreg.inference.node_shocks._node_forms import NodeForm, NodeForms
+from netreg.inference.leave_out._forms import FormOperator
+from netreg.inference.node_shocks._node_forms import NodeForms
 from netreg.inference.node_shocks._response_draws import ResponseDraws
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.linalg._algorithm import Algorithm
@@ -91,8 +92,6 @@ class EdgeSystem:
         self.loadings = self.centre(fit.loadings.T @ fit.root)
         self.resid = fit.resid * self.root
         self.effects = self.centre(fit.coefs)
-        # Whether it pays to prepare the estimators in two threads. No figure depends on this.
-        self.is_large = data.nobs > 50_000
         self._balances: dict[Algorithm, tuple[Floats, Floats]] = {}
 
     def _ends(self, at_destination: float, at_origin: float) -> sparse.csr_array:
@@ -280,7 +279,7 @@ class EdgeSystem:
         self,
         source: ErrorLoadings,
         filters: Sequence[ErrorLoadings],
-        forms: Sequence[NodeForm],
+        forms: Sequence[FormOperator],
         algorithm: Algorithm,
         exact: bool,
         stream: Stream,
@@ -320,7 +319,7 @@ class EdgeSystem:
         return value + _squares(self.loadings, 1), error
 
     def _exact_white_noise(
-        self, filters: Sequence[ErrorLoadings], forms: Sequence[NodeForm]
+        self, filters: Sequence[ErrorLoadings], forms: Sequence[FormOperator]
     ) -> Response:
         """The identity has a column for each edge, so go by the nodes and the filters instead."""
         n = self.term.size
@@ -331,10 +330,10 @@ class EdgeSystem:
             else sum(_squares(self.respond(b, True)[1]) for _, b in column_blocks(h))
             for h in filters
         ]
-        traces = np.array([np.sum(self.loadings * form(self.loadings)) for form in forms])
+        traces = np.array([np.sum(self.loadings * (form @ self.loadings)) for form in forms])
         for nodes, block in column_blocks(sparse.eye_array(n)) if forms else ():
             solved = self.solver.exact().solve(block)  # no form depends on the normalization
-            traces += [np.trace(form(solved)[nodes]) for form in forms]
+            traces += [np.trace((form @ solved)[nodes]) for form in forms]
         by_node = self.white_noise_variances(Algorithm("exact"))
         return Response(*by_node, np.array([moments], float), traces[None])
 

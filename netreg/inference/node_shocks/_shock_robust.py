@@ -19,15 +19,14 @@ from netreg._progress import track
 from netreg._streams import Stream
 from netreg._types import Floats, Ints
 from netreg.design.rows._moves import SpellLinks
-from netreg.inference.leave_out._cluster_noise import ClusterNoise, Clusters
-from netreg.inference.leave_out_se._unit_system import UnitSystem
+from netreg.inference.leave_out._forms import FormOperator
+from netreg.inference.leave_out._units import Clusters, JointCovariates, Units
 from netreg.inference.node_shocks._moments import too_few_cycles
-from netreg.inference.node_shocks._node_forms import NodeForm, NodeForms
+from netreg.inference.node_shocks._node_forms import NodeForms
 from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.node_shocks._sources import Source, degree_hats, noise_source
 from netreg.inference.regression._variance_fit import not_negative
 from netreg.linalg._algorithm import MIN_BATCHES, Algorithm
-from netreg.linalg._solver import Solver
 from netreg.linalg.matrices._blocks import product
 from netreg.linalg.matrices._grouping import compact
 from netreg.linalg.matrices._outer import add_mixed_at
@@ -147,7 +146,7 @@ class ShockRobust:
         self.filters = [s.as_filter() for s in (Source(system.signless, hats), *pairs, self.noise)]
         self.n_shocks, m = sum(source.size for source in self.shocks), len(system.root)
         mover = np.arange(m) if links is None else compact(links.mover, links.mover.max() + 1)[0]
-        self.clusters = Clusters.of(mover, 2)
+        self.clusters = Clusters.of(mover)
         # Each exact column also passes over the edges once for each feature and form.
         columns = 4 * system.term.size + self.noise.base.shape[1]
         self.is_exact = algorithm.affords(columns * m * _PASSES)
@@ -159,16 +158,13 @@ class ShockRobust:
         self._solves_exactly = self.is_exact or self.algorithm.is_exact(system.solver)
 
     @cached_property
-    def units(self) -> UnitSystem:
-        system, absorber = self.system, self.system.data.layout.absorber
-        rows, solver, root = absorber.cells.take(absorber.cell), system.solver, system.root
-        if len(self.clusters.left) > len(rows):
-            solver = Solver(solver.rows, solver.weights, solver.signs, self.clusters.entries(rows))
-        basis = system.basis / root[:, None]
-        noise = ClusterNoise.of(
-            solver.pattern, self.clusters, rows, root**2, root, root, basis, False
+    def units(self) -> Units:
+        data, clusters = self.system.data, self.clusters
+        absorber, covariates = (
+            data.layout.absorber,
+            JointCovariates.of(self.system.fit, data.weights),
         )
-        return UnitSystem(solver, noise, self.algorithm)
+        return Units(absorber, clusters, clusters.solver(absorber), self.algorithm, covariates)
 
     def respond(self, errors: Floats) -> tuple[Floats, Floats]:
         return self.system.respond(errors, self._solves_exactly)
@@ -208,7 +204,7 @@ class ShockRobust:
         if (saturated := units.saturated[i]).any():
             own = np.flatnonzero(units.saturated)
             unit = sparse.eye_array(units.n, format="csr")[own]
-            unseen = unit - (unit - units.block_matrix(units.hat)[own]) @ units.leave_out
+            unseen = unit - (unit - units.clusters.matrix(units.hat)[own]) @ units.leave_out
             sums = unseen @ noise.base
             for k, gamma in enumerate(np.eye(noise.size)):
                 unknown = sparse.csr_array(
@@ -229,13 +225,13 @@ class ShockRobust:
         of_basis = np.zeros((len(forms.basis), len(self.clusters.left)))
         by_probe = np.zeros((len(forms.basis), WIDTH))
         scales = np.ones((n, 1)), np.sqrt(degree)[:, None]
-        squares = (form.matrix.diagonal() ** 2 for form in forms.basis)
+        squares = (form.local.diagonal() ** 2 for form in forms.basis)
         by_degree = [rng is not None and a @ (degree.mean() / degree) < a.sum() for a in squares]
         nodes = Source.even(sparse.eye_array(n, format="csr"))
         for unit, mix in nodes.blocks(rng) if forms.basis else ():
             left = {k: self.influence(unit * scales[k]) for k in set(map(int, by_degree))}
             for at, (form, k) in enumerate(zip(forms.basis, map(int, by_degree))):
-                right = self.influence(form(unit / scales[k]))
+                right = self.influence(form @ (unit / scales[k]))
                 self._add_pairs(left[k], right, mix, of_basis[at:])
                 if rng is not None:
                     by_probe[at] = np.einsum("ij,ij->j", left[k], right)
@@ -289,7 +285,7 @@ class ShockRobust:
         """Work out what all batches share, before threads ask for it."""
         _ = self._left_out, self._mirror, self._lost
 
-    def expect(self, forms: Sequence[NodeForm] = ()) -> Expectations:
+    def expect(self, forms: Sequence[FormOperator] = ()) -> Expectations:
         """The expectations of the moments and of these forms under each feature."""
         self.prepare()
         together, blocks = NodeForms.of(forms), np.zeros(())

@@ -137,6 +137,10 @@ class Gram:
         right = self.rows.values if right is None else right
         return self._products(left, right, 1.0).transposed_dot(weights)
 
+    def reader(self) -> SparseRows:
+        """The map from a symmetric M on the pattern to x' M x for each row x."""
+        return self._products(self.rows.values, self.rows.values, 2.0)
+
     def quadratic(self, matrix: Floats) -> Floats:
         """x' M x for each row x."""
-        return self._products(self.rows.values, self.rows.values, 2.0).dot(matrix)
+        return self.reader().dot(matrix)

@@ -7,8 +7,9 @@ from scipy import sparse
 
 from netreg._caching import cached_property
 from netreg._types import Floats, Ints
-from netreg.linalg.matrices._blocks import Compressed, compressed, in_lanes
-from netreg.linalg.matrices._pattern import Pattern
+from netreg.linalg.matrices._blocks import Compressed, compact_matrix, compressed, in_lanes
+from netreg.linalg.matrices._grouping import as_codes, group_sum
+from netreg.linalg.matrices._pattern import Pattern, find_in_row
 from netreg.linalg.runtime._jit import kernel
 from netreg.linalg.runtime._lanes import (
     AHEAD,
@@ -49,6 +50,33 @@ def _add_row_products(
             store(out, at + 1, multiply_add(share, both, load(out, at + 1)))
 
 
+@kernel
+def _pattern_entries(
+    left: Compressed,
+    right: Compressed,
+    indptr: Ints,
+    cols: Ints,
+    slots: Ints,
+    factors: Floats,
+    ends: Ints,
+) -> None:
+    """For each row, the place on a pattern of each product of two parameters, and its factor."""
+    (left_at, left_column, left_value), (right_at, right_column, right_value) = left, right
+    size, n = len(indptr) - 1, 0
+    for i in range(len(left_at) - 1):
+        for e in range(left_at[i], left_at[i + 1]):
+            for f in range(right_at[i], right_at[i + 1]):
+                a = np.int64(min(left_column[e], right_column[f]))
+                b = np.int64(max(left_column[e], right_column[f]))
+                if b < size:
+                    slots[n] = (
+                        a if a == b else size + find_in_row(cols, indptr[a], indptr[a + 1], b)
+                    )
+                    factors[n] = left_value[e] * right_value[f]
+                    n += 1
+        ends[i + 1] = n
+
+
 @dataclass(frozen=True, eq=False)
 class Products:
     """Form f is Σᵢ totals[f, i] (leftᵢ'θ)(rightᵢ'θ)."""
@@ -60,13 +88,6 @@ class Products:
     @cached_property
     def _arrays(self) -> list[Compressed]:
         return list(map(compressed, (self.left, self.right, self.totals)))
-
-    def evaluate(self, u: Floats, t: Floats) -> Floats:
-        """u'At for each form's symmetric A, and for each pair of columns."""
-        if u.shape[1] == 1:
-            crossed = (self.left @ u) * (self.right @ t) + (self.left @ t) * (self.right @ u)
-            return self.totals @ crossed / 2
-        return self.evaluate_both(u, t)[1]
 
     def evaluate_both(self, u: Floats, t: Floats) -> Floats:
         """u'Au and u'At, in one pass."""
@@ -88,27 +109,36 @@ class Products:
 
     def multiply(self, x: Floats) -> Floats:
         """Ax, for the sum of the forms."""
-        half = self.totals.sum(axis=0)[:, None] / 2
-        return self.left.T @ (half * (self.right @ x)) + self.right.T @ (half * (self.left @ x))
+        weights = group_sum(self._owner, self.totals.data, self.left.shape[0])[:, None]
+        half = self.left.T @ (weights * (self.right @ x))
+        if self.left is self.right:
+            return half
+        return (half + self.right.T @ (weights * (self.left @ x))) / 2
 
-    def entries(self, size: int) -> tuple[Ints, Ints, Ints, Floats]:
-        """Every product of two of the first `size` parameters: its row, the two, and its factor."""
-        left, right = self.left[:, :size], self.right[:, :size]
-        width = np.diff(right.indptr)
-        pairs = np.diff(left.indptr) * width
-        row = np.repeat(np.arange(len(pairs)), pairs)
-        first, second = np.divmod(np.arange(len(row)) - (np.cumsum(pairs) - pairs)[row], width[row])
-        first, second = first + left.indptr[row], second + right.indptr[row]
-        return (
-            row,
-            left.indices[first],
-            right.indices[second],
-            left.data[first] * right.data[second],
-        )
+    @property
+    def _owner(self) -> Ints:
+        """For each entry of `totals`, its product."""
+        return np.repeat(np.arange(self.left.shape[0], dtype=np.int32), np.diff(self.totals.indptr))
 
     def reader(self, pattern: Pattern) -> sparse.csr_array:
-        """From a symmetric V on the pattern, which must hold our entries, to each tr(AV)."""
-        row, first, second, factor = self.entries(pattern.size)
-        shape = self.left.shape[0], pattern.n_values
-        picks = sparse.csr_array((factor, (row, pattern.find(first, second))), shape)
-        return sparse.csr_array(self.totals @ picks)
+        """The map from a symmetric V on the pattern to each form's tr(AV).
+
+        The pattern must hold our products. Those of later parameters than it has are left out.
+        """
+        counts = [np.diff(side.indptr) for side in (self.left, self.right)]
+        inside = [
+            np.diff(side[:, : pattern.size].indptr) if n.max(initial=0) > 1 else n
+            for side, n in zip((self.left, self.right), counts)
+        ]
+        room = int(np.einsum("i,i->", *inside, dtype=np.int64))
+        slots, factors, ends = (
+            np.empty(room, np.int32),
+            np.empty(room),
+            np.zeros(len(counts[0]) + 1, np.int64),
+        )
+        left, right, _ = self._arrays
+        _pattern_entries(left, right, pattern.indptr, as_codes(pattern.cols), slots, factors, ends)
+        picks = sparse.csr_array(
+            (factors[: ends[-1]], slots[: ends[-1]], ends), (len(ends) - 1, pattern.n_values)
+        )
+        return compact_matrix(sparse.csr_array(self.totals) @ compact_matrix(picks))

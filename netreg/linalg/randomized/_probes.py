@@ -25,12 +25,13 @@ def _orthonormal(block: Floats) -> Floats:
 
 
 def squared_norm(
-    multiply: Callable[[Floats, int | None], Floats],
+    multiply: Callable[[Floats], Floats],
     size: int,
     rng: Callable[[int], np.random.Generator],
     allowed_error: Callable[[float], float],
-) -> float:
-    """tr(F²) = E‖Fr‖² over random signs r, which is Hutchinson's estimator.
+) -> tuple[float, float]:
+    """tr(F²) = E‖Fr‖² over random signs r, which is Hutchinson's estimator; and its
+    simulation error.
 
     If a few directions hold much of it, as at a bottleneck, the first image spans them. Their part
     is then found exactly, and later probes avoid them (Hutch++; Meyer and others, 2021).
@@ -38,8 +39,7 @@ def squared_norm(
     Parameters
     ----------
     multiply
-        F times a block (size × `WIDTH`), which it may overwrite. It also gets the batch's number,
-        if the block is as drawn.
+        F times a block (size × `WIDTH`).
     rng
         The generator of each batch.
     allowed_error
@@ -51,15 +51,15 @@ def squared_norm(
         block = random_signs(rng(batch), size)
         if basis is not None:
             block -= basis @ (basis.T @ block)
-        block = multiply(block, batch if basis is None else None)
+        block = multiply(block)
         terms = np.append(terms, column_products(block, block, ones))
         total = exact + float(terms.mean())
         error, allowed = terms.std() / np.sqrt(len(terms)), allowed_error(total)
         if not error > allowed:
-            return total
+            return total, float(error)
         if batch == 0 and error > _TOO_ROUGH * allowed:
             basis = _orthonormal(block)
-            block = multiply(basis.copy(), None)
+            block = multiply(basis)
             exact, terms = float(column_products(block, block, ones).sum()), terms[:0]
         del block
     raise ConvergenceError(

@@ -11,7 +11,6 @@ v = Nu and u = Zb for a random b of covariance S.
 """
 
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -31,7 +30,6 @@ from netreg.linalg.runtime._jit import kernel
 from netreg.linalg.runtime._lanes import AHEAD, WIDTH, add, load, prefetch, signs, store
 from netreg.linalg.runtime._threads import both, spans
 
-_KEPT_VALUES = 2e7
 # Each byte with its bits reversed, for draws whose lanes count from the lowest.
 _MIRRORED = np.packbits(np.unpackbits(np.arange(256, dtype=np.uint8)), bitorder="little")
 
@@ -52,17 +50,10 @@ class CoreEstimate:
 
     mean: Floats
     deviations: list[Floats]
-    seed: int
-    batches: range
 
     def without(self, batch: int) -> Floats:
         """The mean of the other batches, for the jackknife."""
         return self.mean - self.deviations[batch] / (len(self.deviations) - 1)
-
-
-# Each solver's latest estimate, for as long as that solver lives. The same seed and batches always
-# give the same estimate, so this saves time and changes no figure.
-_estimates: WeakKeyDictionary[Solver, CoreEstimate] = WeakKeyDictionary()
 
 
 class CoreDraws:
@@ -158,23 +149,14 @@ class RandomInverse:
         return self.solver.solve_iteratively(rhs, tolerance, any_rhs=True)
 
     def estimate(self, batches: range) -> CoreEstimate:
-        """Z on the core's pattern. Unless it is huge, the other figures of the fit share it."""
-        kept = _estimates.get(self.solver)
-        if kept is not None and (kept.seed, kept.batches) == (self.algorithm.seed, batches):
-            return kept
-        found = self._estimate(batches)
-        if len(self._known) * len(batches) <= _KEPT_VALUES:
-            _estimates[self.solver] = found
-        return found
-
-    def _estimate(self, batches: range) -> CoreEstimate:
+        """Z on the core's pattern."""
         parts = self._draws.map(CoreDraws.random_part, batches, "Leverages")
         mean = sum(parts, np.zeros(len(self._known))) / len(parts)
         for k, part in enumerate(parts):
             parts[k] = np.subtract(
                 part, mean, out=np.require(part, requirements="W"), casting="same_kind"
             )
-        return CoreEstimate(self._known + mean, parts, self.algorithm.seed, batches)
+        return CoreEstimate(self._known + mean, parts)
 
     def selected(self, core_inverse: Floats) -> Floats:
         """Z on the whole pattern, from Z on the core's."""

@@ -12,7 +12,7 @@ from netreg._errors import check_choice, warn
 from netreg._lookups import ByTerm, fresh
 from netreg._options import AlgorithmName, EffectMethod, EffectOptions, TableLike, Weighting
 from netreg._progress import showing
-from netreg._quantities import OUTCOME, RESIDUAL, Quantity, read_labels
+from netreg._quantities import OUTCOME, RESIDUAL, Quantity
 from netreg._types import Floats
 from netreg.base._arguments import read_algorithm
 from netreg.base._linear_results import LinearResults
@@ -255,13 +255,10 @@ class NetworkRobustResults(LinearResults):
         with showing(progress):
             make = edge_target if panel is None else panel.shock_target
             system = model.system
-            target, _ = both(
-                lambda: make(system, by_level), lambda: model.robust.prepare(), system.is_large
-            )
+            target, _ = both(lambda: make(system, by_level), lambda: model.robust.prepare())
             more = [target.over_rows()] if by_level and panel is not None else []
             tables, found, inference = model.decompose([target, *more])
         table, scales = tables[0], found.scales
-        quantities = read_labels(table.rows)
         facts: dict[str, Any] = {
             "Edges": self.nobs,
             "Variance of tau (residual)": model.shocks.variance,
@@ -276,7 +273,7 @@ class NetworkRobustResults(LinearResults):
                 f"var({next(iter(self.effects))}) is corrected for errors in the effects of "
                 f"{self._name} only. It keeps each one's own average noise, and is an upper bound."
             )
-        row = table.values[quantities.index(Quantity.var(self._name))]
+        row = table.values[table.rows.index(Quantity.var(self._name))]
         if is_mostly_noise(model.shocks.variance, scales["node"], row):
             notes.append(
                 "The node_shock columns cannot be trusted on this graph: their variance of tau, "
@@ -285,14 +282,13 @@ class NetworkRobustResults(LinearResults):
             )
         figures = Figures.of(
             table,
-            quantities,
             (panel or self._rows).sample,
             facts,
             counts=Counts(levels=self._levels()),
             notes=notes,
             inference=inference,
         )
-        over_rows = Figures.of(tables[-1], read_labels(tables[-1].rows), figures.sample, {})
+        over_rows = Figures.of(tables[-1], figures.sample, {})
         if panel is None:  # whose outcome is a difference of effects
             parts = [Quantity.var(name) for name in ("fitted", RESIDUAL, OUTCOME)]
             resid, total = (over_rows.table.loc[part.label] for part in parts[1:])

@@ -13,7 +13,7 @@ from netreg._errors import InputError, check_choice, check_integer, warn
 from netreg._lookups import ByTerm
 from netreg._options import EffectOptions, Hypothesis, Ids, TableLike
 from netreg._progress import showing
-from netreg._quantities import OUTCOME, Quantity, read_labels
+from netreg._quantities import OUTCOME, Quantity
 from netreg._streams import published_generator
 from netreg._types import Floats
 from netreg.base._match_model import MatchModel
@@ -462,12 +462,12 @@ class TukeyResults(Results):
         ]
         if not converged:
             notes.append("The productivities did not converge, so nothing is corrected for noise.")
-        last = table.last_column()[0]
+        last = dict(zip(table.rows, table.values[:, -1]))
         facts = {
-            "Share of var(interaction)": last[Quantity.var(INTERACTION).label]
-            / last[Quantity.var(OUTCOME).label]
+            "Share of var(interaction)": last[Quantity.var(INTERACTION)]
+            / last[Quantity.var(OUTCOME)]
         }
-        figures = Figures.of(table, read_labels(table.rows), sample, facts, notes=notes)
+        figures = Figures.of(table, sample, facts, notes=notes)
         figures.warn_of_undefined()
         return VarianceComponents(self._log.add(figures, Call()))
 

@@ -1,24 +1,25 @@
-"""Label the tables of `_group_tables`, and say what they rest on."""
+"""Label the tables of groups, and say what they rest on."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from netreg._errors import InputError, count, warn
-from netreg._quantities import read_labels
+from netreg._errors import InputError, check_choice, collecting, count, warn
+from netreg._options import GroupErrors
+from netreg._quantities import Kind
 from netreg._types import Floats, Ints
-from netreg.design.rows._jobs import Jobs
+from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.table._ids import encode
-from netreg.inference.leave_out import _group_tables as tables
-from netreg.inference.leave_out._decomposition import COLUMNS
-from netreg.inference.leave_out._error_model import Settled
-from netreg.inference.leave_out._families import Parameters
-from netreg.inference.leave_out._merging import lightest
-from netreg.inference.leave_out._table import EstimateTable
-from netreg.inference.leave_out_se._family_inference import FamilyInference
-from netreg.inference.regression._rank import is_nested
+from netreg.inference.leave_out import _moments
+from netreg.inference.leave_out._design import LeaveOutDesign
+from netreg.inference.leave_out._estimates import estimate
+from netreg.inference.leave_out._moments import FormTable
+from netreg.inference.leave_out._table import COLUMNS
+from netreg.inference.leave_out_se._figures import Sampling
+from netreg.inference.leave_out_se._inference import FormInference
+from netreg.inference.leave_out_se._simulated import errors_by_row
+from netreg.inference.regression._rank import is_nested, pair_components
 from netreg.linalg.matrices._grouping import combine, group_sum
 from netreg.models.twfe._request import Request, algorithm_fact
 from netreg.results._analysis import Frames
@@ -27,66 +28,54 @@ from netreg.results._grouped_components import GroupedComponents
 
 # With ten firms to a group, normal intervals for their variance cover 0.92.
 _FEW_LEVELS = 15
+# Under errors="auto", a table of up to this many figures gives each a matrix of its own.
+FEW_FIGURES = 24
 
 
-def _estimated(
+def _figures(
     request: Request,
-    make: Callable[[Parameters], tuple[tables.FamilyTable, Any]],
-    **choice: Any,
-) -> tuple[FamilyInference, Settled, Any]:
-    def build(settled: Settled) -> tuple[FamilyInference, Settled, Any]:
-        table, more = make(parameters := Parameters(settled))
-        return FamilyInference(table, parameters, request.errors), settled, more
-
-    return request.settle(build, **choice)
-
-
-def _figures(request: Request, found: FamilyInference, facts: dict[str, Any], note: str) -> Figures:
-    settled, rows = found.parameters.settled, list(found.values)
-    values, errors = np.vstack(list(found.values.values())), np.zeros((len(rows), 3))
-    errors[:, -1] = np.concatenate(list(found.random_errors.values()))
-    table = EstimateTable(rows, COLUMNS, values, errors, found.found.draws)
-    notes = [note, *request.notes(settled, rows)]
+    design: LeaveOutDesign,
+    forms: FormTable,
+    facts: dict[str, Any],
+    note: str,
+    by_level: bool = False,
+) -> Figures:
+    algorithm = request.errors.algorithm
+    estimates = estimate(design, forms, algorithm)
+    table = estimates.table
     return Figures.of(
         table,
-        read_labels(rows),
-        settled.sample,
+        design.sample,
         facts,
-        counts=request.counts(settled),
-        left_out=request.errors.level,
-        joint=request.joint(settled),
-        notes=notes,
-        inference=found,
+        counts=request.counts(design),
+        left_out=design.level,
+        joint=design.joint,
+        notes=[note, *request.notes(design, table.rows)],
+        inference=FormInference.of(design, forms, estimates, algorithm, by_level),
     )
 
 
 def between_within(request: Request) -> Figures:
     data = request.rows.held("between_within")
-    tables.check_intercepts(data, "between_within", 2)
+    _moments.check_intercepts(data, "between_within", 2)
     worker, firm = (term.name for term in data.sides)
     note = (
         f"The variance between levels of {firm} is var({firm}), twice the covariance, and "
         f"var(mean {worker}), which is segregation."
     )
-
-    def build(settled: Settled) -> FamilyInference:
-        parameters = Parameters(lightest(settled, request.errors.level))
-        return FamilyInference(tables.between_and_within(parameters), parameters, request.errors)
-
-    return _figures(request, request.settle(build), {}, note)
+    design = request.design()
+    return _figures(request, design, _moments.between_and_within(design), {}, note)
 
 
 def within_sets(request: Request, by_level: bool) -> Figures:
-    tables.check_intercepts(request.refits.data, "connected_sets='all'", 2)
-    found, settled, _ = _estimated(
-        request, lambda parameters: (tables.within_sets(parameters, by_level), None), every=True
-    )
+    _moments.check_intercepts(request.refits.data, "connected_sets='all'", 2)
+    design = request.design(every=True, merged=not by_level)
     note = (
         "Effects can be compared only within a connected set, so variances and covariances are "
         "taken within the sets. What lies between them belongs to neither side."
     )
-    facts = {"Connected sets": int(tables.connected_sets(settled.data).max()) + 1}
-    return _figures(request, found, facts, note)
+    facts = {"Connected sets": pair_components(*design.data.sides)[0]}
+    return _figures(request, design, _moments.within_sets(design, by_level), facts, note, by_level)
 
 
 def _warn_of_small_groups(counts: pd.DataFrame, name: str) -> None:
@@ -101,34 +90,44 @@ def _warn_of_small_groups(counts: pd.DataFrame, name: str) -> None:
 def _grouped(
     title: str,
     request: Request,
-    found: FamilyInference,
-    groups: pd.Index,
+    design: LeaveOutDesign,
+    forms: FormTable,
     counts: pd.DataFrame,
     shown: list[str],
     notes: list[str],
+    method: str,
 ) -> GroupedComponents:
-    settled = found.parameters.settled
-    between = [label for label in found.values if label.startswith(tables.BETWEEN)]
-    labels = [label for label in found.values if label not in between]
+    """`counts` has a row for each group, and `method` is the user's choice of standard errors."""
+    algorithm, groups = request.errors.algorithm, counts.index
+    estimates = estimate(design, forms, algorithm)
+    own, between = (
+        [k for k, row in enumerate(forms.rows) if row.between == b] for b in (False, True)
+    )
+    labels, names = ([forms.rows[k].quantity.label for k in at] for at in (own, between))
     index = pd.MultiIndex.from_product([groups, labels], names=[groups.name, "component"])
-    names = [label.removeprefix(tables.BETWEEN) for label in between]
+    n_figures = sum(1 if row.between else len(groups) for row in forms.rows if row.has_error)
+    simulated = method == "simulated" or (method == "auto" and n_figures > FEW_FIGURES)
 
-    def stacked(by_row: dict[str, Floats], columns: Any) -> pd.DataFrame:
-        values = np.stack([by_row[label] for label in labels], axis=1)
+    def stacked(by_row: list[Floats], columns: Any) -> pd.DataFrame:
+        values = np.stack([by_row[k] for k in own], axis=1)
         return pd.DataFrame(values.reshape(len(index), -1), index, list(columns))
 
     def errors() -> Frames:
-        by_row = found.errors_by_row()
-        _warn_of_small_groups(counts, settled.data.focal.name)
-        rest = pd.DataFrame({"bse": [by_row[label][0] for label in between]}, names)
+        sampling = Sampling(design, algorithm, forms.extra)
+        by_row = errors_by_row(sampling, forms, estimates, simulated)
+        _warn_of_small_groups(counts, design.data.focal.name)
+        rest = pd.DataFrame({"bse": [by_row[k][0] for k in between]}, names)
         return {"errors": stacked(by_row, ["bse"]), "between errors": rest}
 
-    frames = {"table": stacked(found.values, COLUMNS), "counts": counts}
-    frames["random"] = stacked(found.random_errors, ["mc_error"])
+    values = list(map(estimates.of_row, forms.rows))
+    frames = {"table": stacked(values, COLUMNS), "counts": counts}
+    frames["random"] = stacked(list(map(estimates.mc_error, forms.rows)), ["mc_error"])
     if between:
-        frames["between"] = pd.DataFrame([found.values[b][0] for b in between], names, COLUMNS)
-    facts = request.facts(settled) | {"Algorithm": algorithm_fact(found.found.draws)}
-    notes = notes + request.notes(settled, labels)
+        frames["between"] = pd.DataFrame([values[k][0] for k in between], names, COLUMNS)
+    facts = request.facts(design) | {"Algorithm": algorithm_fact(estimates.draws)}
+    facts["Standard errors"] = "simulated, to about 3%" if simulated else "variance model"
+    quantities = [forms.rows[k].quantity for k in own]
+    notes = notes + request.notes(design, quantities)
     # A group that is one worker or one firm is named by its id.
     sides = counts.drop(columns=["rows", "weight", "movers"], errors="ignore")
     about: dict[str, Any] = {"plot": shown, "ids": bool((sides.max() == 1).any())}
@@ -140,13 +139,13 @@ def _grouped(
         notes,
         about,
         errors,
-        counts=request.counts(settled),
-        quantities=read_labels([*labels, *names]),
+        counts=request.counts(design),
+        quantities=quantities,
     )
 
 
-def _read_groups(settled: Settled, column: Any) -> tuple[Ints, pd.Index]:
-    values = settled.data.column(column, "group")
+def _read_groups(rows: CodedRows, column: Any) -> tuple[Ints, pd.Index]:
+    values = rows.column(column, "group")
     name = column if isinstance(column, str) else getattr(column, "name", None) or "group"
     codes, groups = encode(values)
     if (absent := codes < 0).any():
@@ -162,21 +161,28 @@ def _read_groups(settled: Settled, column: Any) -> tuple[Ints, pd.Index]:
     return codes, groups.rename(name)
 
 
-def _counts(settled: Settled, codes: Ints, groups: pd.Index) -> pd.DataFrame:
-    data, merged, size = settled.data, settled.merged, len(groups)
+def _counts(design: LeaveOutDesign, data: CodedRows, codes: Ints, groups: pd.Index) -> pd.DataFrame:
+    """By group. `data` are the design's observations, and `codes` are their groups."""
+    size = len(groups)
     counts = {"rows": group_sum(codes, None, size), "weight": group_sum(codes, data.weights, size)}
     for term in data.sides:
         heads = combine(term.codes, codes)[1]
         counts[term.name] = group_sum(codes[heads], None, size)
-        if term is not data.focal:
-            moves = Jobs.of(data).is_mover[term.codes[heads]]
+        if design.jobs is not None and term is not data.focal:
+            moves = design.jobs.is_mover[term.codes[heads]]
             counts["movers"] = group_sum(codes[heads], moves.astype(float), size)
-    if merged is not None:
-        group = np.empty(data.focal.size, np.int32)
-        group[data.focal.codes] = codes
-        counts["rows"] = group_sum(group, merged.rows, size)
-        counts[data.sides[0].name] += group_sum(group, np.maximum(merged.count - 1, 0), size)
+    if design.panel is not None and design.is_merged:
+        group, stayers = _by_firm(data, codes), design.panel.stayers
+        counts["rows"] = group_sum(group, design.firm_rows, size)
+        counts[data.sides[0].name] += group_sum(group[stayers.firm], stayers.count - 1, size)
     return pd.DataFrame(counts, groups).astype({n: np.int64 for n in counts if n != "weight"})
+
+
+def _by_firm(data: CodedRows, codes: Ints) -> Ints:
+    """The group of each firm, for groups that hold whole firms."""
+    group = np.empty(data.focal.size, np.int32)
+    group[data.focal.codes] = codes
+    return group
 
 
 def _doubts(request: Request, column: Any, counts: pd.DataFrame) -> list[str]:
@@ -196,41 +202,36 @@ def _doubts(request: Request, column: Any, counts: pd.DataFrame) -> list[str]:
     return notes
 
 
-def components_by(request: Request, column: Any) -> GroupedComponents:
-    tables.check_intercepts(request.refits.data, "components_by")
-
-    def build(settled: Settled) -> tuple[FamilyInference, Settled, Ints, pd.Index]:
-        (codes, groups), firms = _read_groups(settled, column), settled.data.focal
-        if (
-            is_nested(firms, codes)
-            and (light := lightest(settled, request.errors.level)) is not settled
-        ):
-            of_firm = np.empty(firms.size, codes.dtype)
-            of_firm[firms.codes] = codes
-            settled, codes = light, of_firm[light.data.focal.codes]
-        table = tables.by_group(parameters := Parameters(settled), codes)
-        return FamilyInference(table, parameters, request.errors), settled, codes, groups
-
-    found, settled, codes, groups = request.settle(build, columns=[column])
-    counts = _counts(settled, codes, groups)
+def components_by(request: Request, column: Any, errors: str) -> GroupedComponents:
+    _moments.check_intercepts(request.refits.data, "components_by")
+    check_choice("errors", errors, GroupErrors)
+    rows = request.observed(design := request.design(), [column])
+    codes, groups = _read_groups(rows, column)
+    if design.is_merged and is_nested(rows.focal, codes):
+        rows, codes = design.data, _by_firm(rows, codes)[design.data.focal.codes]
+    elif design.is_merged:
+        with collecting():  # the same sample, whose warnings were just given
+            design = request.design(merged=False)
+    forms, counts = _moments.by_group(design, codes), _counts(design, rows, codes, groups)
     notes = [
         "Each group's figures are around its own means, from the one fit. Its residual is what "
         "they leave of its variance.",
         *_doubts(request, column, counts),
     ]
-    shown = [row for row in found.values if row.startswith(("var(", "cov("))]
-    shown = shown[: 3 if len(settled.data.sides) == 2 else 1]
+    shown = [row.quantity.label for row in forms.rows if row.quantity.kind is not Kind.CORRELATION]
+    shown = shown[: 3 if len(design.data.sides) == 2 else 1]
     title = f"Variance components by {groups.name}"
-    return _grouped(title, request, found, groups, counts, shown, notes)
+    return _grouped(title, request, design, forms, counts, shown, notes, errors)
 
 
-def autocovariance(request: Request, by_pair: bool) -> GroupedComponents:
-    tables.check_intercepts(request.rows.held("autocovariance"), "autocovariance", 2)
-    found, settled, counts = _estimated(request, lambda it: tables.across_years(it, by_pair))
+def autocovariance(request: Request, by_pair: bool, errors: str) -> GroupedComponents:
+    _moments.check_intercepts(request.rows.held("autocovariance"), "autocovariance", 2)
+    check_choice("errors", errors, GroupErrors)
+    forms, counts = _moments.across_years(design := request.design(), by_pair)
     note = (
         "Each pair of periods is centred on its own, over the levels that have both. These count "
         "by their mean weight in the two."
     )
-    name = settled.data.focal.name
+    name = design.data.focal.name
     title = f"Autocovariance of the effects of {name}"
-    return _grouped(title, request, found, counts.index, counts, [f"corr({name})"], [note])
+    return _grouped(title, request, design, forms, counts, [f"corr({name})"], [note], errors)

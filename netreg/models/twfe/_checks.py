@@ -8,16 +8,16 @@ import pandas as pd
 from scipy import special
 
 from netreg._errors import InputError, check_integer, collecting, warn
-from netreg._quantities import read_labels
+from netreg._quantities import Quantity
 from netreg._types import Floats
 from netreg.base._rows import Rows
 from netreg.descriptive._event_study import with_errors
 from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._jobs import Jobs
 from netreg.design.selection._selection import OnlyMatchesCanLeave
 from netreg.inference.effects import _lack_of_fit
-from netreg.inference.leave_out._decomposition import count_movers
-from netreg.inference.leave_out._design import net_of_controls
-from netreg.inference.leave_out._group_tables import check_intercepts
+from netreg.inference.leave_out._controls import net_of_controls
+from netreg.inference.leave_out._moments import check_intercepts
 from netreg.inference.regression._hypothesis import HypothesisTest
 from netreg.inference.regression._least_squares import LeastSquares, mean, variance
 from netreg.inference.regression._linear_fit import residual_df
@@ -29,7 +29,8 @@ from netreg.results._analysis import Analysis
 
 def _described(rows: Rows) -> tuple[Counts, dict[str, float]]:
     """The counts of a sample, and the moments of its outcome."""
-    data, (movers, _) = rows.data, count_movers(rows.data)
+    data = rows.data
+    movers = int(Jobs.of(data).is_mover.sum()) if len(data.sides) == 2 else None
     levels = {term.name: rows.levels[term.name] for term in data.sides}
     return Counts(rows=rows.nobs, levels=levels, movers=movers), {
         f"Mean of {data.endog_name}": mean(data.endog, data.weights),
@@ -96,7 +97,7 @@ def goodness_of_fit(
         "matches": (_lack_of_fit.of_matches, "there are no match effects", "rows"),
         "edges": (_lack_of_fit.of_edges, f"changes between levels of {firm} add up", "moves"),
     }
-    rows: dict[str, list[float]] = {}
+    rows: dict[Quantity, list[float]] = {}
     tests: dict[str, Any] = {}
     notes = []
     facts: dict[str, Any] = {}
@@ -119,7 +120,8 @@ def goodness_of_fit(
             "With no time=, edges have no direction, and come from those with two matches."
         )
     notes.append("Both measures take the fitted controls as known, and allow for uneven noise.")
-    table = pd.DataFrame.from_dict(rows, "index", float, ["plugin", "leave_out", "std err"])
+    labelled = {quantity.label: figures for quantity, figures in rows.items()}
+    table = pd.DataFrame.from_dict(labelled, "index", float, ["plugin", "leave_out", "std err"])
     names: dict[str, Any] = {"cite": ["card2013", "kline2024"]}
     residuals = residual_table(data, fit, effects, 10)
     frames = {"table": table, "models": _models(data, fit), "residuals": residuals}
@@ -131,7 +133,7 @@ def goodness_of_fit(
         tests | names,
         counts=Counts(rows=data.nobs),
         fewest=Counts(levels=levels),
-        quantities=read_labels(rows),
+        quantities=list(rows),
     )
 
 

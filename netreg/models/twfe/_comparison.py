@@ -14,7 +14,7 @@ from netreg._progress import showing
 from netreg._quantities import Quantity
 from netreg.design.selection._shared_rows import check_disjoint
 from netreg.inference.effects._comparison import Comparison, comparable_samples, compare
-from netreg.inference.leave_out._error_model import ErrorModel
+from netreg.inference.leave_out._sample import ErrorModel
 from netreg.inference.regression._hypothesis import HypothesisTest
 from netreg.linalg._algorithm import Algorithm
 from netreg.models.twfe._gelbach import split_table
@@ -138,12 +138,8 @@ class EffectComparison:
 
     def _counts(self, common: int) -> Counts:
         """The workers of the smaller group, and so many levels."""
-        data, found = self._found.sampling.data, {}
-        if (first := data.sides[0]).name != self.term:
-            in_second = self._found.term.codes >= self._found.levels[1].min()
-            n = min(len(np.unique(first.codes[rows])) for rows in (in_second, ~in_second))
-            found[first.name] = n
-        return Counts(levels=found | {self.term: common})
+        first = self._found.sampling.design.data.sides[0]
+        return Counts(levels={first.name: self._found.workers} | {self.term: common})
 
     def cite(self) -> list[str]:
         """The papers to cite for these results.

@@ -1,12 +1,11 @@
 """What the summary of a decomposition says about how it was made."""
 
-import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from netreg._errors import count, warn
+from netreg._quantities import CONTROLS, Quantity
 from netreg.design.rows._coded_rows import CodedRows
-from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions
+from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.regression._linear_fit import collinear_names, collinear_note
 
 
@@ -32,13 +31,9 @@ def _method_notes(
     return notes
 
 
-def unidentified_note(split: Mapping[str, Sequence[str]], labels: Sequence[str]) -> str:
-    terms = {term for own in split.values() for term in own} | {"xb"}
-    rows = [
-        row
-        for row in labels
-        if terms & set(re.split(r", | within |^mean ", row.partition("(")[2][:-1]))
-    ]
+def unidentified_note(split: Mapping[str, Sequence[str]], quantities: Sequence[Quantity]) -> str:
+    terms = {term for own in split.values() for term in own} | {CONTROLS}
+    rows = [row.label for row in quantities if terms & row.terms]
     return (
         f"These rows are not identified: {', '.join(rows)}. The dropped "
         f"{', '.join(split)} is a sum of effects and of other controls, as age is of "
@@ -50,41 +45,40 @@ def unidentified_note(split: Mapping[str, Sequence[str]], labels: Sequence[str])
 
 
 def describe(
-    found: Decomposition,
-    options: DecompositionOptions,
+    design: LeaveOutDesign,
+    rows: Sequence[Quantity],
+    by_level: bool,
     data: CodedRows,
     nobs: int,
     collinear: list[str],
-) -> tuple[dict[str, Any], list[str]]:
-    """The facts and the notes, with a warning for any that is grave. `nobs` and `collinear` are
-    those of the fit."""
-    first, focal = data.sides[0], data.focal
-    facts = {"Largest leverage": found.max_leverage}
-    notes = []
-    if pruned := nobs - found.sample.nobs:
+    larger_samples: Sequence[str],
+) -> list[str]:
+    """The notes of a decomposition, with a warning for any that is grave.
+
+    `data`, `nobs` and `collinear` are those of the fit. `larger_samples` are notes on other choices
+    that would keep many more rows.
+    """
+    first, focal, notes = data.sides[0], data.focal, []
+    if pruned := nobs - design.sample.nobs:
         notes.append(
             f"The fitted sample was pruned by {count(pruned, 'row')} and refitted. "
             "Every column uses the pruned sample."
         )
-    notes += found.larger_samples
-    if more := [
-        name for name in collinear_names(data.exog_names, found.kept) if name not in collinear
-    ]:
+    notes += larger_samples
+    if more := [n for n in collinear_names(data.exog_names, design.kept) if n not in collinear]:
         notes.append(collinear_note(more))
-    if found.unidentified:
-        notes.append(unidentified_note(found.unidentified, found.table.rows))
+    if design.unidentified:
+        notes.append(unidentified_note(design.unidentified, rows))
         warn(notes[-1])
-    if found.employer not in ("", focal.group):
+    if design.jobs is not None and design.jobs.employer != focal.group:
         notes.append(
-            f"A match is one {first.group} at one {found.employer}, and movers have several."
+            f"A match is one {first.group} at one {design.jobs.employer}, and movers have several."
         )
-    has_stayers = found.movers != found.levels[first.group]
-    notes += _method_notes(
-        options.errors.level, options.by_level, first.name, focal.name, has_stayers
-    )
+    has_stayers = design.n_movers != design.levels[first.group]
+    notes += _method_notes(design.level, by_level, first.name, focal.name, has_stayers)
     if not all(term.is_intercept for term in data.main_terms):
         notes.append(
             "Variances are those of the slopes or node effects themselves. The remainder is "
             "the difference between these and their contribution to the outcome."
         )
-    return facts, notes
+    return notes

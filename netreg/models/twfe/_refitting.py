@@ -9,15 +9,12 @@ import pandas as pd
 
 from netreg._errors import InputError, check_integer, collecting, warn
 from netreg._progress import track
-from netreg._quantities import read_labels
+from netreg._quantities import Quantity
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.table._values import to_times
-from netreg.inference.leave_out._attrition import thinned
-from netreg.inference.leave_out._decomposition import Decomposition, DecompositionOptions
-from netreg.inference.leave_out._error_model import Settled
-from netreg.inference.leave_out._group_tables import check_intercepts
-from netreg.inference.leave_out._routes import decompose
-from netreg.inference.leave_out_se._component_inference import ComponentInference
+from netreg.inference.leave_out._moments import check_intercepts, decomposition
+from netreg.inference.leave_out._subsamples import Subsample, thinned
+from netreg.inference.leave_out_se._inference import FormInference
 from netreg.models.twfe._description import unidentified_note
 from netreg.models.twfe._request import Request
 from netreg.results._analysis import Frames
@@ -25,32 +22,32 @@ from netreg.results._figures import controls_fact
 from netreg.results._grouped_components import Attrition, GroupedComponents
 
 
-def _frame(found: Decomposition) -> pd.DataFrame:
-    table = pd.DataFrame(found.table.values, found.table.rows, list(found.table.columns))
-    return table.assign(mc_error=found.table.errors[:, -1]).rename_axis("component")
+def _frame(found: Subsample) -> pd.DataFrame:
+    table = found.estimates.table
+    frame = pd.DataFrame(table.values, [row.label for row in table.rows], list(table.columns))
+    return frame.assign(mc_error=table.mc_error).rename_axis("component")
 
 
-def _counts(found: Decomposition) -> dict[str, Any]:
+def _counts(found: Subsample) -> dict[str, Any]:
     return {"rows": found.sample.nobs, **found.levels, "movers": found.movers}
 
 
-def _errors(request: Request, found: Decomposition) -> pd.DataFrame:
-    def settled() -> Settled:
-        return request.rows.settled_again(request.refits, found, request.sample)
-
-    terms, options = request.refits.data.main_terms, DecompositionOptions(request.errors)
-    errors = ComponentInference(settled, terms, found.table, options).standard_errors()
-    return errors.reindex(found.table.rows).rename_axis("component").to_frame()
+def _errors(request: Request, found: Subsample) -> pd.DataFrame:
+    design, algorithm = found.design(request.refits, request.errors), request.errors.algorithm
+    inference = FormInference.of(design, decomposition(design), found.estimates, algorithm)
+    return inference.standard_errors().reindex(_frame(found).index).to_frame()
 
 
-def _described(
-    request: Request, found: Sequence[Decomposition]
-) -> tuple[dict[str, Any], list[str]]:
+def _quantities(found: Sequence[Subsample]) -> list[Quantity]:
+    return list(dict.fromkeys(row.quantity for one in found for row in one.estimates.rows))
+
+
+def _described(request: Request, found: Sequence[Subsample]) -> tuple[dict[str, Any], list[str]]:
     facts: dict[str, Any] = {"Left out": request.errors.level}
-    if any("var(xb)" in one.table.rows for one in found):
-        facts["Controls"] = " or ".join(sorted({controls_fact(one.joint) for one in found}))
+    if ran := {controls_fact(one.joint) for one in found if one.joint is not None}:
+        facts["Controls"] = " or ".join(sorted(ran))
     notes = [
-        unidentified_note(one.unidentified, one.table.rows) for one in found if one.unidentified
+        unidentified_note(one.unidentified, _quantities([one])) for one in found if one.unidentified
     ]
     for note in notes[:1]:
         warn(note)
@@ -83,13 +80,13 @@ def rolling(request: Request, window: int, step: int, time: Any) -> GroupedCompo
     if window > len(names):
         raise InputError(f"The window of {window} is longer than the {len(names)} periods.")
     said: dict[str, str] = {}
-    found, options = {}, DecompositionOptions(request.errors)
+    found = {}
     for start in track(range(0, len(names) - window + 1, step), "Windows"):
         label = f"{names[start]} to {names[start + window - 1]}"
         rows = data.narrowed({"outside the window": (period >= start) & (period < start + window)})
         try:
             with collecting() as messages:
-                found[label] = decompose(refits.on(rows), options, request.sample)
+                found[label] = Subsample.of(refits, rows, request.errors, request.sample)
         except InputError as error:
             messages = [f"It is left out. {error}"]
         said |= {m: f"In the window {label}: {m}" for m in messages if m not in said}
@@ -115,7 +112,7 @@ def rolling(request: Request, window: int, step: int, time: Any) -> GroupedCompo
         notes,
         {"plot": _shown(data), "cite": ["kline2020", "lachowska2023"]},
         errors,
-        quantities=read_labels(table.index.unique("component")),
+        quantities=_quantities(list(found.values())),
     )
 
 
@@ -125,8 +122,7 @@ def attrition(request: Request, shares: Sequence[float], repeats: int) -> Attrit
     check_intercepts(data, "attrition", 2)
     if len(kept) < 2 or not 0 < kept[0] < kept[-1] <= 1:
         raise InputError(f"shares must be two or more numbers above 0, up to 1; got {shares!r}.")
-    options = DecompositionOptions(request.errors)
-    found = thinned(request.refits, kept, options, request.sample, repeats)
+    found = thinned(request.refits, kept, request.errors, request.sample, repeats)
 
     def over_repeats(read: Any) -> Any:
         each = [pd.concat(dict(zip(kept, map(read, run))), names=["share"]) for run in found]
@@ -152,5 +148,5 @@ def attrition(request: Request, shares: Sequence[float], repeats: int) -> Attrit
         notes,
         {"plot": _shown(data), "cite": ["kline2020", "bonhomme2023"]},
         lambda: {"errors": over_repeats(partial(_errors, request)).mean()},
-        quantities=read_labels(found[0][0].table.rows),
+        quantities=_quantities(found[0]),
     )

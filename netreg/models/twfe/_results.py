@@ -1,6 +1,7 @@
 """The results of `TWFE`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Literal, cast
 
@@ -28,14 +29,13 @@ from netreg.base._arguments import read_algorithm
 from netreg.base._model import Model, rows_of
 from netreg.design.arguments._matrix import read_matrix
 from netreg.design.arguments._observables import with_observables
-from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.selection._selection import larger_samples
 from netreg.inference.effects._second_stage import second_stage
-from netreg.inference.leave_out._control_noise import has_controls
-from netreg.inference.leave_out._decomposition import DecompositionOptions
-from netreg.inference.leave_out._error_model import ErrorModel, Refits
-from netreg.inference.leave_out_se._component_inference import ComponentInference
-from netreg.inference.leave_out_se._sampling import Sampling
-from netreg.inference.leave_out_se._user_form import UserForm
+from netreg.inference.leave_out._estimates import PILOT_BATCHES, estimate
+from netreg.inference.leave_out._moments import decomposition, moves_with_level, user_form
+from netreg.inference.leave_out._sample import OF_COMPONENTS, ErrorModel, Refits, warn_of_partial
+from netreg.inference.leave_out_se._figures import Sampling
+from netreg.inference.leave_out_se._inference import FormInference
 from netreg.inference.node_shocks._shock_model import (
     SHOCK_DRAWS,
     ShockModels,
@@ -45,6 +45,7 @@ from netreg.inference.node_shocks._shock_model import (
 from netreg.inference.regression._cov_types import Covariance, CovarianceOptions
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.linalg._algorithm import Algorithm
+from netreg.linalg.runtime._lanes import WIDTH
 from netreg.models.twfe._by_group import within_sets
 from netreg.models.twfe._description import describe
 from netreg.models.twfe._request import Request
@@ -53,6 +54,8 @@ from netreg.models.twfe._section import SectionResults
 from netreg.report._counts import Counts
 from netreg.results._figures import Call, Figures
 from netreg.results._variance_components import VarianceComponents, check_term_names
+
+_AT_LEVEL = "This form moves with the level of the effects, so it cannot keep them: centre it."
 
 
 class TWFEResults(SectionResults):
@@ -171,14 +174,15 @@ class TWFEResults(SectionResults):
         chosen = read_algorithm(
             random | {"client": client}, Algorithm(executor=self._rows.executor)
         )
+        if rtol is not None:
+            chosen = replace(chosen, draws=PILOT_BATCHES * WIDTH)
         model = ErrorModel.of(self._data, leave_out, "joint" if shown else controls, chosen)
-        options = DecompositionOptions(model, weighting == "level", rtol, shown)
+        request, by_level = Request(self._rows, self._refits, model, sample), weighting == "level"
         with showing(progress):
             if connected_sets == "all":
-                request = Request(self._rows, self._refits, model, sample)
-                figures = within_sets(request, options.by_level)
+                figures = within_sets(request, by_level)
             else:
-                figures = self._decompose(options, sample, errors == "split_sample")
+                figures = self._decompose(request, by_level, shown, rtol, errors == "split_sample")
         figures.warn_of_undefined()
         given: dict[str, object] = {"leave_out": leave_out, "rtol": rtol, "weighting": weighting}
         given |= {"controls": controls, "sample": sample, "errors": errors}
@@ -197,24 +201,31 @@ class TWFEResults(SectionResults):
             raise InputError("terms= is for fe() terms without slopes, and needs joint controls.")
         return tuple(term.name for term in found)
 
-    def _decompose(self, options: DecompositionOptions, sample: str, split: bool) -> Figures:
-        found = self._rows.decompose(self._refits, options, sample)
-        facts, notes = describe(found, options, self._data, self.nobs, self.collinear)
-        by_lemma = f"var({self._rows.held('Lemma 5').focal.name})" if split else None
-        settled = partial(self._rows.settled_again, self._refits, found, sample)
-        terms = options.terms(self._data)
-        inference = ComponentInference(settled, terms, found.table, options, by_lemma)
-        quantities = read_labels(found.table.rows)
+    def _decompose(
+        self,
+        request: Request,
+        by_level: bool,
+        shown: tuple[str, ...],
+        rtol: float | None,
+        split: bool,
+    ) -> Figures:
+        by_lemma = Quantity.var(self._rows.held("Lemma 5").focal.name) if split else None
+        design, algorithm = request.design(merged=not by_level), request.errors.algorithm
+        forms = decomposition(design, by_level, shown)
+        estimates = estimate(design, forms, algorithm, rtol)
+        table, larger = estimates.table, []
+        if request.sample == "leave_out" and design.level != "worker" and self._rows.is_held:
+            larger = list(larger_samples(self._data, design.sample))
+        fitted = self._data, self.nobs, self.collinear
         return Figures.of(
-            found.table,
-            quantities,
-            found.sample,
-            facts,
-            counts=Counts(levels=found.levels, movers=found.movers),
-            left_out=options.errors.level,
-            joint=found.joint if Quantity.var(CONTROLS) in quantities else None,
-            notes=notes,
-            inference=inference,
+            table,
+            design.sample,
+            {"Largest leverage": estimates.largest_leverage},
+            counts=Counts(levels=design.levels, movers=design.n_movers),
+            left_out=design.level,
+            joint=design.joint if Quantity.var(CONTROLS) in table.rows else None,
+            notes=describe(design, table.rows, by_level, *fitted, larger),
+            inference=FormInference.of(design, forms, estimates, algorithm, by_level, by_lemma),
         )
 
     def quadratic_form(
@@ -261,21 +272,27 @@ class TWFEResults(SectionResults):
         fitted = self._rows.held("quadratic_form")
         errors = ErrorModel.of(fitted, leave_out, controls, Algorithm(algorithm, draws, seed))
 
-        def build(pruned: list[tuple[CodedRows, LeastSquares]], joint: bool) -> UserForm:
-            data, fit = pruned[0]
-            return UserForm(data, fit, read_matrix(matrix, term, fitted, data), errors, joint, name)
-
+        whole = read_matrix(matrix, term, fitted, fitted)
+        if whole[: fitted.sides[0].size].nnz:
+            errors.check_term(fitted, fitted.sides[0].name)
         with showing(progress):
-            form = errors.settle(self._refits, build)
-        sampling = form.sampling
+            rule, bias = "leave_out", OF_COMPONENTS
+            if moves_with_level(fitted, whole):  # which the controls' normalization decides
+                refit, rule = self._refits.leave_out_refit(errors)
+                if errors.is_joint(refit, bias) and refit.controls is not None:
+                    warn_of_partial(refit.controls.for_components, _AT_LEVEL)
+                errors, bias = replace(errors, controls="partial"), lambda controls: 0.0
+            design = self._refits.design(errors, rule, merged=False, bias=bias)
+            own = read_matrix(matrix, term, fitted, design.data)
+            forms = user_form(design, own, read_labels([name])[0])
+            estimates = estimate(design, forms, errors.algorithm)
         figures = Figures.of(
-            form.table,
-            read_labels([name]),
-            sampling.data.sample,
+            estimates.table,
+            design.sample,
             {},
             left_out=errors.level,
-            joint=sampling.joint if has_controls(sampling.data, sampling.fit) else None,
-            inference=form,
+            joint=design.joint,
+            inference=FormInference.of(design, forms, estimates, errors.algorithm),
         )
         return VarianceComponents(figures)
 
@@ -327,9 +344,13 @@ class TWFEResults(SectionResults):
         errors = ErrorModel.of(self._data, leave_out, controls, Algorithm(algorithm, draws, seed))
         errors.check_term(self._data, chosen.name)
         with showing(progress):
-            sampling = Sampling.settled(self._refits, errors)
-            observed = with_observables(sampling.data, formula, eval_env)
-            found = second_stage(sampling, chosen.name, observed, controls == "partial")
+            design = self._refits.design(errors, merged=chosen is self._data.focal)
+            rows, sampling = (
+                self._data.restricted(design.sample),
+                Sampling(design, errors.algorithm),
+            )
+            observed = with_observables(rows, formula, eval_env)
+            found = second_stage(sampling, chosen.name, rows, observed, controls == "partial")
         return ProjectionResults(found, f"{chosen.name} effects ~ {formula}")
 
 

@@ -13,6 +13,7 @@ from netreg._options import (
     ColumnOrValues,
     ErrorOptions,
     EvalEnv,
+    GroupErrors,
     PrunedSample,
 )
 from netreg._progress import showing
@@ -107,7 +108,11 @@ class SectionResults(FamiliarResults):
         return pd.DataFrame(columns, data.index).assign(component=component)
 
     def components_by(
-        self, column: ColumnOrValues, **options: Unpack[ErrorOptions]
+        self,
+        column: ColumnOrValues,
+        *,
+        errors: GroupErrors = "auto",
+        **options: Unpack[ErrorOptions],
     ) -> GroupedComponents:
         """Decompose the variance within each group, from the one fit.
 
@@ -115,6 +120,10 @@ class SectionResults(FamiliarResults):
         ----------
         column : str or array_like
             Each row's group, such as a year, a sex or a labour market.
+        errors : {"auto", "model", "simulated"}
+            How `bse` is found. ``"model"`` treats each figure as `variance_components` does, which
+            takes several solves for each. ``"simulated"`` serves all figures from the same draws.
+            ``"auto"`` simulates if there are more than 24 figures. The summary says which ran.
         **options
             `leave_out`, `controls`, `sample`, `algorithm`, `draws`, `seed`, `client` and
             `progress`, as in `variance_components`.
@@ -132,10 +141,17 @@ class SectionResults(FamiliarResults):
         ['var(worker)', 'var(firm)']
         """
         with self._request(options) as request:
-            found = _by_group.components_by(request, column)
+            found = _by_group.components_by(request, column, errors)
         name = found.counts.index.name
         ids = [name] if name in self.effects else []
-        return self._kept(found, "components_by", name, ids=ids, **options)
+        return self._kept(
+            found,
+            "components_by",
+            name,
+            ids=ids,
+            errors=None if errors == "auto" else errors,
+            **options,
+        )
 
     def between_within(self, **options: Unpack[ErrorOptions]) -> VarianceComponents:
         """Split the variance of the workers' effects between and within firms, as in Song, Price,
@@ -199,7 +215,11 @@ class SectionResults(FamiliarResults):
         return self._kept(found, "rolling_components", window, step, **options)
 
     def autocovariance(
-        self, by_pair: bool = False, **options: Unpack[ErrorOptions]
+        self,
+        by_pair: bool = False,
+        *,
+        errors: GroupErrors = "auto",
+        **options: Unpack[ErrorOptions],
     ) -> GroupedComponents:
         """Under ``fe(firm:year)``, the covariances and correlations of a firm's effects across
         periods, corrected for the noise that they share (Lachowska, Mas, Saggio and Woodbury,
@@ -209,6 +229,8 @@ class SectionResults(FamiliarResults):
         ----------
         by_pair : bool
             A row for each pair of periods, and not for each lag.
+        errors : {"auto", "model", "simulated"}
+            As in `components_by`.
         **options
             `leave_out`, `controls`, `sample`, `algorithm`, `draws`, `seed`, `client` and
             `progress`, as in `variance_components`.
@@ -227,8 +249,14 @@ class SectionResults(FamiliarResults):
         [0, 1, 2, 3]
         """
         with self._request(options) as request:
-            found = _by_group.autocovariance(request, by_pair)
-        return self._kept(found, "autocovariance", by_pair=by_pair or None, **options)
+            found = _by_group.autocovariance(request, by_pair, errors)
+        return self._kept(
+            found,
+            "autocovariance",
+            by_pair=by_pair or None,
+            errors=None if errors == "auto" else errors,
+            **options,
+        )
 
     def shrink(
         self,

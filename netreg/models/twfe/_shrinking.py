@@ -2,15 +2,18 @@
 
 import numbers
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from netreg._errors import InputError, check_fraction, unsupported, warn
 from netreg._options import EvalEnv
+from netreg._quantities import Quantity
+from netreg._types import Floats
 from netreg.design.formula._formula import names_in
 from netreg.inference.effects._shrinkage import level_observables, posterior, prior_variance
-from netreg.inference.leave_out._error_model import Settled
+from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.models.twfe._request import Request
 from netreg.results._analyses import Shrinkage
 
@@ -41,29 +44,35 @@ def shrink(
     name, table = _checked(request, name), request.refits.data.source.table
     columns = [word for word in names_in(str(prior)) if word in table.columns]
 
-    def of_prior(settled: Settled) -> tuple[float, Request]:
-        term = settled.data.term(name)
-        basis = level_observables(settled.data, term, prior, eval_env)
-        errors = replace(request.errors, controls="joint" if settled.joint else "auto")
-        return prior_variance(settled, term, basis, request.errors), replace(request, errors=errors)
+    merged = name == request.refits.data.focal.name
 
+    def basis_of(own: Request, design: LeaveOutDesign) -> Floats:
+        rows = partial(own.observed, design, columns)
+        return level_observables(rows, design.data.term(name), prior, eval_env)
+
+    errors = request.errors
     if is_given := variance is not None:
         if not isinstance(variance, numbers.Real) or not 0 < variance < np.inf:
             raise InputError(f"prior_variance must be a positive number; got {variance!r}.")
     else:
-        variance, again = request.settle(of_prior, columns=columns)
+        design = request.design(merged=merged)
+        basis = basis_of(request, design)
+        variance = prior_variance(design, design.data.term(name), basis, errors.algorithm)
         if not variance > 0:
             raise InputError(
                 f"The prior variance is negative ({variance:.3g}): by the leave-out estimate, the "
                 f"effects of {name!r} vary no more around the prior than noise would make them. "
                 "There is nothing to rank. Use a shorter prior, or pass prior_variance=."
             )
-        request = request if request.errors.controls == "partial" else again
-    settled = replace(request, sample="connected").settle(lambda found: found, columns=columns)
-    data, term = settled.data, settled.data.term(name)
-    basis = level_observables(data, term, prior, eval_env)
-    found = posterior(settled, term, basis, float(variance), alpha, request.errors)
-    rows = term.totals(None) if settled.merged is None else settled.merged.rows
+        if errors.controls != "partial":
+            errors = replace(errors, controls="joint" if design.is_joint else "auto")
+    # The posterior weights each match by its modelled variance, whatever the prior left out.
+    errors = replace(errors, level="match" if errors.level == "worker" else errors.level)
+    connected = replace(request, errors=errors, sample="connected")
+    design = connected.design(merged=merged)
+    term, basis = design.data.term(name), basis_of(connected, design)
+    found = posterior(design, term, basis, float(variance), alpha, errors.algorithm)
+    rows = design.firm_rows if merged else np.bincount(design.observations.of_units(term.codes))
     figures = {
         "effect": found.effect,
         "lower": found.effect - found.half_width,
@@ -76,14 +85,14 @@ def shrink(
         "prior_mean": found.prior_mean,
         "nobs": rows.astype(np.int64),
     }
-    facts = request.facts(settled)
+    facts = request.facts(design) | {"Left out": request.errors.level}
     facts |= {"Prior": prior, "Prior variance": float(variance), "Prior kurtosis": found.kurtosis}
     facts["Algorithm"] = "exact" if found.is_exact else "projection"
-    notes = request.notes(settled, [f"effects({name})"])
-    if settled.sample.nobs < request.rows.nobs / 2:
+    notes = request.notes(design, [Quantity.other(f"effects({name})", name)])
+    if design.sample.nobs < request.rows.nobs / 2:
         warn(
             f"Effects can be ranked only within a connected set, and the largest has "
-            f"{settled.sample.nobs:,} of {request.rows.nobs:,} rows. Fit any other on its own."
+            f"{design.sample.nobs:,} of {request.rows.nobs:,} rows. Fit any other on its own."
         )
     notes.append(
         f"{1 - alpha:.0%} intervals hold on average over the levels, for any prior with that "
@@ -94,5 +103,5 @@ def shrink(
     frames = {"table": pd.DataFrame(figures, term.levels)}
     names = {"term": name, "alpha": alpha, "ids": True, "cite": ["kline2020", "armstrong2022"]}
     return Shrinkage(
-        f"Shrunken effects of {name}", frames, facts, notes, names, counts=request.counts(settled)
+        f"Shrunken effects of {name}", frames, facts, notes, names, counts=request.counts(design)
     )

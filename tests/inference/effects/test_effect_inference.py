@@ -6,7 +6,7 @@ from scipy import stats
 
 import netreg as nr
 from tests.support import dense
-from tests.support.panels import AKM, edges, from_moves, ragged
+from tests.support.panels import AKM, balanced, edges, from_moves, ragged
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*HC3 .* stands in")
 
@@ -203,3 +203,15 @@ def test_a_row_that_cannot_be_left_out_counts_with_its_squared_deviation():
     with pytest.warns(nr.NetregWarning, match="cannot be left out"):
         table = nr.twfe("y ~ fe(g)", df).fit().effect_table(leave_out="observation")
     np.testing.assert_allclose(table["std err"] ** 2, [25, df["y"][1:].var() / 3])
+
+
+@pytest.mark.parametrize(("levels", "default"), [(51, "few"), (52, "many")])
+def test_a_joint_test_names_its_statistic_and_either_can_be_chosen(levels, default):
+    df = balanced(500, 60, 3, 0.8)
+    unequal, equal = (nr.twfe(AKM, df.assign(y=df["y"] - k * df["psi"])).fit() for k in (0, 1))
+    chosen = {r: equal.test_equal_effects(range(levels), restrictions=r) for r in ("few", "many")}
+    assert equal.test_equal_effects(range(levels)) == chosen[default]
+    for restrictions, found in chosen.items():
+        assert found.method == f"{restrictions} restrictions" and found.method in repr(found)
+        other = unequal.test_equal_effects(range(levels), restrictions=restrictions)
+        assert other.pvalue < 0.01 < found.pvalue

@@ -6,8 +6,8 @@ from scipy import sparse
 
 import netreg as nr
 from netreg.inference.effects import _second_stage
-from netreg.results._variance_components import figures_of
 from tests.support import dense
+from tests.support.fits import figure
 from tests.support.panels import AKM, edges, ragged
 
 pytestmark = pytest.mark.filterwarnings("ignore:corr.* is NaN", "ignore:.*conservative")
@@ -109,9 +109,8 @@ def test_a_users_form_equals_refitting(term):
         {"theta": reader.T @ (a + a.T) @ reader / 2},
     )
     np.testing.assert_allclose(vc.table, expected)
-    assert figures_of(vc).inference.matrix("theta").estimate(
-        figures_of(vc).inference.outcome
-    ) == pytest.approx(vc["theta"])
+    own = figure(vc, "theta")
+    assert own.matrix.estimates(own.outcome)[1] == pytest.approx(vc["theta"])
 
 
 def test_a_users_form_gets_the_inference_of_the_built_in_one():

@@ -15,7 +15,7 @@ from tests.support.panels import AKM, balanced, edges, ragged
 @pytest.fixture
 def known_noise(monkeypatch):
     """Each unit of weight has the variance 0.25."""
-    monkeypatch.setattr(_shrinkage, "_precisions", lambda sampling: sampling.weight / 0.25)
+    monkeypatch.setattr(_shrinkage, "_precisions", lambda sampling: sampling.design.weights / 0.25)
 
 
 @pytest.mark.parametrize("term", ["firm", "worker"])

@@ -7,8 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import netreg as nr
-from netreg.inference.leave_out import _family_bias
-from netreg.inference.leave_out_se import _family_inference
+from netreg.linalg import _algorithm
 from tests.support import dense
 from tests.support.panels import AKM, balanced, ragged
 
@@ -221,16 +220,32 @@ def test_draws_for_many_groups_agree_with_solves_within_their_stated_error(monke
     exact, drawn = (res.components_by("market", algorithm=a) for a in ("exact", "projection"))
     score = ((drawn.table - exact.table)["leave_out"] / drawn.mc_error).unstack()[PARTS]
     assert 0.8 < np.sqrt((score**2).mean(axis=None)) < 1.4 and not exact.mc_error.any()
-    monkeypatch.setattr(_family_bias, "_CHEAP", 0)
-    assert res.between_within().mc_error["var(mean worker)"] > 0
+    monkeypatch.setattr(_algorithm, "MAX_WORK", 0)
+    drawn, row = res.between_within(), "var(mean worker)"
+    exact = res.between_within(algorithm="exact")
+    assert abs(drawn[row] - exact[row]) < 4 * drawn.mc_error[row] and not exact.mc_error.any()
+    assert drawn.bse[row] == pytest.approx(np.hypot(exact.bse[row], drawn.mc_error[row]), rel=0.02)
 
 
-def test_errors_from_shared_draws_are_near_those_from_each_figures_own_matrix(monkeypatch):
-    res = nr.twfe(AKM + " + x", balanced(400, 25, 3)).fit()
-    own = res.components_by("year", controls="joint")
-    monkeypatch.setattr(_family_inference, "_FEW_FIGURES", 100)
-    expected = res.components_by("year", controls="joint").bse.dropna()
-    np.testing.assert_allclose(own.bse.dropna(), expected, rtol=0.15)
+@pytest.mark.parametrize(
+    ("column", "controls"), [("year", "joint"), ("year", "partial"), ("market", "partial")]
+)
+def test_simulated_errors_are_near_those_from_each_figures_own_matrix(column, controls):
+    df = balanced(600, 48, 3).assign(market=lambda d: d["firm"] % 3)
+    res = nr.twfe(AKM + " + x", df).fit()
+    own, expected = (
+        res.components_by(column, controls=controls, errors=e) for e in ("simulated", "model")
+    )
+    np.testing.assert_allclose(own.bse.dropna(), expected.bse.dropna(), rtol=0.15)
+    assert "simulated" in str(own.summary()) and "simulated" not in str(expected.summary())
+
+
+def test_auto_simulates_the_errors_of_many_figures_and_says_so():
+    res = nr.twfe(AKM, balanced(400, 25, 6)).fit()
+    for groups, errors in ((5, "model"), (6, "simulated")):  # of 23 figures, and of 27
+        column = res.model.column("year") % groups
+        found, expected = (res.components_by(column, errors=e) for e in ("auto", errors))
+        assert found.bse.equals(expected.bse) and str(found.summary()) == str(expected.summary())
 
 
 def test_bad_groups_get_a_clear_message():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import netreg as nr
-from netreg.inference.leave_out import _decomposition
+from netreg.inference.leave_out import _estimates
 from netreg.linalg import _algorithm, _solver
 from netreg.linalg.iterative import _slow_modes
 from tests.benchmarks import designs
@@ -95,7 +95,7 @@ def test_rtol_draws_until_the_precision_is_reached(panel, monkeypatch):
     assert loose.draws < tight.draws
     assert tight.mc_error["var(firm)"] <= 1e-4 * tight["var(firm)"]
     assert tight["var(firm)"] == pytest.approx(res.variance_components()["var(firm)"], rel=4e-4)
-    monkeypatch.setattr(_decomposition, "MAX_DRAWS", 300)
+    monkeypatch.setattr(_estimates, "MAX_DRAWS", 300)
     with pytest.warns(nr.NetregWarning, match="short of rtol"):
         res.variance_components(algorithm="projection", rtol=1e-9)
 
@@ -107,10 +107,11 @@ def test_auto_turns_to_projection_when_the_core_is_large(panel, monkeypatch):
 
 
 @pytest.mark.parametrize("sample", ["leave_out", "all"])
-def test_one_factorization_serves_the_fit_and_later_calls(sample, monkeypatch):
+def test_later_calls_share_the_factorizations_of_the_panel_and_of_the_rows(sample, monkeypatch):
     res = nr.twfe(WAGE, nr.datasets.simulate_panel(), sample=sample).fit()
-    if sample == "all":
-        assert res.variance_components().nobs < res.nobs
+    assert (res.variance_components().nobs < res.nobs) == (sample == "all")
+    if sample == "all":  # or the rows' factorization is that of the fit
+        res.variance_components(leave_out="observation")
     monkeypatch.setattr(_solver, "Elimination", None)
-    assert res.variance_components()["var(firm)"] > 0
+    assert res.variance_components(algorithm="projection")["var(firm)"] > 0
     assert res.variance_components(leave_out="observation", algorithm="projection")["var(firm)"] > 0

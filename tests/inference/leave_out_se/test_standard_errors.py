@@ -6,13 +6,13 @@ import pytest
 from scipy import spatial, stats
 
 import netreg as nr
-from netreg.inference.leave_out import _merging
-from netreg.inference.leave_out_se import _unit_system, _weak_identification
-from netreg.inference.leave_out_se._form_variance import Spectrum
+from netreg.inference.leave_out_se import _form_matrix, _intervals, _split_sample
+from netreg.linalg import _algorithm
 from netreg.results._variance_components import figures_of
 from tests.replication import kss
 from tests.replication.kss import two_blocks
 from tests.support import dense
+from tests.support.fits import figure
 from tests.support.panels import AKM, balanced, edges, from_moves, ragged
 
 pytestmark = pytest.mark.filterwarnings("ignore:corr.* is NaN", "ignore:.*conservative")
@@ -54,7 +54,9 @@ def test_the_variance_is_lemma_5_in_first_differences(seed, level):
     vc = nr.twfe(AKM, df).fit().variance_components(**options)
     df, sampling = df[vc.sample.mask], figures_of(vc).inference.sampling
     firms, splits = dense.dummies(df["firm"]), sampling.splits
-    by_row = np.eye(sampling.system.n)[sampling.unit].T
+    moves = (df.groupby("worker")["firm"].transform("nunique") > 1).to_numpy()
+    by_row = np.eye(sampling.units.n)[df[moves].groupby(["worker", "firm"]).ngroup()]
+    by_row = by_row.T @ np.eye(len(df))[moves]
     link = splits.link @ by_row
     p1, p2 = (np.round(prediction @ by_row @ link.T / 2) for prediction in splits.predictions)
     x, y = link @ firms, link @ df["y"]
@@ -87,15 +89,15 @@ DESIGNS = [
 @pytest.mark.parametrize("formula, options", DESIGNS)
 def test_every_design_has_a_kernel_that_gives_its_estimate_and_a_positive_error(formula, options):
     vc = nr.twfe(formula, ragged(1, workers=90), weights="w").fit().variance_components(**options)
-    inference = figures_of(vc).inference
-    for row in inference.forms:
-        matrix = inference.matrix(row)
-        assert matrix.estimate(inference.outcome) == pytest.approx(vc[row])
-        clusters = matrix.system.clusters
+    for own in figures_of(vc).inference.forms:
+        matrix, row, (moment, *_) = own.matrix, own.quantity.label, own.parts[0]
+        spread = np.broadcast_to(moment.known, (1, 3))[0, 2]  # of the stayers around their firm
+        assert matrix.estimates(own.outcome)[1] + spread == pytest.approx(vc[row])
+        clusters, n = matrix.units.clusters, matrix.units.n
         if options.get("leave_out") != "worker":
-            np.testing.assert_allclose(
-                (matrix @ np.eye(matrix.system.n))[clusters.left, clusters.right], 0, atol=1e-12
-            )
+            pairs = matrix.times(np.eye(n))[clusters.left, clusters.right]
+            moving = clusters.left < n - own.sampling.design.n_stayers
+            np.testing.assert_allclose(pairs[moving], 0, atol=1e-12)
     expected = (
         vc.table["leave_out"].dropna().index.difference(["var(resid)", "var(y)", "remainder"])
     )
@@ -140,15 +142,51 @@ def test_errors_match_the_spread_in_other_designs(formula, options):
 def test_random_probes_and_random_projection_give_nearly_the_exact_errors(monkeypatch):
     res = nr.twfe(AKM, ragged(3, workers=500, firms=25), sample="leave_two_out").fit()
     exact = res.variance_components().bse
-    monkeypatch.setattr(_unit_system, "EXACT_UNITS", 0)
+    assert not res.variance_components().bse_mc_error.any()
+    monkeypatch.setattr(_algorithm, "MAX_UNITS_IN_PAIRS", 0)
     rough = res.variance_components(algorithm="projection")
     assert 0 < (rough.bse / exact - 1).abs().max() < 0.02
+
+
+def test_probes_report_their_error_under_the_exact_algorithm_too(monkeypatch):
+    res = nr.twfe(AKM, ragged(3, workers=300, firms=60)).fit()
+    exact = res.variance_components(algorithm="exact")
+    assert "probes" not in str(exact.summary(errors=True))
+    monkeypatch.setattr(_algorithm, "MAX_UNITS_IN_PAIRS", 0)
+    runs = [res.variance_components(algorithm="exact", seed=seed) for seed in range(1, 31)]
+    scores = np.array([(vc.bse - exact.bse) / vc.bse_mc_error for vc in runs])
+    assert 0.7 < np.sqrt(np.mean(scores**2)) < 1.4
+    assert "random probes" in str(runs[0].summary(errors=True))
+
+
+def test_the_probes_of_lemma_5_stop_early_once_they_are_precise(monkeypatch):
+    df = nr.datasets.simulate_panel(700, 15, 2, move_rate=0.7).rename(columns={"wage": "y"})
+    res, taken, signs = (
+        nr.twfe(AKM, df, sample="leave_two_out").fit(),
+        [],
+        _form_matrix.Probes.signs,
+    )
+
+    def error():
+        taken.clear()
+        return figure(res.variance_components(errors="split_sample"), "var(firm)").limit().error
+
+    exact = error()
+    monkeypatch.setattr(_algorithm, "MAX_UNITS_IN_PAIRS", 0)
+    monkeypatch.setattr(_form_matrix.Probes, "signs", lambda *a: taken.append(1) or signs(*a))
+    early = error()
+    assert len(taken) < _split_sample.MAX_BATCHES and 0 < abs(early / exact - 1) < 0.02
+    monkeypatch.setattr(_split_sample, "PROBE_ERROR", 0)
+    late = error()
+    assert (
+        len(taken) == _split_sample.MAX_BATCHES and late != early and abs(late / exact - 1) < 0.02
+    )
 
 
 def test_the_error_of_the_draws_is_included():
     res = nr.twfe(AKM, ragged(3, workers=200)).fit()
     plain, noisy = res.variance_components(), res.variance_components()
-    figures_of(noisy).inference.errors["var(firm)"] = 0.5
+    figure(noisy, "var(firm)").mc_error = 0.5
     assert noisy.bse["var(firm)"] == pytest.approx(np.hypot(plain.bse["var(firm)"], 0.5))
 
 
@@ -198,7 +236,7 @@ def test_diagnostics_and_jackknife_equal_dense():
 
 
 def test_critical_values_are_the_quantiles_that_define_them():
-    critical, rng = _weak_identification.curved_critical_value, np.random.default_rng(0)
+    critical, rng = _intervals.curved_critical_value, np.random.default_rng(0)
     np.testing.assert_allclose(
         [critical(0.05, 1, k) for k in (0.1, 0.5, 1, 5)], [2.01, 2.13, 2.22, 2.38], atol=0.006
     )
@@ -218,30 +256,30 @@ def test_critical_values_are_the_quantiles_that_define_them():
 def test_the_interval_is_the_range_over_the_ellipsoid(eigenvalues, b):
     rng, eigenvalues, b = np.random.default_rng(0), np.array(eigenvalues), np.array(b)
     root = np.tril(rng.normal(size=(len(b) + 1,) * 2)) if b.any() else np.eye(len(b) + 1)
-    radius = _weak_identification.curved_critical_value(
-        0.05, len(b), _weak_identification.curvature(eigenvalues, root @ root.T)
+    radius = _intervals.curved_critical_value(
+        0.05, len(b), _intervals.curvature(eigenvalues, root @ root.T)
     )
     sphere = rng.normal(size=(400_000, len(b) + 1))
     points = (
         np.append(b, 0.3) + radius * sphere / np.linalg.norm(sphere, axis=1, keepdims=True) @ root.T
     )
     values = points[:, :-1] ** 2 @ eigenvalues + points[:, -1]
-    found = _weak_identification.ellipsoid_range(eigenvalues, b, 0.3, root @ root.T, 0.05)
+    found = _intervals.ellipsoid_range(eigenvalues, b, 0.3, root @ root.T, 0.05)
     np.testing.assert_allclose(found, [values.min(), values.max()], atol=2e-3)
 
 
 @pytest.mark.simulation
 def test_the_default_interval_covers_at_a_bottleneck():
     df = kss.with_truth(kss.two_blocks(20, 150, 20))
-    found = kss.study(df, "t", "none", 100, slice(1))["var(firm)"]
-    assert found["cover"] > 0.92 and 0.8 < found["ratio"] < 1.25
+    found = kss.study(df, "t", "none", 100, ["components"])["var(firm)"]
+    assert found["cover"][0] > 0.92 and 0.8 < found["ratio"][0] < 1.25
 
 
 @pytest.mark.parametrize("errors, controls", [("match", "none"), ("t", "third")])
 def test_tests_of_many_effects_keep_their_size(errors, controls):
     df = kss.with_truth(balanced(300, 55, 6, 0.4))
-    found = kss.study(df, errors, controls, 60, slice(-2, None))
-    assert [measures["size"] <= 0.12 for measures in found.values()] == [True, True]
+    found = kss.study(df, errors, controls, 60, ["equal", "same"])
+    assert [measures["size"][0] <= 0.12 for measures in found.values()] == [True, True]
 
 
 def test_other_models_say_that_they_have_no_standard_errors():
@@ -257,7 +295,7 @@ def test_other_models_say_that_they_have_no_standard_errors():
 def test_the_curvature_is_that_of_the_paper_for_one_direction():
     eigenvalue, of_b, of_rest, correlation = -3.0, 0.5, 2.0, 0.6
     cross = correlation * np.sqrt(of_b * of_rest)
-    found = _weak_identification.curvature(
+    found = _intervals.curvature(
         np.array([eigenvalue]), np.array([[of_b, cross], [cross, of_rest]])
     )
     assert found == pytest.approx(2 * 3 * of_b / np.sqrt(of_rest * (1 - correlation**2)))
@@ -268,15 +306,21 @@ def test_the_kernel_of_the_correlation_is_its_numerical_derivative(formula):
     df = ragged(1, workers=90)
     df = df[nr.twfe(formula, df).fit().variance_components(controls="joint").sample.mask]
     step, row = np.random.default_rng(0).normal(0, 1e-5, len(df)), "corr(worker, firm)"
+    if formula == AKM:  # a match panel has the derivatives in its movers' outcomes
+        moves = (df.groupby("worker")["firm"].transform("nunique") > 1).to_numpy()
+        step = moves * (step - step[moves].mean())
     low, vc, high = (
         nr.twfe(formula, df.assign(y=df["y"] + k * (step - step.mean())))
         .fit()
         .variance_components(controls="joint")
         for k in (-1, 0, 1)
     )
-    inference = figures_of(vc).inference
-    change = inference.sampling.by_unit((step - step.mean())[:, None])[:, 0]
-    slope = 2 * inference.matrix(row).gradient(inference.outcome) @ change
+    own, change = figure(vc, row), step - step.mean()
+    design = own.sampling.design
+    if design.panel is not None:  # whose first units are the movers' matches
+        change = pd.Series(change).groupby([df["worker"].to_numpy(), df["firm"].to_numpy()]).sum()
+        change = change[change.groupby(level=0).transform("size") > 1].to_numpy()
+    slope = (own.matrix.gradient(own.outcome) / np.sqrt(design.weights))[: len(change)] @ change
     assert (high[row] - low[row]) / 2 == pytest.approx(slope, rel=1e-5)
 
 
@@ -297,16 +341,15 @@ def test_lemma_5_on_edges_is_that_of_the_same_moves_in_any_units(scale):
 def test_inference_takes_the_random_error_of_the_last_column():
     res = nr.twfe(AKM, nr.datasets.simulate_panel(1500, 150).rename(columns={"wage": "y"})).fit()
     vc = res.variance_components(algorithm="projection", draws=64)
-    assert figures_of(vc).inference.errors["var(firm)"] == vc.mc_error["var(firm)"] > 0
+    assert figure(vc, "var(firm)").mc_error == vc.mc_error["var(firm)"] > 0
 
 
 @pytest.mark.parametrize("bends", [[0.3], [2.0], [0.4, -0.8]])
 def test_the_tight_critical_value_covers_wherever_the_truth_lies(bends):
     bends, rng = np.array(bends), np.random.default_rng(0)
-    critical = _weak_identification.tight_critical_value(0.05, bends)
+    critical = _intervals.tight_critical_value(0.05, bends)
     assert (
-        critical
-        < _weak_identification.curved_critical_value(0.05, len(bends), 2 * abs(bends).max()) - 0.05
+        critical < _intervals.curved_critical_value(0.05, len(bends), 2 * abs(bends).max()) - 0.05
     )
     line = np.linspace(-9, 9, 1801 if len(bends) == 1 else 181)
     grid = np.stack(np.meshgrid(*[line] * len(bends)), -1).reshape(-1, len(bends))
@@ -314,31 +357,18 @@ def test_the_tight_critical_value_covers_wherever_the_truth_lies(bends):
     for length in (0, 0.5, 1, 2):
         truth = np.full(len(bends), length)
         points = np.append(truth, truth**2 @ bends) + rng.normal(size=(10_000, len(bends) + 1))
-        covered.append(np.mean(surface.query(points)[0] <= critical))
+        distances = surface.query(points)[0]
+        covered.append(np.mean(distances <= critical))
+        # Far from the origin the surface is flat, so no critical value can be below the normal one.
+        # At a saddle even that covers over 0.98, and ours must then add next to nothing to it.
+        assert covered[-1] < max(0.98, np.mean(distances <= 1.96) + 0.002)
     assert 0.943 < min(covered) < 0.962
-
-
-def test_merging_many_stayers_by_firm_leaves_errors_intervals_and_shrinkage_as_they_are(
-    monkeypatch,
-):
-    df = nr.datasets.simulate_panel(4000, 400, 3, match_sd=0.02)
-
-    def figures():
-        res = nr.twfe("wage ~ fe(worker) + fe(firm)", df).fit()
-        vc = res.variance_components()
-        return vc.bse, vc.conf_int().diff(axis=1)["upper"], res.shrink().table["std err"]
-
-    expected = figures()
-    monkeypatch.setattr(_merging, "_MANY", 1000)
-    for found, own in zip(figures(), expected):
-        np.testing.assert_allclose(found, own, rtol=0.03)
-        assert not found.equals(own)
+    assert max(covered) < 0.98 or bends.min() < 0 < bends.max()
 
 
 @pytest.mark.parametrize(("firms", "bridges"), [(100, 6), (400, 400)], ids=["stark", "barely"])
 def test_a_block_of_probes_finds_the_weak_directions_that_lanczos_does(firms, bridges):
     df = two_blocks(firms=firms, movers=9 * firms, bridges=bridges)
-    inference = figures_of(nr.twfe(AKM, df).fit().variance_components()).inference
-    quick, slow = (Spectrum(inference.matrix("var(firm)")) for _ in range(2))
-    assert quick.weak_directions() == np.sum(slow.shares(3) >= 0.1) == 1
-    assert quick.leading(1)[0] == pytest.approx(slow.leading(1)[0], rel=1e-4)
+    spectrum = figure(nr.twfe(AKM, df).fit().variance_components(), "var(firm)").spectrum
+    assert len(spectrum.weak.values) == np.sum(spectrum.leading(3).shares >= 0.1) == 1
+    assert spectrum.weak.values == pytest.approx(spectrum.leading(1).values, rel=1e-4)

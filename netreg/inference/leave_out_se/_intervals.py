@@ -1,5 +1,7 @@
 """Intervals for a quadratic form with q weakly identified directions (KSS, section 7.1)."""
 
+from dataclasses import dataclass, field, replace
+
 import numpy as np
 from scipy import linalg, special
 
@@ -121,3 +123,81 @@ def ellipsoid_range(
     )
     centre = float(eigenvalues @ b**2 + rest)
     return centre - _maximum(-hessian, -slope, radius), centre + _maximum(hessian, slope, radius)
+
+
+def _is_positive(covariance: Floats) -> bool:
+    variances = covariance.diagonal()
+    return bool(
+        (variances > 0).all()
+        and np.linalg.eigvalsh(covariance / np.sqrt(np.outer(variances, variances)))[0] > 1e-10
+    )
+
+
+@dataclass(frozen=True)
+class Limit:
+    """The limiting distribution of an estimate (KSS, section 6), in which
+
+        θ̂ = Σ λ (b̂² − V[b̂]) + θ̂_q,
+
+    and the q weakly identified b̂ and the rest θ̂_q are jointly normal. With q = 0 it is normal.
+
+    Attributes
+    ----------
+    covariance : (q + 1, q + 1)
+        That of (b̂, θ̂_q).
+    eigenvalues, b : (q,)
+    shift
+        θ̂ − θ̂_q.
+    quadratic
+        The variance that θ̂_q would have if all effects were zero.
+    probe_error
+        The standard deviation that random probes add to the variance of θ̂_q.
+    """
+
+    covariance: Floats
+    eigenvalues: Floats = field(default_factory=lambda: np.empty(0))
+    b: Floats = field(default_factory=lambda: np.empty(0))
+    shift: float = 0.0
+    quadratic: float = 0.0
+    probe_error: float = 0.0
+
+    @classmethod
+    def normal(cls, variance: float, probe_error: float = 0.0) -> "Limit":
+        return cls(np.array([[variance]]), probe_error=probe_error)
+
+    def plus(self, variance: float) -> "Limit":
+        """With an independent error in θ̂_q."""
+        covariance = self.covariance.copy()
+        covariance[-1, -1] += variance
+        return replace(self, covariance=covariance)
+
+    @property
+    def variance(self) -> float:
+        """That of θ̂_q."""
+        return float(self.covariance[-1, -1])
+
+    @property
+    def is_positive(self) -> bool:
+        return _is_positive(self.covariance)
+
+    @property
+    def is_degenerate(self) -> bool:
+        return not (_is_positive(self.covariance[:-1, :-1]) if len(self.b) else self.variance > 0)
+
+    @property
+    def error(self) -> float:
+        return np.nan if self.is_degenerate else float(np.sqrt(self.variance))
+
+    @property
+    def curvature(self) -> float:
+        return np.nan if self.is_degenerate else curvature(self.eigenvalues, self.covariance)
+
+    def interval(self, estimate: float, alpha: float, tight: bool = False) -> tuple[float, float]:
+        """`tight` takes `tight_critical_value` in place of the paper's."""
+        if self.is_degenerate:
+            return np.nan, np.nan
+        if len(self.b) == 0:
+            half = curved_critical_value(alpha, 0, 0.0) * self.error
+            return estimate - half, estimate + half
+        rest = estimate - self.shift
+        return ellipsoid_range(self.eigenvalues, self.b, rest, self.covariance, alpha, tight)

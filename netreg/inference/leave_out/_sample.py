@@ -1,0 +1,300 @@
+"""From a fit to a leave-out design: prune, refit, and decide what to do with the controls."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from operator import attrgetter
+
+import numpy as np
+import pandas as pd
+
+from netreg._caching import cached_property
+from netreg._errors import InputError, check_choice, count, warn
+from netreg._options import Controls
+from netreg._types import Bools, Floats, Ints
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._sample import Sample, narrow
+from netreg.design.selection._selection import EmptySample, matches_of, select, selection_steps
+from netreg.inference.leave_out._controls import ControlFit, has_controls
+from netreg.inference.leave_out._design import LeaveOutDesign
+from netreg.inference.regression._least_squares import LeastSquares
+from netreg.inference.regression._linear_fit import fit_rows
+from netreg.inference.regression._normalization import null_direction
+from netreg.inference.regression._rank import pair_components
+from netreg.linalg._algorithm import Algorithm
+
+# How much the noise of the controls biases a figure, in that figure's standard errors.
+ControlBias = Callable[[ControlFit], float]
+OF_COMPONENTS: ControlBias = attrgetter("for_components")
+# A bias of these many standard errors takes a 95% interval down to 94.5% and to 92%.
+NEGLIGIBLE, MISLEADING = 0.2, 0.5
+# Up to this many rows, the pruned copy of the rows is kept for later calls. Beyond, it would double
+# the memory of a fit. Only time and memory depend on this.
+KEEP_ROWS = 5_000_000
+
+
+def warn_of_partial(ratio: float, remedy: str, above: float = MISLEADING) -> None:
+    if ratio > above:
+        warn(
+            f"controls='partial' takes the fitted controls as known, but their noise moves these "
+            f"figures by about {ratio:.1f} standard errors. {remedy}"
+        )
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """The user's assumptions: errors may be correlated within what is left out at this `level`, and
+    may have any variances. `controls` says whether the controls stay in the design."""
+
+    level: str
+    controls: str
+    algorithm: Algorithm
+
+    @classmethod
+    def of(
+        cls, data: CodedRows, leave_out: str, controls: str, algorithm: Algorithm
+    ) -> "ErrorModel":
+        """From the user's options. One set of effects, or an edge, has only observations."""
+        check_choice("leave_out", leave_out, ("observation", "match", "worker"))
+        check_choice("controls", controls, Controls)
+        first = data.sides[0]
+        if leave_out == "worker" and len(data.sides) == 1:
+            raise InputError(
+                "leave_out='worker' needs two sets of effects. This model leaves out observations."
+            )
+        if leave_out == "worker" and any(
+            t.slope is not None and t.group == first.group for t in data.terms
+        ):
+            raise InputError(
+                f"leave_out='worker' cannot be used with slopes by {first.group}. Use "
+                "leave_out='match'."
+            )
+        return cls(leave_out if len(data.sides) == 2 else "observation", controls, algorithm)
+
+    def check_term(self, data: CodedRows, name: str) -> None:
+        if self.level == "worker" and data.term(name).group == data.sides[0].group:
+            raise InputError(
+                f"With leave_out='worker', each effect of {name!r} leaves with its rows, and has "
+                "no error. Use leave_out='match'."
+            )
+
+    def is_joint(self, refit: "Refit", bias: ControlBias) -> bool:
+        """Whether the controls stay in the design."""
+        if refit.controls is None or self.controls == "joint":
+            return refit.controls is not None
+        ratio = bias(refit.controls)
+        if self.controls == "partial":
+            warn_of_partial(ratio, "Use controls='auto' or 'joint'.")
+        return self.controls == "auto" and ratio > NEGLIGIBLE
+
+
+def _has_two_intercepts(data: CodedRows) -> bool:
+    return len(data.main_terms) == 2 and all(term.is_intercept for term in data.main_terms)
+
+
+class Refit:
+    """The fit on a sample of the `whole` rows, and the designs that are made of it.
+
+    Only the covariates that are `allowed` can be kept. The rows are copied and fitted when they are
+    first needed, which a match panel without controls never does.
+    """
+
+    def __init__(
+        self, whole: CodedRows, sample: Sample, allowed: Ints, fit: LeastSquares | None = None
+    ) -> None:
+        self._whole, self.sample, self._allowed, self._fit = whole, sample, allowed, fit
+        self._designs: dict[tuple[str, bool, bool], LeaveOutDesign] = {}
+
+    @cached_property
+    def data(self) -> CodedRows:
+        return self._whole.restricted(self.sample)
+
+    @cached_property
+    def fit(self) -> LeastSquares:
+        return self._fit or fit_rows(self.data, self._allowed)
+
+    @cached_property
+    def controls(self) -> ControlFit | None:
+        if len(self._allowed) == 0 and len(self._whole.terms) == len(self._whole.main_terms):
+            return None
+        return ControlFit(self.data, self.fit) if has_controls(self.data, self.fit) else None
+
+    def _suits_panel(self, level: str) -> bool:
+        """Whether a match panel has the units, when the controls are subtracted."""
+        if not _has_two_intercepts(self._whole) or level != "observation":
+            return _has_two_intercepts(self._whole)
+        matches = matches_of(self.data)  # an observation is a match if no mover's has two rows
+        moving = matches.is_mover[matches.worker]
+        return bool(moving[matches.of_row].sum() == moving.sum())
+
+    def design(self, level: str, joint: bool, merged: bool) -> LeaveOutDesign:
+        """The match panel if it serves, with its stayers `merged` or not, and else the rows."""
+        on_panel = not joint and self._suits_panel(level)
+        key, controls = (level, joint, merged and on_panel), None if joint else self.controls
+        if key not in self._designs:
+            if on_panel:
+                rows = self._whole if controls is None else self.data
+                found = LeaveOutDesign.of_matches(rows, self.sample, level, controls, merged)
+            else:
+                found = LeaveOutDesign.of_rows(self.data, self.fit, level, controls)
+            self._designs = dict([*self._designs.items(), (key, found)][-2:])
+        return self._designs[key]
+
+
+class Refits:
+    """A fit, and its refits on the samples that leave-out estimation needs.
+
+    Parameters
+    ----------
+    data, fit
+    by_match
+        Whether the rows were chosen by ``sample="leave_match_out"``, which later calls keep to.
+    is_fitted
+        If False, the `fit` is to more rows, and only says which covariates to keep.
+    """
+
+    def __init__(
+        self, data: CodedRows, fit: LeastSquares, by_match: bool = False, is_fitted: bool = True
+    ) -> None:
+        self.data, self.fit, self.by_match, self._is_fitted = data, fit, by_match, is_fitted
+        self._kept: dict[tuple[str, bool], Refit] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_kept": {}}
+
+    def on(self, data: CodedRows) -> "Refits":
+        """For some of our rows, such as a window of years."""
+        return self if data is self.data else Refits(data, self.fit, self.by_match, False)
+
+    def refit(self, rule: str, every: bool = False) -> Refit:
+        """The refit on the largest set that the sample `rule` leaves, or on `every` set."""
+        key = rule, every
+        found = self._kept.get(key) or self._pruned(self.data, rule, every)
+        if self.data.nobs <= KEEP_ROWS:
+            others = [item for item in self._kept.items() if item[0] != key]
+            self._kept = dict([*others[-1:], (key, found)])
+        return found
+
+    def _pruned(self, data: CodedRows, rule: str, every: bool) -> Refit:
+        """Prune to a sample on which, unless it is the fitted one, the effects are identified."""
+        steps = selection_steps(data, rule, every)
+        sample = narrow(data.sample, steps) if steps else data.sample
+        if self._is_fitted and sample.nobs < self.data.nobs:  # later calls rebuild it if they must
+            self.data.layout.absorber.release()
+        if rule != "all" and not (_has_two_intercepts(data) and len(data.terms) == 2):
+            data = data.restricted(sample)
+            while (rows := _unidentified_rows(data)).any():
+                data = select(_drop(data, rows, "effect not identified"), rule, every)
+            sample = data.sample
+        for kept in self._kept.values():
+            if (
+                np.array_equal(kept.sample.mask, sample.mask)
+                and kept.sample.dropped == sample.dropped
+            ):
+                return kept
+        is_same = self._is_fitted and sample.nobs == self.data.nobs
+        return Refit(data, sample, self.fit.kept, self.fit if is_same else None)
+
+    def leave_out_refit(
+        self, errors: ErrorModel, rule: str = "leave_out", every: bool = False
+    ) -> tuple[Refit, str]:
+        """The refit on the rows that can be left out, and the rule that chose them."""
+        if errors.level == "worker" and rule == "leave_match_out":
+            raise InputError("leave_out='worker' needs sample='leave_out', which allows for it.")
+        has_choice = rule == "leave_out" and errors.level != "worker"
+        rule = "leave_match_out" if has_choice and self.by_match else rule
+        try:
+            return self.refit(rule, every), rule
+        except EmptySample as empty:
+            if not has_choice or self.by_match:
+                raise
+            try:
+                found = self.refit("leave_match_out", every)
+            except EmptySample:
+                raise empty from None
+        warn(
+            f"No set stays connected without any one {self.data.sides[0].group}, so this uses "
+            "sample='leave_match_out'. Fit with that to say so."
+        )
+        return found, "leave_match_out"
+
+    def design(
+        self,
+        errors: ErrorModel,
+        rule: str = "leave_out",
+        *,
+        every: bool = False,
+        merged: bool = True,
+        bias: ControlBias = OF_COMPONENTS,
+    ) -> LeaveOutDesign:
+        """The design in which every unit can be left out.
+
+        The graph settles the sample for two sets of intercepts. With slopes or joint controls, more
+        rows may have leverage one. They are dropped too, which may cut the graph again.
+
+        Parameters
+        ----------
+        errors
+        rule, every
+            As in `refit`. The rules "all" and "connected" keep the units that cannot be left out.
+        merged
+            False for a figure that tells the stayers of a firm apart.
+        bias
+            By which ``controls="auto"`` judges the noise of the controls.
+        """
+        refit, rule = self.leave_out_refit(errors, rule, every)
+        joint = errors.is_joint(refit, bias)
+        while True:
+            design = refit.design(errors.level, joint, merged)
+            if rule in ("all", "connected"):
+                return design
+            if refit not in self._kept.values():
+                del refit  # and its rows with it, before the draws take their memory
+            if not (stuck := design.stuck(design.units(errors.algorithm))).any():
+                return design
+            if design.is_merged:  # a leverage is one by rounding, as under extreme weights
+                refit, merged = self.leave_out_refit(errors, rule, every)[0], False
+                continue
+            rows = self.data.restricted(design.sample)
+            stuck = design.observations.of_units(stuck)
+            refit = self._pruned(_drop(rows, stuck, "leverage one"), rule, every)
+
+
+def _typical(sets: tuple[int, Ints, Ints] | None, is_first: bool, values: Floats) -> Floats | float:
+    """For each level, the median of the values in its connected set."""
+    if sets is None or sets[0] == 1:
+        return float(np.median(values))
+    return pd.Series(values).groupby(sets[1 if is_first else 2]).transform("median").to_numpy()
+
+
+def _unidentified_rows(data: CodedRows) -> Bools:
+    """The rows whose effects could differ, by more than a constant, without changing the fit."""
+    rows = np.zeros(data.nobs, bool)
+    if data.layout.absorber.signs is None:
+        direction, tolerance = null_direction(data)
+        sets = pair_components(*data.sides) if len(data.sides) == 2 else None
+        for term in data.main_terms:
+            own = data.layout.columns[term.name]
+            shifts = (
+                term.slope is None
+                and len({t.group for t in data.terms}) > 1
+                or term.origin is not None
+            )
+            typical = (
+                _typical(sets, term.group == data.sides[0].group, direction[own]) if shifts else 0.0
+            )
+            free = np.abs(direction[own] - typical) > tolerance[own]
+            rows |= (
+                free[term.codes] if term.origin is None else free[term.codes] | free[term.origin]
+            )
+    return rows
+
+
+def _drop(data: CodedRows, rows: Bools, reason: str) -> CodedRows:
+    has_slopes = any(term.slope is not None for term in data.main_terms)
+    if rows.all() or (reason == "effect not identified" and not has_slopes and rows.mean() > 0.25):
+        raise InputError(
+            f"The variance components are not identified: {count(int(rows.sum()), 'row')} of "
+            f"{data.nobs:,} would be dropped as '{reason}'. Remove any term that is nested in "
+            "another or is the sum of others, and any slope that does not vary within its levels."
+        )
+    return data.narrowed({reason: ~rows})

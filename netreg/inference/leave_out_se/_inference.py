@@ -1,0 +1,233 @@
+"""Standard errors, intervals and diagnostics for the rows of a table (KSS, sections 5 to 7)."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from netreg._errors import InputError, warn
+from netreg._quantities import CONTROLS, Kind, Quantity
+from netreg._types import Floats
+from netreg.inference.leave_out._design import LeaveOutDesign
+from netreg.inference.leave_out._estimates import Estimates
+from netreg.inference.leave_out._moments import FormTable
+from netreg.inference.leave_out._table import TableRow
+from netreg.inference.leave_out_se._figures import Figure, FormFigure, Order, Sampling
+from netreg.inference.leave_out_se._intervals import Limit
+from netreg.inference.leave_out_se._split_sample import no_split_share
+from netreg.linalg._algorithm import Algorithm
+from netreg.linalg.runtime._threads import one_blas_thread, parallel_map
+
+# The share of the variance, and the curvature, beyond which standard errors are a quarter too
+# large.
+_MOSTLY_NOISE, _CURVED = 0.15, 2.0
+# Figures are worked on side by side up to this many units. Each holds a few blocks of probes, which
+# have 128 MB at this size. Only time and memory depend on it.
+SIDE_BY_SIDE = 1_000_000
+
+
+def figures_of_row(
+    row: TableRow, table: FormTable, estimates: Estimates, sampling: Sampling, split: bool = False
+) -> list[FormFigure]:
+    """One for each of the row's groups."""
+    values, errors = estimates.of_row(row)[:, 2], estimates.mc_error(row)
+    slopes, size = row.slopes(estimates.column(2)), len(sampling.design.theta) - 1
+    is_form = row.over is None and all(table.moments[m].form.is_quadratic_in(size) for m in slopes)
+    level = None if table.theta is None else sampling.design.fit.level
+    return [
+        FormFigure(
+            row.quantity,
+            values[at],
+            errors[at],
+            sampling,
+            [(table.moments[key], at, slope[at]) for key, slope in slopes.items()],
+            is_form,
+            level,
+            split,
+        )
+        for at in range(len(values))
+    ]
+
+
+def warn_of_stayers(
+    sampling: Sampling, row: Quantity, error: float, by_level: bool = False
+) -> None:
+    """Warn if stayers' match effects bias a variance of workers' effects by half its `error`."""
+    design, worker = sampling.design, sampling.design.data.sides[0]
+    is_own = row.kind is Kind.VARIANCE and worker.name in row.terms and not row.is_of_means
+    if not (is_own and design.level == "match" and sampling.variances.has_stayer_effects):
+        return
+    share = design.weights / design.weights.sum()
+    if by_level:
+        share = design.weights / worker.totals(design.data.weights)[worker.codes] / worker.size
+    if (bias := float(share @ sampling.variances.absorbed)) > error / 2:
+        warn(
+            f"Only the upper end of the interval of {row.label} holds. Movers' jobs show match "
+            f"effects, and a stayer's cannot be told from its own effect: if they are "
+            f"alike, they add {bias:.2g} to {row.label}, and move the correlation. Fit the "
+            "movers alone for an unbiased figure."
+        )
+
+
+def _labels(figures: Sequence[Figure]) -> str:
+    return ", ".join(figure.quantity.label for figure in figures)
+
+
+class FormInference:
+    """Inference on some figures. Each piece of work is done when it is first needed, and once.
+
+    Parameters
+    ----------
+    figures
+    sampling
+        That of the figures, if they are leave-out forms on a design.
+    by_level
+        Whether the variances of effects count each level once.
+    """
+
+    def __init__(
+        self, figures: Sequence[Figure], sampling: Sampling | None = None, by_level: bool = False
+    ) -> None:
+        self.figures, self._sampling, self._by_level = figures, sampling, by_level
+
+    @classmethod
+    def of(
+        cls,
+        design: LeaveOutDesign,
+        table: FormTable,
+        estimates: Estimates,
+        algorithm: Algorithm,
+        by_level: bool = False,
+        split: Quantity | None = None,
+    ) -> "FormInference":
+        """For the rows of a table that have an estimate. The row `split` takes Lemma 5."""
+        sampling = Sampling(design, algorithm.for_many_solves(), table.extra)
+        if split is not None:
+            sampling.splits  # noqa: B018 - so that a design without paths is refused at once
+        figures = []
+        for row in (row for row in table.rows if row.has_error):
+            if all(np.isfinite(estimates.values[key][:, 2]).any() for key in row.moments):
+                figures += figures_of_row(row, table, estimates, sampling, row.quantity == split)
+        return cls(figures, sampling, by_level)
+
+    @property
+    def sampling(self) -> Sampling:
+        if self._sampling is None:
+            raise InputError("These diagnostics exist for the leave-out column of TWFE only.")
+        return self._sampling
+
+    @property
+    def forms(self) -> list[FormFigure]:
+        """The figures that are quadratic forms."""
+        return [f for f in self.figures if isinstance(f, FormFigure) and f.is_form]
+
+    def prepare(self, task: Callable[[Figure], object]) -> None:
+        """Run a task for each figure, on all cores if they fit in memory, after what they share."""
+        own = [f for f in self.figures if isinstance(f, FormFigure) and np.isfinite(f.estimate)]
+        if not own or any(figure.split for figure in own):  # which may warn, and so run in turn
+            return
+        sampling = self.sampling
+        threads = None if sampling.units.n <= SIDE_BY_SIDE else 1
+        with one_blas_thread:
+            _ = sampling.errors.transposed, sampling.units.leave_out, sampling.probes
+            singles = list(dict.fromkeys(part[:2] for figure in own for part in figure.parts))
+            parallel_map(lambda single: sampling.single(*single), singles, threads=threads)
+            parallel_map(task, own, "Standard errors", threads)
+
+    def _limits(self, q: Order) -> list[Limit]:
+        limits = [figure.limit(q) for figure in self.figures]
+        if lacking := [f for f, limit in zip(self.figures, limits) if limit.is_degenerate]:
+            warn(
+                f"{_labels(lacking)}: the error is NaN, because the estimate is, or because the "
+                "fit has no residuals."
+            )
+        return limits
+
+    def _series(self, values: Sequence[float], name: str) -> pd.Series:
+        return pd.Series(values, [figure.quantity.label for figure in self.figures], float, name)
+
+    def standard_errors(self) -> pd.Series:
+        self.prepare(_is_far_from_normal)
+        errors = [limit.error for limit in self._limits(0)]
+        if far := list(filter(_is_far_from_normal, self.figures)):
+            warn(
+                f"{_labels(far)}: the noise lies mostly in one direction, as at a bottleneck, "
+                "so the estimate is far from normal and its error can be a third too large. Report "
+                "conf_int(), which allows for that."
+            )
+        return self._series(errors, "bse")
+
+    def probe_errors(self) -> pd.Series:
+        """The standard deviation that random probes add to each standard error."""
+        self.prepare(Figure.limit)
+        limits = [figure.limit(0) for figure in self.figures]
+        return self._series([at.probe_error / (2 * at.error) for at in limits], "bse_mc_error")
+
+    def bounds(self, alpha: float, q: Order) -> pd.DataFrame:
+        self.prepare(lambda figure: figure.limit(q))
+        limits = self._limits(q)
+        if narrow := [figure for figure in self.forms if _is_beyond_model(figure, q)]:
+            warn(
+                f"{_labels(narrow)}: the interval may be too narrow. It leans on a few levels so "
+                "small that they take the variance of larger ones, which are less noisy. Drop them."
+            )
+        for figure in self.forms:
+            warn_of_stayers(self.sampling, figure.quantity, figure.limit(q).error, self._by_level)
+        bounds = [
+            at.interval(f.estimate, alpha, q == "auto") for f, at in zip(self.figures, limits)
+        ]
+        labels = [figure.quantity.label for figure in self.figures]
+        return pd.DataFrame(bounds, labels, ["lower", "upper"], float)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """The statistics of Table IV."""
+        sampling, rows = self.sampling, {}
+        units, n_stayers = sampling.units, sampling.design.n_stayers
+        shared = {"max_leverage": units.hat[units.clusters.diagonal[: units.n - n_stayers]].max()}
+        shared["no_split_share"] = no_split_share(sampling.design)
+        for figure in self.forms:
+            spectrum, leading = figure.spectrum, figure.spectrum.leading(3)
+            found = {
+                "q": len(spectrum.weak.values),
+                "sum_squared_eigenvalues": spectrum.sum_of_squares,
+            }
+            found |= {f"eigenvalue_share_{k}": share for k, share in enumerate(leading.shares, 1)}
+            for k, vector in enumerate(leading.vectors.T[:2], 1):
+                found[f"lindeberg_{k}"] = _largest_square(sampling.design, vector)
+                found[f"curvature_{k}"] = figure.limit(k).curvature
+            rows[figure.quantity.label] = found | shared
+        return pd.DataFrame.from_dict(rows, "index")
+
+    def jackknife(self) -> dict[str, float]:
+        return {figure.quantity.label: figure.jackknife() for figure in self.forms}
+
+
+def _largest_square(design: LeaveOutDesign, vector: Floats) -> float:
+    """The Lindeberg statistic. The rows behind a unit of stayers share its square by weight."""
+    squares = vector**2
+    if design.panel is not None and design.n_stayers:
+        last = slice(-design.n_stayers, None)
+        squares[last] *= design.panel.row_weight[last] / design.weights[last]
+    return float(squares.max())
+
+
+def _is_far_from_normal(figure: Figure) -> bool:
+    limit = figure.limit(0)
+    if not (isinstance(figure, FormFigure) and figure.is_form) or CONTROLS in figure.quantity.terms:
+        return False
+    if not limit.quadratic > _MOSTLY_NOISE * limit.variance > 0:
+        return False
+    weak = figure.spectrum.weak.first(1)
+    if not (weak.shares > 0.5).any():
+        return False
+    return figure.limit("auto" if len(figure.spectrum.weak.values) == 1 else 1).curvature > _CURVED
+
+
+def _is_beyond_model(figure: FormFigure, q: Order) -> bool:
+    """Whether the weakest direction lies mostly on levels beyond the variance model's reach."""
+    sampling = figure.sampling
+    if sampling.design.leaves_out_careers or not len(figure.limit(q).b):
+        return False
+    weakest = (figure.spectrum.weak if q == "auto" else figure.spectrum.leading(q)).vectors[:, 0]
+    beyond = sampling.variances.facts.log_size < sampling.variances.smallest_reached
+    return bool(np.sum(weakest[beyond] ** 2) > 0.3)
