@@ -10,6 +10,13 @@ import numpy as np
 import pandas as pd
 
 
+PLAIN = "y ~ fe(worker) + fe(firm)"
+# What papers estimate: an age profile that is flat at 40, and year effects.
+PAPER = "y ~ I((age-40)**2/100) + I((age-40)**3/1000) + fe(worker) + fe(firm) + fe(year)"
+# 170 dummies. The cells of age and education leave out the ages of 39 to 41.
+DUMMIES = "y ~ C(cell) + fe(worker) + fe(firm) + fe(year)"
+
+
 def _terms(df):
     covariates = [name for name in df if name.startswith("x")]
     return covariates, ["worker", "firm", *(name for name in df if name.startswith("fe"))]
@@ -115,8 +122,44 @@ def xhdfe_errors(df, seed):
     return xhdfe_decomposition(df, seed, compute_se=True)
 
 
+def with_age(df):
+    """In place of x, with the same seed for every panel."""
+    first = np.random.default_rng(0).integers(20, 58, df["worker"].max() + 1)
+    return df.drop(columns="x").assign(age=first[df["worker"]] + df["year"] - df["year"].min())
+
+
+def _paper(df, formula=PAPER):
+    import netreg as nr
+
+    return nr.twfe(formula, df).fit("cluster", {"groups": "firm"})
+
+
+def paper_fit(df, seed):
+    res = _paper(df)
+    return [*res.params, *res.bse]
+
+
+def paper(formula, df, seed):
+    vc = _paper(df, formula).variance_components(algorithm=_algorithm(df), seed=seed)
+    return vc.table["leave_out"].iloc[:3].tolist()
+
+
+def paper_errors(df, seed):
+    vc = _paper(df).variance_components(algorithm=_algorithm(df), seed=seed)
+    return [*vc.bse, *vc.conf_int()["lower"]]
+
+
+def paper_effects(df, seed):
+    return [_paper(df).effect_table(seed=seed)["std err"].median()]
+
+
 def prepared(job, df):
     """With any column that only this job needs, which is made before the clock starts."""
+    if job.startswith("paper") or job == "dummies":
+        df = with_age(df)
+    if job == "dummies":
+        cell = 4 * (df["age"] - 19) + df["worker"] % 4
+        return df.assign(cell=cell.mask(df["age"].between(39, 41), 0).astype(np.int16))
     if job != "third_effect":
         return df
     drawn = np.random.default_rng(0).integers(300, size=(2, len(df)))
@@ -249,6 +292,11 @@ JOBS = {
         "xhdfe": xhdfe_decomposition,
         "pytwoway": pytwoway_decomposition,
     },
+    "paper_fit": {"netreg": paper_fit},
+    "paper": {"netreg": partial(paper, PAPER)},
+    "paper_errors": {"netreg": paper_errors},
+    "paper_effects": {"netreg": paper_effects},
+    "dummies": {"netreg": partial(paper, DUMMIES)},
     "diagnostics": {"netreg": diagnostics},
     **{
         method: {"netreg": partial(intervals, method)}

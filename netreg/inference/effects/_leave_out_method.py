@@ -63,7 +63,8 @@ class LeaveOutMethod(Independent):
 
     def _sampling(self, rule: str, bias: str, *given: int) -> Sampling:
         """On the sample of this `rule`. `bias` names the way to judge the controls' noise."""
-        term, errors, data = self._term, self._errors, self.model.data
+        term, data = self._term, self.model.data
+        errors = replace(self._errors, algorithm=self.algorithm.for_many_solves())
         if term not in data.main_terms:
             errors = replace(errors, controls="joint")
         judge = methodcaller(bias, term.name, *given)
