@@ -32,6 +32,7 @@ from netreg.inference.leave_out._sample import ErrorModel, Refits
 from netreg.inference.node_shocks._robust_forms import shock_statistic
 from netreg.inference.node_shocks._shock_model import ShockModel, ShockModels
 from netreg.inference.regression._cov_types import Covariance, CovarianceOptions
+from netreg.inference.regression._exact_fit import fits_exactly
 from netreg.inference.regression._hypothesis import HypothesisTest
 from netreg.inference.regression._least_squares import LeastSquares, mean, variance
 from netreg.inference.regression._linear_fit import collinear_names, collinear_note
@@ -205,6 +206,8 @@ class LinearResults(Results):
             own |= {"restrictions"} if self._soundest == "leave_out" else set()
             if method is None and rest.keys() & own:
                 method = "cluster" if "groups" in rest else "leave_out"
+            if fits_exactly(self._fit.rss, self._data.endog, self._data.weights):
+                warn("The model fits exactly, so these errors and tests show nothing but rounding.")
             way = self._method(method or self._default_method(term), chosen, rest)
             yield EffectInference(self._normalization, self._effects, chosen, way)
 

@@ -39,7 +39,7 @@ MAX_SOLVES = 64
 # second for a table of this many. Beyond it, random probes add the share `PROBE_ERROR` of error to
 # a variance, or less, and so half that to a standard error.
 MAX_UNITS_IN_PAIRS, PROBE_ERROR = 3_000, 0.015
-# Simulated standard errors take at least so many batches, which leave 3% of simulation error.
+# Simulated standard errors take at least so many batches, which leave about 3% of simulation error.
 SIMULATED_BATCHES = 36
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from netreg._errors import InputError, check_fraction, check_integer, warn
+from netreg._errors import InputError, check_fraction, check_integer, collecting, warn
 from netreg._lookups import UnknownKey, fresh
 from netreg._progress import showing
 from netreg._quantities import CONTROLS, OUTCOME, RESIDUAL, Kind, Quantity
@@ -302,8 +302,11 @@ class VarianceComponents:
     def _inference_block(self, alpha: float) -> Block:
         rows = self.diagnostics.index
         table = {"Leave-out estimate": self.table["leave_out"], "Standard error": self._errors()}
-        for q in range(3):
-            bounds = self.conf_int(alpha, q)
+        with collecting() as messages:
+            intervals = [self.conf_int(alpha, q) for q in range(3)]
+        for message in dict.fromkeys(messages):
+            warn(message)
+        for q, bounds in enumerate(intervals):
             table[f"{1 - alpha:.0%} interval, q = {q}"] = bounds.apply(
                 lambda b: f"[{number(b.iloc[0])}, {number(b.iloc[1])}]", axis=1
             )
@@ -350,6 +353,8 @@ class VarianceComponents:
                 "The standard errors use random probes, whose simulation error is at most "
                 f"{max(share, 0.001):.1%} of each."
             )
+        if with_errors and figures.call.values.get("errors") == "split_sample":
+            facts["Standard errors"] = "split samples for the focal variance"
         tables = [Block.of(shown)]
         if (over_rows := self._figures.over_rows) is not None:
             own = [row for row in figures.rows_of(Kind.VARIANCE) if quantities[row] not in _OF_ROWS]

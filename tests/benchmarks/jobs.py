@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-
 PLAIN = "y ~ fe(worker) + fe(firm)"
 # What papers estimate: an age profile that is flat at 40, and year effects.
 PAPER = "y ~ I((age-40)**2/100) + I((age-40)**3/1000) + fe(worker) + fe(firm) + fe(year)"

@@ -257,6 +257,7 @@ def designs(graphs=()):
 
 def run(draws, design):
     graph, errors, controls, weighted = design
+    draws //= 2 if graph == "large" else 1
     return study(with_truth(GRAPHS[graph]()), errors, controls, draws, weighted=weighted)
 
 

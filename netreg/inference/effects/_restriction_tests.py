@@ -33,7 +33,7 @@ def few_restrictions(b: Floats, covariance: Floats, seed: int) -> tuple[float, f
 def many_restrictions(sampling: Sampling, matrix: FormMatrix, outcome: Outcome) -> float:
     """θ̂ over its standard error, which is standard normal (Remark 6)."""
     limit = sampling.limit(matrix, outcome)
-    if limit.is_degenerate:
+    if limit.is_degenerate or sampling.design.fits_exactly:
         raise InputError("The model fits exactly, so its residuals say nothing about its errors.")
     return matrix.estimates(outcome)[1] / limit.error
 

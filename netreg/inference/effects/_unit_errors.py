@@ -48,9 +48,22 @@ class UnitErrors:
         return self.sampling.variances.by_pair(self._units)
 
     @cached_property
+    def _centred(self) -> Floats:
+        """The y − ȳ of KSS (1), with any subtracted controls put back, as in the joint design.
+
+        Either outcome gives an unbiased variance. But the net one depends on how the controls are
+        written: a trend in calendar years moves each cohort's effects apart, and adds much noise.
+        """
+        design = self._design
+        known = design.observations.controls if design.panel is None else design.panel.controls
+        if known is None:
+            return design.outcome.centred
+        return design.centred(design.data.endog + known)
+
+    @cached_property
     def left_out(self) -> Floats:
         units, outcome = self._units, self._design.outcome
-        own = units.clusters.outer(outcome.centred, units.leave_out @ outcome.resid)
+        own = units.clusters.outer(self._centred, units.leave_out @ outcome.resid)
         own[units.clusters.diagonal[units.n - len(outcome.of_stayers) :]] = outcome.of_stayers
         stuck = self._design.stuck(units)
         return np.where(stuck[units.clusters.left], self.modelled, own) if stuck.any() else own
@@ -101,7 +114,7 @@ class UnitErrors:
         """The largest relative standard deviation of the `left_out` variance of a contrast. It
         comes from the products of each cluster's outcome, effects and all, with its error."""
         units, clusters = self._units, self._units.clusters
-        signal = clusters.sums(self._design.outcome.centred) @ influence
+        signal = clusters.sums(self._centred) @ influence
         moved, last = units.leave_out @ influence, slice(units.n - self._design.n_stayers, None)
         moved[last] = influence[last] / self._df[last, None]
         modelled = clusters.matrix(self.modelled) @ influence
@@ -146,7 +159,7 @@ class UnitErrors:
         are so many that the leave-out estimate of that is steady."""
         design, clusters, term = self._design, self._units.clusters, self.term
         data, root, share = design.data, np.sqrt(design.weights), np.ones(design.data.nobs)
-        y = design.outcome.centred / root
+        y = self._centred / root
         if len(data.sides) == 2 and term.group == data.focal.group:
             # A worker's own level cancels between two matches, and less so among more.
             worker, share = data.sides[0], self.sampling.variances.facts.visible

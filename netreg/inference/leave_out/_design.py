@@ -20,6 +20,7 @@ from netreg.inference.leave_out._controls import (
 )
 from netreg.inference.leave_out._match_panel import MatchedRows, MatchPanel, PanelSums
 from netreg.inference.leave_out._units import Clusters, JointCovariates, Outcome, Units
+from netreg.inference.regression._exact_fit import fits_exactly
 from netreg.inference.regression._least_squares import LeastSquares, mean
 from netreg.inference.regression._linear_fit import fit_rows
 from netreg.inference.regression._overlap import split_between_effects_and_controls
@@ -247,6 +248,10 @@ class LeaveOutDesign:
         return self.fit.rss + (0.0 if self.panel is None else float(self.panel.within[0, 0].sum()))
 
     @cached_property
+    def fits_exactly(self) -> bool:
+        return fits_exactly(self.rss, self.data.endog, self.data.weights)
+
+    @cached_property
     def error_variance(self) -> float:
         """The estimate for homoskedastic errors: `rss` over its degrees of freedom."""
         if self.subtracted is not None:
@@ -307,14 +312,19 @@ class LeaveOutDesign:
         shuffle = generator(Stream.ORDER_OF_UNITS).permutation(data.nobs)
         return order[group_order(absorber.cell[order], size, shuffle)[0]]
 
-    @cached_property
-    def outcome(self) -> Outcome:
-        data, root = self.data, np.sqrt(self.weights)
-        centred = data.endog - mean(data.endog, data.weights)
+    def centred(self, values: Floats) -> Floats:
+        """Weighted values by unit, less their mean: that of the career, if it is left out whole."""
+        data = self.data
+        centred = values - mean(values, data.weights)
         if self.leaves_out_careers:
             worker = data.sides[0]
             centred -= group_mean(worker.codes, centred, data.weights, worker.size)[worker.codes]
-        centred *= root
+        centred *= np.sqrt(self.weights)
+        return centred
+
+    @cached_property
+    def outcome(self) -> Outcome:
+        data, root, centred = self.data, np.sqrt(self.weights), self.centred(self.data.endog)
         spans_constant = data.absorbs_intercept or "Intercept" in data.exog_names
         of_stayers = np.empty(0)
         if self.panel is not None and not self.leaves_out_careers:

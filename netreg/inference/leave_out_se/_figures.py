@@ -416,11 +416,13 @@ class FormFigure(Figure):
         return float(plugin - (n - 1) / n * change)
 
     def _order(self, q: Order) -> Order:
-        if not (self.is_form and np.isfinite(self.estimate)):
+        if not (self.is_form and np.isfinite(self.estimate)) or self.sampling.design.fits_exactly:
             return 0
         return 0 if q == "auto" and not len(self.spectrum.weak.values) else q
 
     def _limit(self, q: Order) -> Limit:
+        if self.sampling.design.fits_exactly:
+            return Limit.normal(np.nan)
         weak = self.spectrum.weak if q == "auto" else self.spectrum.leading(q)
         found = partial(self.sampling.limit, self.matrix, self.outcome, further=self._further)
         if not self.split:

@@ -138,8 +138,8 @@ class FormInference:
         limits = [figure.limit(q) for figure in self.figures]
         if lacking := [f for f, limit in zip(self.figures, limits) if limit.is_degenerate]:
             warn(
-                f"{_labels(lacking)}: the error is NaN, because the estimate is, or because the "
-                "fit has no residuals."
+                f"{_labels(lacking)}: the error is NaN, because the estimate is, or because "
+                "nothing in it is random: the fit has no residuals, or there is only one set."
             )
         return limits
 

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from netreg._errors import warn
 from netreg._quantities import Kind
 from netreg._streams import Stream
 from netreg._types import Floats
@@ -121,7 +122,10 @@ def errors_by_row(
 ) -> list[Floats]:
     """The standard errors of each row's figures, which are NaN where a figure has none."""
     rows = [row for row in table.rows if row.has_error]
-    if simulated:
+    if sampling.design.fits_exactly:
+        warn("The standard errors are NaN, because the fit has no residuals.")
+        found = [np.full(1, np.nan)] * len(rows)
+    elif simulated:
         found = _by_simulation(sampling, table, estimates)
     else:
         figures = [figures_of_row(row, table, estimates, sampling) for row in rows]

@@ -88,8 +88,8 @@ class ShockModel:
             remedy = "Add a constant, as in 'y ~ 1 + edge(...)'."
             if self.links is not None:
                 remedy = (
-                    f"Add period effects, as in C({system.data.source.time or 'year'}); or, if "
-                    "moving itself pays, a count of the moves made so far."
+                    f"Add period effects, as in C({system.data.source.time or 'year'}), if the "
+                    "formula has none. If moving itself pays, add a count of the moves made so far."
                 )
             warn(
                 f"The outcome changes by {constant:.3g} along the average edge, beyond the "

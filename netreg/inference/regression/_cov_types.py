@@ -16,7 +16,8 @@ from netreg.design.table._ids import encode_combined
 from netreg.design.table._table import UserTable
 from netreg.design.table._values import first_label
 from netreg.inference.regression import _covariance
-from netreg.inference.regression._least_squares import LeastSquares, mean, sum_of_squares
+from netreg.inference.regression._exact_fit import fits_exactly
+from netreg.inference.regression._least_squares import LeastSquares, mean
 from netreg.inference.regression._linear_fit import residual_df
 from netreg.linalg._algorithm import Algorithm
 from netreg.linalg.randomized._leverage import SATURATED
@@ -231,10 +232,7 @@ def _without_zeros(sums: CovarianceSums, found: Covariance) -> Floats:
     data, fit, variances = sums.data, sums.fit, found.matrix.diagonal()
     if len(variances) == 0 or found.df_resid <= 0:
         return found.matrix
-    centred = data.endog - mean(data.endog, data.weights)
-    if fit.rss <= _ZERO**2 * sum_of_squares(centred, data.weights) + 1e-30 * sum_of_squares(
-        data.endog, data.weights
-    ):
+    if fits_exactly(fit.rss, data.endog, data.weights):
         why = "the model fits the outcome exactly, so they would be zero"
         return _blank(sums, found.matrix, ~np.isnan(variances), why)
     plain = fit.rss / found.df_resid * (fit.root**2).sum(axis=1)

@@ -125,7 +125,8 @@ def _grouped(
     if between:
         frames["between"] = pd.DataFrame([values[k][0] for k in between], names, COLUMNS)
     facts = request.facts(design) | {"Algorithm": algorithm_fact(estimates.draws)}
-    facts["Standard errors"] = "simulated, to about 3%" if simulated else "variance model"
+    probes = "" if Sampling(design, algorithm).probes.are_exact else ", with random probes"
+    facts["Standard errors"] = "simulated" if simulated else f"variance model{probes}"
     quantities = [forms.rows[k].quantity for k in own]
     notes = notes + request.notes(design, quantities)
     # A group that is one worker or one firm is named by its id.

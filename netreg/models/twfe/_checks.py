@@ -18,6 +18,7 @@ from netreg.design.selection._selection import OnlyMatchesCanLeave
 from netreg.inference.effects import _lack_of_fit
 from netreg.inference.leave_out._controls import net_of_controls
 from netreg.inference.leave_out._moments import check_intercepts
+from netreg.inference.regression._exact_fit import fits_exactly
 from netreg.inference.regression._hypothesis import HypothesisTest
 from netreg.inference.regression._least_squares import LeastSquares, mean, variance
 from netreg.inference.regression._linear_fit import residual_df
@@ -99,9 +100,11 @@ def goodness_of_fit(
     }
     rows: dict[Quantity, list[float]] = {}
     tests: dict[str, Any] = {}
-    notes = []
+    notes: list[str] = []
     facts: dict[str, Any] = {}
     levels = {term.name: term.size for term in data.sides}
+    if fits_exactly(fit.rss, data.endog, data.weights):
+        kinds, notes = {}, ["The model fits exactly, so there is no lack of fit to test."]
     for name, (measure, null, unit) in kinds.items():
         if (found := measure(net, algorithm)) is None:
             notes.append(f"The {name} that have several {unit} form no cycle, and so test nothing.")

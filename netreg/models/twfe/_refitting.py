@@ -16,7 +16,7 @@ from netreg.inference.leave_out._moments import check_intercepts, decomposition
 from netreg.inference.leave_out._subsamples import Subsample, thinned
 from netreg.inference.leave_out_se._inference import FormInference
 from netreg.models.twfe._description import unidentified_note
-from netreg.models.twfe._request import Request
+from netreg.models.twfe._request import Request, algorithm_fact
 from netreg.results._analysis import Frames
 from netreg.results._figures import controls_fact
 from netreg.results._grouped_components import Attrition, GroupedComponents
@@ -46,6 +46,7 @@ def _described(request: Request, found: Sequence[Subsample]) -> tuple[dict[str, 
     facts: dict[str, Any] = {"Left out": request.errors.level}
     if ran := {controls_fact(one.joint) for one in found if one.joint is not None}:
         facts["Controls"] = " or ".join(sorted(ran))
+    facts["Algorithm"] = " or ".join(sorted({algorithm_fact(one.estimates.draws) for one in found}))
     notes = [
         unidentified_note(one.unidentified, _quantities([one])) for one in found if one.unidentified
     ]

@@ -70,6 +70,8 @@ def shrink(
     errors = replace(errors, level="match" if errors.level == "worker" else errors.level)
     connected = replace(request, errors=errors, sample="connected")
     design = connected.design(merged=merged)
+    if design.fits_exactly:
+        raise InputError("The model fits exactly, so the effects have no noise to shrink away.")
     term, basis = design.data.term(name), basis_of(connected, design)
     found = posterior(design, term, basis, float(variance), alpha, errors.algorithm)
     rows = design.firm_rows if merged else np.bincount(design.observations.of_units(term.codes))
