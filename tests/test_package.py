@@ -1,5 +1,6 @@
 """What holds of the package as a whole: its imports, and how it treats the machine."""
 
+import io
 import os
 import signal
 import subprocess
@@ -51,6 +52,25 @@ def test_bars_show_when_asked_for_and_only_on_long_work(
     res = nr.twfe("wage ~ fe(worker) + fe(firm)", panel).fit()
     res.variance_components(algorithm="projection", progress=progress)
     assert ("Leverages" in capsys.readouterr().err) == shown
+
+
+def test_a_step_without_a_loop_is_named_while_it_lasts(monkeypatch):
+    monkeypatch.setattr(_progress, "DELAY", 0)
+    monkeypatch.setattr(_progress, "_REFRESH", 0.01)
+    seen = threading.Event()
+
+    class Screen(io.StringIO):
+        def write(self, text):
+            if "Pruning: " in text:
+                seen.set()
+            return super().write(text)
+
+    monkeypatch.setattr(sys, "stderr", Screen())
+    with _progress.showing(True), _progress.step("Pruning"):
+        assert list(_progress.track(range(3), "Counting")) == [0, 1, 2]
+        assert seen.wait(60)
+    assert "Counting" in sys.stderr.getvalue()
+    assert "netreg-progress" not in [thread.name for thread in threading.enumerate()]
 
 
 def test_the_usual_settings_limit_the_threads(monkeypatch):

@@ -14,6 +14,7 @@ from scipy import sparse
 from netreg._caching import cached_property
 from netreg._errors import TooLargeError
 from netreg._memory import memory_limit
+from netreg._progress import step
 from netreg._streams import Stream, generator
 from netreg._types import Floats, Ints
 from netreg.linalg.direct._bands import BandedCore, Banding
@@ -182,6 +183,7 @@ class Solver:
             self._plans[max_core] = self._dense_plan(max_core)
         return self._plans[max_core] is not None
 
+    @step("Inverting")
     def exact(self) -> ExactInverse:
         """Z, by bands if the core is long and thin, and otherwise by a dense inverse.
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from netreg._errors import InputError, check_choice, count
 from netreg._options import SampleRule
+from netreg._progress import step
 from netreg._types import Bools, Ints
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._sample import Sample
@@ -173,6 +174,7 @@ def select(data: CodedRows, sample: str, every: bool = False) -> CodedRows:
     return data.narrowed(steps) if steps else data
 
 
+@step("Pruning the graph")
 def selection_steps(data: CodedRows, sample: str, every: bool = False) -> dict[str, Bools]:
     """The steps of `select`: for each reason in turn, a mask of shape (n,) of the rows that stay.
 

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from netreg._errors import warn
+from netreg._progress import step
 from netreg._quantities import Kind, Quantity
 from netreg._streams import Stream
 from netreg._types import Floats
@@ -27,7 +28,7 @@ from netreg.linalg.iterative._iterative import TIGHT
 from netreg.linalg.matrices._blocks import product
 from netreg.linalg.randomized._signs import sign_words, signed_product
 from netreg.linalg.runtime._lanes import WIDTH
-from netreg.linalg.runtime._threads import parallel_map, spans
+from netreg.linalg.runtime._threads import one_blas_thread, parallel_map, spans
 
 MAX_DRAWS = 20_000
 # Enough batches to trust their spread, before it decides how many more are needed for `rtol`.
@@ -80,10 +81,7 @@ def covariates_by_pair(form: QuadraticForm, units: Units, n_parameters: int) -> 
     """
     moves = padded(np.vstack([-units.loadings, np.eye(units.basis.shape[1])]), n_parameters)
     image = form.multiply(moves)
-    half = (
-        units.design @ units.solve(image[: units.solver.size]) + units.basis @ (moves.T @ image) / 2
-    )
-    return np.asarray(2 * sum(map(units.clusters.outer, half.T, units.basis.T)))
+    return units.through_covariates(image[: units.solver.size], moves.T @ image)
 
 
 class Traces:
@@ -174,19 +172,24 @@ class Traces:
         def add(at: int, totals: Any, blocks: Floats) -> None:
             """Σ Bᵢᵢ and Σ Bᵢᵢσ̂²ᵢ, for parts of B that are given by pair."""
             own = found[:, :, self._places[at]]
-            own[:, 0] += totals @ blocks[units.clusters.diagonal].sum(axis=0)
+            diagonal = blocks if units.clusters.are_single else blocks[units.clusters.diagonal]
+            own[:, 0] += totals @ diagonal.sum(axis=0)
             own[:, 1] += totals @ (pooled @ blocks)
             for k, gap in gaps.items():
-                own[k, 1] += totals @ (unit * (gap @ blocks))
+                own[k, 1] += totals @ (unit * np.einsum("i,ij->j", gap, blocks))
 
         solved = [self._forms[at] for at in self._solved]
         for number, totals, blocks in means_by_pair(solved, units, TIGHT):
             add(self._solved[number], totals, blocks)
         if units.basis.shape[1]:
             single = [at for at in self._biased if self._forms[at].size == 1]
-            task = partial(covariates_by_pair, units=units, n_parameters=self._n_parameters)
-            for at, blocks in zip(single, parallel_map(task, [self._forms[at] for at in single])):
+
+            def add_single(at: int) -> None:
+                blocks = covariates_by_pair(self._forms[at], units, self._n_parameters)
                 add(at, np.ones((1, 1)), blocks[:, None])
+
+            with one_blas_thread:
+                parallel_map(add_single, single, "Covariates")
             if families := [at for at in self._biased if at not in single]:
                 mean = pooled + unit * sum(gaps.values()) / len(batches)
                 self._add_covariates(found, families, mean)
@@ -262,6 +265,7 @@ def _relative_error(table: EstimateTable) -> float:
     return max(ratios)
 
 
+@step("Correcting the bias")
 def estimate(
     design: LeaveOutDesign, table: FormTable, algorithm: Algorithm, rtol: float | None = None
 ) -> Estimates:

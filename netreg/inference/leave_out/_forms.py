@@ -91,7 +91,10 @@ class QuadraticForm:
 
     def on_pattern(self, pattern: Pattern) -> sparse.csr_array:
         """The matrix that maps a symmetric V on the pattern to the local part of each tr(AV)."""
-        readers = [block.reader(pattern) for block in self.local]
+        size = pattern.size
+        readers = [
+            b.reader(pattern) for b in self.local if _reads(b.left, size) and _reads(b.right, size)
+        ]
         if not readers:
             return sparse.csr_array((self.size, pattern.n_values))
         return sum(readers[1:], readers[0])

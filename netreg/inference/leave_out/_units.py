@@ -20,6 +20,7 @@ from scipy import sparse
 
 from netreg._caching import cached_property
 from netreg._memory import require_memory
+from netreg._progress import step
 from netreg._types import Bools, Floats, Ints
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.linalg._absorber import Absorber
@@ -113,6 +114,12 @@ class Clusters:
         if self.are_single:
             return first * second
         return (first[self.left] * second[self.right] + first[self.right] * second[self.left]) / 2
+
+    def outer_sum(self, first: Floats, second: Floats) -> Floats:
+        """The symmetric part of ``first @ second.T``."""
+        if self.are_single:
+            return np.einsum("ij,ij->i", first, second)
+        return sum(map(self.outer, first.T, second.T), np.zeros(len(self.left)))
 
     def product(self, first: Floats, second: Floats) -> Floats:
         """The product of two matrices."""
@@ -236,6 +243,7 @@ class Units:
         Whether each cluster has an intercept of its own, which leaves with it, as a worker's does.
     """
 
+    @step("Leverages")
     def __init__(
         self,
         absorber: Absorber,
@@ -260,7 +268,9 @@ class Units:
             mass = group_sum(clusters.label, self._root**2, self.n)
             self._of_intercepts = self._pair_weight / mass[clusters.label[clusters.left]]
         # What the blocks of P have besides XZX'.
-        self._rest = sum((clusters.outer(q, q) for q in self.basis.T), -self._of_intercepts)
+        self._rest = -self._of_intercepts
+        if self.basis.shape[1]:
+            self._rest += clusters.outer_sum(self.basis, self.basis)
         self.random = None if algorithm.is_exact(solver) else RandomInverse(solver, algorithm)
         self.leverages = self.find_leverages(algorithm.batches)
         self.hat = self.leverages.hat
@@ -421,6 +431,12 @@ class Units:
         found = parallel_map(partial(self.random.sandwich, meat), batches, label)
         return self.read(np.mean([sandwich for _, sandwich in found], axis=0))
 
+    def through_covariates(self, rhs: Floats, middle: Floats) -> Floats:
+        """HQ' + QH' by pair, where H = XZ·rhs + Q·middle/2: the covariates' part of a sandwich."""
+        twice = product(self.design, 2 * self.solve(rhs))
+        twice += self.basis @ middle
+        return self.clusters.outer_sum(twice, self.basis)
+
     def residual_covariance(self, errors: Floats) -> Floats:
         """MΣM by pair: the covariance of the residuals, if the errors have the covariance Σ.
 
@@ -436,8 +452,5 @@ class Units:
             through, hat = self.read(sandwich), hat + (self._hat(inverse) - self.hat) / 2
         if self.basis.shape[1]:
             image = clusters.matrix(errors) @ self.basis
-            half = (
-                self.design @ self.solve(self.sums(image)) + self.basis @ (self.basis.T @ image) / 2
-            )
-            through += 2 * sum(map(clusters.outer, half.T, self.basis.T))
+            through += self.through_covariates(self.sums(image), self.basis.T @ image)
         return errors - clusters.product(hat, errors) - clusters.product(errors, hat) + through

@@ -20,6 +20,7 @@ import numpy as np
 
 from netreg._caching import cached_property
 from netreg._errors import warn
+from netreg._memory import require_memory
 from netreg._quantities import Quantity
 from netreg._streams import Stream
 from netreg._types import Floats, Ints
@@ -47,9 +48,16 @@ from netreg.inference.leave_out_se._variance_model import (
 from netreg.linalg._algorithm import PROBE_ERROR, Algorithm
 from netreg.linalg.matrices._blocks import product
 from netreg.linalg.randomized._probes import squared_norm
+from netreg.linalg.runtime._threads import thread_count
 
 # A number of weakly identified directions, or "auto" for as many as there are.
 Order: TypeAlias = int | Literal["auto"]
+
+# The memory that work on one figure takes. Most is in five blocks of 16 probes.
+BYTES_PER_UNIT = 1_000
+# Figures that take up to this many bytes are worked on side by side. Only time and memory depend on
+# it.
+SIDE_BY_SIDE = 1e9
 
 # The variance model of each set of units, for as long as those live. It serves all their figures.
 _FITTED: "WeakKeyDictionary[Units, Variances]" = WeakKeyDictionary()
@@ -158,6 +166,17 @@ class Sampling:
     ) -> None:
         self.design, self.algorithm, self._extra, self._facts = design, algorithm, extra, facts
         self._singles: dict[tuple[SecondMoment, int], tuple[QuadraticForm, Floats]] = {}
+
+    @cached_property
+    def threads(self) -> int:
+        """How many figures can be worked on side by side. It refuses if not even one fits."""
+        design = self.design
+        need = BYTES_PER_UNIT * float(len(design.clusters.left))
+        instead = "Use a machine with more memory, or a sample of the workers."
+        if design.is_joint:
+            instead = "Use controls='partial', which needs a unit for each match only."
+        require_memory(need, f"A standard error on {design.data.nobs:,} units", instead)
+        return thread_count() if need <= SIDE_BY_SIDE else 1
 
     @cached_property
     def units(self) -> Units:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from netreg._errors import InputError, warn
+from netreg._progress import step
 from netreg._quantities import CONTROLS, Kind, Quantity
 from netreg._types import Floats
 from netreg.inference.leave_out._design import LeaveOutDesign
@@ -21,9 +22,6 @@ from netreg.linalg.runtime._threads import one_blas_thread, parallel_map
 # The share of the variance, and the curvature, beyond which standard errors are a quarter too
 # large.
 _MOSTLY_NOISE, _CURVED = 0.15, 2.0
-# Figures are worked on side by side up to this many units. Each holds a few blocks of probes, which
-# have 128 MB at this size. Only time and memory depend on it.
-SIDE_BY_SIDE = 1_000_000
 
 
 def figures_of_row(
@@ -121,13 +119,15 @@ class FormInference:
         """The figures that are quadratic forms."""
         return [f for f in self.figures if isinstance(f, FormFigure) and f.is_form]
 
+    @step("Standard errors")
     def prepare(self, task: Callable[[Figure], object]) -> None:
         """Run a task for each figure, on all cores if they fit in memory, after what they share."""
         own = [f for f in self.figures if isinstance(f, FormFigure) and np.isfinite(f.estimate)]
-        if not own or any(figure.split for figure in own):  # which may warn, and so run in turn
+        if not own:
             return
-        sampling = self.sampling
-        threads = None if sampling.units.n <= SIDE_BY_SIDE else 1
+        sampling, threads = self.sampling, self.sampling.threads
+        if any(figure.split for figure in own):  # which may warn, and so run in turn
+            return
         with one_blas_thread:
             _ = sampling.errors.transposed, sampling.units.leave_out, sampling.probes
             singles = list(dict.fromkeys(part[:2] for figure in own for part in figure.parts))

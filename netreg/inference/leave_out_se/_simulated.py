@@ -39,7 +39,8 @@ def _simulated_variances(
     sampling: Sampling, moments: dict[Any, SecondMoment], rows: list[dict[Any, Floats]]
 ) -> list[Floats]:
     """The variances of the plug-in figures of each row, which is given by its slopes."""
-    design, units, errors = sampling.design, sampling.units, sampling.errors
+    design, threads = sampling.design, sampling.threads
+    units, errors = sampling.units, sampling.errors
     size, keys = len(design.theta), {key for row in rows for key in row}
 
     def by_row(changes: dict[Any, Floats]) -> list[Floats]:
@@ -70,7 +71,8 @@ def _simulated_variances(
         return by_row(found)
 
     batches = range(max(SIMULATED_BATCHES, len(sampling.algorithm.batches)))
-    means = [np.mean(own, axis=0) for own in zip(*parallel_map(one_batch, batches, "Errors"))]
+    drawn = parallel_map(one_batch, batches, "Errors", threads)
+    means = [np.mean(own, axis=0) for own in zip(*drawn)]
     variances = [bounded_variance(first, 2 * second) for first, second in means]
     if design.subtracted is not None:
         noise = design.subtracted.noise

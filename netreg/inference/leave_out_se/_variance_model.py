@@ -20,6 +20,7 @@ import numpy as np
 from scipy import sparse
 
 from netreg._caching import cached_property
+from netreg._progress import step
 from netreg._types import Bools, Floats, Ints
 from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.leave_out._units import Units
@@ -336,6 +337,7 @@ def _stayer_match_effects(
     return hats @ np.maximum(typical, 0), bool(excess.mean() > _SURE * error)
 
 
+@step("Variance model")
 def fit_variances(design: LeaveOutDesign, units: Units, facts: UnitFacts) -> Variances:
     """Fit the model to the residuals of a design."""
     resid, movers, staying = design.outcome.resid, _Movers(units, facts), ~facts.linked

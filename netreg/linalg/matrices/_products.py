@@ -8,7 +8,7 @@ from scipy import sparse
 from netreg._caching import cached_property
 from netreg._types import Floats, Ints
 from netreg.linalg.matrices._blocks import Compressed, compact_matrix, compressed, in_lanes
-from netreg.linalg.matrices._grouping import as_codes, group_sum
+from netreg.linalg.matrices._grouping import as_codes
 from netreg.linalg.matrices._pattern import Pattern, find_in_row
 from netreg.linalg.runtime._jit import kernel
 from netreg.linalg.runtime._lanes import (
@@ -109,16 +109,11 @@ class Products:
 
     def multiply(self, x: Floats) -> Floats:
         """Ax, for the sum of the forms."""
-        weights = group_sum(self._owner, self.totals.data, self.left.shape[0])[:, None]
+        weights = (self.totals.T @ np.ones(self.totals.shape[0]))[:, None]
         half = self.left.T @ (weights * (self.right @ x))
         if self.left is self.right:
             return half
         return (half + self.right.T @ (weights * (self.left @ x))) / 2
-
-    @property
-    def _owner(self) -> Ints:
-        """For each entry of `totals`, its product."""
-        return np.repeat(np.arange(self.left.shape[0], dtype=np.int32), np.diff(self.totals.indptr))
 
     def reader(self, pattern: Pattern) -> sparse.csr_array:
         """The map from a symmetric V on the pattern to each form's tr(AV).

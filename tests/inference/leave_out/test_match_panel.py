@@ -13,7 +13,7 @@ import netreg as nr
 from netreg.inference.leave_out import _controls, _sample, _subsamples, _units
 from netreg.inference.leave_out._estimates import Traces
 from netreg.inference.leave_out._moments import decomposition
-from netreg.inference.leave_out_se import _inference, _variance_model
+from netreg.inference.leave_out_se import _figures, _variance_model
 from netreg.linalg import _algorithm
 from netreg.linalg.direct import _dense
 from netreg.linalg.randomized import _projection
@@ -328,7 +328,7 @@ def test_work_side_by_side_gives_the_figures_of_work_in_turn(df, monkeypatch):
 
     expected = figures()
     monkeypatch.setenv("OMP_NUM_THREADS", "3")
-    monkeypatch.setattr(_inference, "SIDE_BY_SIDE", 0)
+    monkeypatch.setattr(_figures, "SIDE_BY_SIDE", 0)
     monkeypatch.setattr(_subsamples, "KEEP_ROWS", 0)
     for ours, theirs in zip(figures(), expected):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9)
