@@ -9,10 +9,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-PLAIN = "y ~ fe(worker) + fe(firm)"
 # What papers estimate: an age profile that is flat at 40, and year effects.
 PAPER = "y ~ I((age-40)**2/100) + I((age-40)**3/1000) + fe(worker) + fe(firm) + fe(year)"
-# 170 dummies. The cells of age and education leave out the ages of 39 to 41.
+# About 170 dummies, for each age by four levels of education. The ages of 39 to 41 are the base.
 DUMMIES = "y ~ C(cell) + fe(worker) + fe(firm) + fe(year)"
 
 
@@ -150,6 +149,29 @@ def paper_errors(df, seed):
 
 def paper_effects(df, seed):
     return [_paper(df).effect_table(seed=seed)["std err"].median()]
+
+
+_OF_PEERS = "y ~ age2 + age3 | worker + firm + year"
+
+
+def _for_peers(df):
+    profile = {"age2": (df["age"] - 40) ** 2 / 100, "age3": (df["age"] - 40) ** 3 / 1000}
+    return df[["y", "worker", "firm", "year"]].assign(**profile)
+
+
+def fereg_paper_fit(df, seed):
+    import fereg
+
+    res = fereg.feols(_OF_PEERS, _for_peers(df), vcov={"CRV1": "firm"})
+    return [*res.coef(), *res.se()]
+
+
+def hdfe_stream_paper(df, seed):
+    import polars
+    from hdfe_stream import leave_out_kss
+
+    found = leave_out_kss(_OF_PEERS, polars.from_pandas(_for_peers(df)), n_draws=200, seed=seed)
+    return [found.leave_out[name] for name in ("var(alpha)", "var(psi)", "cov(psi, alpha)")]
 
 
 def prepared(job, df):
@@ -291,8 +313,8 @@ JOBS = {
         "xhdfe": xhdfe_decomposition,
         "pytwoway": pytwoway_decomposition,
     },
-    "paper_fit": {"netreg": paper_fit},
-    "paper": {"netreg": partial(paper, PAPER)},
+    "paper_fit": {"netreg": paper_fit, "fereg": fereg_paper_fit},
+    "paper": {"netreg": partial(paper, PAPER), "hdfe_stream": hdfe_stream_paper},
     "paper_errors": {"netreg": paper_errors},
     "paper_effects": {"netreg": paper_effects},
     "dummies": {"netreg": partial(paper, DUMMIES)},

@@ -5,7 +5,7 @@
 Each case is DESIGN:JOB, from designs.py and jobs.py; "hard" and "held_back" stand for groups of
 designs. Every measurement has a fresh process, which warms up on a small panel, makes the data
 and then starts the clock. Peak memory is that process's, data included. It needs Linux.
-The error is the largest distance of a figure from netreg's exact one, where that was run too.
+The error is the largest distance of a figure from netreg's: its exact one, where that was run too.
 """
 
 import argparse
@@ -112,11 +112,13 @@ def run_case(design, job, pythons, options, exact):
             np.array([run["figures"] for run in runs]),
         )
         ours = seconds if package == "netreg" else ours
-        if package == "netreg" and job in ("exact", "fit"):
+        if package == "netreg" and job in ("exact", "fit", "paper_fit", "paper"):
             exact[design, job] = figures[0]
         truth = exact.get((design, "exact" if job == "projection" else job))
         errors = (
-            None if truth is None else np.abs(figures - truth)[:, : 1 if job == "fit" else None]
+            None
+            if truth is None
+            else np.abs(figures - truth)[:, : {"fit": 1, "paper_fit": 2}.get(job)]
         )
         error = (
             ""
@@ -147,6 +149,7 @@ def main():
     parser.add_argument(
         "--limit", type=int, default=1800, help="seconds after which a run is stopped"
     )
+    parser.add_argument("--peers", default=sys.executable, help="a Python with the other peers")
     parser.add_argument(
         "--pytwoway", default=sys.executable, help="a Python with pytwoway and numpy < 2"
     )
@@ -154,9 +157,8 @@ def main():
     options = parser.parse_args()
     if options.measure:
         return measure(*options.measure)
-    pythons = dict.fromkeys(["netreg", "xhdfe", "pyfixest"], sys.executable) | {
-        "pytwoway": options.pytwoway
-    }
+    pythons = {"netreg": sys.executable, "pytwoway": options.pytwoway}
+    pythons |= dict.fromkeys(["xhdfe", "pyfixest", "fereg", "hdfe_stream"], options.peers)
     pythons = {
         p: py for p, py in pythons.items() if p in (options.only or [p]) and is_installed(py, p)
     }

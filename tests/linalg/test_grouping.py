@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from netreg.linalg.matrices._blocks import cross, subtract_crossed
+from netreg.linalg.matrices._blocks import cross
 from netreg.linalg.matrices._components import connected_components
 from netreg.linalg.matrices._grouping import combine, compact, group_order, group_sum
 
@@ -39,9 +39,5 @@ def test_components_equal_scipy(seed):
 @pytest.mark.parametrize("rows", [100, 5000])
 def test_products_of_tall_blocks_equal_numpy(rows):
     rng = np.random.default_rng(2)
-    (x, y), ends = rng.normal(size=(2, rows, 16)), rng.normal(size=(rows, 2))
+    x, y = rng.normal(size=(2, rows, 16))
     np.testing.assert_allclose(cross(x, y), x.T @ y, atol=1e-10)
-    a, b = ends.T
-    expected = y - (np.outer(a, b @ x) + np.outer(b, a @ x)) / 2
-    subtract_crossed(y, ends, x)
-    np.testing.assert_allclose(y, expected, atol=1e-10)

@@ -51,10 +51,6 @@ class Jobs:
         is_mover = group_count(matches.worker[heads], len(matches.is_mover)) > 1
         return cls(matches, job, is_mover, found[0])
 
-    @property
-    def are_matches(self) -> bool:
-        return int(self.of_match.max()) + 1 == len(self.of_match)
-
     def left_out_together(self) -> Ints:
         """By row. A stayer's job cannot be left out, so its matches are, or if it has only one, its
         rows."""

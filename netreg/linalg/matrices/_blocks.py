@@ -38,15 +38,6 @@ def _multiply_rows(indptr: Ints, indices: Ints, entries: Floats, x: Floats, out:
 
 
 @kernel
-def _square_rows(indptr: Ints, indices: Ints, entries: Floats, x: Floats, out: Floats) -> None:
-    for i in range(len(out)):
-        lanes = spread(0.0)
-        for j in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            lanes = multiply_add(spread(entries[j]), load(x, indices[j]), lanes)
-        out[i] = inner(lanes, lanes)
-
-
-@kernel
 def _subtract_rows(
     indptr: Ints, indices: Ints, entries: Floats, small: Floats, x: Floats, out: Floats
 ) -> None:
@@ -63,17 +54,6 @@ def _take_rows(x: Floats, rows: Ints, out: Floats) -> None:
     for i in range(len(rows)):
         prefetch(x, rows[min(i + AHEAD // 2, len(rows) - 1)])
         store(out, i, load(x, rows[i]))
-
-
-@kernel
-def _subtract_crossed(ends: Floats, x: Floats, out: Floats) -> None:
-    first, second = spread(0.0), spread(0.0)
-    for i in range(len(x)):
-        first = multiply_add(spread(-0.5 * ends[i, 0]), load(x, i), first)
-        second = multiply_add(spread(-0.5 * ends[i, 1]), load(x, i), second)
-    for i in range(len(x)):
-        lanes = multiply_add(spread(ends[i, 0]), second, load(out, i))
-        store(out, i, multiply_add(spread(ends[i, 1]), first, lanes))
 
 
 def empty_block(shape: tuple[int, ...], dtype: DTypeLike = float) -> Floats:
@@ -131,14 +111,6 @@ def product(matrix: sparse.csr_array, x: Floats) -> Floats:
     return out
 
 
-def row_squares(matrix: sparse.csr_array, x: Floats) -> Floats:
-    """Each row's sum of squares in ``matrix @ x``, for a block x."""
-    assert x.shape == (matrix.shape[1], WIDTH)
-    out = np.empty(matrix.shape[0])
-    _square_rows(*compressed(matrix), as_floats(x), out)
-    return out
-
-
 def subtract_product(x: Floats, matrix: sparse.csr_array, small: Floats) -> Floats:
     """Take ``matrix @ small`` off the block x, and return each row's sum of squares."""
     assert x.shape == (matrix.shape[0], WIDTH) and small.shape == (matrix.shape[1], WIDTH)
@@ -146,14 +118,6 @@ def subtract_product(x: Floats, matrix: sparse.csr_array, small: Floats) -> Floa
     out = np.empty(len(x))
     _subtract_rows(*compressed(matrix), as_floats(small), x, out)
     return out
-
-
-def subtract_crossed(out: Floats, ends: Floats, x: Floats) -> None:
-    """Take (ab' + ba')x/2 off `out`, where a and b are the columns of `ends`."""
-    if x.shape[1:] == (WIDTH,) and out.flags.c_contiguous:
-        _subtract_crossed(as_floats(ends), as_floats(x), out)
-    else:
-        out -= ends @ (ends.T @ x / 2)[::-1]
 
 
 def cross(a: Floats, b: Floats) -> Floats:

@@ -108,11 +108,6 @@ class Pattern:
         _add_off_diagonal(self.rows, self.cols, values[self.size :], as_floats(x), image)
         return image
 
-    def bilinear(self, values: Floats, left: Floats, right: Floats) -> float:
-        # The product comes first: a Laplacian's terms cancel within each row, and summed in any
-        # other order they would lose every digit on a long ring.
-        return dot(left, self.multiply(values, right))
-
     def find(self, i: Ints, j: Ints) -> Ints:
         """Positions of the entries (i, j), which must lie on the pattern."""
         out = np.empty(len(i), np.int64)

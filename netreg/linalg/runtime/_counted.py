@@ -12,10 +12,6 @@ class Counted:
         self._make, self._exits, self._inside = make, ExitStack(), 0
         self.lock = threading.RLock()
 
-    @property
-    def is_active(self) -> bool:
-        return self._inside > 0
-
     def __enter__(self) -> None:
         with self.lock:
             if self._inside == 0:
