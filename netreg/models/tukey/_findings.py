@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from netreg._caching import cached_property
-from netreg._errors import InputError
+from netreg._errors import InputError, warn
 from netreg._types import Ints
 from netreg.inference.complementarity._cycle_pool import count_entries
 from netreg.inference.complementarity._estimators import Estimators
@@ -61,6 +61,8 @@ class Findings:
         return found
 
     def table(self, alpha: float) -> pd.DataFrame:
+        if "pooled" not in self.moments:
+            warn(f"The pooled estimator is slow here, and has no row. Use {_CALLS['pooled']}.")
         rows = {name: moment_row(moment, alpha) for name, moment in self.moments.items()}
         return pd.DataFrame.from_dict(rows, "index")
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from typing_extensions import Unpack
 
-from netreg._errors import InputError, check_choice, check_integer, warn
+from netreg._errors import InputError, check_choice, check_integer, collecting, warn
 from netreg._lookups import ByTerm
 from netreg._options import EffectOptions, Hypothesis, Ids, TableLike
 from netreg._progress import showing
@@ -482,7 +482,11 @@ class TukeyResults(Results):
             facts[f"{1 - alpha:.0%} Wald interval"] = text(self._param_bounds(alpha).to_numpy())
         facts["Test of no interaction, p-value"] = f"{self.test_modularity().pvalue:.3f}"
         title = f"Interaction at the mean outcome, with {1 - alpha:.0%} sets by inversion"
-        blocks = [Block.of_facts(facts), Block.of(self.interaction_table(alpha), title)]
+        with collecting():  # a summary says in its facts what the table would warn of
+            table = self.interaction_table(alpha)
+        if "pooled" not in table.index:
+            facts["Pooled estimator"] = "not run, as it is slow here"
+        blocks = [Block.of_facts(facts), Block.of(table, title)]
         if len(controls := self.control_params):
             blocks.append(Block.of(controls.to_frame("coef"), "Covariates"))
         return blocks
