@@ -1,12 +1,19 @@
-"""Tables 1 to 3 of Crippa (2025): python -m tests.replication.crippa [DRAWS]"""
+"""Tables 1 to 3 of Crippa (2025): python -m tests.replication.crippa [DRAWS]
+
+Each draw goes to the statistics of the cycles, without a table. The last of each design also goes
+through the public calls, which must give the same figures.
+"""
 
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
 
+import netreg as nr
 from netreg.inference.complementarity._interaction import CycleStatistics
 from tests.replication.tables import beside, print_table
+from tests.support.panels import AKM
 
 STRENGTHS = (1, 0.85, 0.65, 0.5)
 # (σ, L): mean squared error; width; size; power, each at the four strengths
@@ -48,8 +55,14 @@ def mean_outcomes(n_cycles, p, beta, rng):
 
 def as_frame(n_cycles, sigma, p, beta, seed):
     """One draw as a table, with instruments zw and zf that give its labels."""
-    rng, row = np.random.default_rng(seed), np.arange(4 * n_cycles)
-    y = mean_outcomes(n_cycles, p, beta, rng).ravel() + sigma * rng.normal(size=len(row))
+    rng = np.random.default_rng(seed)
+    return _frame(
+        mean_outcomes(n_cycles, p, beta, rng).ravel() + sigma * rng.normal(size=4 * n_cycles)
+    )
+
+
+def _frame(y):
+    row = np.arange(len(y))
     return pd.DataFrame(
         {
             "worker": row // 2,
@@ -65,7 +78,8 @@ def study(n_cycles, sigma, p, beta, draws):
     rng = np.random.default_rng(n_cycles)
     theta, rows = mean_outcomes(n_cycles, p, beta, rng), []
     for _ in range(draws):
-        cycles = CycleStatistics.of(theta + sigma * rng.normal(size=theta.shape)).moment
+        y = theta + sigma * rng.normal(size=theta.shape)
+        cycles = CycleStatistics.of(y).moment
         estimate, half = cycles.estimate, CRITICAL * cycles.error
         covers = any(low <= beta <= high for low, high in cycles.inverted(CRITICAL))
         rejects = abs(cycles.score(0)) > CRITICAL
@@ -79,6 +93,12 @@ def study(n_cycles, sigma, p, beta, draws):
                 rejects,
             ]
         )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nr.NetregWarning)
+        res = nr.tukey(AKM, _frame(y.ravel()), instruments={"worker": "zw", "firm": "zf"}).fit()
+        np.testing.assert_allclose([*res.params, *res.bse], [estimate, cycles.error], rtol=1e-6)
+        pieces = res.conf_int(0.1, method="inversion")
+    np.testing.assert_allclose(pieces, cycles.inverted(CRITICAL), rtol=1e-4)
     names = ["mse", "width", "wald_rejects", "wald_covers", "inversion_covers", "inversion_rejects"]
     return dict(zip(names, np.mean(rows, axis=0)))
 

@@ -1,6 +1,8 @@
 """Coverage and bias of the `moments` estimator: python -m tests.replication.moments [DRAWS]
 
-The graphs are the movers of the example data, and those of a simulated six-year panel.
+The graphs are the movers of the example data, and those of a simulated six-year panel. All draws
+share the expectations. The first of each design also goes through the public calls, which must
+agree.
 """
 
 import sys
@@ -10,6 +12,7 @@ import numpy as np
 import netreg as nr
 from netreg.inference.node_shocks._moments import Moments
 from netreg.inference.node_shocks._shock_decomposition import edge_target
+from tests.replication.public import fitted_to
 from tests.replication.tables import print_table
 from tests.support.panels import AKM, example
 
@@ -63,9 +66,8 @@ def study(res, names, draws, pair_shocks=False, allow_for_spells=True):
     imbalance = abs(system.inflow - system.outflow) / system.degree
     alpha, designs = error_designs(system, rng, model.noise)
     for name in names or designs:
-        errors, resids = system.respond(
-            np.column_stack([designs[name]() for _ in range(draws)]), exact=True
-        )
+        drawn = np.column_stack([designs[name]() for _ in range(draws)])
+        errors, resids = system.respond(drawn, exact=True)
         scales = np.array([moments.solve(resid) for resid in resids.T])
         z = errors / np.sqrt(np.array([moments.effect_variances(scale)[0] for scale in scales]).T)
         hit = abs(z) <= 1.96
@@ -76,6 +78,13 @@ def study(res, names, draws, pair_shocks=False, allow_for_spells=True):
         well_linked = hit[system.degree >= 20].mean()
         signed = (z * np.sign(system.inflow - system.outflow)[:, None])[imbalance > 0.5]
         tail = max(np.mean(signed > 1.96), np.mean(signed < -1.96))
+        if allow_for_spells:  # as the public calls always do
+            y = system.incidence @ alpha + drawn[:, 0]
+            public = fitted_to(res, y, pair_shocks=pair_shocks, algorithm=model.algorithm.name)
+            found = public.effect_table(method="moments")["std err"]
+            assert np.mean(abs(found * z[:, 0] / errors[:, 0] - 1)) < 0.02
+            found = public.variance_components().table.loc["var(firm)", "moments"]
+            assert abs(found - corrected[0]) < 0.1 * corrected.std()
         ratio = corrected / alpha.var()
         yield (
             name,

@@ -1,7 +1,8 @@
 """Tables 1 to 4, 11 and 12 of Sakamoto (2025): python -m tests.replication.sakamoto [DRAWS]
 
 The graph is fixed across draws, so the script keeps one fit's geometry and passes each draw of the
-errors through the same functions that a new fit would call.
+errors through the same functions that a new fit would call. The last draw also goes through the
+public calls, which must give the same figures.
 """
 
 import sys
@@ -103,6 +104,16 @@ def replicate(blocks, n, draws):
         rejections.append(
             [np.var(error[group] + shift * (group == first)) > critical for shift in range(4)]
         )
+    y = system.incidence @ (alpha + error) + resid
+    public = nr.network_robust("y ~ edge(o, d)", df.assign(y=y)).fit()
+    columns = ["plugin", "node_shock", "node_shock_modified", "homoskedastic", "moments"]
+    np.testing.assert_allclose(
+        public.variance_components().table[columns].iloc[0], variances[-1], rtol=0.01
+    )
+    bounds = public.conf_int(method="residual_tau").iloc[first]
+    np.testing.assert_allclose(
+        bounds.diff().iloc[1], np.diff(shocks.margins(0.05), axis=0)[0, first], rtol=1e-3
+    )
     return [
         nodes["degree"].agg(["min", "mean", "max"]),
         [network.lambda2, network.lambda_f, len(res.tau), network.eta, network.H_n],

@@ -1,7 +1,8 @@
 """Bias and coverage of `shock_robust`: python -m tests.replication.shocks [DRAWS]
 
 The graphs are the leave-out set of the example data, and all that is connected of a simulated
-six-year panel. The expectations depend on the graph alone, so all draws share them.
+six-year panel. The expectations depend on the graph alone, so all draws share them. The first
+draw of each design also goes through the public calls, which must give the same figures.
 """
 
 import sys
@@ -13,6 +14,7 @@ import netreg as nr
 from netreg._streams import Stream
 from netreg.inference.leave_out._forms import Groups
 from netreg.inference.node_shocks._robust_forms import RobustForm, shock_statistic
+from tests.replication.public import fitted_to
 from tests.replication.tables import print_table
 from tests.support.panels import AKM, example
 
@@ -44,6 +46,16 @@ def draw_errors(model, design, rng):
     )
 
 
+def check_public_calls(res, y, estimate, error, errors, statistic):
+    """The tolerances allow for the random draws, which the two sides take differently."""
+    public = fitted_to(res, y)
+    vc = public.variance_components()
+    assert abs(vc["var(firm)"] - estimate) < 0.1 * error
+    assert abs(vc.bse["var(firm)"] / error - 1) < 0.05
+    assert np.mean(abs(public.effect_table(method="shock_robust")["std err"] / errors - 1)) < 0.05
+    assert abs(public.test_node_shocks().statistic - statistic) < 0.1 + 0.05 * abs(statistic)
+
+
 def study(res, names, draws, with_errors=100):
     """By design: the bias of the variance, its error over its spread, coverage in each group of
     degree, and how often node shocks are found."""
@@ -70,16 +82,16 @@ def study(res, names, draws, with_errors=100):
         )
         estimates = (y * gradients).sum(axis=0)
         some = range(with_errors // 10)
-        spread = np.mean(
-            [whole.limit(gradients[:, k], robust.loadings(gammas[k])).error for k in some]
-        )
+        spreads = [whole.limit(gradients[:, k], robust.loadings(gammas[k])).error for k in some]
         tests = [shock_statistic(robust, y[:, k], resid[:, k]) for k in range(with_errors)]
+        first = estimates[0], spreads[0], np.sqrt(gammas[0] @ by_feature), tests[0]
+        check_public_calls(res, y[:, 0], *first)
         yield (
             name,
             [
                 estimates.mean() / truth.var() - 1,
                 estimates.std() / truth.var() / np.sqrt(draws),
-                spread / estimates.std(),
+                np.mean(spreads) / estimates.std(),
                 *(covered[group == k].mean() for k in np.unique(group)),
                 np.mean(np.array(tests) > 1.645),
             ],
