@@ -162,6 +162,16 @@ def test_single_precision_gives_the_accuracy_and_the_normalization_of_double(
     np.testing.assert_allclose(single, double, atol=1e-7)
 
 
+def test_rounding_just_above_the_tolerance_needs_no_null_space(monkeypatch):
+    """On millions of rows with three terms, the sums err by more than `TIGHT`."""
+    monkeypatch.setattr(_solver, "SMALL_CORE", 0)
+    (solver, x, inverse), rng = system("three-way"), np.random.default_rng(1)
+    rhs = x.T @ rng.normal(size=(len(x), 3))
+    found = solver.solve(rhs * (1 + [0, 5e-10, 1e-9] * rng.normal(size=rhs.shape)))
+    np.testing.assert_allclose(x @ found, x @ inverse @ rhs, atol=1e-7)
+    assert "null_basis" not in vars(solver.iterative)
+
+
 @pytest.mark.parametrize("outside", [1e-8, 1.0])
 @pytest.mark.parametrize("kind", ["three-way", "slopes"])
 def test_rounding_outside_the_range_does_not_stop_a_solve(kind, outside, all_core):

@@ -42,10 +42,13 @@ _DIRECT_ERROR = 1e-7
 _LARGE_CORE = 100_000
 # A residual diverges if it grows by this factor, or does not improve for so many further steps.
 _REBOUND, _PATIENCE = 1e3, 50
+# One that came this near to zero before it diverged has met the rounding error of its own sums.
+_NEAR = 1e-9
 
 
 class _Diverging(Exception):
-    """Rounding has left some of a right-hand side outside the range."""
+    """Rounding has left some of a right-hand side outside the range. The argument has the least
+    r'D⁻¹r of each column that diverged, and zero for the others."""
 
 
 class IterativeCore:
@@ -172,9 +175,16 @@ class IterativeCore:
         return self._normalize(x) if self.is_preconditioned else x
 
     def _solve_in_range(self, rhs: Floats, tolerance: float, negligible: Floats | float) -> Floats:
-        """The null space is dear, and is found only if steps diverge without it."""
-        with suppress(_Diverging):
-            return self._iterate(rhs.copy(), tolerance, negligible, watched=True)
+        """A column that diverges near zero is solved again, and stopped at its best step. The null
+        space is dear, and is found only if a column diverges sooner."""
+        near = _NEAR**2 * column_products(rhs, rhs, self.scaling)
+        for _ in range(1 + rhs.shape[1]):
+            try:
+                return self._iterate(rhs.copy(), tolerance, negligible, watched=True)
+            except _Diverging as diverging:
+                if ((least := diverging.args[0]) > near).any():
+                    break
+                negligible = np.maximum(negligible, 1.01 * least)
         with suppress(InputError):
             rhs = self.consistent(self.consistent(rhs))
             tolerance = max(tolerance, 10 * TIGHT)  # the null space is itself known only to TIGHT
@@ -225,8 +235,9 @@ class IterativeCore:
                 np.minimum(least, size),
                 np.where((size < least) | (size <= target), done, reached),
             )
-            if watched and np.any((size > _REBOUND**2 * least) | (done > _PATIENCE + 2 * reached)):
-                raise _Diverging
+            lost = (size > _REBOUND**2 * least) | (done > _PATIENCE + 2 * reached)
+            if watched and lost.any():
+                raise _Diverging(least * lost)
             if done >= MAX_ITERATIONS or not np.isfinite(size).all():
                 worst = np.sqrt(np.max(size / np.where(initial > 0, initial, 1)))
                 raise ConvergenceError(
