@@ -13,7 +13,7 @@ import pytest
 
 import netreg as nr
 from netreg import _cgroups, _memory
-from netreg.design.rows._layout import lay_out
+from netreg.design.rows._layout import Layout
 from netreg.design.rows._terms import Term
 from netreg.linalg.runtime import _threads
 from tests.support.panels import AKM, balanced
@@ -79,7 +79,7 @@ def test_more_than_32_bits_of_rows_or_levels_are_refused():
     codes = np.zeros(1, np.int32)
     terms = [Term(name, name, codes, pd.RangeIndex(n)) for name, n in (("a", 1), ("b", 2**31 - 1))]
     with pytest.raises(nr.TooLargeError, match="2,147,483,648 levels"):
-        lay_out(terms, None)
+        Layout(terms, None)
 
 
 def test_a_file_that_claims_a_huge_array_is_refused(tmp_path):

@@ -29,6 +29,7 @@ from netreg.inference.node_shocks._shock_decomposition import Target, panel_targ
 from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.regression._cov_types import RowSums
 from netreg.inference.regression._least_squares import LeastSquares
+from netreg.linalg._columns import Columns
 from netreg.linalg.runtime._tasks import Executor
 
 
@@ -74,7 +75,7 @@ class MemoryRows(Rows):
         chosen = recoded(select(self._data, sample))
         if chosen.nobs == self.nobs:
             return self.replaced(chosen)
-        whole = replace(self._data, exog=np.empty((self.nobs, 0)), exog_names=())
+        whole = replace(self._data, covariates=Columns.none(self.nobs), exog_names=())
         return MemoryRows(chosen, self._whole or whole)
 
     def values_of(self, column: ColumnOrValues) -> pd.Index:
@@ -104,7 +105,9 @@ class MemoryRows(Rows):
 
     def worker_effects(self, fit: LeastSquares, firm_effects: Floats) -> pd.Series:
         data, workers = self._data, self._data.sides[0]
-        effects = worker_effects(data, data.exog[:, fit.kept] @ fit.params, firm_effects)
+        effects = worker_effects(
+            data, data.covariates.select(fit.kept).dot(fit.params), firm_effects
+        )
         return pd.Series(effects, workers.levels, name=workers.name)
 
     def design(

@@ -40,6 +40,7 @@ from netreg.design.rows._sample import Sample
 from netreg.inference.regression._cov_types import Covariance
 from netreg.inference.regression._moment_covariance import moment_covariance
 from netreg.linalg._algorithm import Algorithm
+from netreg.linalg._columns import Columns
 from netreg.results._reported import ParamNames, Reported
 
 M = TypeVar("M", bound="Model")
@@ -76,7 +77,7 @@ class Compiled(Mapping[str, Any]):
             source = replace(
                 data.source, traits=ColumnTraits.of_numbers(names, values), categories={}
             )
-            data = replace(data, exog=values, exog_names=names, source=source)
+            data = replace(data, covariates=Columns.of(values), exog_names=names, source=source)
         return self.rows.replaced(data)
 
 
@@ -213,9 +214,9 @@ class Model:
         """
         of_rows = subset, freq_weights, drop_singletons
         reading = _build.Reading(weights, time, main_job, missing, engine, *of_rows)
+        is_ours = cls.__module__.startswith("netreg.")
         if foreign := {name: None for name in kwargs if name in ARGUMENTS}:
             own = inspect.signature(cls.__init__).parameters
-            is_ours = cls.__module__.startswith("netreg.")
             refuse_arguments(
                 {k: None for k in foreign if is_ours and k not in own}, "from_formula()"
             )
@@ -224,7 +225,9 @@ class Model:
         with showing():
             if (backend := backend_for(data)) is None:
                 built = _build.from_formula(formula, data, reading, eval_env, cls.needs_outcome)
-                return cls(built.endog, built.exog, effects=Compiled(MemoryRows(built)), **kwargs)
+                # Only a user's subclass looks at the arrays, whose dummies would have to be dense.
+                arrays: Any = (None,) if is_ours else (built.endog, built.exog)
+                return cls(*arrays, effects=Compiled(MemoryRows(built)), **kwargs)
             if not vars(cls).get("_takes_partitions"):
                 raise unsupported(f"{cls.__name__}, unlike TWFE, NetworkRobust and Tukey,")
             if subset is not None or freq_weights is not None or drop_singletons:

@@ -86,7 +86,7 @@ class EffectSolver:
     @property
     def rank(self) -> int:
         """The rank of D: exact for up to two terms, and otherwise at least the true rank."""
-        return effects_rank(self._data.terms, self._data.layout.absorber.solver)[0]
+        return effects_rank(self._data)[0]
 
     def solve(self, rhs: ArrayLike) -> Floats:
         """Solve (D'WD + Λ) b = rhs.
@@ -150,8 +150,8 @@ class EffectSolver:
             coefs = self._ridge.absorb([vector.copy()])[0]
             effects = normalization.apply(data.layout.to_effects(coefs))
         else:
-            normalization, none = Normalization(data), data.exog[:, :0]
-            fit = least_squares(data.layout.absorber, vector, none, data.absorbs_intercept)
+            normalization, none = Normalization(data), np.empty((data.nobs, 0))
+            fit = least_squares(data.border, vector, none, data.absorbs_intercept)
             effects = normalization.effects(fit)
         return {term.name: normalization.series(effects, term) for term in data.terms}
 

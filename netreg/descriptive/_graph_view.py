@@ -13,7 +13,7 @@ from scipy import sparse
 from netreg._errors import InputError
 from netreg._types import Floats, Ints
 from netreg.design.rows._coded_rows import CodedRows
-from netreg.design.rows._layout import Layout, lay_out
+from netreg.design.rows._layout import Layout
 from netreg.design.rows._terms import Term
 from netreg.design.selection._selection import no_movers
 from netreg.graph._spectrum import fiedler
@@ -57,7 +57,7 @@ class GraphView:
         is_whole = len(self.data.terms) == len(self._sides) and all(
             t.slope is None for t in self.data.terms
         )
-        return self.data.layout if is_whole else lay_out(self._sides, self.data.weights)
+        return self.data.layout if is_whole else Layout(self._sides, self.data.weights)
 
     @property
     def solver(self) -> Solver:

@@ -328,7 +328,7 @@ def build(source: ModelInput, reading: Reading) -> CodedRows:
     return CodedRows(
         endog=np.zeros(sample.nobs) if outcome is None else outcome.values[rows, 0],
         endog_name="" if outcome is None else outcome.names[0],
-        exog=exog.values,
+        covariates=exog.columns,
         exog_names=exog.names,
         terms=tuple(_term(s, found.ids, slopes.get(s.name), keep) for s in source.formula.effects),
         weights=found.roles["weights"][rows] if "weights" in found.roles else None,
@@ -354,4 +354,4 @@ def recoded(data: CodedRows) -> CodedRows:
     with collecting():  # the first reading gave these warnings
         exog = FormulaReader(replace(source, codings=codings)).covariates().encode(mask)
     source = replace(source, codings=codings, traits=exog.traits)
-    return data.with_values(exog=exog.values, exog_names=exog.names, source=source)
+    return data.with_values(covariates=exog.columns, exog_names=exog.names, source=source)

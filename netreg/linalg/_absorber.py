@@ -49,6 +49,10 @@ class Absorber:
     def fitted(self, coefs: Floats) -> Floats:
         return take(self.cells.dot(coefs), self.cell)
 
+    def subtract(self, by_cell: Floats, vector: Floats) -> None:
+        """Take each cell's value off its rows of a contiguous vector."""
+        _subtract_at(self.cell, by_cell, vector)
+
     def absorb(self, vectors: list[Floats], solver: Solver | None = None) -> Floats:
         """Replace each contiguous vector by its residual, and return the coefficients by row.
 
@@ -60,7 +64,7 @@ class Absorber:
             return self.cells.transposed_dot(self.cell_sums(vectors[j]))
 
         def subtract(j: int) -> None:
-            _subtract_at(self.cell, self.cells.dot(coefs[j]), vectors[j])
+            self.subtract(self.cells.dot(coefs[j]), vectors[j])
 
         for block in spans(len(vectors), WIDTH):
             members = range(block.start, block.stop)

@@ -17,6 +17,7 @@ from netreg._types import Floats, Ints
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._terms import Term
 from netreg.inference.regression._least_squares import root_of_products
+from netreg.linalg._columns import Columns
 from netreg.linalg.direct._dense import qr_triangle
 from netreg.linalg.matrices._grouping import (
     as_codes,
@@ -157,7 +158,7 @@ class ReducedPanel:
         )
         data = CodedRows(
             endog=np.ascontiguousarray(values[:, 0]),
-            exog=np.asfortranarray(values[:, 1:]),
+            covariates=Columns.of(np.asfortranarray(values[:, 1:])),
             terms=terms,
             weights=weights,
             time=None,

@@ -21,7 +21,7 @@ from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.leave_out._sample import ErrorModel, Refits
 from netreg.inference.node_shocks._shock_decomposition import Target, panel_target
 from netreg.inference.node_shocks._shock_response import EdgeSystem
-from netreg.inference.regression._least_squares import LeastSquares
+from netreg.inference.regression._least_squares import DenseCovariates, LeastSquares
 from netreg.inference.regression._linear_fit import fit_rows
 from netreg.linalg.matrices._grouping import group_sum
 from netreg.linalg.runtime._tasks import Executor
@@ -108,7 +108,7 @@ class PartitionedRows(Rows):
 
     def worker_effects(self, fit: LeastSquares, firm_effects: Floats) -> AnySeries:
         none = np.empty((0, 0))
-        light = replace(fit, coefs=firm_effects, resid=none, within=none, loadings=none)
+        light = replace(fit, coefs=firm_effects, resid=none, covariates=DenseCovariates(none, none))
         return self._choice.by_worker(_shard_fit.shard_worker_effects, light)
 
     def design(
@@ -122,7 +122,7 @@ class PartitionedRows(Rows):
             raise unsupported("connected_sets='all'" if every else "weighting='level'")
         if (choice := self._choice.select(rule)) is self._choice:
             return panel_design(self._reduced, refits.fit, errors, rule != "connected")
-        self.data.layout.absorber.release()
+        self.data.release()
         return panel_design(*self._refitted(choice, refits), errors, rule != "connected")
 
     @staticmethod

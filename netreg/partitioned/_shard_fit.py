@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from netreg._types import Floats
-from netreg.inference.regression._least_squares import LeastSquares
+from netreg.inference.regression._least_squares import DenseCovariates, LeastSquares
 from netreg.partitioned._census import ShardRows
 from netreg.partitioned._reduction import ReducedPanel
 
@@ -16,13 +16,8 @@ from netreg.partitioned._reduction import ReducedPanel
 def firm_side(reduced: ReducedPanel, fit: LeastSquares) -> LeastSquares:
     """The fit without its rows and workers, which is what a shard needs of it."""
     own = reduced.data.layout.columns[reduced.data.focal.name]
-    return replace(
-        fit,
-        coefs=fit.coefs[own].copy(),
-        loadings=fit.loadings[:, own].copy(),
-        resid=np.empty(0),
-        within=np.empty((0, len(fit.kept))),
-    )
+    covariates = DenseCovariates(np.empty((0, len(fit.kept))), fit.loadings[:, own].copy())
+    return replace(fit, coefs=fit.coefs[own].copy(), resid=np.empty(0), covariates=covariates)
 
 
 def controls(rows: ShardRows, fit: LeastSquares) -> Floats:
@@ -50,4 +45,6 @@ def on_rows(rows: ShardRows, fit: LeastSquares) -> LeastSquares:
     within = np.empty((rows.data.nobs, len(fit.kept)), order="F")
     for j, (column, loadings) in enumerate(zip(fit.kept, fit.loadings)):
         within[:, j] = rows.within(rows.data.exog[:, column] - loadings[rows.firm])
-    return replace(fit, resid=residuals(rows, fit), within=within)
+    return replace(
+        fit, resid=residuals(rows, fit), covariates=DenseCovariates(within, fit.loadings)
+    )

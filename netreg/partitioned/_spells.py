@@ -14,6 +14,7 @@ from netreg.design.rows._sample import Sample, SampleCounts
 from netreg.design.rows._terms import Term
 from netreg.design.selection._selection import no_movers
 from netreg.design.table._table import UserTable
+from netreg.linalg._columns import Columns
 from netreg.linalg.matrices._grouping import group_mean, group_sum
 from netreg.partitioned import _graphs
 from netreg.partitioned._census import CensusSample, ShardRows, join_workers
@@ -93,7 +94,7 @@ class Spells:
         self.panel = CodedRows(
             endog=means[:, 0].copy(),
             endog_name=partitions.endog_name,
-            exog=np.asfortranarray(means[:, 1:]),
+            covariates=Columns.of(np.asfortranarray(means[:, 1:])),
             exog_names=partitions.exog_names,
             terms=terms,
             weights=joined("weight") if partitions.is_weighted else None,

@@ -36,7 +36,7 @@ def with_observables(data: CodedRows, formula: str, eval_env: EvalEnv) -> CodedR
         )
     return replace(
         data.narrowed({"missing observable": present[data.sample.mask]}),
-        exog=found.values,
+        covariates=found.columns,
         exog_names=found.names,
         source=replace(source, traits=found.traits, categories={}),
     )

@@ -3,19 +3,22 @@
 import ast
 import threading
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache, reduce
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from netreg._errors import InputError
-from netreg._types import Floats
+from netreg._types import Floats, Ints
 from netreg.design.formula._factor_code import identifier, parse_code
 from netreg.design.formula._factor_values import FactorValue
 from netreg.design.formula._traits import ColumnTraits
+from netreg.linalg._columns import Coded, Columns
+from netreg.linalg.matrices._grouping import combine
 
 # Held while an engine works. All threads share the warning filters, and in some versions of
 # Python 3.11 and 3.12 they share a counter of the parser, which raises SystemError if two use it.
@@ -157,10 +160,9 @@ def _by_patsy(terms: TermList, factors: Mapping[str, FactorValue], n: int) -> _C
     return _Coded(np.asfortranarray(matrix), info.column_names, columns, bases)
 
 
-def code_columns(
+def _by_engine(
     terms: TermList, factors: Mapping[str, FactorValue], n: int, engine: str
-) -> tuple[Floats, ColumnTraits]:
-    """The design matrix of factors that have no missing value."""
+) -> tuple[_Coded, ColumnTraits]:
     given = dict(factors)
     labels: dict[str, str] = {}
     firsts: dict[str, int] = {}
@@ -182,4 +184,77 @@ def code_columns(
     for old, new in labels.items():
         padded = [name.replace(f":{old}:", f":{new}:") for name in padded]
     names = tuple(name[1:-1] for name in padded)
-    return found.values, ColumnTraits(names, term, np.array(at_base, int))
+    return found, ColumnTraits(names, term, np.array(at_base, int))
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """The part of a `term` that multiplies one numeric column of each factor, by their `labels`.
+
+    `cells` numbers the rows' combinations of the term's categories, if it has any, and `heads` has
+    one row of each.
+    """
+
+    term: int
+    labels: dict[str, Hashable]
+    cells: Ints | None
+    heads: Ints
+
+
+def _pieces(terms: TermList, factors: Mapping[str, FactorValue], n: int) -> Iterator[_Piece]:
+    for term, own in enumerate(terms.codes if n else ()):
+        cells: Ints | None = None
+        heads: Ints = np.zeros(1, np.int32)
+        for found in (found for code in own for found in factors[code].categories):
+            cells, heads = combine(
+                np.zeros(n, np.int32) if cells is None else cells, found.codes + 1
+            )
+        numeric = [code for code in own if factors[code].numbers]
+        for labels in product(*(factors[code].numbers for code in numeric)):
+            yield _Piece(term, dict(zip(numeric, labels)), cells, heads)
+
+
+def code_columns(
+    terms: TermList, factors: Mapping[str, FactorValue], n: int, engine: str, drop_intercept: bool
+) -> tuple[Columns, ColumnTraits]:
+    """The design matrix of factors that have no missing value.
+
+    A term's columns are linear in each of its numeric factors. So the engine codes only one row for
+    each combination of the term's categories, with ones for the numbers. Any row of the matrix is
+    then one of those, times its own numbers, whatever the contrasts are.
+    """
+    pieces = list(_pieces(terms, factors, n))
+    rows = np.concatenate([np.empty(0, int), *(piece.heads for piece in pieces)])
+    owner = np.repeat(np.arange(len(pieces)), [len(piece.heads) for piece in pieces])
+
+    def ones(code: str, label: Hashable) -> Floats:
+        return np.array([piece.labels.get(code, label) == label for piece in pieces], float)[owner]
+
+    few = {
+        code: replace(
+            value,
+            missing=value.missing[rows],
+            numbers={label: ones(code, label) for label in value.numbers},
+            categories=tuple(replace(c, codes=c.codes[rows]) for c in value.categories),
+        )
+        for code, value in factors.items()
+    }
+    found, traits = _by_engine(terms, few, len(rows), engine)
+    first = int(drop_intercept and traits.names[:1] == ("Intercept",))
+    traits = (traits.of(traits.names[1:]) or traits) if first else traits
+    k, at = len(traits.names), np.flatnonzero(traits.term < 0)
+    numbers, blocks = np.zeros((n, len(at)), order="F"), []
+    for number, piece in enumerate(pieces):
+        table, own = np.zeros((len(piece.heads), first + k)), found.columns[piece.term]
+        table[:, own] = found.values[owner == number][:, own]
+        table = table[:, first:]
+        vectors = [factors[code].numbers[label] for code, label in piece.labels.items()]
+        if piece.cells is None:
+            for j in np.flatnonzero(table[0, at]):
+                numbers[:, j] = reduce(np.multiply, vectors, table[0, at[j]])
+        elif table.any():
+            values = reduce(np.multiply, vectors, np.ones(n)) if vectors else None
+            blocks.append(Coded(piece.cells, values, table))
+    if len(at) == k:
+        return Columns.of(numbers), traits
+    return Columns((n, k), tuple(numbers.T), at, tuple(blocks), np.zeros(k)), traits

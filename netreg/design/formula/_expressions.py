@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from netreg._caching import cached_property
 from netreg._errors import InputError, NetregError, collecting, count
 from netreg._memory import require_memory
 from netreg._types import Bools, Floats
@@ -27,6 +28,7 @@ from netreg.design.table._values import (
     text_error,
     to_floats,
 )
+from netreg.linalg._columns import Columns
 
 _UNKNOWN_NAME = re.compile(r"name '([^']+)' is not defined")
 _ROWS_FOR_ROUNDING = 200_000
@@ -49,11 +51,16 @@ class Coding:
 
 @dataclass(frozen=True)
 class Evaluated:
-    """The columns for some rows, in column-major order."""
+    """The columns for some rows."""
 
-    values: Floats
+    columns: Columns
     traits: ColumnTraits
     coding: Coding
+
+    @cached_property
+    def values(self) -> Floats:
+        """As a dense array, in column-major order."""
+        return self.columns.dense()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -96,7 +103,7 @@ def explaining(table: UserTable, text: str) -> Iterator[None]:
 
 
 def _check_size(terms: TermList, factors: Mapping[str, FactorValue], n: int) -> None:
-    """Refuse dummies that would exhaust memory, before any is built."""
+    """Refuse dummies whose cross products would exhaust memory, before any is coded."""
     categories = [found for value in factors.values() for found in value.categories]
     if categories:
         total = int(
@@ -105,7 +112,7 @@ def _check_size(terms: TermList, factors: Mapping[str, FactorValue], n: int) -> 
         widest = max(categories, key=lambda found: len(found.levels))
         absorbed = widest.name if is_name(widest.name) else "a column made from it"
         require_memory(
-            8.0 * 3 * total * (n + total),
+            8.0 * 6 * total * (min(n, total) + total),
             f"A matrix of {count(n, 'row')} by {total:,} dummies",
             f"{widest.name!r} has {count(len(widest.levels), 'level')}: absorb it with "
             f"fe({absorbed}).",
@@ -132,7 +139,8 @@ class PlainSide:
 
     def encode(self, rows: Bools) -> Evaluated:
         values = self._values if rows.all() else np.asfortranarray(self._values[rows])
-        return Evaluated(values, ColumnTraits.of_numbers(self._names, values), Coding(plain=True))
+        traits = ColumnTraits.of_numbers(self._names, values)
+        return Evaluated(Columns.of(values), traits, Coding(plain=True))
 
 
 class Side:
@@ -172,7 +180,7 @@ class Side:
         factors: Mapping[str, FactorValue],
         levels: Mapping[CategoryKey, pd.Index],
         rows: Bools,
-    ) -> tuple[Floats, ColumnTraits]:
+    ) -> tuple[Columns, ColumnTraits]:
         chosen, n = {}, int(np.count_nonzero(rows))
         for code, value in factors.items():
             value = value.take(rows)
@@ -182,10 +190,10 @@ class Side:
             chosen[code] = replace(value, categories=categories)
         _check_size(self._terms, chosen, n)
         with explaining(self._reader.table, self._text), np.errstate(all="ignore"):
-            return code_columns(self._terms, chosen, n, self._reader.engine)
+            return code_columns(self._terms, chosen, n, self._reader.engine, self._drop_intercept)
 
     def _rounding(
-        self, values: Floats, levels: Mapping[CategoryKey, pd.Index], rows: Bools
+        self, columns: Columns, levels: Mapping[CategoryKey, pd.Index], rows: Bools
     ) -> Floats | None:
         """How inputs of 32 bits move the columns, found by moving them."""
         if (reader := self._reader.with_rounding_errors()) is None:
@@ -194,13 +202,14 @@ class Side:
             with collecting():
                 moved = self._read(reader)
         except ValueError:  # as when a spline's bound is passed, so go by the columns' own sizes
-            return np.diag(np.mean(values**2, axis=0) * 2.0**-48)
+            return np.diag(columns.gram(None)[1] / columns.shape[0] * 2.0**-48)
         factors = {k: replace(v, numbers=moved[k].numbers) for k, v in self._factors.items()}
-        step, some = 1 + len(values) // _ROWS_FOR_ROUNDING, np.zeros(len(rows), bool)
+        step, some = 1 + columns.shape[0] // _ROWS_FOR_ROUNDING, np.zeros(len(rows), bool)
         some[np.flatnonzero(rows)[::step]] = True
-        errors = self._coded(factors, levels, some)[0] - values[::step]
+        values = columns.take(some[rows]).dense()
+        errors = self._coded(factors, levels, some)[0].dense() - values
         # A comparison that flips is no rounding error of its column.
-        errors[~(np.abs(errors) <= 0.01 * np.abs(values[::step]).max(axis=0))] = 0
+        errors[~(np.abs(errors) <= 0.01 * np.abs(values).max(axis=0))] = 0
         return errors.T @ errors / len(errors)
 
     def encode(self, rows: Bools) -> Evaluated:
@@ -208,11 +217,9 @@ class Side:
         levels = self._coding.levels
         if levels is None:
             levels = {key: found.used(rows) for key, found in self.categories.items()}
-        values, traits = self._coded(self._factors, levels, rows)
-        traits = replace(traits, rounding=self._rounding(values, levels, rows))
-        if self._drop_intercept and traits.names[:1] == ("Intercept",):
-            values, traits = values[:, 1:], traits.of(traits.names[1:]) or traits
-        return Evaluated(values, traits, Coding(self._reader.states, levels))
+        columns, traits = self._coded(self._factors, levels, rows)
+        traits = replace(traits, rounding=self._rounding(columns, levels, rows))
+        return Evaluated(columns, traits, Coding(self._reader.states, levels))
 
 
 def _plain_names(text: str) -> list[str]:
@@ -251,7 +258,8 @@ def evaluate_one(
     """A single numeric column for all rows, such as the outcome, with NaN where it is missing."""
     if is_name(text):
         values = to_floats(table.column(unquote(text)), role)[:, None]
-        return Evaluated(values, ColumnTraits.of_numbers([unquote(text)], values[:0]), Coding())
+        traits = ColumnTraits.of_numbers([unquote(text)], values[:0])
+        return Evaluated(Columns.of(values), traits, Coding())
     coding = coding or Coding()
     side = Side(readers(dict(coding.states)), f"0 + {text}", coding, text, False)
     present = side.present[text]
@@ -263,4 +271,4 @@ def evaluate_one(
         )
     values = np.full((len(table), 1), np.nan)
     values[present] = found.values
-    return replace(found, values=values)
+    return replace(found, columns=Columns.of(values))

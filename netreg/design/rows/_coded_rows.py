@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from netreg._caching import cached_property
@@ -11,9 +10,11 @@ from netreg._errors import InputError, suggestion
 from netreg._types import Bools, Floats
 from netreg.design.formula._traits import ColumnTraits
 from netreg.design.rows._input import ModelInput
-from netreg.design.rows._layout import Layout, lay_out
+from netreg.design.rows._layout import Layout
 from netreg.design.rows._sample import Sample, narrow
 from netreg.design.rows._terms import Term
+from netreg.linalg._border import Border
+from netreg.linalg._columns import Columns
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,8 @@ class CodedRows:
     ----------
     endog, endog_name
         The outcome y, of shape (n,), and its name.
-    exog, exog_names
-        The covariates X, of shape (n, k) and column-major, and their names.
+    covariates, exog_names
+        The covariates X, of shape (n, k), with any dummies kept as codes; and their names.
     terms
         One for each ``fe()`` or ``edge()`` of the formula, in its order.
     weights, time
@@ -41,7 +42,7 @@ class CodedRows:
 
     endog: Floats
     endog_name: str
-    exog: Floats
+    covariates: Columns
     exog_names: tuple[str, ...]
     terms: tuple[Term, ...]
     weights: Floats | None
@@ -60,18 +61,33 @@ class CodedRows:
     def _layout_of(self, terms: tuple[Term, ...]) -> Layout:
         names = tuple(term.name for term in terms)
         if names not in self._layouts:  # If two threads get here, both use the first to finish.
-            self._layouts.setdefault(names, lay_out(terms, self.weights))
+            self._layouts.setdefault(names, Layout(terms, self.weights))
         return self._layouts[names]
 
     @property
     def layout(self) -> Layout:
-        """The design of all the terms, which holds its factorization once that is computed."""
+        """The design of all the terms, whose cells are built only if they are asked for."""
         return self._layout_of(self.terms)
 
     @property
     def main_layout(self) -> Layout:
         """The design of `main_terms` alone."""
         return self._layout_of(self.main_terms)
+
+    @property
+    def border(self) -> Border:
+        """All the effects as least squares takes them, with further terms of few levels apart."""
+        return self.layout.border(self.main_layout)
+
+    def release(self) -> None:
+        """Free the factorizations. They are rebuilt if they are needed again."""
+        for layout in list(self._layouts.values()):
+            layout.release()
+
+    @cached_property
+    def exog(self) -> Floats:
+        """X as a dense array, for the calls that need one. Dummies may make it too large."""
+        return self.covariates.dense()
 
     @cached_property
     def index(self) -> pd.Index:
@@ -145,7 +161,9 @@ class CodedRows:
         Their `layout` is our `main_layout`, so the two share one factorization.
         """
         terms = self.main_terms
-        other = replace(self, endog=outcome, exog=self.exog[:, :0], exog_names=(), terms=terms)
+        other = replace(
+            self, endog=outcome, covariates=Columns.none(self.nobs), exog_names=(), terms=terms
+        )
         other._layouts[tuple(term.name for term in terms)] = self.main_layout
         return other
 
@@ -158,13 +176,10 @@ class CodedRows:
         if sample.nobs == self.nobs:
             return self
         keep = sample.mask[self.sample.mask]
-        exog = np.empty((sample.nobs, self.exog.shape[1]), order="F")
-        for j in range(exog.shape[1]):
-            exog[:, j] = self.exog[:, j][keep]
         return replace(
             self,
             endog=self.endog[keep],
-            exog=exog,
+            covariates=self.covariates.take(keep),
             terms=tuple(term.take(keep) for term in self.terms),
             weights=None if self.weights is None else self.weights[keep],
             time=None if self.time is None else self.time[keep],

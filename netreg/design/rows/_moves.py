@@ -12,6 +12,7 @@ from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._sample import Sample, narrow
 from netreg.design.rows._terms import Term
 from netreg.design.selection._selection import no_movers
+from netreg.linalg._columns import Columns
 from netreg.linalg.matrices._grouping import (
     combine,
     compact,
@@ -167,16 +168,16 @@ def find_moves(panel: CodedRows, copies: Floats | None = None) -> Moves:
     if panel.weights is not None:
         spell_weight = group_mean(spell, panel.weights, None, n_spells)
         weights = 2 / (1 / spell_weight[ends] + 1 / spell_weight[ends - 1])
-    exog = np.empty((len(ends), panel.exog.shape[1]), order="F")
+    exog = np.empty((len(ends), len(panel.exog_names)), order="F")
     for j in range(exog.shape[1]):
-        exog[:, j] = change(panel.exog[:, j])
+        exog[:, j] = change(panel.covariates.column(j))
     term = Term(
         firms.name, firms.group, spell_firm[ends], firms.levels, origin=spell_firm[ends - 1]
     )
     edges = replace(
         panel,
         endog=change(panel.endog),
-        exog=exog,
+        covariates=Columns.of(exog),
         terms=(term.take(np.ones(len(ends), bool)),),
         weights=weights,
         time=None,

@@ -18,11 +18,11 @@ def levels_behind(data: CodedRows, names: list[str]) -> pd.DataFrame:
     found, traits = {}, data.traits
     for name in (name for name in names if name in data.exog_names):
         j = data.exog_names.index(name)
-        column = data.exog[:, j]
+        column = data.covariates.column(j)
         values, times = np.unique(column, return_counts=True)
         sets = [column != values[times.argmax()]] if len(values) > 1 else [column == column]
         if traits is not None and traits.term[j] >= 0:
-            base = ~data.exog[:, traits.term == traits.term[j]].any(axis=1)
+            base = data.covariates.select(np.flatnonzero(traits.term == traits.term[j])).is_zero()
             sets += [base] if base.any() else []
         if len(values) == 2:
             sets.append(~sets[0])

@@ -21,6 +21,7 @@ from netreg.inference.leave_out._sample import ErrorModel, Refit, Refits
 from netreg.inference.leave_out_se._figures import Sampling
 from netreg.inference.regression._least_squares import mean
 from netreg.inference.regression._restrictions import merge_levels
+from netreg.linalg._columns import Columns
 from netreg.linalg.matrices._grouping import group_sum
 
 
@@ -63,7 +64,7 @@ def stack(first: CodedRows, second: CodedRows) -> CodedRows:
         endog=np.concatenate(
             [d.endog - d.absorbs_intercept * mean(d.endog, d.weights) for d in both]
         ),
-        exog=np.asfortranarray(exog),
+        covariates=Columns.of(np.asfortranarray(exog)),
         exog_names=tuple(f"{name} {k}" for k, data in enumerate(both) for name in data.exog_names),
         terms=tuple(terms),
         weights=weights,
@@ -94,7 +95,7 @@ def comparable_samples(both: Sequence[Refits], name: str, errors: ErrorModel) ->
         design = refits.design(replace(errors, controls="joint"), rule)
         data, kept = design.data, design.fit.kept
         names = tuple(data.exog_names[j] for j in kept)
-        return data.with_values(exog=np.asfortranarray(data.exog[:, kept]), exog_names=names)
+        return data.with_values(covariates=data.covariates.select(kept), exog_names=names)
 
     found = [refits.leave_out_refit(errors) for refits in both]
     joint = any([errors.is_joint(refit, bias) for refit, _ in found])  # noqa: C419 - each may warn
@@ -148,7 +149,7 @@ def compare(
 ) -> Comparison:
     """`common` gives the positions of the same levels in each. Any controls stay in the design."""
     rows = stack(first, second)
-    refit = Refit(rows, rows.sample, np.arange(rows.exog.shape[1]))
+    refit = Refit(rows, rows.sample, np.arange(len(rows.exog_names)))
     design = refit.design(errors.level, refit.controls is not None, rows.terms[side] is rows.focal)
     data, fit, sampling = design.data, design.fit, Sampling(design, errors.algorithm)
     term = data.terms[side]

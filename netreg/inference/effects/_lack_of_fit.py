@@ -28,6 +28,7 @@ from netreg.inference.leave_out_se._variance_model import UnitFacts
 from netreg.inference.regression._least_squares import LeastSquares, least_squares
 from netreg.inference.regression._linear_fit import fit_rows, residual_df
 from netreg.linalg._algorithm import Algorithm
+from netreg.linalg._columns import Columns
 from netreg.linalg.matrices._grouping import as_codes, combine, group_mean, group_sum
 
 
@@ -51,9 +52,11 @@ def _one_way(name: str, codes: Ints) -> Term:
 
 class _CellMeans:
     def __init__(self, additive: CodedRows, cell: Ints, algorithm: Algorithm) -> None:
-        none, sides = additive.exog[:, :0], additive.sides
+        none, sides = Columns.none(additive.nobs), additive.sides
         self._levels = sides[0].size if len(sides) == 2 else additive.nobs, sides[-1].size
-        self.cells = replace(additive, terms=(_one_way("cell", cell),), exog=none, exog_names=())
+        self.cells = replace(
+            additive, terms=(_one_way("cell", cell),), covariates=none, exog_names=()
+        )
         design = LeaveOutDesign.of_rows(self.cells, fit_rows(self.cells), "observation")
         self.outcome = design.outcome
         if not (additive.absorbs_intercept or additive.exog_names):
@@ -146,7 +149,7 @@ def of_edges(net: CodedRows, algorithm: Algorithm) -> Misfit | None:
     moves = replace(
         net,
         endog=change[rows],
-        exog=np.ones((n, k), order="F"),
+        covariates=Columns.of(np.ones((n, k), order="F")),
         exog_names=("Intercept",) * k,
         terms=(nodes,),
         weights=weight[rows],

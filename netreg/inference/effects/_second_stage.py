@@ -15,6 +15,7 @@ from netreg.inference.regression._least_squares import (
     cross_product,
 )
 from netreg.inference.regression._linear_fit import collinear_names
+from netreg.linalg._columns import Columns
 from netreg.linalg.direct._dense import qr_triangle
 from netreg.linalg.matrices._grouping import group_sum
 
@@ -85,7 +86,7 @@ def second_stage(
         observed,
         endog=effects,
         endog_name=name,
-        exog=x[:, kept],
+        covariates=Columns.of(x[:, kept]),
         exog_names=tuple(names[j] for j in kept),
     )
     return SecondStage(rows, params, covariance, naive, notes)

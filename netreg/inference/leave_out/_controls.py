@@ -1,13 +1,14 @@
 """The fitted controls: their values, how much their noise matters, and what it adds to a variance.
 
 The controls are the covariates, and any `fe()` terms past the first two. Their coefficients b are
-held in one vector of length K: first those of the covariates, rotated so that they are orthonormal
-net of all the effects, and then one for each level of the further terms. With X̃ the controls net
-of the main effects, H = X̃'WX̃ is their information matrix, and b̂ − b = H⁻¹X̃'Wε.
+held in one vector of length K: first those of the covariates, in the coordinates of `_Coordinates`,
+and then one for each level of the further terms. With X̃ the controls net of the main effects,
+H = X̃'WX̃ is their information matrix, and b̂ − b = H⁻¹X̃'Wε.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -18,17 +19,18 @@ from netreg._streams import Stream, generator
 from netreg._types import Floats, Ints
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._terms import Term
-from netreg.inference.leave_out._forms import Groups, level_reading, reading_of
+from netreg.inference.leave_out._forms import Groups, QuadraticForm, level_reading, reading_of
 from netreg.inference.leave_out._table import VarianceParts
 from netreg.inference.leave_out._units import Units
-from netreg.inference.regression._least_squares import LeastSquares, mean
+from netreg.inference.regression._least_squares import LeastSquares, NetCovariates, mean
 from netreg.inference.regression._normalization import Normalization
 from netreg.inference.regression._rank import effects_rank
-from netreg.linalg._algorithm import MAX_SOLVES
+from netreg.linalg._columns import Coded, Columns, sums_by_group
 from netreg.linalg._solver import Solver
-from netreg.linalg.matrices._grouping import group_mean, group_sum
+from netreg.linalg.matrices._grouping import as_codes, group_mean, group_sum
 from netreg.linalg.randomized._signs import sign_words, signed_product
 from netreg.linalg.runtime._lanes import WIDTH
+from netreg.linalg.runtime._threads import parallel_map
 
 # These solves only have to tell a small bias from a large one.
 _TOLERANCE = 1e-5
@@ -56,8 +58,7 @@ def fitted_controls(data: CodedRows, fit: LeastSquares) -> Floats:
         for term in terms:
             values += term.rows().dot(effects[data.layout.columns[term.name]])
         values -= mean(values, data.weights) * any(term.is_intercept for term in data.main_terms)
-    for column, slope in zip(fit.kept, fit.params):
-        values += slope * data.exog[:, column]
+    values += data.covariates.select(fit.kept).dot(fit.params)
     return values
 
 
@@ -72,18 +73,57 @@ def net_of_controls(data: CodedRows, fit: LeastSquares) -> CodedRows:
     return data.with_main_terms(data.endog - controls)
 
 
+@dataclass(frozen=True)
+class _Coordinates:
+    """Coordinates for the kept covariates, in which each row has few entries that are not zero.
+
+    The numeric covariates come first, centred and multiplied by `whitening`, so that they are
+    orthonormal net of all the effects. Dummies would fill in if they were treated so. They get one
+    coordinate for each of their codes, and a last one for the constant that centres them.
+
+    Attributes
+    ----------
+    columns
+        The kept covariates, centred.
+    root
+        Coordinates × k: the coefficients b of each of the fit's orthonormal covariates.
+    level
+        The vector whose product with b is the mean of the fitted covariates.
+    """
+
+    columns: Columns
+    whitening: Floats
+    root: Floats
+    level: Floats
+
+    @classmethod
+    def of(cls, data: CodedRows, fit: LeastSquares) -> "_Coordinates":
+        columns = data.covariates.select(fit.kept).less(fit.centre)
+        if not columns.coded:
+            return cls(columns, fit.root, np.eye(len(fit.kept)), fit.centre @ fit.root)
+        triangle = np.linalg.qr(np.linalg.inv(fit.root)[:, columns.at], mode="r")
+        tables = np.vstack([*(block.table for block in columns.coded), -columns.coded_centre])
+        root = np.vstack([triangle @ fit.root[columns.at], tables @ fit.root])
+        whitening = np.linalg.inv(triangle)
+        level = np.r_[fit.centre[columns.at] @ whitening, np.zeros(len(tables) - 1), -1.0]
+        return cls(columns, whitening, root, level)
+
+
 def control_sums(
-    data: CodedRows, fit: LeastSquares, group: Ints, size: int, values: Floats
+    data: CodedRows, fit: LeastSquares, group: Ints, size: int, values: Floats | None
 ) -> sparse.csr_array:
-    """Groups × K: the sum over each group's rows of `values` times the row's controls."""
-    covariates = np.empty((size, len(fit.kept)))
-    for out, column, centre in zip(covariates.T, fit.kept, fit.centre):
-        out[:] = group_sum(group, (data.exog[:, column] - centre) * values, size)
-    blocks = [sparse.csr_array(covariates @ fit.root)]
-    for term in further_terms(data):
-        entries = values if term.slope is None else values * term.slope
-        blocks.append(sparse.csr_array((entries, (group, term.codes)), (size, term.size)))
-    return sparse.csr_array(sparse.hstack(blocks, "csr"))
+    """Groups × K: the sum over each group's rows of `values` (or ones) times the row's controls."""
+    coordinates = _Coordinates.of(data, fit)
+    columns = coordinates.columns
+    numbers = np.empty((len(columns.at), size))
+    for j, out in enumerate(numbers):
+        out[:] = columns.number_sums(j, group, size, values)
+    numbers = np.einsum("jk,ji->ki", coordinates.whitening, numbers)
+    constant = [group_sum(group, values, size)] if columns.coded else []
+    further = [
+        Coded(as_codes(t.codes), t.slope, np.empty((t.size, 0))) for t in further_terms(data)
+    ]
+    return sums_by_group([*numbers, *columns.coded, *constant, *further], group, size, values)
 
 
 @dataclass(frozen=True)
@@ -105,6 +145,10 @@ class InverseInformation:
         exact = self.root[:, :-WIDTH]
         solved = self.solver.solve_iteratively(self.reader.T @ gradients, 1e-7, any_rhs=True)
         return exact @ (exact.T @ gradients) + self.reader @ solved
+
+
+def _trace(shifts: Floats, form: QuadraticForm) -> float:
+    return float(form.evaluate(shifts, shifts)[0].sum())
 
 
 class ControlFit:
@@ -129,74 +173,89 @@ class ControlFit:
         self.data, self.fit, self._n_merged = data, fit, n_merged
         self._dummies = np.isin(fit.kept, dummies)
         self._main, self._further = _columns(data, data.main_terms), further_terms(data)
-        self._has_few_levels = sum(term.size for term in self._further) <= MAX_SOLVES
+        self._coordinates = _Coordinates.of(data, fit)
+        self._in_cells = bool(self._further) and not data.border.width
 
     @cached_property
     def df_resid(self) -> int:
         data = self.data
-        rank = effects_rank(data.terms, data.layout.absorber.solver)[0] + len(self.fit.kept)
+        rank = effects_rank(data)[0] + len(self.fit.kept)
         return data.sample.nobs - self._n_merged - rank
+
+    @property
+    def level(self) -> Floats:
+        """The mean of the covariates, in the coordinates of b."""
+        return np.pad(self._coordinates.level, (0, sum(term.size for term in self._further)))
 
     @cached_property
     def _reader(self) -> sparse.csr_array:
         """The map from the solver's coefficients to b, which is zero in the covariates' rows."""
-        layout, k = self.data.layout, len(self.fit.kept)
-        size = layout.absorber.cells.size
-        effects = sparse.eye_array(size, format="csr") if layout.basis is None else layout.basis
-        own = effects[_columns(self.data, self._further)]
-        return sparse.csr_array(sparse.vstack([sparse.csr_array((k, size)), own], "csr"))
+        layout, own = self.data.layout, _columns(self.data, self._further)
+        if layout.basis is None:
+            parts = np.ones(len(own)), own, np.arange(len(own) + 1)
+            effects = sparse.csr_array(parts, (len(own), layout.size))
+        else:
+            effects = layout.basis[own]
+        none = sparse.csr_array((len(self._coordinates.root), layout.size))
+        return sparse.csr_array(sparse.vstack([none, effects], "csr"))
 
     @cached_property
-    def _further_root(self) -> tuple[Floats, Floats]:
-        """The further effects' columns of the root of H⁻¹, and how each moves the main effects."""
-        data, main, k = self.data, self.data.main_layout.absorber, len(self.fit.kept)
-        if not self._further:
-            return np.empty((k, 0)), np.empty((len(self._main), 0))
-        if not self._has_few_levels:  # fit the same noise with the further effects and without
-            whole = data.layout.absorber.solver
-            words = sign_words(generator(Stream.CONTROL_NOISE), len(whole.rows))
-            rhs = signed_product(whole.gram_root() / np.sqrt(WIDTH), words)
-            solved = whole.solve(rhs, _TOLERANCE)
-            shifts = solved[self._main] - main.solver.solve(rhs[self._main], _TOLERANCE)
-            return self._reader @ solved, shifts
-        dummies = sparse.hstack([term.incidence() for term in self._further], "csr")
-        weighted = dummies if data.weights is None else dummies * data.weights[:, None]
-        ones = np.ones(data.nobs), main.cell, np.arange(data.nobs + 1)
-        crossed = (main.cells.tocsr().T @ (sparse.csc_array(ones) @ weighted)).toarray()
-        gram, loadings = (dummies.T @ weighted).toarray(), main.solver.solve(crossed)
-        values, vectors = np.linalg.eigh(gram - crossed.T @ loadings)
-        kept = values > 1e-8 * gram.diagonal().max()
-        root = vectors[:, kept] / np.sqrt(values[kept])
-        return np.pad(root, ((k, 0), (0, 0))), loadings @ root
+    def _random_root(self) -> tuple[Floats, Floats]:
+        """For further terms of many levels: their random columns of the root of H⁻¹, and how each
+        moves the main effects. The same noise is fitted with the further effects and without."""
+        whole, main = self.data.layout.absorber.solver, self.data.main_layout.absorber.solver
+        words = sign_words(generator(Stream.CONTROL_NOISE), len(whole.rows))
+        rhs = signed_product(whole.gram_root() / np.sqrt(WIDTH), words)
+        solved = whole.solve(rhs, _TOLERANCE)
+        return self._reader @ solved, solved[self._main] - main.solve(rhs[self._main], _TOLERANCE)
+
+    @cached_property
+    def _orthonormal(self) -> Floats:
+        """The combinations of the border's columns and the covariates that are orthonormal net of
+        the effects in the cells: one for each covariate, and then one for each further effect."""
+        fit, border = self.fit, self.data.border
+        if not isinstance(fit.covariates, NetCovariates):
+            return np.empty((0, 0))
+        further = border.eliminated.root if border.width else np.empty((0, 0))
+        return np.hstack(
+            [fit.covariates.mix @ fit.root, np.pad(further, ((0, len(fit.kept)), (0, 0)))]
+        )
+
+    def _loadings(self, mix: Floats) -> Iterator[tuple[slice, Floats]]:
+        """The effects in the cells of these combinations, as `NetColumns.loadings` gives them."""
+        if isinstance(self.fit.covariates, NetCovariates) and mix.size:
+            yield from self.fit.covariates.net.loadings(mix, "Weighing the controls' noise")
 
     @property
     def inverse(self) -> InverseInformation:
-        fit, further = self.fit, self._further_root[0]
-        covariates = np.eye(len(further), len(fit.kept))
-        if self._further:
-            covariates -= self._reader @ fit.loadings.T @ fit.root
-        root = np.hstack([covariates, further])
-        if self._has_few_levels:
-            return InverseInformation(root)
+        border, mix, own = self.data.border, self._orthonormal, self._coordinates.root
+        root = np.zeros((self._reader.shape[0], mix.shape[1]))
+        root[: len(own), : own.shape[1]] = own
+        if not self._in_cells:
+            return InverseInformation(root + self._reader[:, border.at] @ mix[: border.width])
+        for span, block in self._loadings(mix):
+            root[:, span] -= (self._reader @ block)[:, : span.stop - span.start]
+        root = np.hstack([root, self._random_root[0]])
         return InverseInformation(root, self.data.layout.absorber.solver, self._reader)
 
-    @property
-    def _shifts(self) -> Floats:
-        """Δ, as main effects × columns. Further effects count twice, since they use up as much of
-        the residuals again, which the leverages of the main terms do not show."""
-        fit, dummies = self.fit, self._dummies
-        loadings = fit.loadings.T[self._main]
-        blocks = [loadings @ fit.root, np.sqrt(2) * self._further_root[1]]
+    def _shifts(self) -> Iterator[Floats]:
+        """Δ, as blocks of main effects × columns. Further effects count twice, since they use up as
+        much of the residuals again, which the leverages of the main terms do not show."""
+        fit, dummies, mix = self.fit, self._dummies, self._orthonormal.copy()
+        mix[:, len(fit.kept) :] *= np.sqrt(2)
         if dummies.any():
-            alone = np.linalg.qr(np.linalg.inv(fit.root)[:, dummies], mode="r")
-            blocks.append(loadings[:, dummies] @ np.linalg.inv(alone))
-        return np.hstack(blocks)
+            triangle = np.linalg.inv(fit.root)[:, dummies]
+            mix = np.hstack([mix, mix @ np.linalg.qr(triangle)[0]])
+        for _, block in self._loadings(mix):
+            yield block[self._main] if self._in_cells else block
+        if self._in_cells:
+            yield np.sqrt(2) * self._random_root[1]
 
     @cached_property
     def for_components(self) -> float:
         """The largest bias of a variance or covariance of effects, in its standard errors."""
         data, layout = self.data, self.data.main_layout
-        cells, solver, shifts = layout.absorber.cells, layout.absorber.solver, self._shifts
+        cells, solver = layout.absorber.cells, layout.absorber.solver
         everyone, own = Groups.single(len(cells), solver.weights), {}
         for term in data.main_terms:
             if term.origin is None:
@@ -208,9 +267,11 @@ class ControlFit:
                 everyone = Groups.single(term.size, term.totals(data.weights))
         parts = VarianceParts.of(data.main_terms, False, False).of_effects
         forms = [everyone.within(own[part.first], own[part.second]) for part in parts]
-        biases = np.abs([form.evaluate(shifts, shifts)[0].sum() for form in forms])
+        traces = [parallel_map(partial(_trace, shifts), forms) for shifts in self._shifts()]
+        biases = np.abs(np.reshape(traces, (-1, len(forms))).sum(axis=0))
         gradients = np.hstack([form.multiply(self.fit.coefs[self._main, None]) for form in forms])
-        squares = np.abs((gradients * solver.solve(gradients, _TOLERANCE)).sum(axis=0))
+        del forms, own, everyone
+        squares = np.abs(np.einsum("ij,ij->j", gradients, solver.solve(gradients)))
         sigma = np.sqrt(self.fit.rss / max(self.df_resid, 1))
         return float(sigma * np.max(biases / np.maximum(2 * np.sqrt(squares), 1e-300)))
 
@@ -219,7 +280,7 @@ class ControlFit:
         data, layout = self.data, self.data.main_layout
         cells, weights, total = layout.absorber.cells, layout.absorber.solver.weights, 0.0
         others = [t for t in data.main_terms if t.is_intercept and t.group != data.term(name).group]
-        for shift in self._shifts.T:
+        for shift in (shift for block in self._shifts() for shift in block.T if shift.any()):
             fitted = cells.dot(shift)
             for other in others:
                 level = cells.columns[:, layout.entries[other.name].start]
@@ -232,7 +293,7 @@ class ControlFit:
         main = self.data.with_main_terms(self.data.endog)
         layout, normalization, term = main.layout, Normalization(main), main.term(name)
         squares = np.zeros(term.size)
-        for shift in self._shifts.T:
+        for shift in (shift for block in self._shifts() for shift in block.T if shift.any()):
             moved = normalization.apply(layout.to_effects(shift))[layout.columns[name]]
             squares += (moved - np.average(moved, weights=term.totals(None))) ** 2
         return float(

@@ -74,12 +74,14 @@ class Subtracted:
     ) -> "Subtracted":
         """From each unit's `control_sums` and weight. The rest is as in `ControlNoise`."""
         fit, root = controls.fit, np.ones(sums.shape[0]) if weights is None else np.sqrt(weights)
+        means = np.repeat(1 / root, np.diff(sums.indptr))
+        means *= sums.data
         noise = ControlNoise(
             inverse=controls.inverse,
-            means=sparse.csr_array(sparse.diags_array(1 / root) @ sums),
+            means=sparse.csr_array((means, sums.indices, sums.indptr), sums.shape),
             root_weight=root,
             within=within,
-            level=np.pad(fit.centre @ fit.root, (0, sums.shape[1] - len(fit.kept))),
+            level=controls.level,
             with_fit=with_fit,
             with_stayers=with_stayers,
         )
@@ -182,6 +184,7 @@ class LeaveOutDesign:
             outcome = outcome + panel.controls
             own = sums.scores, sums.with_fit, panel.with_stayers
             subtracted = Subtracted.of(controls, panel.control_sums, data.weights, *own)
+            panel = replace(panel, control_sums=None)  # which the noise now holds, as means
         observations = Observations(data.weights, outcome, panel.controls)
         return cls(data, fit_rows(data), level, sample, observations, panel, subtracted)
 
@@ -257,7 +260,7 @@ class LeaveOutDesign:
         if self.subtracted is not None:
             df = self.subtracted.df_resid
         else:
-            rank = effects_rank(self.data.terms, self.data.layout.absorber.solver)[0]
+            rank = effects_rank(self.data)[0]
             merged = 0 if self.panel is None else self.panel.n_merged
             df = self.sample.nobs - rank - merged - len(self.fit.kept)
         return self.rss / df if df > 0 else np.nan

@@ -22,12 +22,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from netreg._caching import cached_property
 from netreg._types import Bools, Floats, Ints
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._sample import Sample
 from netreg.inference.leave_out._controls import control_sums
 from netreg.inference.regression._least_squares import LeastSquares
+from netreg.linalg._columns import ROWS_AT_ONCE, Columns
+from netreg.linalg.matrices._blocks import compact_matrix
 from netreg.linalg.matrices._grouping import as_codes, compact, group_count, group_sum, take
+from netreg.linalg.runtime._threads import spans
 
 
 @dataclass(frozen=True)
@@ -101,6 +105,15 @@ class PanelSums:
         return PanelSums(**{name: getattr(self, name) + getattr(other, name) for name in names})
 
 
+def _cross_product(x: sparse.csr_array) -> sparse.csr_array:
+    """X'X, without a transposed copy of all of X."""
+    total = sparse.csr_array((x.shape[1],) * 2)
+    for rows in spans(x.shape[0], max(ROWS_AT_ONCE, 16 * x.shape[1])):
+        part = x[rows]
+        total += part.T.tocsr() @ part
+    return total
+
+
 class MatchedRows:
     """Rows that hold whole careers, with their means by match.
 
@@ -146,10 +159,15 @@ class MatchedRows:
         assert self._fit is not None
         return control_sums(self._data, self._fit, group, size, self._absorber.weighted(values))
 
+    @cached_property
+    def _controls_by_match(self) -> sparse.csr_array:
+        assert self._fit is not None
+        return control_sums(self._data, self._fit, self.match, len(self.moves), self._data.weights)
+
     def movers(self) -> MoverMatches:
         at, controls = np.flatnonzero(self.moves), None
         if len(self._columns) == 2:
-            controls = self._control_sums(self.match, len(self.moves), np.ones(len(self.match)))[at]
+            controls = self._controls_by_match[at]
         own = self.worker[at], self.firm[at], self._weight[at], self._squares[at]
         return MoverMatches(*own, self._means[:, at], controls)
 
@@ -198,16 +216,15 @@ class MatchedRows:
         if len(self._columns) == 1:
             return sums
         cluster = self._data.sides[0].codes if by_worker else self.match
-        scores = self._control_sums(cluster, len(self.moves), gaps[0])
-        del gaps
-        by_stayer = self._control_sums(self.match, len(self.moves), np.ones(len(self.match)))[at]
-        members = [sparse.csc_array((a, unit, np.arange(len(at) + 1)), (size, len(at))) for a in z]
+        scores = _cross_product(self._control_sums(cluster, len(self.moves), gaps[0]))
+        del gaps, within
         whole = self._control_sums(np.zeros(len(self.match), np.int32), 1, self._columns[1])
+        members = [sparse.csr_array((a, (unit, as_codes(at))), (size, len(self.moves))) for a in z]
         return replace(
             sums,
-            scores=sparse.csr_array(scores.T @ scores),
+            scores=scores,
             with_fit=whole.toarray()[0],
-            control_sums=sparse.csr_array(sparse.vstack(members, "csr") @ by_stayer),
+            control_sums=compact_matrix(sparse.vstack(members, "csr")) @ self._controls_by_match,
         )
 
     def _stayer_variances(self, resid: Floats, rss: Floats, at: Ints) -> list[Floats]:
@@ -328,7 +345,7 @@ class MatchPanel:
         data = replace(
             like,
             endog=values[0] + level,
-            exog=np.empty((len(weights), 0)),
+            covariates=Columns.none(len(weights)),
             exog_names=(),
             terms=(
                 replace(first, codes=as_codes(worker), levels=workers),

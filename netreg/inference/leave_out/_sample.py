@@ -118,6 +118,11 @@ class Refit:
             return None
         return ControlFit(self.data, self.fit) if has_controls(self.data, self.fit) else None
 
+    def unidentified_rows(self) -> Bools:
+        if self.data.border.width:  # the fit solves for the border, beside its own columns
+            self._fit = self.fit
+        return _unidentified_rows(self.data)
+
     def _suits_panel(self, level: str) -> bool:
         """Whether a match panel has the units, when the controls are subtracted."""
         if not _has_two_intercepts(self._whole) or level != "observation":
@@ -132,6 +137,8 @@ class Refit:
         key, controls = (level, joint, merged and on_panel), None if joint else self.controls
         if key not in self._designs:
             if on_panel:
+                if controls is not None and self.data.nobs > KEEP_ROWS:
+                    self.data.main_layout.release()  # the panel has a solver of its own
                 rows = self._whole if controls is None else self.data
                 found = LeaveOutDesign.of_matches(rows, self.sample, level, controls, merged)
             else:
@@ -179,12 +186,17 @@ class Refits:
         steps = selection_steps(data, rule, every)
         sample = narrow(data.sample, steps) if steps else data.sample
         if self._is_fitted and sample.nobs < self.data.nobs:  # later calls rebuild it if they must
-            self.data.layout.absorber.release()
-        if rule != "all" and not (_has_two_intercepts(data) and len(data.terms) == 2):
-            data = data.restricted(sample)
-            while (rows := _unidentified_rows(data)).any():
-                data = select(_drop(data, rows, "effect not identified"), rule, every)
-            sample = data.sample
+            self.data.release()
+        del steps
+        refit = self._refit_on(data, sample)
+        if rule == "all" or (_has_two_intercepts(data) and len(data.terms) == 2):
+            return refit
+        while (rows := refit.unidentified_rows()).any():
+            data = select(_drop(refit.data, rows, "effect not identified"), rule, every)
+            refit = self._refit_on(data, data.sample)
+        return refit
+
+    def _refit_on(self, data: CodedRows, sample: Sample) -> Refit:
         for kept in self._kept.values():
             if (
                 np.array_equal(kept.sample.mask, sample.mask)
@@ -269,7 +281,7 @@ def _typical(sets: tuple[int, Ints, Ints] | None, is_first: bool, values: Floats
 def _unidentified_rows(data: CodedRows) -> Bools:
     """The rows whose effects could differ, by more than a constant, without changing the fit."""
     rows = np.zeros(data.nobs, bool)
-    if data.layout.absorber.signs is None:
+    if not data.layout.is_laplacian:
         direction, tolerance = null_direction(data)
         sets = pair_components(*data.sides) if len(data.sides) == 2 else None
         for term in data.main_terms:

@@ -8,7 +8,7 @@ import numpy as np
 from netreg._errors import InputError
 from netreg._streams import published_generator
 from netreg._types import Bools, Floats, Ints
-from netreg.design.rows._layout import lay_out
+from netreg.design.rows._layout import Layout
 from netreg.design.rows._terms import Term
 from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.regression._least_squares import least_squares
@@ -102,7 +102,7 @@ def alternative_effects(system: EdgeSystem) -> Floats:
         Term(name, name, codes, system.term.levels[used])
         for name, (codes, used) in zip("st", coded)
     ]
-    layout = lay_out(terms, data.weights)
+    layout = Layout(terms, data.weights)
     fit = least_squares(layout.absorber, data.endog, data.exog[:, system.fit.kept], centred=False)
     found, *labels = pair_components(*terms)
     largest = np.argmax(group_count(labels[0][terms[0].codes], found))

@@ -194,7 +194,7 @@ def _dyadic(data: CodedRows, fit: LeastSquares, df_resid: int) -> Covariance:
     n = data.focal.size
     matrix, notes = np.empty((0, 0)), []
     if len(fit.kept):
-        weighted = data.layout.absorber.weighted(fit.resid)
+        weighted = data.border.absorber.weighted(fit.resid)
         matrix, conservative = _covariance.dyadic(fit, weighted, data.focal)
         if np.linalg.eigvalsh(matrix)[0] <= 0:
             matrix = conservative

@@ -11,9 +11,12 @@ from netreg.inference.regression._rank import is_nested, needed_terms
 from netreg.linalg._absorber import Absorber
 from netreg.linalg._algorithm import Algorithm
 from netreg.linalg._solver import Solver
-from netreg.linalg.matrices._grouping import combine, group_sum
+from netreg.linalg.matrices._grouping import combine
 from netreg.linalg.randomized._leverage import SATURATED, unit_leverages
-from netreg.linalg.runtime._threads import parallel_map
+from netreg.linalg.runtime._threads import spans
+
+# The most scores, as clusters × covariates, that are held at once. They take 0.8 GB.
+MAX_SCORES = 100_000_000
 
 
 def row_sandwich(fit: LeastSquares, variances: Floats) -> Floats:
@@ -71,10 +74,7 @@ def adjusted(
 
 def cluster_scores(fit: LeastSquares, weighted_resid: Floats, codes: Ints, size: int) -> Floats:
     """Σ wᵢeᵢx̃ᵢ within each cluster, with the covariates made orthonormal."""
-    sums = parallel_map(
-        lambda j: group_sum(codes, fit.within[:, j] * weighted_resid, size), range(len(fit.kept))
-    )
-    return np.column_stack(sums) @ fit.root
+    return fit.covariates.sums(codes, size, weighted_resid, fit.root)
 
 
 def clustered(fit: LeastSquares, weighted_resid: Floats, clusters: Sequence[Ints]) -> Floats:
@@ -84,8 +84,14 @@ def clustered(fit: LeastSquares, weighted_resid: Floats, clusters: Sequence[Ints
         signed.append((-1.0, combine(clusters[0], clusters[1])[0]))
     meat = np.zeros((len(fit.kept), len(fit.kept)))
     for sign, codes in signed:
-        scores = cluster_scores(fit, weighted_resid, codes, int(codes.max()) + 1)
-        meat += sign * scores.T @ scores
+        size = int(codes.max()) + 1
+        for span in spans(size, max(MAX_SCORES // len(meat), 1)):
+            n = span.stop - span.start  # the other clusters are summed as one more, and dropped
+            own = codes
+            if n < size:
+                own = np.where((codes >= span.start) & (codes < span.stop), codes - span.start, n)
+            scores = cluster_scores(fit, weighted_resid, own, n + 1)[:n]
+            meat += sign * (scores.T @ scores)
     return fit.root @ meat @ fit.root.T
 
 

@@ -19,8 +19,8 @@ def collinear_names(names: tuple[str, ...], kept: Ints) -> list[str]:
 
 def fit_rows(data: CodedRows, allowed: Ints | None = None) -> LeastSquares:
     """A refit passes the covariates that the first fit kept, as the only ones `allowed`."""
-    absorber, centred = data.layout.absorber, data.absorbs_intercept
-    return least_squares(absorber, data.endog, data.exog, centred, data.traits, allowed)
+    centred = data.absorbs_intercept
+    return least_squares(data.border, data.endog, data.covariates, centred, data.traits, allowed)
 
 
 def warn_of_collinear(data: CodedRows, fit: LeastSquares) -> None:
@@ -32,6 +32,6 @@ def residual_df(
     data: CodedRows, fit: LeastSquares, nobs: int | None = None
 ) -> tuple[int, list[str]]:
     """The residual degrees of freedom of `nobs` rows, and a note if they are only a bound."""
-    rank, exact = effects_rank(data.terms, data.layout.absorber.solver)
+    rank, exact = effects_rank(data)
     note = "The residual degrees of freedom are a lower bound: the effects may overlap further."
     return max((nobs or data.nobs) - rank - len(fit.kept), 0), [] if exact else [note]

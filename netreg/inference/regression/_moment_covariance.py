@@ -15,6 +15,7 @@ from netreg.inference.regression._cov_types import (
     covariance,
 )
 from netreg.inference.regression._least_squares import cross_product, least_squares, sum_of_squares
+from netreg.linalg._columns import Columns
 
 
 def moment_covariance(
@@ -27,7 +28,7 @@ def moment_covariance(
 ) -> Covariance:
     k = regressors.shape[1]
     fit = least_squares(
-        data.layout.absorber,
+        data.border,
         data.endog,
         regressors,
         data.absorbs_intercept,
@@ -47,7 +48,7 @@ def moment_covariance(
         )
     names = data.exog_names if len(data.exog_names) == k else [f"param{j + 1}" for j in range(k)]
     sums = RowSums(
-        data.with_values(exog=regressors, exog_names=tuple(names)),
+        data.with_values(covariates=Columns.of(regressors), exog_names=tuple(names)),
         replace(fit, resid=resid, rss=rss),
     )
     found = covariance(sums, options, use_t)

@@ -8,12 +8,14 @@ import pandas as pd
 from scipy import sparse
 
 from netreg._errors import InputError, count, warn
+from netreg._streams import Stream, generator
 from netreg._types import Bools, Floats, Ints
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._terms import Term
 from netreg.design.table._values import first_label
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.inference.regression._rank import pair_components
+from netreg.linalg._border import Border
 from netreg.linalg._solver import Solver
 from netreg.linalg.matrices._components import connected_components
 from netreg.linalg.matrices._grouping import combine_all, group_mean, group_sum
@@ -62,16 +64,36 @@ def _median(shift: Shift, values: Floats) -> Floats:
     return pd.Series(values).groupby(shift.component).median().to_numpy()
 
 
+def _bordered_null_vector(border: Border) -> tuple[Floats, Floats]:
+    """A random null vector of the main effects, plus one of the border less its loadings. Also the
+    diagonal of the Gram matrix. As in `Solver.null_vector`, entries are at most about 1/√diagonal.
+    """
+    solver, own, random = border.absorber.solver, border.eliminated, generator(Stream.NULL_SPACE)
+    if solver.signs is None:
+        main = solver.null_vector
+    else:
+        found, component = solver.components()
+        volume = group_sum(component, solver.diagonal, found)
+        main = solver.signs * (random.uniform(1, 2, found) / np.sqrt(volume))[component]
+    further = own.null @ random.uniform(1, 2, own.null.shape[1])
+    direction = border.joined(main - own.net.dot(further)[1], further)
+    return direction, border.joined(solver.diagonal, own.net.size**2)
+
+
 def null_direction(data: CodedRows, solver: Solver | None = None) -> tuple[Floats, Floats]:
     """A generic change of the effects that leaves the fit alone, and what counts as zero in it."""
-    solver = solver or data.layout.absorber.solver
-    if solver.signs is not None:
-        return solver.signs * (1.0 + solver.components()[1]), np.full(solver.size, _MOVES)
-    tolerance = _MOVES / np.sqrt(np.where(solver.diagonal > 0, solver.diagonal, 1))
+    if solver is None and data.border.width:
+        direction, diagonal = _bordered_null_vector(data.border)
+    else:
+        solver = solver or data.layout.absorber.solver
+        if solver.signs is not None:
+            return solver.signs * (1.0 + solver.components()[1]), np.full(solver.size, _MOVES)
+        direction, diagonal = solver.null_vector, solver.diagonal
+    tolerance = _MOVES / np.sqrt(np.where(diagonal > 0, diagonal, 1))
     basis = data.layout.basis
     if basis is None:
-        return solver.null_vector, tolerance
-    return basis @ solver.null_vector, abs(basis) @ tolerance
+        return direction, tolerance
+    return basis @ direction, abs(basis) @ tolerance
 
 
 class Normalization:
@@ -87,9 +109,8 @@ class Normalization:
         self, data: CodedRows, terms: Sequence[Term] | None = None, solver: Solver | None = None
     ) -> None:
         self.data, self.shifts = data, find_shifts(data.terms if terms is None else terms)
-        absorber = data.layout.absorber
-        self.free: Bools = np.zeros(absorber.cells.size, bool)
-        if absorber.signs is None or solver is not None:
+        self.free: Bools = np.zeros(data.layout.size, bool)
+        if not data.layout.is_laplacian or solver is not None:
             direction, tolerance = null_direction(data, solver)
             self.free = np.abs(_apply(direction, data, self.shifts, _median)) > tolerance
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from netreg._progress import track
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.inference.regression._least_squares import LeastSquares, variance
 from netreg.inference.regression._normalization import Normalization
@@ -20,15 +21,18 @@ def split_between_effects_and_controls(data: CodedRows, fit: LeastSquares) -> di
     dropped = np.setdiff1d(np.arange(len(data.exog_names)), fit.kept)
     if len(dropped) == 0 or (len(fit.kept) == 0 and len(data.terms) == len(data.main_terms)):
         return found
-    layout, normalization = data.layout, Normalization(data)
-    for j in dropped:
-        column = data.exog[:, j] - (np.mean(data.exog[:, j]) if data.absorbs_intercept else 0.0)
+    layout, border, normalization = data.layout, data.border, Normalization(data)
+    kept = data.covariates.select(fit.kept).less(fit.centre)
+    for j in track(dropped, "Tracing the dropped covariates"):
+        column = data.covariates.column(j)
+        column -= np.mean(column) if data.absorbs_intercept else 0.0
         least = _ROUNDING**2 * variance(column, data.weights)
         if least == 0:
             continue
-        slopes = fit.root @ (fit.root.T @ (fit.within.T @ layout.absorber.weighted(column)))
-        resid = column.copy()
-        coefs = layout.absorber.absorb([resid])[0] - slopes @ fit.loadings
+        slopes = fit.root @ (
+            fit.covariates.transposed_dot(border.absorber.weighted(column)) @ fit.root
+        )
+        coefs = border.absorb(column - kept.dot(slopes))
         effects, rest, terms = normalization.apply(layout.to_effects(coefs)), column.copy(), []
         for term in data.main_terms:
             part = term.rows().dot(effects[layout.columns[term.name]])

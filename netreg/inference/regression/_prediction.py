@@ -20,12 +20,12 @@ from netreg.inference.regression._normalization import Normalization, null_direc
 def _rests_on_dropped(data: CodedRows, rows: NewRows, kept: Ints, dropped: Ints) -> Bools:
     """The new rows in which the dropped columns are not the combination of everything else that
     they are in the sample. One generic sum of them stands for all."""
-    sizes = np.abs(data.exog[:, dropped]).max(axis=0)
+    sizes = np.array([np.abs(data.covariates.column(j)).max() for j in dropped])
     mix = generator(Stream.DROPPED_COLUMNS).uniform(1, 2, len(dropped)) / np.where(
         sizes > 0, sizes, 1
     )
-    old = data.exog[:, dropped] @ mix
-    fit = least_squares(data.layout.absorber, old, data.exog[:, kept], data.absorbs_intercept)
+    old = data.covariates.select(dropped).dot(mix)
+    fit = least_squares(data.border, old, data.covariates.select(kept), data.absorbs_intercept)
     effects = Normalization(data).raw(fit)
     gap = rows.exog[:, dropped] @ mix - rows.exog[:, kept[fit.kept]] @ fit.params
     for term in rows.terms:
@@ -38,7 +38,7 @@ def _checked_against_dropped(data: CodedRows, rows: NewRows, kept: Ints, usable:
     dropped = np.setdiff1d(np.arange(len(data.exog_names)), kept)
     if len(dropped) == 0:
         return usable
-    empty = dropped[~data.exog[:, dropped].any(axis=0)]
+    empty = dropped[[not data.covariates.column(j).any() for j in dropped]]
     if (unseen := usable & (rows.exog[:, empty] != 0).any(axis=1)).any():
         name = data.exog_names[empty[np.argmax(rows.exog[unseen][0, empty] != 0)]]
         warn(
@@ -96,7 +96,7 @@ class AdditiveFit:
         kept = np.flatnonzero([name in params.index for name in data.exog_names])
         slopes = params[[data.exog_names[j] for j in kept]].to_numpy()
         values = [effects[term.name].reindex(term.levels).to_numpy(float) for term in data.terms]
-        gap = fitted - data.exog[:, kept] @ slopes
+        gap = fitted - data.covariates.select(kept).dot(slopes)
         for term, own in zip(data.terms, values):
             gap -= term.rows().dot(own)
         gap = gap[~np.isnan(gap)]

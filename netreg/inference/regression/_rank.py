@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from netreg._types import Ints
+from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._terms import Term
 from netreg.linalg._solver import Solver
 from netreg.linalg.matrices._components import connected_components
@@ -43,8 +44,17 @@ def needed_terms(terms: Sequence[Term]) -> list[Term]:
     return kept
 
 
-def effects_rank(terms: Sequence[Term], solver: Solver) -> tuple[int, bool]:
-    """The rank, and whether it is exact.
+def effects_rank(data: CodedRows) -> tuple[int, bool]:
+    """The rank of all the effects, and whether it is exact. What a border adds always is."""
+    border = data.border
+    rank, exact = cells_rank(
+        data.main_terms if border.width else data.terms, border.absorber.solver
+    )
+    return rank + border.rank, exact
+
+
+def cells_rank(terms: Sequence[Term], solver: Solver) -> tuple[int, bool]:
+    """The rank of the terms that the `solver` has, and whether it is exact.
 
     Where it is not, it is an upper bound: each set of intercepts loses one dimension for each
     component that it forms with whichever earlier set gives the most.

@@ -19,6 +19,7 @@ from netreg.inference.effects._gelbach import FittedRows, split_change
 from netreg.inference.regression._cov_types import cluster_codes
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds
 from netreg.inference.regression._linear_fit import fit_rows
+from netreg.linalg._columns import Columns
 from netreg.models.twfe._results import TWFEResults, clusters_of, refits_of
 from netreg.report._counts import Counts
 from netreg.results._analyses import GapSplit
@@ -38,7 +39,7 @@ def _with_constant(full: CodedRows, exog: Floats, names: Sequence[str]) -> Fitte
         raise InputError("The base model needs a constant, since the effects include one.")
     data = replace(
         full,
-        exog=np.asfortranarray(exog[:, varies]),
+        covariates=Columns.of(np.asfortranarray(exog[:, varies])),
         exog_names=tuple(name for name, keep in zip(names, varies) if keep),
         terms=(Term("", "", np.zeros(len(exog), np.int32), pd.RangeIndex(1)),),
         source=replace(full.source, traits=None),

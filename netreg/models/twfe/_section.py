@@ -103,7 +103,10 @@ class SectionResults(FamiliarResults):
             f"fe({term.name})": term.rows().dot(self.effects[term.name].to_numpy())
             for term in data.terms
         }
-        columns |= {"xb": data.exog[:, fit.kept] @ fit.params, "resid": fit.resid.copy()}
+        columns |= {
+            "xb": data.covariates.select(fit.kept).dot(fit.params),
+            "resid": fit.resid.copy(),
+        }
         component = self._normalization.components(data.focal)[data.focal.codes]
         return pd.DataFrame(columns, data.index).assign(component=component)
 

@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import netreg as nr
-from netreg.inference.leave_out import _controls, _sample, _subsamples, _units
+from netreg.design.rows import _layout
+from netreg.inference.leave_out import _sample, _subsamples, _units
 from netreg.inference.leave_out._estimates import Traces
 from netreg.inference.leave_out._moments import decomposition
 from netreg.inference.leave_out_se import _figures, _variance_model
@@ -288,7 +289,7 @@ def test_further_effects_of_many_levels_have_the_noise_of_the_exact_root(df, mon
         return vc.bse, res.effect_table()["std err"], refits_of(res).refit("leave_out").controls
 
     expected = figures()
-    monkeypatch.setattr(_controls, "MAX_SOLVES", 0)
+    monkeypatch.setattr(_layout, "MAX_BORDER", 0)
     found = figures()
     pd.testing.assert_series_equal(found[0], expected[0], rtol=1e-5)
     pd.testing.assert_series_equal(found[1], expected[1], rtol=0.002)

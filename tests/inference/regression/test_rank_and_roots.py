@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import netreg as nr
+from netreg.design.rows import _layout
 from netreg.inference.regression import _least_squares
 from netreg.linalg import _solver
 from netreg.linalg.direct import _ordering
@@ -24,6 +25,7 @@ def test_cholesky_and_qr_keep_the_smallest_singular_value(gap, by_qr, monkeypatc
 @pytest.mark.parametrize("more", ["fe(year)", "fe(year) + fe(age)"])
 def test_a_large_core_has_the_rank_of_a_small_one_or_says_that_it_is_a_bound(more, monkeypatch):
     df = balanced(300, 20, 5)
+    monkeypatch.setattr(_layout, "MAX_BORDER", 0)  # the rank of a border is always exact
     small = nr.twfe(f"{AKM} + {more}", df).fit()
     monkeypatch.setattr(_solver, "SMALL_CORE", 0)
     monkeypatch.setattr(_solver, "SPARSE_DEGREE", 2)
