@@ -10,6 +10,7 @@ import pandas as pd
 from netreg._errors import BadRows, InputError, check_choice, collecting, count
 from netreg._memory import require_codes
 from netreg._options import Engine, Missing
+from netreg._progress import step
 from netreg._types import Bools, Floats, Ints
 from netreg.design.formula._expressions import Coding, Evaluated, PlainSide, Side
 from netreg.design.formula._formula import (
@@ -297,6 +298,7 @@ class CompleteRows:
         )
 
 
+@step("Reading the table")
 def build(source: ModelInput, reading: Reading) -> CodedRows:
     """Turn a table and a parsed formula into the arrays of the model y = Xβ + Dθ + ε.
 

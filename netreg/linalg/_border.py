@@ -5,9 +5,9 @@ With the main effects D and the dummies F of the further terms, the normal equat
     [D'WD  D'WF]
     [F'WD  F'WF].
 
-Eliminating the main effects leaves the small Schur complement F̃'WF̃, where F̃ is F net of D. It takes
-one solve for each column of F, and gives the further effects, their rank and their null space. The
-cells stay those of the main effects, however often the further terms change within them.
+Eliminating the main effects leaves the small Schur complement F̃'WF̃, where F̃ is F net of D. It
+takes one solve for each column of F, and gives the further effects, their rank and their null
+space. The cells stay those of the main effects, however often the further terms change within them.
 """
 
 from dataclasses import dataclass

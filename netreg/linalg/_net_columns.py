@@ -9,10 +9,12 @@ takes one solve for each column, and sums over the rows. The first term's block 
 its loadings follow from those of the other terms by one weighted mean. Only the others are kept.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
+from scipy import linalg
 from scipy.linalg import lapack
 
 from netreg._memory import require_memory
@@ -28,7 +30,7 @@ from netreg.linalg.matrices._gram import SparseRows
 from netreg.linalg.matrices._grouping import as_codes, as_floats, group_sum, take
 from netreg.linalg.runtime._jit import kernel
 from netreg.linalg.runtime._lanes import AHEAD, WIDTH, load, multiply_add, prefetch, spread, store
-from netreg.linalg.runtime._threads import parallel_map, spans
+from netreg.linalg.runtime._threads import one_blas_thread, parallel_map, spans, thread_count
 
 # H is a difference, which loses digits where the effects explain nearly all of a combination of the
 # columns. A combination that keeps less than this share of its squares is summed again by row.
@@ -36,7 +38,12 @@ WEAK = 1e-4
 # From this many levels on, a block is summed in the solver's own order and solved where it lies,
 # which saves three copies of it. Only time and memory depend on this.
 IN_PLACE = 100_000
+# Each thread holds a block of all the levels by `WIDTH` columns, so only a few work at once.
+_MAX_THREADS = 4
+# Up to this many columns are cheaper one by one than as a block. Only time and memory depend on it.
+ONE_BY_ONE = 3
 
+T = TypeVar("T")
 # A matrix whose row i is ``rows[index[i]]``.
 Indexed = tuple[Ints, SparseRows]
 _Arrays = tuple[Ints, Ints, Floats]
@@ -69,6 +76,11 @@ def add_crossed(
     a, b = ((as_codes(i), as_codes(m.columns), as_floats(m.values)) for i, m in (left, right))
     assert x.shape[1] == out.shape[1] == WIDTH
     _add_crossed(a, or_one(weights), b, as_floats(x), out)
+
+
+def _each(task: Callable[[T], object], items: Sequence[T], label: str) -> list:
+    with one_blas_thread:
+        return parallel_map(task, items, label, min(thread_count(), _MAX_THREADS))
 
 
 def _dummies(codes: Ints, size: int) -> Indexed:
@@ -186,17 +198,21 @@ class NetColumns:
         place = solver.fringe.plan.place[: cells.size] if in_place else np.arange(cells.size)
         cells = replace(cells, columns=as_codes(place)[cells.columns])
         sums = _Sums((absorber.cell, cells), absorber.weights, columns)
-        later, block = np.empty((others.size, k)), empty_block((cells.size, WIDTH))
-        for span in track(spans(k, WIDTH), "Taking the effects off the covariates"):
+        later = np.empty((others.size, k))
+
+        def solve(span: slice) -> None:
             width = span.stop - span.start
-            sums.dot(np.eye(k, width, -span.start), block)
+            block = sums.dot(np.eye(k, width, -span.start), empty_block((cells.size, WIDTH)))
             if in_place:
                 _solve_in_order(solver, block)
             else:
                 block[:, :width] = solver.solve_for_fit(block[:, :width].copy())
             gram[:, span] -= sums.transposed_dot(block)[:, :width]
             later[:, span] = block[place[first.size :], :width]
-        del sums, block
+
+        for span in spans(k, WIDTH)[:1]:  # alone, since it settles how the solver works
+            solve(span)
+        _each(solve, spans(k, WIDTH)[1:], "Taking the effects off the covariates")
         scaling = _reciprocal(solver.diagonal[: first.size])
         size = np.sqrt(squares)
         found = cls(absorber, columns, first, others, scaling, later, gram[:0], spread, size)
@@ -210,15 +226,32 @@ class NetColumns:
         collinear columns are told apart as well as by a QR factorization of X̃.
         """
         unit = np.where(self.size > 0, self.size, 1)
-        values, vectors = np.linalg.eigh(schur / unit / unit[:, None])
+        basis = linalg.null_space(self._constants() * unit)
+        values, vectors = np.linalg.eigh(basis.T @ (schur / unit / unit[:, None]) @ basis)
+        vectors = basis @ vectors
         rotated, directions = np.diag(values), vectors / unit[:, None]
         for j in track(np.flatnonzero(values < WEAK), "Checking for collinear covariates"):
             net = self.dot(directions[:, j])[0]
             again = self.transposed_dot(self.absorber.weighted(net)) @ directions[:, j:]
             rotated[j, j:] = rotated[j:, j] = again
+        if not len(values):
+            return np.zeros(schur.shape)
         factor, order, rank, _ = lapack.dpstrf(rotated, tol=1e-28)
         factor[rank:] = 0
-        return np.triu(factor) @ (vectors.T * self.size)[order - 1]
+        triangle = np.triu(factor) @ (vectors.T * self.size)[order - 1]
+        return np.pad(triangle, ((0, len(unit) - len(triangle)), (0, 0)))
+
+    def _constants(self) -> Floats:
+        """Combinations of the columns, by row, that the first term is known to span: the sum of a
+        full set of dummies, if that term is a set of intercepts."""
+        found = [np.zeros(self.columns.shape[1])]
+        if self.first.columns.shape[1] and (self.first.values == 1).all():
+            for block in self.columns.coded:
+                own = block.table.any(axis=0)
+                is_full = np.array_equal(block.table[:, own], np.eye(block.size))
+                is_shared = sum(other.table[:, own].any() for other in self.columns.coded) > 1
+                found += [own.astype(float)] * (is_full and block.values is None and not is_shared)
+        return np.array(found)
 
     def select(self, columns: Ints) -> "NetColumns":
         return replace(
@@ -250,30 +283,46 @@ class NetColumns:
         later = self.others.transposed_dot(sums) @ self.later_loadings
         return self.columns.transposed_dot(rest) - later
 
-    def loadings(self, mix: Floats, label: str) -> Iterator[tuple[slice, Floats]]:
-        """L @ mix, as blocks of all the levels by `WIDTH` columns, under a bar with this `label`.
+    def over_loadings(self, task: Callable[[slice, Floats], T], mix: Floats, label: str) -> list[T]:
+        """Run `task` on L @ mix, under a bar with this `label`.
 
-        Each comes with the columns of `mix` that it holds, and is filled up with zeros. The next
-        block overwrites it.
+        Each call gets some columns of `mix`, and their loadings as a block of all the levels by
+        `WIDTH` columns, which is filled up with zeros. Several calls may run at once.
         """
         absorber, cut = self.absorber, self.first.size
         first = replace(self.first, size=absorber.cells.size)
         sums = _Sums((absorber.cell, first), absorber.weights, self.columns)
         cells, weights = np.arange(len(first), dtype=np.int32), -absorber.solver.weights
-        out = empty_block((first.size, WIDTH))
-        for span in track(spans(mix.shape[1], WIDTH), label):
-            sums.dot(mix[:, span], out)
+
+        def run(span: slice) -> T:
+            out = sums.dot(mix[:, span], empty_block((first.size, WIDTH)))
             out[cut:] = self.later_loadings @ in_lanes(mix[:, span])
             add_crossed((cells, first), weights, (cells, self.others), out[cut:], out)
             out[:cut] *= self.scaling[:, None]
-            yield span, out
+            return task(span, out)
+
+        return _each(run, spans(mix.shape[1], WIDTH), label)
 
     def sums(self, group: Ints, size: int, vector: Floats, mix: Floats) -> Floats:
-        """Groups × columns of `mix`: the sum in each group of `vector` times the row of X̃ @ mix."""
+        """Groups × columns of `mix`: the sum in each group of `vector` times the row of X̃ @
+        mix."""
+        out, label = np.empty((size, mix.shape[1])), "Summing the scores"
+
+        def of_column(j: int) -> None:
+            net = self.dot(mix[:, j])[0]
+            net *= vector
+            out[:, j] = group_sum(group, net, size)
+
+        if mix.shape[1] <= ONE_BY_ONE:
+            _each(of_column, range(mix.shape[1]), label)
+            return out
         groups, design = _dummies(group, size), (self.absorber.cell, self.absorber.cells)
-        sums, out = _Sums(groups, vector, self.columns), np.empty((size, mix.shape[1]))
-        own = empty_block((size, WIDTH))
-        for span, loadings in self.loadings(-mix, "Summing the scores"):
-            add_crossed(groups, vector, design, loadings, sums.dot(mix[:, span], own))
+        sums = _Sums(groups, vector, self.columns)
+
+        def of_block(span: slice, loadings: Floats) -> None:
+            own = sums.dot(mix[:, span], empty_block((size, WIDTH)))
+            add_crossed(groups, vector, design, loadings, own)
             out[:, span] = own[:, : span.stop - span.start]
+
+        self.over_loadings(of_block, -mix, label)
         return out

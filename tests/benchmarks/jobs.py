@@ -121,9 +121,10 @@ def xhdfe_errors(df, seed):
 
 
 def with_age(df):
-    """In place of x, with the same seed for every panel."""
+    """In place of x and of the true effects, with the same seed for every panel."""
     first = np.random.default_rng(0).integers(20, 58, df["worker"].max() + 1)
-    return df.drop(columns="x").assign(age=first[df["worker"]] + df["year"] - df["year"].min())
+    age = first[df["worker"]] + df["year"] - df["year"].min()
+    return df[["worker", "firm", "year", "y"]].copy().assign(age=age)
 
 
 def _paper(df, formula=PAPER):

@@ -157,5 +157,6 @@ def test_a_large_table_shows_the_same_pooled_estimate_when_asked(monkeypatch):
     df = panel(400, 10, 3)
     expected = fit(df).interaction_table()
     monkeypatch.setattr(_findings, "_QUICK_ENTRIES", 0)
-    pd.testing.assert_frame_equal(fit(df).interaction_table(), expected.drop("pooled"))
+    with pytest.warns(nr.NetregWarning, match="pooled estimator is slow"):
+        pd.testing.assert_frame_equal(fit(df).interaction_table(), expected.drop("pooled"))
     pd.testing.assert_frame_equal(fit(df, method="pooled").interaction_table(), expected)

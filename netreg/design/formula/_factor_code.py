@@ -3,8 +3,10 @@
 import ast
 import re
 from collections.abc import Callable, Collection, Iterator
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 from netreg._errors import InputError
 
@@ -106,6 +108,30 @@ class _CountTruths(ast.NodeTransformer):
             return self._is_truth(node.left) and self._is_truth(node.right)
         tests = _PREDICATES - {"astype"} | {"isna", "isnull", "notna", "notnull", "isnan"}
         return isinstance(node, ast.Compare) or called(node) in tests
+
+
+def whole_power(base: Any, exponent: int) -> Any:
+    """``base ** exponent``. numpy takes twenty times as long for the cube of a negative float."""
+    if getattr(base, "dtype", None) != "float64":
+        return base**exponent
+    product = base * base
+    for _ in range(exponent - 2):
+        product *= base
+    return product
+
+
+class _Powers(ast.NodeTransformer):
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        exponent = getattr(node.right, "value", None)
+        if not (isinstance(node.op, ast.Pow) and type(exponent) is int and 3 <= exponent <= 8):
+            return node
+        return ast.Call(ast.Name("_whole_power", ast.Load()), [node.left, node.right], [])
+
+
+def code_of(tree: ast.expr) -> str:
+    """The text to run, in which ``_whole_power`` must stand for `whole_power`."""
+    return ast.unparse(_Powers().visit(deepcopy(tree)))
 
 
 @lru_cache(maxsize=1024)

@@ -18,12 +18,14 @@ from netreg.design.formula._factor_code import (
     SHIFTS,
     Exposure,
     called,
+    code_of,
     column_named,
     identifier,
     mixes_rows,
     spelt,
     uses,
     variables,
+    whole_power,
 )
 from netreg.design.formula._factor_values import Categories, FactorValue
 from netreg.design.formula._shifts import Neighbours
@@ -125,13 +127,13 @@ class FactorReader:
     def _run(self, tree: ast.expr, columns: Mapping[str, pd.Series]) -> Any:
         from formulaic.utils.stateful_transforms import stateful_eval
 
-        names = {**self._functions, **self._scope}
+        names = {**self._functions, **self._scope, "_whole_power": whole_power}
         names |= {identifier(name): value for name, value in self._scope.items()} | dict(columns)
         for name in {called(node) for node in ast.walk(tree)} & set(self._functions):
             if not callable(names[name]) and name not in variables(tree):
                 names[name] = self._functions[name]  # a variable that happens to be called `scale`
         with ENGINE_LOCK, np.errstate(all="ignore"):
-            return stateful_eval(ast.unparse(tree), names, None, self.states, None)
+            return stateful_eval(code_of(tree), names, None, self.states, None)
 
     def _shift(self, call: ast.Call) -> ast.Name:
         """Make a lag into a column of its own."""

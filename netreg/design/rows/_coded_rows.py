@@ -16,6 +16,10 @@ from netreg.design.rows._terms import Term
 from netreg.linalg._border import Border
 from netreg.linalg._columns import Columns
 
+# Up to this many rows, pruned copies of the rows and their factorizations are kept for later calls.
+# Beyond, they would double the memory of a fit. Only time and memory depend on this.
+KEEP_ROWS = 5_000_000
+
 
 @dataclass(frozen=True)
 class CodedRows:

@@ -6,10 +6,10 @@ and then one for each level of the further terms. With X̃ the controls net of t
 H = X̃'WX̃ is their information matrix, and b̂ − b = H⁻¹X̃'Wε.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +17,7 @@ from scipy import sparse
 from netreg._caching import cached_property
 from netreg._streams import Stream, generator
 from netreg._types import Floats, Ints
-from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._coded_rows import KEEP_ROWS, CodedRows
 from netreg.design.rows._terms import Term
 from netreg.inference.leave_out._forms import Groups, QuadraticForm, level_reading, reading_of
 from netreg.inference.leave_out._table import VarianceParts
@@ -32,6 +32,7 @@ from netreg.linalg.randomized._signs import sign_words, signed_product
 from netreg.linalg.runtime._lanes import WIDTH
 from netreg.linalg.runtime._threads import parallel_map
 
+T = TypeVar("T")
 # These solves only have to tell a small bias from a large one.
 _TOLERANCE = 1e-5
 
@@ -221,10 +222,11 @@ class ControlFit:
             [fit.covariates.mix @ fit.root, np.pad(further, ((0, len(fit.kept)), (0, 0)))]
         )
 
-    def _loadings(self, mix: Floats) -> Iterator[tuple[slice, Floats]]:
-        """The effects in the cells of these combinations, as `NetColumns.loadings` gives them."""
-        if isinstance(self.fit.covariates, NetCovariates) and mix.size:
-            yield from self.fit.covariates.net.loadings(mix, "Weighing the controls' noise")
+    def _over_loadings(self, task: Callable[[slice, Floats], T], mix: Floats) -> list[T]:
+        """`NetColumns.over_loadings`, for the effects in the cells of these combinations."""
+        if not isinstance(self.fit.covariates, NetCovariates) or not mix.size:
+            return []
+        return self.fit.covariates.net.over_loadings(task, mix, "Weighing the controls' noise")
 
     @property
     def inverse(self) -> InverseInformation:
@@ -233,23 +235,30 @@ class ControlFit:
         root[: len(own), : own.shape[1]] = own
         if not self._in_cells:
             return InverseInformation(root + self._reader[:, border.at] @ mix[: border.width])
-        for span, block in self._loadings(mix):
+
+        def subtract(span: slice, block: Floats) -> None:
             root[:, span] -= (self._reader @ block)[:, : span.stop - span.start]
+
+        self._over_loadings(subtract, mix)
         root = np.hstack([root, self._random_root[0]])
         return InverseInformation(root, self.data.layout.absorber.solver, self._reader)
 
-    def _shifts(self) -> Iterator[Floats]:
-        """Δ, as blocks of main effects × columns. Further effects count twice, since they use up as
-        much of the residuals again, which the leverages of the main terms do not show."""
+    def _over_shifts(self, task: Callable[[Floats], Floats | float]) -> Floats:
+        """The sum of `task` over Δ, in blocks of main effects × columns.
+
+        Further effects count twice, since they use up as much of the residuals again, which the
+        leverages of the main terms do not show.
+        """
         fit, dummies, mix = self.fit, self._dummies, self._orthonormal.copy()
         mix[:, len(fit.kept) :] *= np.sqrt(2)
         if dummies.any():
             triangle = np.linalg.inv(fit.root)[:, dummies]
             mix = np.hstack([mix, mix @ np.linalg.qr(triangle)[0]])
-        for _, block in self._loadings(mix):
-            yield block[self._main] if self._in_cells else block
+        own = self._main if self._in_cells else slice(None)
+        found = self._over_loadings(lambda _, block: task(block[own]), mix)
         if self._in_cells:
-            yield np.sqrt(2) * self._random_root[1]
+            found.append(task(np.sqrt(2) * self._random_root[1]))
+        return np.sum(found, axis=0)
 
     @cached_property
     def for_components(self) -> float:
@@ -267,35 +276,43 @@ class ControlFit:
                 everyone = Groups.single(term.size, term.totals(data.weights))
         parts = VarianceParts.of(data.main_terms, False, False).of_effects
         forms = [everyone.within(own[part.first], own[part.second]) for part in parts]
-        traces = [parallel_map(partial(_trace, shifts), forms) for shifts in self._shifts()]
-        biases = np.abs(np.reshape(traces, (-1, len(forms))).sum(axis=0))
         gradients = np.hstack([form.multiply(self.fit.coefs[self._main, None]) for form in forms])
-        del forms, own, everyone
-        squares = np.abs(np.einsum("ij,ij->j", gradients, solver.solve(gradients)))
+        squares = np.abs(np.einsum("ij,ij->j", gradients, solver.solve(gradients, _TOLERANCE)))
+        del gradients, solver, everyone
+        if data.nobs > KEEP_ROWS and not self._in_cells:
+            layout.release()
+        traces = self._over_shifts(lambda own: np.array(parallel_map(partial(_trace, own), forms)))
+        biases = np.abs(traces)
         sigma = np.sqrt(self.fit.rss / max(self.df_resid, 1))
         return float(sigma * np.max(biases / np.maximum(2 * np.sqrt(squares), 1e-300)))
 
     def for_test(self, name: str, restrictions: int) -> float:
         """A bound on the bias of a test of so many restrictions on a term, in standard errors."""
         data, layout = self.data, self.data.main_layout
-        cells, weights, total = layout.absorber.cells, layout.absorber.solver.weights, 0.0
+        cells, weights = layout.absorber.cells, layout.absorber.solver.weights
         others = [t for t in data.main_terms if t.is_intercept and t.group != data.term(name).group]
-        for shift in (shift for block in self._shifts() for shift in block.T if shift.any()):
+
+        def squares(shift: Floats) -> float:
             fitted = cells.dot(shift)
             for other in others:
                 level = cells.columns[:, layout.entries[other.name].start]
                 fitted -= group_mean(level, fitted, weights, cells.size)[level]
-            total += float(weights @ fitted**2)
-        return total / np.sqrt(2 * restrictions)
+            return float(weights @ fitted**2)
+
+        total = self._over_shifts(lambda block: sum(squares(own) for own in block.T if own.any()))
+        return float(total / np.sqrt(2 * restrictions))
 
     def for_effects(self, name: str) -> float:
         """A bound on the noise that the controls add to any one effect, in its standard errors."""
         main = self.data.with_main_terms(self.data.endog)
         layout, normalization, term = main.layout, Normalization(main), main.term(name)
-        squares = np.zeros(term.size)
-        for shift in (shift for block in self._shifts() for shift in block.T if shift.any()):
+
+        def of_shift(shift: Floats) -> Floats:
             moved = normalization.apply(layout.to_effects(shift))[layout.columns[name]]
-            squares += (moved - np.average(moved, weights=term.totals(None))) ** 2
+            return (moved - np.average(moved, weights=term.totals(None))) ** 2
+
+        none = np.zeros(term.size)
+        squares = self._over_shifts(lambda own: sum((of_shift(s) for s in own.T if s.any()), none))
         return float(
             np.sqrt(np.max(squares * layout.absorber.solver.diagonal[layout.columns[name]]))
         )

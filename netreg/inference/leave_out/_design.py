@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from netreg._caching import cached_property
+from netreg._progress import step
 from netreg._streams import Stream, generator
 from netreg._types import Bools, Floats, Ints
 from netreg.design.rows._coded_rows import CodedRows
@@ -139,6 +140,7 @@ class LeaveOutDesign:
         return cls(net, fit_rows(net), level, data.sample, observations, None, subtracted)
 
     @classmethod
+    @step("Summing the rows by match")
     def of_matches(
         cls, data: CodedRows, sample: Sample, level: str, controls: ControlFit | None, merged: bool
     ) -> "LeaveOutDesign":
@@ -155,20 +157,26 @@ class LeaveOutDesign:
             net = net - known
             known -= mean(known, data.weights)
         centre = mean(net[inside], None if data.weights is None else data.weights[inside])
+        by_row = None if merged or known is None else known.copy()
         rows = MatchedRows(data, net - centre, known, fit, kept)
-        del net
+        del net, known
         present = group_count(rows.firm[kept], data.focal.size) > 0
         firm = (np.cumsum(present, dtype=np.int32) - np.int32(1))[rows.firm]
         sums = rows.sums(firm, int(present.sum()), merged, level == "worker")
         movers = replace(rows.movers(), firm=firm[rows.moves])
         each = None if merged else (rows.worker[rows.stays], firm[rows.stays])
+        observations = None
+        if not merged:
+            unit = np.where(rows.moves, rows.moves.cumsum(), len(movers.firm) + rows.stays.cumsum())
+            weights = None if data.weights is None else data.weights[inside]
+            observations = Observations(
+                weights, data.endog[inside], by_row, (unit - 1)[match[inside]]
+            )
+        del rows  # which are several times the size of the panel
         panel = MatchPanel.of(data, movers, sums, centre, data.focal.levels[present], each)
-        if merged:
-            return cls.of_panel(panel, sums, sample, level, controls)
-        unit = np.where(rows.moves, np.cumsum(rows.moves), len(movers.firm) + np.cumsum(rows.stays))
-        weights = None if data.weights is None else data.weights[inside]
-        by_row = Observations(weights, data.endog[inside], known, (unit - 1)[match[inside]])
-        return replace(cls.of_panel(panel, sums, sample, level, controls), observations=by_row)
+        del movers
+        design = cls.of_panel(panel, sums, sample, level, controls)
+        return design if observations is None else replace(design, observations=observations)
 
     @classmethod
     def of_panel(

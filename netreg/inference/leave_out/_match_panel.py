@@ -122,7 +122,8 @@ class MatchedRows:
     data
         Its main terms are two sets of intercepts.
     outcome, controls : (n,)
-        The centred net outcome, and the centred fit of the controls, which may be None.
+        The centred net outcome, and the centred fit of the controls, which may be None. `sums`
+        uses them up, since each is as large as the data.
     fit
         The fit that gave those controls.
     kept : (matches,)
@@ -166,7 +167,7 @@ class MatchedRows:
 
     def movers(self) -> MoverMatches:
         at, controls = np.flatnonzero(self.moves), None
-        if len(self._columns) == 2:
+        if len(self._means) == 2:
             controls = self._controls_by_match[at]
         own = self.worker[at], self.firm[at], self._weight[at], self._squares[at]
         return MoverMatches(*own, self._means[:, at], controls)
@@ -193,9 +194,22 @@ class MatchedRows:
         def by_firm(by_match: Floats) -> Floats:
             return group_sum(firm[self._kept], by_match[self._kept], n_firms)
 
-        gaps = [c - take(means, self.match) for c, means in zip(self._columns, self._means)]
-        within = np.array([[absorber.cell_sums(a * b) for a in gaps] for b in gaps])
-        squares, robust, left_out, h, t = self._stayer_variances(gaps[0], within[0, 0], at)
+        gaps, self._columns = self._columns, []
+        if has_controls := len(gaps) == 2:
+            whole = self._control_sums(np.zeros(len(self.match), np.int32), 1, gaps[1])
+        for k, means in enumerate(self._means):
+            absorber.subtract(means, gaps[k])
+        within = np.empty((len(gaps), len(gaps), n_firms))
+        for a, b in reversed(list(combinations_with_replacement(range(len(gaps)), 2))):
+            products = absorber.cell_sums(gaps[a] * gaps[b])
+            within[a, b] = within[b, a] = by_firm(products)
+        resid = gaps[0]  # and `products` has its squares
+        del gaps
+        if has_controls:
+            cluster = self._data.sides[0].codes if by_worker else self.match
+            scores = _cross_product(self._control_sums(cluster, len(self.moves), resid))
+        squares, robust, left_out, h, t = self._stayer_variances(resid, products, at)
+        del resid, products
         seen, df = rows > 1, rows - 1
         noise = 2 * robust**2 / (df + 2) + (left_out - robust) ** 2
         z = [np.ones(len(at)), *(self._means[:, at] if merged else ())]
@@ -211,14 +225,11 @@ class MatchedRows:
             moments=np.array([outer(z, f) for f in features]),
             products=np.array([outer(features, weight**-p) for p in (1.0, 2.0)]),
             firm_rows=by_firm(self._rows),
-            within=np.array([list(map(by_firm, row)) for row in within]),
+            within=within,
         )
-        if len(self._columns) == 1:
+        if not has_controls:
             return sums
-        cluster = self._data.sides[0].codes if by_worker else self.match
-        scores = _cross_product(self._control_sums(cluster, len(self.moves), gaps[0]))
-        del gaps, within
-        whole = self._control_sums(np.zeros(len(self.match), np.int32), 1, self._columns[1])
+        del squares, robust, left_out, h, t, noise, features
         members = [sparse.csr_array((a, (unit, as_codes(at))), (size, len(self.moves))) for a in z]
         return replace(
             sums,
@@ -237,8 +248,10 @@ class MatchedRows:
             np.where(self.stays & (self._rows > 1), total, np.inf), self.match
         )
         error = np.divide(resid, rest, out=rest)
-        factors = resid, weights * resid, weights * self._columns[0], weights * error, 1.0
-        return [self._absorber.cell_sums(error * factor)[at] for factor in factors]
+        factors = resid, weights * resid, weights, weights * error, 1.0
+        found = [self._absorber.cell_sums(error * factor)[at] for factor in factors]
+        found[2] = found[1] + found[2] * self._means[0, at]  # the outcome is its mean plus `resid`
+        return found
 
 
 @dataclass(frozen=True)

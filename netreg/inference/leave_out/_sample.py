@@ -11,7 +11,7 @@ from netreg._caching import cached_property
 from netreg._errors import InputError, check_choice, count, warn
 from netreg._options import Controls
 from netreg._types import Bools, Floats, Ints
-from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._coded_rows import KEEP_ROWS, CodedRows
 from netreg.design.rows._sample import Sample, narrow
 from netreg.design.selection._selection import EmptySample, matches_of, select, selection_steps
 from netreg.inference.leave_out._controls import ControlFit, has_controls
@@ -27,9 +27,6 @@ ControlBias = Callable[[ControlFit], float]
 OF_COMPONENTS: ControlBias = attrgetter("for_components")
 # A bias of these many standard errors takes a 95% interval down to 94.5% and to 92%.
 NEGLIGIBLE, MISLEADING = 0.2, 0.5
-# Up to this many rows, the pruned copy of the rows is kept for later calls. Beyond, it would double
-# the memory of a fit. Only time and memory depend on this.
-KEEP_ROWS = 5_000_000
 
 
 def warn_of_partial(ratio: float, remedy: str, above: float = MISLEADING) -> None:

@@ -61,6 +61,8 @@ SIDE_BY_SIDE = 1e9
 
 # The variance model of each set of units, for as long as those live. It serves all their figures.
 _FITTED: "WeakKeyDictionary[Units, Variances]" = WeakKeyDictionary()
+# A variance below this share of another is negligible beside it.
+_ROUNDING = 1e-12
 
 
 def bounded_variance(linear: Floats | float, quadratic: Floats | float) -> Floats:
@@ -264,9 +266,11 @@ class Sampling:
             probed = self._split_noise.quadratic(matrix, linear)
         elif is_quadratic:
             rng = partial(self.algorithm.rng, Stream.VARIANCE_TRACE)
-            probed = quadratic_term(
-                matrix.times, self.errors, linear, None if self.probes.are_exact else rng
-            )
+            # If the weak directions hold the whole form, the rest is rounding, and cannot be probed
+            # to any precision of its own.
+            rounding = _ROUNDING * float(np.sum((weak.values * covariance.diagonal()[:-1]) ** 2))
+            scale, exact = max(linear, rounding), self.probes.are_exact
+            probed = quadratic_term(matrix.times, self.errors, scale, None if exact else rng)
         quadratic += probed[0]
         # Given the weak directions, the rest varies at least as much as its quadratic part.
         joint = covariance[-1, :-1]

@@ -68,8 +68,11 @@ class NetCovariates:
         border, k = self.border, self.mix.shape[1]
         require_dense(border.absorber.cells.size, k)
         main = np.empty((border.absorber.cells.size, k))
-        for span, block in self.net.loadings(self.mix, "Forming the covariates' effects"):
+
+        def keep(span: slice, block: Floats) -> None:
             main[:, span] = block[:, : span.stop - span.start]
+
+        self.net.over_loadings(keep, self.mix, "Forming the covariates' effects")
         return np.ascontiguousarray(border.joined(main, -self.mix[: border.width]).T)
 
     def sums(self, group: Ints, size: int, vector: Floats, mix: Floats) -> Floats:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from netreg._errors import warn
+from netreg._progress import step
 from netreg._types import Ints
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.inference.regression._least_squares import LeastSquares, least_squares
@@ -17,6 +18,7 @@ def collinear_names(names: tuple[str, ...], kept: Ints) -> list[str]:
     return [names[j] for j in np.setdiff1d(np.arange(len(names)), kept)]
 
 
+@step("Least squares")
 def fit_rows(data: CodedRows, allowed: Ints | None = None) -> LeastSquares:
     """A refit passes the covariates that the first fit kept, as the only ones `allowed`."""
     centred = data.absorbs_intercept

@@ -26,8 +26,11 @@ def is_nested(term: Term, clusters: Ints) -> bool:
     if clusters.max() >= term.size:
         return False
     cluster_of = np.empty(term.size, clusters.dtype)
-    cluster_of[term.codes] = clusters
-    return np.array_equal(cluster_of[term.codes], clusters)
+    for rows in (slice(100_000), slice(None)):  # a few rows usually show that it is not
+        cluster_of[term.codes[rows]] = clusters[rows]
+        if not np.array_equal(cluster_of[term.codes[rows]], clusters[rows]):
+            return False
+    return True
 
 
 def _spans(fine: Term, coarse: Term) -> bool:

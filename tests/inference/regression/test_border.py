@@ -99,6 +99,7 @@ def figures(formula, df):
         (_layout, "MAX_BORDER", 0),
         (_net_columns, "IN_PLACE", 0),
         (_net_columns, "WEAK", 2.0),
+        (_net_columns, "ONE_BY_ONE", 1_000),
         (_covariance, "MAX_SCORES", 500),
         (_least_squares, "_SAFE_EXPONENT", -1),
     ],
