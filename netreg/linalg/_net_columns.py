@@ -30,7 +30,13 @@ from netreg.linalg.matrices._gram import SparseRows
 from netreg.linalg.matrices._grouping import as_codes, as_floats, group_sum, take
 from netreg.linalg.runtime._jit import kernel
 from netreg.linalg.runtime._lanes import AHEAD, WIDTH, load, multiply_add, prefetch, spread, store
-from netreg.linalg.runtime._threads import one_blas_thread, parallel_map, spans, thread_count
+from netreg.linalg.runtime._threads import (
+    in_pieces,
+    one_blas_thread,
+    parallel_map,
+    spans,
+    thread_count,
+)
 
 # H is a difference, which loses digits where the effects explain nearly all of a combination of the
 # columns. A combination that keeps less than this share of its squares is summed again by row.
@@ -121,9 +127,10 @@ class _Sums:
         """Overwrite `out`, which has `WIDTH` columns. Those that `mix` lacks become zero."""
         mix = in_lanes(mix)
         if (plain := self._mix @ mix).any():
-            np.matmul(self._plain.T, plain, out=out)
+            with one_blas_thread:
+                in_pieces(lambda at: np.matmul(self._plain.T[at], plain, out=out[at]), len(out))
         else:
-            out.fill(0)
+            in_pieces(lambda at: out[at].fill(0), len(out))
         for block in self._columns.coded:
             if (table := block.table @ mix).any():
                 weights = times(self._weights, block.values)

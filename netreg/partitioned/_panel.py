@@ -15,7 +15,6 @@ from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.leave_out._match_panel import MatchedRows, MatchPanel, MoverMatches, PanelSums
 from netreg.inference.leave_out._sample import MISLEADING, NEGLIGIBLE, ErrorModel, warn_of_partial
 from netreg.inference.regression._least_squares import LeastSquares, mean
-from netreg.linalg._columns import Columns
 from netreg.linalg.matrices._grouping import combine
 from netreg.partitioned import _graphs, _shard_fit
 from netreg.partitioned._census import CensusSample, ShardRows
@@ -28,9 +27,7 @@ def _sums(rows: ShardRows, fit: LeastSquares | None, centres: tuple[float, float
     if fit is not None:
         controls = _shard_fit.controls(rows, fit)
         net, controls = net - controls, controls - centres[1]
-    # The reduced panel has its dummies as numbers, and the sums must be in the same coordinates.
-    data = rows.data.with_values(covariates=Columns.of(rows.data.exog))
-    matched = MatchedRows(data, net, controls, fit)
+    matched = MatchedRows(rows.data, net, controls, fit)
     firm = np.empty(len(matched.firm), np.int32)
     firm[matched.match] = rows.firm
     return matched.sums(firm, rows.n_firms, merged=True)

@@ -18,6 +18,7 @@ from netreg.design.rows._input import COVARIATES, ModelInput
 from netreg.design.selection._main_job import REASONS
 from netreg.design.table._ids import sort_order, union_of_levels
 from netreg.design.table._table import UserTable
+from netreg.linalg._columns import Columns
 from netreg.partitioned import _graphs
 from netreg.partitioned._graphs import Delayed
 from netreg.partitioned._recipe import IN_ONE_SHARD, INDEX, Recipe, in_one_shard, learn
@@ -110,7 +111,9 @@ def _shard(
     except InputError as error:
         raise in_one_shard(error) from None
     kept = UserTable.of(data.source.table.frame[list(extra)].copy())
-    data = replace(data, source=ModelInput(kept, recipe.formula, traits=data.source.traits))
+    # The reduced panel has its dummies as numbers, and so must the shards.
+    source = ModelInput(kept, recipe.formula, traits=data.source.traits)
+    data = replace(data, source=source, covariates=Columns.of(data.exog))
     # Firms' ids that nearly repeat are found once, for all partitions.
     firms = [(Flaw.NEAR_TWINS, name) for name in recipe.formula.effects[1].columns]
     own = tuple(message for message in warnings if _kind(message) not in firms)

@@ -243,7 +243,8 @@ def code_columns(
     first = int(drop_intercept and traits.names[:1] == ("Intercept",))
     traits = (traits.of(traits.names[1:]) or traits) if first else traits
     k, at = len(traits.names), np.flatnonzero(traits.term < 0)
-    numbers, blocks = np.zeros((n, len(at)), order="F"), []
+    numbers: dict[int, Floats] = {}
+    blocks = []
     for number, piece in enumerate(pieces):
         table, own = np.zeros((len(piece.heads), first + k)), found.columns[piece.term]
         table[:, own] = found.values[owner == number][:, own]
@@ -251,10 +252,11 @@ def code_columns(
         vectors = [factors[code].numbers[label] for code, label in piece.labels.items()]
         if piece.cells is None:
             for j in np.flatnonzero(table[0, at]):
-                numbers[:, j] = reduce(np.multiply, vectors, table[0, at[j]])
+                is_bare = len(vectors) == 1 and table[0, at[j]] == 1
+                scale = np.broadcast_to(table[0, at[j]], n)
+                numbers[j] = vectors[0] if is_bare else reduce(np.multiply, vectors, scale).copy()
         elif table.any():
             values = reduce(np.multiply, vectors, np.ones(n)) if vectors else None
             blocks.append(Coded(piece.cells, values, table))
-    if len(at) == k:
-        return Columns.of(numbers), traits
-    return Columns((n, k), tuple(numbers.T), at, tuple(blocks), np.zeros(k)), traits
+    plain = tuple(numbers[j] if j in numbers else np.zeros(n) for j in range(len(at)))
+    return Columns((n, k), plain, at, tuple(blocks), np.zeros(k)), traits

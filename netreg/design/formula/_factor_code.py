@@ -81,6 +81,15 @@ def uses(node: ast.AST, *operators: type) -> bool:
     return any(isinstance(inner, operators) for inner in ast.walk(node))
 
 
+def is_arithmetic(node: ast.AST) -> bool:
+    """Whether this is ``I()`` around nothing but operators, names and numbers."""
+    plain = (ast.BinOp, ast.UnaryOp, ast.Name, ast.Constant, ast.operator, ast.unaryop, ast.Load)
+    if not isinstance(node, ast.Call) or ast.unparse(node.func) != "I" or len(operands(node)) != 1:
+        return False
+    inner = operands(node)[0]
+    return isinstance(inner, ast.BinOp) and all(isinstance(n, plain) for n in ast.walk(inner))
+
+
 def _is_mixer(node: ast.AST) -> bool:
     is_shift = (
         isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and called(node) in SHIFTS

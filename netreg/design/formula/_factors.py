@@ -21,6 +21,7 @@ from netreg.design.formula._factor_code import (
     code_of,
     column_named,
     identifier,
+    is_arithmetic,
     mixes_rows,
     spelt,
     uses,
@@ -168,6 +169,9 @@ class FactorReader:
         where the values will be labels."""
         inputs = self.inputs(tree)
         as_floats = {name: column.values for name, column in inputs.items()}
+        if is_arithmetic(tree) and all(column.kind != "other" for column in inputs.values()):
+            # numpy reuses its temporaries, where pandas allocates a column for each operator.
+            as_floats = {name: values.to_numpy() for name, values in as_floats.items()}
         whole = [column for column in inputs.values() if column.kind in ("integer", "boolean")]
         if not whole:
             return self._run(tree, as_floats)
@@ -308,20 +312,26 @@ class FactorReader:
                 return FactorValue(found.codes < 0, categories=(found,), origin=origin)
             if dtype.kind in "mM":
                 raise InputError(f"{spelt(tree)} is dates or durations. Convert it to a number.")
-        numbers = self._numbers(value if origin is not None else inner)
+        is_ours = is_arithmetic(tree) and type(inner) is np.ndarray and inner.shape == missing.shape
+        numbers = (
+            {None: inner.astype(float, copy=False)}
+            if is_ours
+            else self._numbers(value if origin is not None else inner)
+        )
         for column in numbers.values():
             missing |= np.isnan(column)
         return FactorValue(missing, numbers, origin=origin)
 
     @staticmethod
     def _numbers(value: Any) -> dict[Any, np.ndarray]:
+        """Copies, since the code may have returned the user's own arrays."""
         from formulaic.utils.cast import as_columns
 
         columns = _inside(as_columns(value))
         if not isinstance(columns, dict):
             columns = {None: columns}
         return {
-            label: pd.Series(_inside(column), copy=False).to_numpy(float, na_value=np.nan)
+            label: pd.Series(_inside(column), copy=False).to_numpy(float, True, np.nan)
             for label, column in columns.items()
             if not str(label).startswith("__")
         }
