@@ -21,7 +21,7 @@ from netreg._memory import require_memory
 from netreg._progress import track
 from netreg._types import Floats, Ints
 from netreg.linalg._absorber import Absorber
-from netreg.linalg._columns import Columns, or_one, times
+from netreg.linalg._columns import ROWS_AT_ONCE, Columns, or_one, times
 from netreg.linalg._solver import Solver
 from netreg.linalg.iterative._conjugate_gradients import column_products
 from netreg.linalg.iterative._iterative import LEFT_BY_FRINGE, TIGHT
@@ -31,7 +31,6 @@ from netreg.linalg.matrices._grouping import as_codes, as_floats, group_sum, tak
 from netreg.linalg.runtime._jit import kernel
 from netreg.linalg.runtime._lanes import AHEAD, WIDTH, load, multiply_add, prefetch, spread, store
 from netreg.linalg.runtime._threads import (
-    in_pieces,
     one_blas_thread,
     parallel_map,
     spans,
@@ -126,11 +125,16 @@ class _Sums:
     def dot(self, mix: Floats, out: Floats) -> Floats:
         """Overwrite `out`, which has `WIDTH` columns. Those that `mix` lacks become zero."""
         mix = in_lanes(mix)
-        if (plain := self._mix @ mix).any():
-            with one_blas_thread:
-                in_pieces(lambda at: np.matmul(self._plain.T[at], plain, out=out[at]), len(out))
-        else:
-            in_pieces(lambda at: out[at].fill(0), len(out))
+        plain = self._mix @ mix
+
+        def start(at: slice) -> None:
+            if plain.any():
+                np.matmul(self._plain.T[at], plain, out=out[at])
+            else:
+                out[at] = 0
+
+        with one_blas_thread:  # threads share the cost of touching fresh memory
+            parallel_map(start, spans(len(out), ROWS_AT_ONCE))
         for block in self._columns.coded:
             if (table := block.table @ mix).any():
                 weights = times(self._weights, block.values)

@@ -31,7 +31,7 @@ from netreg.inference.regression._least_squares import LeastSquares
 from netreg.linalg._columns import ROWS_AT_ONCE, Columns
 from netreg.linalg.matrices._blocks import compact_matrix
 from netreg.linalg.matrices._grouping import as_codes, compact, group_count, group_sum, take
-from netreg.linalg.runtime._threads import spans
+from netreg.linalg.runtime._threads import parallel_map, spans
 
 
 @dataclass(frozen=True)
@@ -107,11 +107,13 @@ class PanelSums:
 
 def _cross_product(x: sparse.csr_array) -> sparse.csr_array:
     """X'X, without a transposed copy of all of X."""
-    total = sparse.csr_array((x.shape[1],) * 2)
-    for rows in spans(x.shape[0], max(ROWS_AT_ONCE, 16 * x.shape[1])):
+
+    def of_rows(rows: slice) -> sparse.csr_array:
         part = x[rows]
-        total += part.T.tocsr() @ part
-    return total
+        return part.T.tocsr() @ part
+
+    parts = parallel_map(of_rows, spans(x.shape[0], max(ROWS_AT_ONCE, 16 * x.shape[1])))
+    return sum(parts, sparse.csr_array((x.shape[1],) * 2))
 
 
 class MatchedRows:
