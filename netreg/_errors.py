@@ -13,6 +13,8 @@ from types import FrameType
 from typing import Any, get_args
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+# More would never finish, and would add nothing: random draws, and whole fits that are repeated.
+MAX_DRAWS, MAX_REPEATS = 10_000_000, 100_000
 _collected: ContextVar[list[str] | None] = ContextVar("netreg_warnings", default=None)
 
 
@@ -29,7 +31,7 @@ class BadRows(InputError):
 
 
 class TooLargeError(InputError, MemoryError):
-    """A request would not fit in memory, and was refused before allocating."""
+    """A request would not fit in memory or never finish, and was refused before it began."""
 
 
 class ConvergenceError(NetregError, RuntimeError):
@@ -123,9 +125,11 @@ def check_choice(name: str, value: Any, choices: Any) -> None:
         )
 
 
-def check_integer(name: str, value: Any, minimum: int) -> None:
+def check_integer(name: str, value: Any, minimum: int, maximum: int | None = None) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
+    if maximum is not None and int(value) > maximum:
+        raise TooLargeError(f"{name} must be at most {maximum:,}; got {int(value):,}.")
 
 
 def check_fraction(name: str, value: Any) -> None:

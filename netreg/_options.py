@@ -1,6 +1,6 @@
 """The types of the public arguments."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Literal, Protocol, TypeAlias, TypedDict
 
 import pandas as pd
@@ -32,10 +32,24 @@ Weighting: TypeAlias = Literal["observation", "level"]
 
 
 class HasColumns(Protocol):
-    """A polars, pyarrow or Dask table, none of which netreg needs to have installed."""
+    """A polars, pyarrow, DuckDB or Dask table, none of which netreg needs to have installed."""
 
     @property
     def columns(self) -> Any: ...
+
+
+class HasSchema(Protocol):
+    """An Arrow dataset."""
+
+    @property
+    def schema(self) -> Any: ...
+
+
+class Expression(Protocol):
+    """One of polars."""
+
+    @property
+    def meta(self) -> Any: ...
 
 
 class DaskClient(Protocol):
@@ -47,9 +61,10 @@ class DaskClient(Protocol):
 
 
 ColumnOrValues: TypeAlias = str | ArrayLike
+Subset: TypeAlias = ColumnOrValues | Callable[[Any], Any] | Expression
 EvalEnv: TypeAlias = int | Mapping[str, object]
 Ids: TypeAlias = Hashable | Sequence[Hashable] | pd.Index
-TableLike: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | HasColumns
+TableLike: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | HasColumns | HasSchema
 
 
 class CovKwds(TypedDict, total=False):

@@ -5,11 +5,13 @@ from collections.abc import Mapping
 import pandas as pd
 from scipy import sparse
 
+from netreg._boundary import public
 from netreg._lookups import ByTerm, read_only
 from netreg._types import Ints
 from netreg.design.rows._coded_rows import CodedRows
 
 
+@public
 class Design:
     """The effects of a model, for the rows of its sample. Each mapping is keyed by term."""
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 from typing_extensions import Unpack
 
+from netreg._boundary import public
 from netreg._errors import InputError, check_choice, count, warn
 from netreg._lookups import ByTerm, fresh
 from netreg._options import ContrastWeights, EffectMethod, EffectOptions, Ids
@@ -45,6 +46,7 @@ _SHOCKS = {"residual_tau": ResidualTau, "moments": MomentsMethod, "shock_robust"
 _SINGLE_EFFECTS = "Inference on single effects of TWFE", "NetworkRobust has it."
 
 
+@public
 class LinearResults(Results):
     """Results of least squares on effects and covariates."""
 

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from netreg._boundary import public
 from netreg._lookups import read_only
 from netreg._options import TableLike
 from netreg._types import Floats
@@ -23,6 +24,7 @@ from netreg.inference.regression._linear_fit import fit_rows, warn_of_collinear
 from netreg.linalg.matrices._grouping import group_count, group_mean, group_sum
 
 
+@public
 class MatchModel(Model):
     """A `Model` of two sets of intercepts that works on the mean outcome of each match.
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from netreg._boundary import public
 from netreg._errors import InputError, count, unsupported
 from netreg._lookups import fresh, read_only
 from netreg._options import (
@@ -22,6 +23,7 @@ from netreg._options import (
     EvalEnv,
     Missing,
     SampleRule,
+    Subset,
     TableLike,
 )
 from netreg._pointers import ARGUMENTS, refuse_arguments
@@ -81,6 +83,7 @@ class Compiled(Mapping[str, Any]):
         return self.rows.replaced(data)
 
 
+@public
 class Model:
     """A model of an outcome, covariates and fixed effects. Subclasses write `fit`.
 
@@ -166,7 +169,7 @@ class Model:
         engine: Engine = "formulaic",
         eval_env: EvalEnv = 0,
         main_job: bool | ColumnOrValues = False,
-        subset: ColumnOrValues | None = None,
+        subset: Subset | None = None,
         freq_weights: ColumnOrValues | None = None,
         drop_singletons: bool = False,
         **kwargs: Any,
@@ -179,8 +182,9 @@ class Model:
             Such as ``"wage ~ age + fe(worker) + fe(firm)"``. It runs Python code, so it must
             come from someone you trust.
         data : DataFrame
-            A pandas, polars or pyarrow table, which is never changed. `TWFE`, `NetworkRobust` and
-            `Tukey` also take a Dask DataFrame.
+            A pandas, polars or pyarrow table, which is never changed. Of a polars LazyFrame, a
+            DuckDB relation or an Arrow dataset, only the columns that are needed are collected.
+            `TWFE`, `NetworkRobust` and `Tukey` also take a Dask DataFrame.
         weights, time : str or array_like, optional
             A column, or one value a row.
         sample, missing, main_job
@@ -190,11 +194,13 @@ class Model:
         eval_env : int or mapping
             Where names that are not columns are found: so many frames above the caller, or in
             this mapping.
-        subset : str or array_like, optional
-            The rows to use: a condition such as ``"year > 2000"``, True or False for each, or
-            labels of the index. Lags still see the others.
+        subset : str, array_like or callable, optional
+            The rows to use: a condition such as ``"year > 2000"``; True or False for each, or a
+            function of the table or a polars expression that gives those; or labels of the index.
+            Lags and transforms still see the other rows.
         freq_weights : str or array_like, optional
             How many identical rows each stands for. They are repeated, in `sample` and `resid` too.
+            In a model of moves, it is how many identical careers each stands for.
         drop_singletons : bool
             Drop rows that are alone at a level, again and again, as reghdfe and pyfixest do.
         **kwargs
@@ -372,8 +378,8 @@ class Model:
         """
         data = self._rows.held("covariance()")
         options = read_covariance(cov_type, cov_kwds, Algorithm())
-        x = checked(regressors, self.nobs, "rows").reshape(self.nobs, -1)
-        errors = checked(resid, self.nobs, "rows").reshape(self.nobs)
+        x = checked(data.in_order(regressors), self.nobs, "rows").reshape(self.nobs, -1)
+        errors = checked(data.in_order(resid), self.nobs, "rows").reshape(self.nobs)
         k = x.shape[1]
         if bread is not None and np.shape(bread) != (k, k):
             raise InputError(f"bread must be {k} by {k}; got shape {np.shape(bread)}.")
@@ -395,10 +401,8 @@ class Model:
         -------
         Model
         """
-        data, mask = (
-            self._rows.held("subset()", "Filter the Dask DataFrame instead."),
-            np.asarray(keep),
-        )
+        data = self._rows.held("subset()", "Filter the Dask DataFrame instead.")
+        mask = np.asarray(data.in_order(keep))
         if mask.dtype != bool or mask.shape != (self.nobs,) or not mask.any():
             raise InputError(
                 f"keep must be True or False for each of {count(self.nobs, 'row')}, and True for "

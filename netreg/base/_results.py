@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
+from netreg._boundary import public
 from netreg._errors import Absent, InputError, check_choice, collecting, warn
 from netreg._lookups import ByTerm, UnknownKey
 from netreg._options import EffectMethod, EffectOptions, Ids, Normalize, TableLike
@@ -18,7 +19,7 @@ from netreg.base._model import Model, network_if_built, reporting, rows_of
 from netreg.descriptive._event_study import event_study
 from netreg.descriptive._network import Network, content_if_computed
 from netreg.design.arguments._new_rows import code_new_rows
-from netreg.design.rows._input import COVARIATES
+from netreg.design.formula._traits import EventSeries
 from netreg.design.rows._sample import Sample
 from netreg.design.rows._support import levels_behind
 from netreg.design.rows._terms import positions_of
@@ -59,6 +60,7 @@ def _as_matrix(covariance: Any, names: pd.Index) -> Floats:
     return matrix.reshape(k, k)
 
 
+@public
 class Results(Reported):
     """What `Model.fit` returns. A new model passes what it has, and gets the rest.
 
@@ -134,6 +136,8 @@ class Results(Reported):
         self._given_errors = {
             name: v if callable(v) else deepcopy(v) for name, v in (effect_errors or {}).items()
         }
+        if self._rows.is_held:
+            fittedvalues = self._rows.data.in_order(fittedvalues)
         self._given_fit = None if fittedvalues is None else np.array(fittedvalues, float)
         outcome = self._rows.data.endog
         if model.needs_outcome and len(outcome) > 1 and np.ptp(outcome) <= 1e-13 * abs(outcome[0]):
@@ -499,17 +503,9 @@ class Results(Reported):
         data = self._rows.held("Counting the workers and firms behind each coefficient")
         return levels_behind(data, list(self.params.index))
 
-    def _references(self, name: str) -> list[str]:
-        source, shown = self._rows.data.source, self._rows.data.exog_names
-        levels = source.codings[COVARIATES].levels or {}
-        for (code, position), own in levels.items():
-            if position == 0 and code.replace(" ", "").startswith((f"i({name},", f"i({name})")):
-                spelt = [f"{v:g}" if isinstance(v, float) else str(v) for v in own]
-                fitted = {
-                    column.split(":")[2] for column in shown if column.startswith(f"{name}::")
-                }
-                return [level for level in spelt if level not in fitted]
-        return []
+    def _events(self) -> Sequence[EventSeries]:
+        traits = self._rows.data.source.traits
+        return () if traits is None else traits.events
 
     def _papers(self) -> list[str]:
         return [kind.__name__ for kind in type(self.model).__mro__]

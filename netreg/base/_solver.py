@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from netreg._boundary import public
 from netreg._errors import InputError
 from netreg._options import AlgorithmName
 from netreg._types import Floats
@@ -43,6 +44,7 @@ def _penalty(term: Term, given: ArrayLike) -> Floats:
     return np.broadcast_to(values, term.size)
 
 
+@public
 class EffectSolver:
     """Weighted least squares on a model's effects, whose incidence matrices side by side are D.
 
@@ -125,7 +127,7 @@ class EffectSolver:
         ndarray
             v − Db, in the shape of `values`.
         """
-        out = np.array(checked(values, self._data.nobs, "rows"), order="F")
+        out = np.array(checked(self._data.in_order(values), self._data.nobs, "rows"), order="F")
         absorber = self._data.layout.absorber if self._ridge is None else self._ridge
         absorber.absorb(list(out.T) if out.ndim == 2 else [out])
         return out
@@ -144,7 +146,7 @@ class EffectSolver:
             Normalized as those of `TWFE` are, wherever no penalty settles their level.
         """
         data = self._data
-        vector = checked(values, data.nobs, "rows").reshape(data.nobs)
+        vector = checked(data.in_order(values), data.nobs, "rows").reshape(data.nobs)
         if self._ridge is not None:
             normalization = self._ridge.normalization
             coefs = self._ridge.absorb([vector.copy()])[0]

@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from netreg._boundary import public
 from netreg._extras import import_extra
 
 
+@public
 def load_baseball() -> pd.DataFrame:
     """Salaries of Major League Baseball players, one row for each player, team and season.
 
@@ -28,6 +30,7 @@ def load_baseball() -> pd.DataFrame:
     return frame
 
 
+@public
 def load_lecturers() -> pd.DataFrame:
     """Ratings of lectures at ETH Zurich, one row for each student and lecturer.
 

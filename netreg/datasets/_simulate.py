@@ -5,6 +5,7 @@ import numbers
 import numpy as np
 import pandas as pd
 
+from netreg._boundary import public
 from netreg._errors import InputError, check_integer
 from netreg._types import Floats, Ints
 
@@ -29,6 +30,7 @@ def _careers(
     return firm
 
 
+@public
 def simulate_panel(
     n_workers: int = 5_000,
     n_firms: int = 300,

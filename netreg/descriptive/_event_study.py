@@ -8,6 +8,7 @@ from netreg._types import Floats, Ints
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._moves import career_order
 from netreg.design.selection._selection import matches_of, two_way
+from netreg.design.table._time import check_spacing
 from netreg.linalg.matrices._grouping import group_mean, group_sum
 
 
@@ -36,9 +37,10 @@ def _paths(panel: CodedRows, window: int | None) -> tuple[pd.DataFrame, Floats, 
     workers, firms = two_way(panel).sides
     order = career_order(panel)
     worker = workers.codes[order]
-    period = np.arange(panel.nobs)
+    period = np.arange(float(panel.nobs))
     if panel.time is not None:
-        period = np.unique(panel.time, return_inverse=True)[1][order]
+        period = panel.periods()[order]
+        check_spacing(worker, period, 1, (workers.group, str(panel.source.time)), "an event study")
 
     # One point for each worker and period, which has one firm.
     first = np.append(True, (np.diff(worker) != 0) | (np.diff(period) != 0))
@@ -58,7 +60,8 @@ def _paths(panel: CodedRows, window: int | None) -> tuple[pd.DataFrame, Floats, 
     if len(moves) == 0:
         raise InputError(
             f"No {workers.group} has {window} consecutive periods on each side of a move between "
-            f"levels of {firms.group} that have coworkers. Lower the window, or check time=."
+            f"levels of {firms.group} that have coworkers. A period that nobody has is a gap. "
+            "Lower the window, or check time=."
         )
     offsets = np.arange(-window, window)
     keys = pd.MultiIndex.from_arrays(

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from netreg._boundary import public
 from netreg._errors import InputError
 from netreg._lookups import fresh
 from netreg._options import (
@@ -78,6 +79,7 @@ def _in_memory(data: CodedRows, what: str) -> CodedRows:
     return data
 
 
+@public
 class Network:
     """How well a graph determines its effects (Jochmans and Weidner, 2019; Sakamoto, 2025).
 

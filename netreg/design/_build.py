@@ -17,6 +17,7 @@ from netreg.design.formula._formula import (
     EffectSpec,
     Formula,
     check_text,
+    has_dot,
     names_in,
     parse,
     quote,
@@ -27,16 +28,18 @@ from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._input import COVARIATES, OUTCOME, FormulaReader, ModelInput
 from netreg.design.rows._sample import Sample, narrow
 from netreg.design.rows._terms import Term
+from netreg.design.selection._frequencies import check_frequencies, repeated
 from netreg.design.selection._main_job import main_job_steps
-from netreg.design.selection._row_options import repeated, subset_mask, without_singletons
+from netreg.design.selection._singletons import without_singletons
+from netreg.design.selection._subset import names_in_subset, subset_mask
 from netreg.design.table._ids import cross, encode, encode_ends
 from netreg.design.table._table import Scope, UserTable, is_vector
+from netreg.design.table._time import to_times
 from netreg.design.table._values import (
     check_finite,
     check_positive,
     first_label,
     to_floats,
-    to_times,
 )
 from netreg.linalg.matrices._grouping import compact
 
@@ -70,6 +73,11 @@ class Reading:
     drop_singletons: bool = False
 
     def __post_init__(self) -> None:
+        if isinstance(self.main_job, np.bool_):
+            object.__setattr__(self, "main_job", bool(self.main_job))
+        for role in ("weights", "time", "freq_weights", "subset"):
+            if isinstance(getattr(self, role), bool):
+                raise InputError(f"{role} must be a column or its values, not True or False.")
         check_choice("missing", self.missing, Missing)
         check_choice("engine", self.engine, Engine)
         if self.main_job is not False and self.time is None:
@@ -83,7 +91,8 @@ class Reading:
 
     @property
     def names(self) -> list[str]:
-        return [value for value in self.roles.values() if isinstance(value, str)]
+        """The columns that have a role besides the formula's."""
+        return [v for v in (*self.roles.values(), self.freq_weights) if isinstance(v, str)]
 
 
 def read_formula(
@@ -91,7 +100,8 @@ def read_formula(
 ) -> tuple[Formula, Scope]:
     """The checked formula, and the caller's variables that it names."""
     check_text(text)
-    scope = Scope.capture([name for name in names_in(text) if name not in table.columns], eval_env)
+    names = names_in(text) + (names_in(reading.subset) if isinstance(reading.subset, str) else [])
+    scope = Scope.capture([name for name in names if name not in table.columns], eval_env)
     check_dialect(text, {*table.columns, *scope})
     own = [name for name in table.columns if name not in table.index.names]
     formula = with_other_columns(parse(text, needs_outcome), own, reading.names)
@@ -103,7 +113,12 @@ def from_formula(
     text: str, data: Any, reading: Reading, eval_env: Any, needs_outcome: bool = True
 ) -> CodedRows:
     check_text(text)
-    table = UserTable.of(data).frozen()
+
+    def needed(columns: tuple[Any, ...]) -> list[Any]:
+        named = [*names_in(text), *reading.names, *names_in_subset(reading.subset, columns)]
+        return list(columns) if has_dot(text) else named
+
+    table = UserTable.of(data, needed=needed).frozen()
     formula, scope = read_formula(text, table, reading, eval_env, needs_outcome)
     table = replace(table, scope=scope)
     if reading.freq_weights is not None:
@@ -199,37 +214,94 @@ def with_columns(data: CodedRows, columns: Sequence[str] | Mapping[str, Any]) ->
     return data.restricted(sample)
 
 
-def _select(
-    present: dict[str, Bools], loops: Bools | None, table: UserTable, reading: Reading
-) -> Sample:
-    steps = {} if table.copies is None else {"zero frequency": table.copies.is_counted}
-    if reading.subset is not None:
-        steps["outside the subset"] = subset_mask(table, reading.subset)
-    if steps:
-        unwanted = ~np.logical_and.reduce(list(steps.values()))
-        present = {name: flags | unwanted for name, flags in present.items()}
-    steps |= _missing_steps(present, table.index, reading.missing)
-    if loops is not None:
-        steps["self-loop"] = ~loops
-    sample = Sample(np.ones(len(table), bool), {})
-    sample = narrow(sample, steps) if steps else sample
-    if sample.nobs == 0:
-        raise NoRowsLeft(sample.dropped)
-    return sample
+def _with_time(source: ModelInput, reading: Reading) -> ModelInput:
+    """With the options of the reading, and a column for a time that was given as an array."""
+    table, time = source.table, reading.time
+    if time is not None and not isinstance(time, str):
+        time = "time, which was given as an array"
+        table = replace(table, added={time: table.resolve(reading.time, "time").copy()})
+    return replace(source, table=table, engine=reading.engine, missing=reading.missing, time=time)
 
 
-def _main_jobs(
-    formula: Formula,
-    ids: dict[tuple[str, bool], _Coded],
-    sample: Sample,
-    time: Floats,
-    size: Floats,
-) -> Sample:
+def _job_sizes(source: ModelInput, reading: Reading) -> tuple[str, Floats]:
+    """What `main_job` ranks the jobs by, for every row, and its name."""
+    if "main_job" in reading.roles:
+        given = source.table.resolve(reading.main_job, "main_job")
+        return str(given.name), to_floats(given, "The main_job")
+    text, reader = source.formula.outcome, FormulaReader(source)
+    if text is None:
+        raise InputError("With no outcome, main_job must name the column to rank jobs by.")
+    try:
+        with collecting():  # the outcome is read again, on the main jobs
+            outcome = reader.outcome()
+    except BadRows as error:
+        if reader.clock is None:  # so no lag was read
+            raise
+        raise InputError(
+            f"main_job=True ranks jobs by the outcome, but {text} needs the main jobs first. Name "
+            "the column to rank them by, as in main_job='wage'."
+        ) from error
+    assert outcome is not None
+    return outcome.names[0], outcome.values[:, 0]
+
+
+def main_jobs(
+    source: ModelInput, reading: Reading, ids: dict[tuple[str, bool], _Coded] | None = None
+) -> tuple[dict[str, Bools], dict[str, Bools]]:
+    """Which rows have each column that the choice reads; and which of those pass each of its steps.
+
+    Both are empty unless the reading asks for main jobs.
+    """
+    if reading.main_job is False:
+        return {}, {}
+    table, formula = source.table, source.formula
     specs = list({spec.group: spec for spec in formula.effects}.values())[:2]
     if len(specs) < 2 or any(spec.is_edge for spec in specs):
         raise InputError("main_job needs two fe() terms: who holds the job, and where.")
-    worker, firm = (_term(spec, ids, None, sample.mask).codes for spec in specs)
-    return narrow(sample, main_job_steps(worker, firm, time[sample.mask], size[sample.mask]))
+    ids, (name, size) = ids or _encode_ids(formula, table), _job_sizes(source, reading)
+    time = to_times(table.column(source.time))
+    present = {column: ids[column, False][0] >= 0 for spec in specs for column in spec.columns}
+    time_name = reading.time if isinstance(reading.time, str) else "time"
+    for column, values in ((name, size), (time_name, time)):
+        present[column] = present.get(column, np.True_) & ~np.isnan(values)
+    rows, steps = np.all(list(present.values()), axis=0), {}
+    if rows.any():
+        worker, firm = (_term(spec, ids, None, rows).codes for spec in specs)
+        for reason, passes in main_job_steps(worker, firm, time[rows], size[rows]).items():
+            steps[reason] = ~rows
+            steps[reason][rows] = passes
+    return present, steps
+
+
+def _rows_asked_for(
+    source: ModelInput, reading: Reading, ids: dict[tuple[str, bool], _Coded]
+) -> tuple[ModelInput, dict[str, Bools]]:
+    """The source with the rows that lags and transforms see; and the steps up to the subset."""
+    table, (present, chosen) = source.table, main_jobs(source, reading, ids)
+    if reading.missing == "raise" and not all(flags.all() for flags in present.values()):
+        wanted = True if reading.subset is None else subset_mask(source, reading.subset)
+        own = {name: flags | np.logical_not(wanted) for name, flags in present.items()}
+        _missing_steps(own, table.index, "raise")
+    steps = _missing_steps(present, table.index, "drop") | chosen
+    if table.frequencies is not None:
+        steps["zero frequency"] = table.frequencies != 0
+    if steps and not (seen := np.all(list(steps.values()), axis=0)).all():
+        _sample_of(steps, len(table))  # which refuses to go on with no rows
+        source = replace(source, seen=seen)
+    if reading.subset is not None:
+        steps["outside the subset"] = subset_mask(source, reading.subset)
+    return source, steps
+
+
+def _sample_of(steps: dict[str, Bools], n: int, start: Sample | None = None) -> Sample:
+    """`steps` are masks over all the n rows, which narrow the `start` in their order."""
+    sample = start or Sample(np.ones(n, bool), {})
+    if steps:
+        own = steps if start is None else {why: rows[start.mask] for why, rows in steps.items()}
+        sample = narrow(sample, own)
+    if sample.nobs == 0:
+        raise NoRowsLeft(sample.dropped)
+    return sample
 
 
 @dataclass(frozen=True)
@@ -246,19 +318,23 @@ class CompleteRows:
 
     @classmethod
     def of(cls, source: ModelInput, reading: Reading) -> "CompleteRows":
-        table, formula = source.table, source.formula
-        if len(table) == 0:
+        """The options that choose rows apply in one order.
+
+        1. `main_job` chooses among the rows that have a worker, a firm, a time and its own column.
+        2. The formula is evaluated on the main jobs whose frequency is not zero, so that those are
+           what lags and transforms see. `subset` is evaluated on them too.
+        3. Of the rows in the subset, those with a missing value go.
+        """
+        if len(source.table) == 0:
             raise InputError(NO_ROWS)
-        require_codes(len(table), "rows")
-        given = {role: table.resolve(value, role) for role, value in reading.roles.items()}
-        time = str(given["time"].name) if "time" in given else None
-        if time is not None and not isinstance(reading.time, str):
-            time = "time, which was given as an array"
-            table = replace(table, added={time: given["time"].copy()})
-        source = replace(
-            source, table=table, engine=reading.engine, missing=reading.missing, time=time
-        )
-        reader, ids = FormulaReader(source), _encode_ids(formula, table)
+        require_codes(len(source.table), "rows")
+        source = _with_time(source, reading)
+        table, formula = source.table, source.formula
+        given = {k: table.resolve(v, k) for k, v in reading.roles.items() if k != "main_job"}
+        ids = _encode_ids(formula, table)
+        source, steps = _rows_asked_for(source, reading, ids)
+        asked = _sample_of(steps, len(table)) if steps else None
+        reader = FormulaReader(source)
         outcome, slopes, covariates = reader.outcome(), reader.slopes(), reader.covariates()
         roles = {
             role: to_times(series) if role == "time" else to_floats(series, f"The {role}")
@@ -274,25 +350,21 @@ class CompleteRows:
             *covariates.present.items(),
         ]:
             present[name] = present.get(name, np.True_) & flags
-        edge = next((spec.columns for spec in formula.effects if spec.is_edge), None)
-        loops = None if edge is None else ids[edge[0], True][0] == ids[edge[1], True][0]
-        sample = _select(present, loops, table, reading)
+        if table.frequencies is not None:
+            name = reading.freq_weights if isinstance(reading.freq_weights, str) else "freq_weights"
+            present[name] = present.get(name, np.True_) & ~np.isnan(table.frequencies)
+        if asked is not None:
+            present = {name: flags | ~asked.mask for name, flags in present.items()}
+        steps = _missing_steps(present, table.index, reading.missing)
+        if edge := next((spec.columns for spec in formula.effects if spec.is_edge), None):
+            steps["self-loop"] = ids[edge[0], True][0] != ids[edge[1], True][0]
+        sample = _sample_of(steps, len(table), asked)
+        check_frequencies(table, sample.mask)
         for name, values in suspects.items():
             check_finite(values, name, sample.mask, table.index)
         covariates.check_finite(sample.mask)
         if "weights" in roles:
             check_positive(roles["weights"], str(given["weights"].name), sample.mask, table.index)
-        if reading.main_job is not False:
-            if outcome is None and "main_job" not in roles:
-                raise InputError("With no outcome, main_job must name the column to rank jobs by.")
-            size = (
-                roles["main_job"]
-                if outcome is None
-                else roles.get("main_job", outcome.values[:, 0])
-            )
-            sample = _main_jobs(formula, ids, sample, roles["time"], size)
-            if sample.nobs == 0:
-                raise NoRowsLeft(sample.dropped)
         return cls(
             replace(source, clock=reader.clock), sample, ids, outcome, slopes, covariates, roles
         )
@@ -302,8 +374,8 @@ class CompleteRows:
 def build(source: ModelInput, reading: Reading) -> CodedRows:
     """Turn a table and a parsed formula into the arrays of the model y = Xβ + Dθ + ε.
 
-    `CompleteRows` evaluates the formula on every row of the table, and chooses the rows that can
-    be used. Only then are categorical covariates turned into dummies and the ids numbered, so
+    `CompleteRows` evaluates the formula, and chooses the rows that were asked for and can be
+    used. Only then are categorical covariates turned into dummies and the ids numbered, so
     that a level which appears in dropped rows alone gets no column. No row is dropped here for
     the sake of the graph: `select` does that afterwards.
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from netreg._errors import check_choice, check_integer
+from netreg._errors import MAX_DRAWS, check_choice, check_integer
 from netreg._streams import Stream, generator
 from netreg.linalg._solver import Solver
 from netreg.linalg.runtime._lanes import WIDTH
@@ -66,7 +66,7 @@ class Algorithm:
 
     def __post_init__(self) -> None:
         check_choice("algorithm", self.name, ("auto", "exact", "projection"))
-        check_integer("draws", self.draws, 1)
+        check_integer("draws", self.draws, 1, MAX_DRAWS)
         check_integer("seed", self.seed, 0)
 
     def is_exact(self, solver: Solver) -> bool:

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from netreg._boundary import public
 from netreg._errors import InputError, check_choice, check_integer, warn
 from netreg._lookups import ByTerm
 from netreg._options import TableLike
@@ -38,6 +39,7 @@ def _stopped(lines: Lines) -> str:
     )
 
 
+@public
 class BLM(MatchModel):
     """Outcomes aⱼ + bⱼαᵢ: each firm has its own intercept and its own return to ability.
 
@@ -160,6 +162,7 @@ class BLM(MatchModel):
         return BLMResults(self, Lines(alpha, found.a, found.b), doubt, found.covariance)
 
 
+@public
 class BLMResults(Results):
     """The results of `BLM.fit`.
 

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from netreg._boundary import public
 from netreg._errors import InputError
 from netreg.base._match_model import MatchModel
 from netreg.base._results import Results
@@ -15,6 +16,7 @@ _NOTE = (
 )
 
 
+@public
 class BorovickovaShimer(MatchModel):
     """The correlation between the expected outcomes of workers and of their firms.
 
@@ -76,6 +78,7 @@ class BorovickovaShimer(MatchModel):
         return BorovickovaShimerResults(model, matches, seed)
 
 
+@public
 class BorovickovaShimerResults(Results):
     """The results of `BorovickovaShimer.fit`. `effects` has each level's mean outcome, which is a
     noisy estimate of its type.

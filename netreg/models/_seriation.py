@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from netreg._boundary import public
 from netreg._errors import InputError, warn
 from netreg._lookups import absent
 from netreg.base._match_model import MatchModel
@@ -12,6 +13,7 @@ from netreg.base._results import Results
 from netreg.inference.complementarity._seriation import PartialOrder
 
 
+@public
 class Seriation(MatchModel):
     """Outcomes that rise with both sides' productivities, in any way. Only rankings are identified.
 
@@ -55,6 +57,7 @@ class Seriation(MatchModel):
         return SeriationResults(self, orders)
 
 
+@public
 class SeriationResults(Results):
     """The results of `Seriation.fit`.
 

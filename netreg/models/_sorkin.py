@@ -3,18 +3,20 @@
 import numpy as np
 import pandas as pd
 
+from netreg._boundary import public
 from netreg._errors import InputError
 from netreg._options import AlgorithmName
 from netreg._progress import showing
 from netreg._types import Ints
-from netreg.base._match_model import MatchModel
+from netreg.base._move_model import MoveModel, move_facts, spells_and_moves
 from netreg.base._results import Results
 from netreg.inference.grouped._careers import SpellTable
 from netreg.inference.grouped._flows import FlowValues, strongly_connected
 from netreg.linalg._algorithm import Algorithm
 
 
-class Sorkin(MatchModel):
+@public
+class Sorkin(MoveModel):
     """Values of firms from who moves where: a firm is good if it draws workers from good firms.
 
     The formula needs no outcome. There are no adjustments for size, offers or layoffs, so pass
@@ -24,6 +26,9 @@ class Sorkin(MatchModel):
     ----------
     endog, exog, effects, weights, time, sample, missing, main_job, columns
         As in `Model`.
+    max_gap : int, optional
+        The most periods for which a worker may be unseen between two spells, if the change is to
+        count as a move. With 0, the two must follow each other directly. The default is any number.
 
     References
     ----------
@@ -71,7 +76,7 @@ class Sorkin(MatchModel):
         design, firm = self.design, self.design.focal
         if self.exog_names or len(design.terms) > 2:
             raise InputError("Sorkin is a model of moves alone, and takes no controls.")
-        spells = SpellTable.of(self.spells())
+        spells = SpellTable.of(spells_and_moves(self))
         ends = spells.firm[spells.ends]
         inside = strongly_connected(ends[0], ends[1], len(design.levels[firm]))
         if inside.sum() < 2:
@@ -87,6 +92,7 @@ class Sorkin(MatchModel):
         return SorkinResults(model, FlowValues(ends[0], ends[1], weight, workers, chosen), ends)
 
 
+@public
 class SorkinResults(Results):
     """The results of `Sorkin.fit`. `effects` has the values, whose exponentials sum to one.
 
@@ -113,7 +119,7 @@ class SorkinResults(Results):
         super().__init__(
             model,
             effects={model.design.focal: np.log(found.exp_values)},
-            info={"Moves": self.n_moves},
+            info={"Moves": self.n_moves} | move_facts(model),
             notes=notes,
             effect_errors={model.design.focal: self._errors},
         )

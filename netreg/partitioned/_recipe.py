@@ -15,18 +15,18 @@ import pandas as pd
 
 from netreg._errors import BadRows, InputError, NetregError, collecting, unsupported
 from netreg._types import Floats
-from netreg.design._build import CompleteRows, NoRowsLeft, Reading
+from netreg.design._build import CompleteRows, NoRowsLeft, Reading, main_jobs
 from netreg.design.formula._engines import read_terms
 from netreg.design.formula._expressions import CategoryKey, Coding, explaining, is_plain
 from netreg.design.formula._factor_code import mixes_rows
 from netreg.design.formula._factor_values import FactorValue
 from netreg.design.formula._factors import FactorReader
 from netreg.design.formula._formula import Formula, is_name
-from netreg.design.formula._shifts import Clock
 from netreg.design.formula._transforms import skipping_missing, stateful
 from netreg.design.rows._input import COVARIATES, OUTCOME, FormulaReader, ModelInput
 from netreg.design.table._ids import sort_order
 from netreg.design.table._table import Scope, UserTable
+from netreg.design.table._time import Clock
 from netreg.partitioned._graphs import Delayed, compute, each, merged, persist
 from netreg.partitioned._transform_states import LEARNERS, options_of
 
@@ -117,6 +117,14 @@ class Recipe:
             table, self.formula, time=self.reading.time, codings=self.codings, clock=self.clock
         )
 
+    def main_jobs(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """The rows that lags and transforms see."""
+        if self.reading.main_job is False or len(rows) == 0:
+            return rows
+        with collecting():
+            present, steps = main_jobs(self.source(rows), self.reading)
+        return rows[np.all([*present.values(), *steps.values()], axis=0)]
+
     def _reader(self, rows: pd.DataFrame, side: str) -> FactorReader:
         states = deepcopy(self.codings[side].states)
         watched = {name: _watched(side, name, states) for name in LEARNERS}
@@ -158,6 +166,7 @@ class Recipe:
     def unlearned_in(self, rows: pd.DataFrame) -> _Unlearned | None:
         """The first transform whose state is not known, with its argument here."""
         try:
+            rows = self.main_jobs(rows) if self.sides else rows
             for side, text in self.sides.items() if len(rows) else ():
                 with explaining(self.source(rows).table, text), collecting():
                     for code, tree in read_terms(text, "formulaic").trees.items():
@@ -226,16 +235,15 @@ def _argument(rows: pd.DataFrame, recipe: Recipe) -> Floats:
     return np.empty(0) if found is None else found.values
 
 
-def _times(rows: pd.DataFrame, name: str) -> pd.Series:
-    return rows[name].drop_duplicates()
+def _times(rows: pd.DataFrame, recipe: Recipe) -> pd.Series:
+    return recipe.main_jobs(rows)[recipe.reading.time].drop_duplicates()
 
 
 def learn(recipe: Recipe, empty: pd.DataFrame, shards: list[Delayed]) -> Recipe:
     """`shards` are frames that each hold whole workers, and `empty` is one with no rows."""
     if recipe.reading.time is not None and recipe.has_shifts(empty):
-        (times,) = compute(each(_times, shards, recipe.reading.time))
-        with collecting():
-            recipe = replace(recipe, clock=Clock.of(pd.concat(times, ignore_index=True)))
+        (times,) = compute(each(_times, shards, recipe))
+        recipe = replace(recipe, clock=Clock.of(pd.concat(times, ignore_index=True)))
     while True:
         (found,) = compute(merged(each(_survey, shards, recipe), _merge_surveys))
         if not isinstance(found, _Unlearned):

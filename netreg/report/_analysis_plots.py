@@ -99,14 +99,13 @@ def stacked(ax: MaybeAxes, shares: pd.DataFrame, x: str) -> "Axes":
 
 
 def event_coefficients(ax: MaybeAxes, table: pd.DataFrame, x: str, y: str) -> "Axes":
-    """Rows of an estimate and its bounds, by period. Those that are NaN are references."""
-    ax, numbers = axes(ax, x, y), pd.to_numeric(table.index.to_series(), errors="coerce").to_numpy()
-    at = numbers if np.isfinite(numbers).all() else np.argsort(np.argsort(table.index.to_numpy()))
-    estimate, lower, upper = table.to_numpy(float).T
+    """By period: an `estimate` with its bounds, its `place`, and whether it `is_reference`."""
+    ax, at = axes(ax, x, y), table["place"].to_numpy(float)
+    estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy(float).T
     ax.axhline(0, **GUIDE)
     ax.vlines(at, lower, upper, "0.3", linewidth=1)
     ax.plot(at, estimate, "o", markersize=4)
-    if (is_reference := np.isnan(estimate)).any():
+    if (is_reference := table["is_reference"].to_numpy()).any():
         ax.plot(
             at[is_reference], 0 * at[is_reference], "o", color="C0", mfc="white", label="Reference"
         )

@@ -1,7 +1,7 @@
 """Several results side by side, one column each."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,40 @@ def _merged(orders: Iterable[Iterable[Any]]) -> list[Any]:
     return merged
 
 
+def _shared_names(lists: Sequence[Sequence[Any]], words: Words) -> list[dict[Any, Any]]:
+    """For each list of terms, the name of the row that each goes to.
+
+    Terms of different columns share a row if they are one term, or have one label. The row takes
+    the first of their names that has a label, or else the first. Two terms of one column never do.
+    """
+    names = sorted(_union(lists), key=lambda name: not words.has_label(name))
+    spelt: dict[tuple[str, ...], Any] = {}
+    worded: dict[tuple[str, ...], Any] = {}
+    shared = {}
+    for name in names:
+        first = spelt.setdefault(Words(None).identity(name), name)
+        shared[name] = worded.setdefault(words.identity(first), first)
+    found = []
+    for own in lists:
+        targets = [shared[name] for name in own]
+        found.append({n: to if targets.count(to) == 1 else n for n, to in zip(own, targets)})
+    return found
+
+
+def _aligned(
+    columns: Sequence[Column], order: Sequence[str], words: Words
+) -> tuple[list[Column], list[str]]:
+    """The columns and the `order` of the coefficients, under the names of their rows."""
+    names = _shared_names([list(column.coefficients.index) for column in columns], words)
+    terms = _shared_names([list(column.profile.levels) for column in columns], words)
+    aligned = []
+    for column, own, term in zip(columns, names, terms):
+        levels = {term[name]: n for name, n in column.profile.levels.items()}
+        profile, table = replace(column.profile, levels=levels), column.coefficients.rename(own)
+        aligned.append(replace(column, profile=profile, coefficients=table))
+    return aligned, [next(own[name] for own in names if name in own) for name in order]
+
+
 class _Rows:
     def __init__(self, labels: Mapping[str, str], quantities: Sequence[Quantity]) -> None:
         self.labels, self.words = labels, Words(labels, quantities)
@@ -100,6 +134,7 @@ def side_by_side(
     stars: bool,
     labels: Mapping[str, str],
 ) -> Content:
+    columns, order = _aligned(columns, order, Words(labels))
     profiles = [column.profile for column in columns]
     rows = _Rows(labels, [quantity for column in columns for quantity in column.quantities])
     rows.add("Outcome", [labels.get(p.outcome, p.outcome) or None for p in profiles])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from netreg._boundary import public
 from netreg._errors import InputError, check_integer
 from netreg.report._content import Block, Content
 from netreg.report._counts import MOVERS, dropped_note
@@ -19,6 +20,7 @@ _SMALLEST, _STEPS = 15, ((100, 10), (1_000, 50), (10_000, 100), (100_000, 500), 
 _NOT_COUNTS = ("Classes", "Types")
 
 
+@public
 @dataclass(frozen=True)
 class Disclosure:
     """A rule for `summary`, `summary_col` and `save`. ``disclosure=True`` means these defaults.
@@ -48,7 +50,7 @@ class Disclosure:
 
     def __post_init__(self) -> None:
         for name in ("workers", "firms", "digits"):
-            check_integer(name, getattr(self, name), 1)
+            check_integer(name, getattr(self, name), 1, 100 if name == "digits" else None)
 
 
 def rule_from(option: object) -> Disclosure | None:

@@ -100,7 +100,7 @@ def styled(
 ) -> Content:
     """Given `digits` are the decimals of every column, unless it `grows` as the default does."""
     if digits is not None:
-        check_integer("digits", digits, 0)
+        check_integer("digits", digits, 0, 100)
     rule, words = rule_from(disclosure), Words(labels, content.quantities)
     content, limit = (content, None) if rule is None else (disclosed(content, rule), rule.digits)
     blocks = []

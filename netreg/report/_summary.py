@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
+from netreg._boundary import public
 from netreg.report import _format, _latex, _office, _render
 from netreg.report._content import Block, Content
 
@@ -38,6 +39,7 @@ class _TextTable(SimpleTable):
         return SimpleTable(*_arguments(self._block, _format.csv)).as_csv(**formats)
 
 
+@public
 class Summary(summary.Summary):
     """A statsmodels summary that also gives booktabs LaTeX, Markdown, Excel and Word.
 

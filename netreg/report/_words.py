@@ -49,6 +49,11 @@ _PHRASES["edge effect unexplained"] = "edge effects, unexplained"
 _DUMMY = re.compile(r"(?:C\(([^,()]+)[^\[]*\)|([^\[]+))\[(?:T\.)?(.+)\]|(.+?)::(.+)")
 
 
+def factors_of(key: str) -> list[str]:
+    """Those of an interaction, such as ``x:C(g)[T.b]``."""
+    return re.split(r"(?<!:):(?![: ])(?![^(\[]*[)\]])", key)
+
+
 class Words:
     """A label for a whole key wins. Else one for a name reaches every key that has that name.
 
@@ -69,6 +74,16 @@ class Words:
 
     def _own(self, key: str) -> str | None:
         return self._labels.get(key, self._unspaced.get(key.replace(" ", "")))
+
+    def identity(self, key: Any) -> tuple[str, ...]:
+        """Equal for two terms that differ only in spacing or in the order of their factors, or that
+        read the same under their labels."""
+        if (own := self._own(key := label(key))) is not None:
+            return (own.replace(" ", ""),)
+        return tuple(sorted(self._factor(factor).replace(" ", "") for factor in factors_of(key)))
+
+    def has_label(self, key: Any) -> bool:
+        return self._own(label(key)) is not None
 
     def text(self, text: str) -> str:
         """With each name that has a label replaced by it."""
@@ -124,7 +139,7 @@ class Words:
 
     def _name(self, key: str, words: str = "") -> str:
         """A key with labels for its factors; or, if none has a label, our `words` for it."""
-        factors = re.split(r"(?<!:):(?![: ])(?![^(\[]*[)\]])", key)
+        factors = factors_of(key)
         worded = list(map(self._factor, factors))
         if worded == factors:
             return label(words) or _ROWS.get(key, key)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from netreg._boundary import public
 from netreg._errors import InputError, check_integer
 from netreg._lookups import fresh
 from netreg.inference.regression._hypothesis import HypothesisTest, critical_value
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@public
 class Shrinkage(Analysis):
     """What `shrink` gives.
 
@@ -75,6 +77,7 @@ class Shrinkage(Analysis):
         return _analysis_plots.forest(ax, league[["effect", "lower", "upper"]], unit, gap)
 
 
+@public
 class GapSplit(Analysis):
     """What `gelbach` and `EffectComparison.gap` give. `table` has each part's `estimate`, `std
     err`, `lower` and `upper` bounds, and `share` of the gap.
@@ -100,6 +103,7 @@ class GapSplit(Analysis):
         return _analysis_plots.forest(ax, table, self._title)
 
 
+@public
 class GoodnessOfFit(Analysis):
     """What `goodness_of_fit` gives. `table` has what the additive model misses, and `models` sets
     it beside a model with an effect for each match.
@@ -155,6 +159,7 @@ class GoodnessOfFit(Analysis):
         return self._frame("residuals")
 
 
+@public
 class EventStudy(Analysis):
     """What `adjusted_event_study` gives. `table` is as `event_study`, with the `change` from the
     first period to the last.

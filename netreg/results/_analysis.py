@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from netreg._boundary import public
 from netreg._errors import InputError
 from netreg._lookups import fresh
 from netreg._progress import showing
@@ -32,6 +33,7 @@ def read_errors(errors: object, default: bool) -> bool:
     return default if errors is None else bool(errors)
 
 
+@public
 class Analysis:
     """A table about a fit, which can be printed, exported, and saved for `netreg.load`.
 

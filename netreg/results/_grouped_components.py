@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from netreg._boundary import public
 from netreg._errors import InputError, check_choice
 from netreg._lookups import fresh
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds
@@ -31,6 +32,7 @@ def _wide(values: pd.Series) -> pd.DataFrame:
     return values.unstack().reindex(index=groups, columns=components).rename_axis(columns=None)
 
 
+@public
 class GroupedComponents(Analysis):
     """What `components_by`, `rolling_components` and `autocovariance` give.
 
@@ -187,6 +189,7 @@ class GroupedComponents(Analysis):
         return _analysis_plots.profiles(ax, values, half, str(values.index.name), unit)
 
 
+@public
 class Attrition(GroupedComponents):
     """What `attrition` gives. `table` has the rows ``(share, component)``, as means over the
     repeats, and `bse` is the mean of their standard errors.

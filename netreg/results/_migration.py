@@ -102,3 +102,19 @@ def upgraded_content(state: State) -> State:
         return state
     dropped, notes = _split_dropped(state["notes"])
     return state | {"dropped": dropped, "notes": notes}
+
+
+def events_named(names: Iterable[Any]) -> list[State]:
+    """The series of ``i()``, from the names of the coefficients, which do not give the
+    references."""
+    series: dict[tuple[str, str], dict[str, str]] = {}
+    for name in names:
+        if found := re.fullmatch(r"(.+?)::(.+?(?: \d\d:\d\d:\d\d)?)(?::(.*))?", str(name)):
+            series.setdefault((found[1], found[3] or ""), {})[found[2]] = name
+    events = []
+    for (factor, rest), columns in series.items():
+        numbers = pd.to_numeric(pd.Series(list(columns)), errors="coerce")
+        own = {"levels": list(columns), "columns": list(columns.values())}
+        places = None if numbers.hasnans else numbers.tolist()
+        events.append({"factor": factor, "rest": rest, "places": places, **own})
+    return events

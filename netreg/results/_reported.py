@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 from typing_extensions import Unpack
 
+from netreg._boundary import public
 from netreg._errors import Absent, InputError, check_choice, unsupported
 from netreg._lookups import UnknownKey, fresh
 from netreg._options import EffectMethod, EffectOptions, Hypothesis
 from netreg._pointers import MEMBERS
 from netreg._types import Floats, Ints
+from netreg.design.formula._traits import EventSeries
 from netreg.design.rows._sample import Sample
 from netreg.inference.regression._coefficient_tests import Restriction
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds, two_sided
@@ -28,6 +30,7 @@ from netreg.report._papers import papers_for
 from netreg.report._words import Words
 from netreg.results import _released
 from netreg.results._analysis import Analysis, names_ids, state_of
+from netreg.results._events import event_table
 from netreg.results._figures import DecompositionLog, Figures
 
 if TYPE_CHECKING:
@@ -49,6 +52,7 @@ def _state(content: Content) -> dict[str, Any]:
     return asdict(content) | {"quantities": list(content.quantities)}
 
 
+@public
 class Reported:
     """Named coefficients with their covariance, if they have one, and a summary.
 
@@ -377,9 +381,9 @@ class Reported:
         unit = f"Coefficient and {1 - alpha:.0%} interval"
         return _analysis_plots.forest(ax, table.loc[wanted].rename(Words(labels).row), unit)
 
-    def _references(self, name: str) -> list[str]:
-        """The levels of an ``i()`` term that have no column."""
-        return []
+    def _events(self) -> Sequence[EventSeries]:
+        """The series of coefficients that the formula's ``i()`` terms give."""
+        raise NotImplementedError
 
     def plot_event_coefficients(
         self, name: str | None = None, alpha: float = 0.05, *, ax: "Axes | None" = None
@@ -389,7 +393,8 @@ class Reported:
         Parameters
         ----------
         name : str, optional
-            The first variable of that term; by default, that of the first such term.
+            The term's first variable, such as ``"year"``. If several terms share it, add what it
+            multiplies, as in ``"year:treated"``. The default is the first term.
         alpha : float
             One minus the coverage.
         ax : Axes, optional
@@ -398,20 +403,9 @@ class Reported:
         -------
         Axes
         """
-        table = self._with_bounds(alpha)
-        parts = table.index.to_series().str.extract(r"^(.+?)::([^:]+)(.*)").dropna()
-        if parts.empty:
-            raise InputError("The formula has no i() term, such as i(year, treated, ref=2010).")
-        check_choice("name", name := name or parts[0].iloc[0], list(parts[0].unique()))
-        parts = parts[parts[0] == name]
-        parts = parts[parts[2] == parts[2].iloc[0]]
-        table, zeros = table.loc[parts.index].set_axis(parts[1]), self._references(name)
-        table = table.reindex(
-            [*(level for level in zeros if level not in table.index), *table.index]
-        )
-        return _analysis_plots.event_coefficients(
-            ax, table, name, f"Coefficient and {1 - alpha:.0%} interval"
-        )
+        table, series = event_table(self._with_bounds(alpha), self._events(), name)
+        unit = f"Coefficient and {1 - alpha:.0%} interval"
+        return _analysis_plots.event_coefficients(ax, table, series.factor, unit)
 
     if not TYPE_CHECKING:  # so that a type checker still reports a misspelt name
 
@@ -506,6 +500,7 @@ class Reported:
             "sample": {"nobs": self.sample.nobs, "dropped": self.sample.dropped},
             "profile": asdict(self._profile()),
             "focal": self._focal_name(),
+            "events": list(map(asdict, self._events())),
             "effects": saved,
             "effects_at_mean": {name: at_mean[name] for name in saved if name in at_mean},
             "pvalues": self.pvalues,
@@ -538,6 +533,7 @@ class Reported:
             "sample": {"nobs": sample.nobs, "dropped": sample.dropped},
             "profile": asdict(_released.released_profile(self._profile(), rule, is_masked)),
             "focal": self._focal_name(),
+            "events": list(map(asdict, self._events())),
             "effects": {},
             "pvalues": _released.rounded(self.pvalues * keep, rule),
             "summary": _state(disclosed(content, rule)),
@@ -563,7 +559,7 @@ class Reported:
     def __maketables_stat__(self, key: str) -> Any:
         profile = self._profile()
         known = {"N": self.nobs, "r2": profile.rsquared, "adj_r2": profile.rsquared_adj}
-        known |= {"df_resid": self.df_resid}
+        known |= {"df_resid": self.df_resid, "r2_within": getattr(self, "rsquared_within", np.nan)}
         if key in known:
             return None if np.isnan(known[key]) else known[key]
         if key == "se_type":

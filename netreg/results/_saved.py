@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from netreg._boundary import public
 from netreg._errors import Absent, InputError, warn
 from netreg._lookups import ByTerm
 from netreg._types import Ints
+from netreg.design.formula._traits import EventSeries
 from netreg.design.rows._sample import Sample, SampleCounts
 from netreg.report import _archive
 from netreg.report._columns import Profile
@@ -20,7 +22,7 @@ from netreg.results._analyses import EventStudy, GapSplit, GoodnessOfFit, Shrink
 from netreg.results._analysis import Analysis
 from netreg.results._figures import Figures
 from netreg.results._grouped_components import Attrition, GroupedComponents
-from netreg.results._migration import upgraded_analysis, upgraded_content
+from netreg.results._migration import events_named, upgraded_analysis, upgraded_content
 from netreg.results._reported import ParamNames, Reported
 from netreg.results._variance_components import VarianceComponents
 
@@ -47,6 +49,7 @@ class _SavedModel:
     data: ParamNames
 
 
+@public
 @dataclass(frozen=True, repr=False)
 class _SavedNetwork:
     _content: Content
@@ -57,6 +60,7 @@ class _SavedNetwork:
         return summarize(self._content, network_labels(labels), digits)
 
 
+@public
 class SavedResults(Reported):
     """What `load` returns: the figures of a fit, without its data.
 
@@ -86,6 +90,8 @@ class SavedResults(Reported):
         self._analyses = {call: (set(), _read_analysis(saved)) for call, saved in found.items()}
         self._saved_components = state.get("components", {})
         self._at_mean, self._saved_pvalues = state.get("effects_at_mean", {}), state.get("pvalues")
+        events = state["events"] if "events" in state else events_named(params.index)
+        self._saved_events = [EventSeries(**series) for series in events]
         self._nobs, self._focal = state["nobs"], state["focal"]
         self._sample, self._effects = SampleCounts(**state["sample"]), state["effects"]
         self._saved_profile = profile = Profile(**state["profile"])
@@ -182,6 +188,9 @@ class SavedResults(Reported):
             )
         return self._saved_components.get(term)
 
+    def _events(self) -> list[EventSeries]:
+        return self._saved_events
+
     def _focal_name(self) -> str | None:
         return self._focal
 
@@ -200,6 +209,7 @@ def _read(state: dict[str, Any]) -> Any:
     return _read_analysis(state)
 
 
+@public
 def load(path: str | os.PathLike[str]) -> Any:
     """Read a file that any `save` wrote. Nothing in it is run as code.
 

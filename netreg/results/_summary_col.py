@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 import numpy as np
 import pandas as pd
 
+from netreg._boundary import public
 from netreg._errors import InputError, check_integer, count, suggestion
 from netreg.report._columns import Column, Profile, side_by_side
 from netreg.report._counts import ALL_FIGURES
@@ -138,6 +139,7 @@ class FitLike(Protocol):
 Shown: TypeAlias = FitLike | VarianceComponents | tuple[FitLike, VarianceComponents]
 
 
+@public
 def summary_col(
     results: Shown | Sequence[Shown] | Mapping[str, Shown],
     *,
@@ -193,7 +195,7 @@ def summary_col(
     >>> table.as_frame().loc[("Standard errors", "")].tolist()
     ['nonrobust', 'HC1']
     """
-    check_integer("digits", digits, 1)
+    check_integer("digits", digits, 1, 100)
     if isinstance(results, Mapping):
         model_names = list(results) if model_names is None else model_names
         results = list(results.values())

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from netreg._boundary import public
 from netreg._errors import InputError, check_fraction, check_integer, collecting, warn
 from netreg._lookups import UnknownKey, fresh
 from netreg._progress import showing
@@ -55,6 +56,7 @@ def check_term_names(names: list[str], also: str = OUTCOME) -> None:
         raise InputError(f"The row var({name}) would be ambiguous. Rename the column {name!r}.")
 
 
+@public
 class VarianceComponents:
     """A decomposition of the outcome's variance, by several estimators on one sample.
 

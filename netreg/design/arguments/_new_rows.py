@@ -1,5 +1,6 @@
 """Code new rows as the model's own rows were coded."""
 
+import numbers
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,12 +9,13 @@ import pandas as pd
 
 from netreg._errors import InputError, count, warn
 from netreg._types import Bools, Floats, Ints
+from netreg.design.formula._formula import names_in
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._input import FormulaReader
 from netreg.design.rows._terms import Term
 from netreg.design.table._ids import encode
-from netreg.design.table._table import Scope, UserTable, is_vector
-from netreg.design.table._values import first_label
+from netreg.design.table._table import Scope, UserTable
+from netreg.design.table._values import check_positive, first_label, to_floats
 
 
 @dataclass(frozen=True)
@@ -79,11 +81,19 @@ def _covariates(reader: FormulaReader, data: CodedRows, index: pd.Index) -> tupl
     return exog, usable
 
 
+def new_table(data: CodedRows, newdata: Any) -> UserTable:
+    """With the caller's variables, but for those that have a value for each row of the fit."""
+    if isinstance(newdata, UserTable):
+        return newdata
+    source = data.source
+    scope = {k: v for k, v in source.table.scope.items() if not source.table.has(k)}
+    needed = [*names_in(source.formula.covariates), *names_in(source.formula.text), source.time]
+    return UserTable.of(newdata, Scope(scope), lambda columns: needed)
+
+
 def code_new_rows(data: CodedRows, newdata: Any) -> NewRows:
-    source, n = data.source, len(data.source.table)
-    scope = {k: v for k, v in source.table.scope.items() if not (is_vector(v) and len(v) == n)}
-    table = UserTable.of(newdata, Scope(scope))
-    reader = FormulaReader(replace(source, table=table))
+    source, table = data.source, new_table(data, newdata)
+    reader = FormulaReader(replace(source, table=table, seen=None))
     slopes, terms = reader.slopes(), []
     exog, known = _covariates(reader, data, table.index)
     for spec, term in zip(source.formula.effects, data.terms):
@@ -106,3 +116,16 @@ def code_new_rows(data: CodedRows, newdata: Any) -> NewRows:
             replace(term, codes=codes[-1], slope=slope, origin=codes[0] if spec.is_edge else None)
         )
     return NewRows(table.index, exog, tuple(terms), known)
+
+
+def prediction_weights(data: CodedRows, table: UserTable | None, given: Any) -> Floats:
+    """For the rows of a new `table`, or else for the fitted rows, whose own are the default."""
+    if given is None:
+        return np.ones(1) if table is not None or data.weights is None else data.weights
+    index = data.index if table is None else table.index
+    if isinstance(given, numbers.Real):
+        given = np.full(len(index), given)
+    read = data.column if table is None else table.resolve
+    weights = to_floats(read(given, "weights"), "The weights")
+    check_positive(weights, "weights", np.ones(len(weights), bool), index)
+    return weights

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from netreg._errors import InputError
-from netreg._types import Floats, Ints
+from netreg._types import Bools, Floats, Ints
 from netreg.design.formula._factor_code import identifier, parse_code
-from netreg.design.formula._factor_values import FactorValue
-from netreg.design.formula._traits import ColumnTraits
+from netreg.design.formula._factor_values import FactorValue, Indicator, spelt_level
+from netreg.design.formula._traits import ColumnTraits, EventSeries
 from netreg.linalg._columns import Coded, Columns
 from netreg.linalg.matrices._grouping import combine
 
@@ -160,31 +160,68 @@ def _by_patsy(terms: TermList, factors: Mapping[str, FactorValue], n: int) -> _C
     return _Coded(np.asfortranarray(matrix), info.column_names, columns, bases)
 
 
+def _events(
+    own: tuple[str, ...],
+    factors: Mapping[str, FactorValue],
+    columns: list[tuple[str, Indicator, str]],
+) -> list[EventSeries]:
+    """Of a term with one ``i()``. Each of its `columns` has a name, an indicator, and the name of
+    what that multiplies."""
+    found = next(factors[code] for code in own if factors[code].references is not None).categories[
+        0
+    ]
+    is_dates = isinstance(found.levels, pd.DatetimeIndex)
+    levels = list(found.levels.astype(str) if is_dates else map(spelt_level, found.levels))
+    places = list(map(float, found.levels)) if found.levels.dtype.kind in "iuf" else None
+    series: dict[str, list[str | None]] = {}
+    for name, indicator, rest in columns:
+        series.setdefault(rest, [None] * len(levels))[indicator.level] = name
+    return [EventSeries(found.name, rest, levels, places, names) for rest, names in series.items()]
+
+
 def _by_engine(
     terms: TermList, factors: Mapping[str, FactorValue], n: int, engine: str
-) -> tuple[_Coded, ColumnTraits]:
+) -> tuple[_Coded, ColumnTraits, Bools]:
+    """Also which columns to keep. The engine takes each ``i()`` for numeric columns, and codes the
+    first level of ``i(g)`` too. That one goes where the term without ``i(g)`` is in the model."""
     given = dict(factors)
-    labels: dict[str, str] = {}
-    firsts: dict[str, int] = {}
+    indicators: dict[str, tuple[str, Indicator]] = {}  # by the engine's label: its code, and itself
     for code, value in factors.items():
         if value.references is not None:
-            columns, first = value.indicators()
-            given[code] = FactorValue(value.missing, dict(enumerate(columns.values())))
-            labels |= {f"{code}[{j}]": name for j, name in enumerate(columns)}
-            firsts |= {f"{code}[{j}]": first[name] for j, name in enumerate(columns)}
+            columns = value.indicators()
+            given[code] = FactorValue(value.missing, {j: c.values for j, c in enumerate(columns)})
+            indicators |= {f"{code}[{j}]": (code, column) for j, column in enumerate(columns)}
             if len(columns) == 1:  # which patsy does not number
-                (labels[code],) = columns
+                indicators[code] = code, columns[0]
     found = (_by_patsy if engine == "patsy" else _by_formulaic)(terms, given, n)
-    firsts |= dict.fromkeys(found.bases, 1)
-    padded, term = [f":{name}:" for name in found.names], np.full(len(found.names), -1)
-    at_base = [sum(k for label, k in firsts.items() if f":{label}:" in name) for name in padded]
+    k, present = len(found.names), set(map(frozenset, terms.codes))
+    names, term, at_base, kept = (
+        list(found.names),
+        np.full(k, -1),
+        np.zeros(k, int),
+        np.ones(k, bool),
+    )
+    events: list[EventSeries] = []
     for number, (own, at) in enumerate(zip(terms.codes, found.columns)):
-        if any(factors[code].categories for code in own):
-            term[at] = number
-    for old, new in labels.items():
-        padded = [name.replace(f":{old}:", f":{new}:") for name in padded]
-    names = tuple(name[1:-1] for name in padded)
-    return found, ColumnTraits(names, term, np.array(at_base, int))
+        if not any(factors[code].categories for code in own):
+            continue
+        term[at], series = number, []
+        labels = [label for label, (code, _) in indicators.items() if code in own]
+        for j in np.arange(k)[at]:
+            name = rest = f":{names[j]}:"
+            at_base[j] = sum(f":{base}:" in name for base in found.bases)
+            used = [(label, *indicators[label]) for label in labels if f":{label}:" in name]
+            for label, code, column in used:
+                name = name.replace(f":{label}:", f":{':'.join(column.parts)}:")
+                rest = rest.replace(f":{label}:", ":".join(["", *column.parts[1:], ""]))
+                at_base[j] += column.at_base
+                if factors[code].has_default_reference and column.level == 0:
+                    kept[j] &= frozenset(own) - {code} not in present
+            names[j] = name[1:-1]
+            if len(used) == 1 and kept[j]:
+                series.append((names[j], used[0][2], rest[1:-1]))
+        events += _events(own, factors, series) if series else []
+    return found, ColumnTraits(tuple(names), term, at_base, None, tuple(events)), kept
 
 
 @dataclass(frozen=True)
@@ -239,16 +276,16 @@ def code_columns(
         )
         for code, value in factors.items()
     }
-    found, traits = _by_engine(terms, few, len(rows), engine)
-    first = int(drop_intercept and traits.names[:1] == ("Intercept",))
-    traits = (traits.of(traits.names[1:]) or traits) if first else traits
+    found, traits, kept = _by_engine(terms, few, len(rows), engine)
+    kept[:1] &= not (drop_intercept and traits.names[:1] == ("Intercept",))
+    traits = traits.at(np.flatnonzero(kept))
     k, at = len(traits.names), np.flatnonzero(traits.term < 0)
     numbers: dict[int, Floats] = {}
     blocks = []
     for number, piece in enumerate(pieces):
-        table, own = np.zeros((len(piece.heads), first + k)), found.columns[piece.term]
+        table, own = np.zeros((len(piece.heads), len(kept))), found.columns[piece.term]
         table[:, own] = found.values[owner == number][:, own]
-        table = table[:, first:]
+        table = table[:, kept]
         vectors = [factors[code].numbers[label] for code, label in piece.labels.items()]
         if piece.cells is None:
             for j in np.flatnonzero(table[0, at]):

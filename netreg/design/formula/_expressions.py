@@ -31,6 +31,7 @@ from netreg.design.table._values import (
 from netreg.linalg._columns import Columns
 
 _UNKNOWN_NAME = re.compile(r"name '([^']+)' is not defined")
+_FORMULA = "the formula"
 _ROWS_FOR_ROUNDING = 200_000
 
 # A factor's code, and which of its categories: ``i()`` may have two.
@@ -67,7 +68,7 @@ class Evaluated:
         return self.traits.names
 
 
-def _explain(error: Exception, table: UserTable, text: str) -> InputError:
+def _explain(error: Exception, table: UserTable, text: str, place: str) -> InputError:
     for name in re.findall(r"[^\W\d][\w.]*\.\w+", blank_quotes(text)):
         if name in table.columns and isinstance(error, NameError | AttributeError):
             return InputError(
@@ -76,7 +77,8 @@ def _explain(error: Exception, table: UserTable, text: str) -> InputError:
             )
     # An engine may raise its own NameError, which gives the name only in its text.
     if isinstance(error, NameError) and (unknown := _UNKNOWN_NAME.search(str(error))):
-        return table.unknown(column_named(unknown[1]))
+        found = table.unknown(column_named(unknown[1]))
+        return found if place == _FORMULA else InputError(f"In {place}={text!r}: {found}")
     for name in (
         names_in(text) if isinstance(error, TypeError | AttributeError | ValueError) else ()
     ):
@@ -87,19 +89,17 @@ def _explain(error: Exception, table: UserTable, text: str) -> InputError:
     # The engine's text is shown to the user, without its colours. Nothing is decided by it.
     reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).strip()
     reason = reason.replace("the provided levels", "the levels in the rows that are fitted")
-    return InputError(
-        f"Cannot evaluate {re.sub(r'^[01] [+] ', '', text)!r} in the formula: {reason}"
-    )
+    return InputError(f"Cannot evaluate {re.sub(r'^[01] [+] ', '', text)!r} in {place}: {reason}")
 
 
 @contextmanager
-def explaining(table: UserTable, text: str) -> Iterator[None]:
+def explaining(table: UserTable, text: str, place: str = _FORMULA) -> Iterator[None]:
     try:
         yield
     except (NetregError, MemoryError):
         raise
     except Exception as error:  # a formula runs the user's code, which can raise anything
-        raise _explain(error, table, text) from error
+        raise _explain(error, table, text, place) from error
 
 
 def _check_size(terms: TermList, factors: Mapping[str, FactorValue], n: int) -> None:

@@ -120,7 +120,7 @@ class _CountTruths(ast.NodeTransformer):
 
 
 def whole_power(base: Any, exponent: int) -> Any:
-    """``base ** exponent``. numpy takes twenty times as long for the cube of a negative float."""
+    """``base ** exponent``. numpy is several times slower for the cube of a negative float."""
     if getattr(base, "dtype", None) != "float64":
         return base**exponent
     product = base * base
@@ -143,15 +143,20 @@ def code_of(tree: ast.expr) -> str:
     return ast.unparse(_Powers().visit(deepcopy(tree)))
 
 
-@lru_cache(maxsize=1024)
-def parse_code(code: str) -> ast.expr:
-    """The tree is shared between calls, so copy it before changing it."""
+def with_plain_names(code: str) -> str:
+    """With an `identifier` for each name that is in backticks or in ``Q()``."""
 
     def plain(token: re.Match[str]) -> str:
         name = token[1] if token[1] is not None else token[3]
         return token[0] if name is None else f" {identifier(name)} "
 
-    tree = ast.parse(_TOKENS.sub(plain, code).strip(), mode="eval").body
+    return _TOKENS.sub(plain, code)
+
+
+@lru_cache(maxsize=1024)
+def parse_code(code: str) -> ast.expr:
+    """The tree is shared between calls, so copy it before changing it."""
+    tree = ast.parse(with_plain_names(code).strip(), mode="eval").body
     for node in ast.walk(tree):
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
             is_logic = isinstance(node.right, ast.Compare | ast.Name | ast.Call)

@@ -74,17 +74,36 @@ class FactorValue:
             categories=tuple(replace(c, codes=c.codes[rows]) for c in self.categories),
         )
 
+    def spread(self, rows: Bools) -> "FactorValue":
+        """The inverse of `take`: the values go to these rows, and the others are missing."""
+
+        def filled(values: np.ndarray, blank: Any) -> Any:
+            whole = np.full(len(rows), blank, values.dtype)
+            whole[rows] = values
+            return whole
+
+        return replace(
+            self,
+            missing=filled(self.missing, True),
+            numbers={label: filled(column, np.nan) for label, column in self.numbers.items()},
+            categories=tuple(replace(c, codes=filled(c.codes, -1)) for c in self.categories),
+        )
+
     @property
     def width(self) -> int:
         return max(len(self.numbers), 1) * int(np.prod([len(c.levels) for c in self.categories]))
 
-    def indicators(self) -> tuple[dict[str, Floats], dict[str, int]]:
-        """The columns of ``i()``, under fixest's names, and how many first levels each is at."""
+    @property
+    def has_default_reference(self) -> bool:
+        """Whether this is ``i(g)`` alone, whose first level has no column where a constant or
+        another term spans it."""
+        return self.references == ([],) and not self.numbers
+
+    def indicators(self) -> list["Indicator"]:
+        """The columns of ``i()``: one for each combination of levels but the stated references."""
         assert self.references is not None
-        references, choices = list(self.references), []
-        if not self.numbers and len(references) == 1 and not references[0]:
-            references[0] = list(self.categories[0].levels[:1])
-        for found, omitted in zip(self.categories, references):
+        choices = []
+        for found, omitted in zip(self.categories, self.references):
             levels = list(found.levels)
             if unknown := [level for level in omitted if level not in levels]:
                 raise InputError(
@@ -92,16 +111,32 @@ class FactorValue:
                     f"are fitted, which has {levels[:12]}."
                 )
             choices.append([k for k, level in enumerate(levels) if level not in omitted])
-        columns, at_base = {}, {}
+        columns = []
         for chosen in product(*choices):
             pairs = list(zip(self.categories, chosen))
-            labels = [f"{found.name}::{_spelt(found.levels[k])}" for found, k in pairs]
-            name = ":".join([*labels, *map(str, self.numbers)])
+            labels = [f"{found.name}::{spelt_level(found.levels[k])}" for found, k in pairs]
             inside = np.all([found.codes == k for found, k in pairs], axis=0)
-            columns[name] = inside * next(iter(self.numbers.values()), 1.0)
-            at_base[name] = sum(k == 0 and not omitted for k, omitted in zip(chosen, references))
-        return columns, at_base
+            at_base = sum(k == 0 and not omitted for k, omitted in zip(chosen, self.references))
+            values = inside * next(iter(self.numbers.values()), 1.0)
+            columns.append(
+                Indicator([*labels, *map(str, self.numbers)], values, chosen[0], at_base)
+            )
+        return columns
 
 
-def _spelt(level: Any) -> str:
+@dataclass(frozen=True)
+class Indicator:
+    """One column of ``i()``, whose name is its `parts` joined by colons, as in fixest.
+
+    `level` numbers that of the first factor. `at_base` counts its factors that are at their first
+    level and have no stated reference.
+    """
+
+    parts: list[str]
+    values: Floats
+    level: int
+    at_base: int
+
+
+def spelt_level(level: Any) -> str:
     return str(int(level) if isinstance(level, float) and level.is_integer() else level)

@@ -12,7 +12,9 @@ import pandas as pd
 from pandas.api import types
 
 from netreg._errors import ColumnNotice, Flaw, InputError, NetregError, count, warn
-from netreg._types import Bools
+from netreg._types import Bools, Floats
+from netreg.design.formula import _conditions
+from netreg.design.formula._calls import bound, check_call, shift_arguments
 from netreg.design.formula._engines import ENGINE_LOCK
 from netreg.design.formula._factor_code import (
     SHIFTS,
@@ -29,11 +31,12 @@ from netreg.design.formula._factor_code import (
     whole_power,
 )
 from netreg.design.formula._factor_values import Categories, FactorValue
-from netreg.design.formula._shifts import Neighbours
 from netreg.design.formula._traits import is_single_precision, rounding_errors
 from netreg.design.formula._transforms import LEARNING, from_patsy, functions_of
 from netreg.design.table._columns import FormulaColumn, check_bare_covariate
 from netreg.design.table._table import UserTable
+from netreg.design.table._time import Neighbours
+from netreg.design.table._values import to_floats
 
 _I_ARGUMENTS = ("factor_var", "var", "ref", "ref2")
 _WHOLE_OPERATORS = (ast.Mod, ast.FloorDiv, ast.BitAnd, ast.BitOr, ast.Invert, ast.RShift)
@@ -56,8 +59,17 @@ def _is_declared_categorical(value: Any) -> bool:
 class FactorReader:
     """It keeps the columns that it has read, and fills `states` with what transforms learn.
 
-    `neighbours` gives the rows' order in time when a lag first needs it. `functions` stand in for
-    the engine's own.
+    Parameters
+    ----------
+    table, engine, states
+    neighbours
+        Gives the order in time of the rows that are seen, when a lag first needs it.
+    functions
+        They stand in for the engine's own.
+    seen
+        The only rows that the code sees, or None for all. Any other row is missing in the result.
+    is_whole
+        Whether this is the table of the fit, and neither a part of it nor new rows.
     """
 
     def __init__(
@@ -67,19 +79,24 @@ class FactorReader:
         states: dict[str, Any],
         neighbours: Callable[[], Neighbours],
         functions: Mapping[str, Any] | None = None,
+        seen: Bools | None = None,
+        is_whole: bool = True,
     ) -> None:
         self.table, self.engine, self.states, self._neighbours = table, engine, states, neighbours
+        self._seen, self._is_whole = seen, is_whole
+        self._rows = table if seen is None else table.taken(np.flatnonzero(seen))
         self._functions = {**functions_of(engine), **(functions or {})}
         self._columns: dict[str, FormulaColumn] = {}
-        self._scope = {k: from_patsy(v) for k, v in table.scope.items() if not table.has(k)}
-        for name, value in self._scope.items():  # the columns are by position, so these must be too
-            if isinstance(value, pd.DataFrame) and len(value) == len(table):
-                self._scope[name] = table.reorder(value, name).reset_index(drop=True)
+        self._scope = {  # the columns are by position, so a frame of the caller's must be too
+            name: self._rows.by_row(from_patsy(value), name)
+            for name, value in table.scope.items()
+            if not table.has(name)
+        }
 
     def _column(self, name: str) -> FormulaColumn | None:
         name = column_named(name)
         if name not in self._columns and self.table.has(name):
-            self._columns[name] = FormulaColumn.of(self.table.column(name))
+            self._columns[name] = FormulaColumn.of(self._rows.column(name))
         return self._columns.get(name)
 
     def inputs(self, tree: ast.expr) -> dict[str, FormulaColumn]:
@@ -138,29 +155,64 @@ class FactorReader:
 
     def _shift(self, call: ast.Call) -> ast.Name:
         """Make a lag into a column of its own."""
-        name, more = spelt(call), [*call.args[1:], *(keyword.value for keyword in call.keywords)]
-        if name not in self._columns:
+        if (name := spelt(call)) not in self._columns:
+            shifted, steps = shift_arguments(call)
             neighbours = self._neighbours()
-            periods = self._run(more[0], {}) if len(more) == 1 else 1
-            if not call.args or len(more) > 1 or not isinstance(periods, int | np.integer):
+            periods: Any = None if self.inputs(steps) else self._run(steps, {})
+            if isinstance(periods, bool) or not isinstance(periods, int | np.integer):
                 raise InputError(f"{name} needs a column and a whole number, as in lag(x, 2).")
-            value, missing = self._evaluate(call.args[0], labelled=called(call) != "diff")
+            value, missing = self._evaluate(shifted, labelled=called(call) != "diff")
+            if np.shape(_inside(value)) != missing.shape:
+                raise InputError(f"{name} needs one column. Shift it first, and transform it then.")
             now = pd.Series(_inside(value), copy=False)
             if now.dtype.kind in "iub":
                 now = now.astype(float) if called(call) == "diff" else now.convert_dtypes()
             now = now.mask(missing)
-            rows = neighbours.back(-int(periods) if called(call) == "lead" else int(periods))
+            rows = neighbours.back(-int(periods) if called(call) == "lead" else int(periods), name)
             then = pd.Series(now.array.take(rows, allow_fill=True))
-            shifted = now - then if called(call) == "diff" else then
-            self._columns[name] = FormulaColumn.of(shifted.rename(name))
+            if called(call) == "diff":
+                if now.dtype.kind not in "mM":
+                    to_floats(now.rename(spelt(shifted)), "The column")  # which refuses text
+                then = now - then
+            self._columns[name] = FormulaColumn.of(then.rename(name))
         return ast.Name(identifier(name), ast.Load())
 
-    def _without_shifts(self, node: Any) -> Any:
+    def _logic(self, node: Any) -> ast.Name:
+        """Make an `and`, an `or` or a `not` into a column of its own."""
+        if (name := f"({spelt(node)})") not in self._columns:
+            operands = node.values if isinstance(node, ast.BoolOp) else [node.operand]
+            truths = _conditions.combined(node.op, list(map(self._truths, operands)))
+            self._columns[name] = FormulaColumn.of(pd.Series(truths, name=name).astype("boolean"))
+        return ast.Name(identifier(name), ast.Load())
+
+    def _truths(self, tree: ast.expr) -> Floats:
+        value, missing = self._evaluate(tree, labelled=False)
+        values = pd.Series(self._by_row(_inside(value), tree)).mask(missing)
+        if not (values.isna() | values.isin([0, 1])).all():
+            raise InputError(
+                f"{spelt(tree)} is not true or false in each row. Compare it with something, as in "
+                "'year > 2000'."
+            )
+        return np.where(values.isna(), np.nan, values.isin([1]))
+
+    def truths(self, tree: ast.expr) -> Floats:
+        """A condition for each row of the table: one, zero, or NaN where it is missing."""
+        found = FactorValue(np.zeros(len(self._rows), bool), {None: self._truths(tree)})
+        return (found if self._seen is None else found.spread(self._seen)).numbers[None]
+
+    def _with_columns(self, node: Any) -> Any:
+        """With a column of its own in place of each lag, and of each `and`, `or` and `not`."""
+        if isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp | ast.DictComp):
+            return node  # whose code is about single values
         if self._is_ours(node, SHIFTS):
             return self._shift(node)
+        if isinstance(node, ast.Compare) and self.inputs(node):
+            node = _conditions.rewritten(node)
+        if _conditions.is_logic(node) and self.inputs(node):
+            return self._logic(node)
         for label, inner in ast.iter_fields(node) if isinstance(node, ast.AST) else ():
             items = inner if isinstance(inner, list) else [inner]
-            changed = [self._without_shifts(item) for item in items]
+            changed = [self._with_columns(item) for item in items]
             setattr(node, label, changed if isinstance(inner, list) else changed[0])
         return node
 
@@ -201,11 +253,38 @@ class FactorReader:
         except (TypeError, ValueError, IndexError, AttributeError):
             return second()
 
+    def _check(self, tree: ast.expr) -> None:
+        """Refuse arguments that would be misread, and comparisons that can never hold."""
+        for call in (node for node in ast.walk(tree) if isinstance(node, ast.Call)):
+            root, *path = ast.unparse(call.func).split(".")
+            function = self._scope.get(root, self._functions.get(root))
+            for name in path if isinstance(function, ModuleType) else ():
+                function = getattr(function, name, None)
+            if isinstance(function, np.ufunc) or not self._is_users(call):
+                check_call(call, function, lambda node: bool(self.inputs(node)))
+        for name, other in _conditions.equalities(tree):
+            is_known = variables(other) <= {*self._scope, *self._functions}
+            if (column := self._column(name.id)) and is_known and not self.inputs(other):
+                _conditions.check_comparable(column, self._run(other, {}), self._is_whole)
+
+    def _by_row(self, value: Any, tree: ast.expr) -> Any:
+        """One value for each row that is seen, from a single one or from those of the user's
+        rows."""
+        n = len(self._rows)
+        if np.ndim(value) == 0:
+            return np.full(n, value)
+        if len(value) == n:
+            return value
+        if not self._rows.fits(len(value)):
+            raise InputError(
+                f"{spelt(tree)} has {count(len(value), 'value')} for {count(n, 'row')}."
+            )
+        return (self._rows.align if np.ndim(value) == 1 else self._rows.by_row)(value, spelt(tree))
+
     def _evaluate(self, tree: ast.expr, labelled: bool) -> tuple[Any, Bools]:
         """The value, and the rows in which it rests on something missing."""
-        if self.has_shifts(tree):
-            tree = self._without_shifts(deepcopy(tree))
-        exposure, missing = Exposure.of(tree, self._is_users), np.zeros(len(self.table), bool)
+        self._check(tree := self._with_columns(deepcopy(tree)))
+        exposure, missing = Exposure.of(tree, self._is_users), np.zeros(len(self._rows), bool)
         filled = {node.id for node in exposure.watched if isinstance(node, ast.Name)}
         if mixes_rows(tree, self.table.columns) or set(LEARNING) & set(map(called, ast.walk(tree))):
             filled = set()  # a stand-in would reach other rows
@@ -260,15 +339,41 @@ class FactorReader:
             found = replace(found, levels=pd.Index([int(level) for level in found.levels]))
         return replace(found, codes=np.where(missing, np.int32(-1), found.codes))
 
+    def _is_constant(self, tree: ast.expr) -> bool:
+        """Whether this gives a level or a list of levels, and not a value for each row."""
+        if self.inputs(tree):
+            return False
+        value = self._run(tree, {})
+        is_listed = isinstance(value, list | tuple | range | set)
+        return is_listed or np.ndim(value) == 0 or not self._rows.fits(len(value))
+
+    def _check_labels(self, tree: ast.expr, value: Any) -> None:
+        """Text that passes through functions is checked as a bare column is. One that converts it
+        says that the user knows."""
+        columns = self.inputs(tree).values()
+        is_converted = any(
+            isinstance(node, ast.Attribute) and node.attr in ("astype", "str", "dt")
+            for node in ast.walk(tree)
+        )
+        if not is_converted and any(column.kind == "other" for column in columns):
+            check_bare_covariate(pd.Series(value, copy=False).rename(spelt(tree)))
+
     def _indicators(self, call: ast.Call) -> FactorValue:
         """fixest's ``i(factor, var, ref=, ref2=)``."""
-        given = dict(zip(_I_ARGUMENTS, call.args)) | {str(k.arg): k.value for k in call.keywords}
-        if not call.args or len(call.args) > len(_I_ARGUMENTS) or set(given) - set(_I_ARGUMENTS):
-            raise InputError(f"Cannot read {spelt(call)}. Write i(year, treated, ref=2004).")
-        if "var" in given and "ref" not in given and not variables(given["var"]):
+        usage = "i(year, treated, ref=2004)"
+        given = bound(call, _I_ARGUMENTS, usage)
+        if "var" in given and self._is_constant(given["var"]):
+            if "ref" in given:
+                raise InputError(f"The second argument of {spelt(call)} must be a column.")
             given["ref"] = given.pop("var")
-        first = self.read(given["factor_var"], as_categories=True)
-        second = self.read(given["var"]) if "var" in given else FactorValue(first.missing)
+        if "ref2" in given and "var" not in given:
+            raise InputError(f"{spelt(call)} has ref2=, but no second factor for it to be of.")
+        if any(self.inputs(given[name]) for name in ("ref", "ref2") if name in given):
+            raise InputError(f"A reference in {spelt(call)} is a column. Write it as in {usage}.")
+        first = self._read(given["factor_var"], as_categories=True)
+        second = FactorValue(first.missing)
+        if "var" in given:
+            second = self._read(given["var"], as_categories="ref2" in given)
         if len(second.numbers) > 1 or second.references is not None:
             raise InputError(f"The second argument of {spelt(call)} must be one column.")
         stated: list[Any] = [self._run(given[k], {}) if k in given else [] for k in ("ref", "ref2")]
@@ -283,6 +388,11 @@ class FactorReader:
         )
 
     def read(self, tree: ast.expr, as_categories: bool = False) -> FactorValue:
+        """The value of a factor, for each row of the table."""
+        found = self._read(tree, as_categories)
+        return found if self._seen is None else found.spread(self._seen)
+
+    def _read(self, tree: ast.expr, as_categories: bool) -> FactorValue:
         if isinstance(tree, ast.Call) and self._is_ours(tree, ("i",)):
             return self._indicators(tree)
         if (
@@ -290,25 +400,20 @@ class FactorReader:
             and not as_categories
             and self.table.has(column_named(tree.id))
         ):
-            check_bare_covariate(self.table.column(column_named(tree.id)))
+            check_bare_covariate(self._rows.column(column_named(tree.id)))
         value, missing = self._evaluate(tree, as_categories or called(tree) in ("C", "hashed"))
-        inner, n = _inside(value), len(self.table)
+        inner = _inside(value)
         origin = None if inner is value else value
         if not isinstance(inner, dict):
-            inner = np.full(n, inner) if np.ndim(inner) == 0 else inner
-            if len(inner) != n:
-                raise InputError(
-                    f"{spelt(tree)} has {count(len(inner), 'value')} for {count(n, 'row')}."
-                )
+            inner = self._by_row(inner, tree)
             dtype = inner.dtype if hasattr(inner, "dtype") else np.asarray(inner).dtype
             is_truth = types.is_bool_dtype(dtype) and self.engine == "patsy"
             is_label = np.ndim(inner) == 1 and (is_truth or not types.is_numeric_dtype(dtype))
-            if (
-                as_categories
-                or _is_declared_categorical(value)
-                or (is_label and dtype.kind not in "mM")
-            ):
-                found = self._categories(tree, value, missing)
+            is_declared = as_categories or _is_declared_categorical(value)
+            if is_declared or (is_label and dtype.kind not in "mM"):
+                if not is_declared and not isinstance(tree, ast.Name):
+                    self._check_labels(tree, inner)
+                found = self._categories(tree, inner, missing)
                 return FactorValue(found.codes < 0, categories=(found,), origin=origin)
             if dtype.kind in "mM":
                 raise InputError(f"{spelt(tree)} is dates or durations. Convert it to a number.")

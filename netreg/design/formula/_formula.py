@@ -163,6 +163,10 @@ def quote(name: str) -> str:
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
+def has_dot(text: str) -> bool:
+    return _DOT.search(blank_quotes(text)) is not None
+
+
 def with_other_columns(formula: Formula, columns: Iterable[Any], used: Iterable[Any]) -> Formula:
     """Replace ``.`` by the columns that are not the outcome's, the effects' or `used`."""
     text = formula.covariates

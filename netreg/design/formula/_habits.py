@@ -18,6 +18,8 @@ def _from_stata(match: re.Match[str]) -> str:
         return f"C({name}, contr.treatment({number}))" if number else f"C({name})"
     if prefix == "c":
         return name
+    if prefix[0] in "Dd" and number:  # a difference of differences
+        return "diff(" * min(int(number), 9) + name + ")" * min(int(number), 9)
     return f"{_SHIFTS[prefix[0].lower()]}({name}{', ' + number if number else ''})"
 
 

@@ -1,4 +1,4 @@
-"""What least squares must know of the covariates to judge which are collinear, and which go."""
+"""What is known of the covariates besides their values: for collinearity, and for plots."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -37,6 +37,27 @@ def rounding_errors(values: Floats, stream: int) -> Floats:
 
 
 @dataclass(frozen=True)
+class EventSeries:
+    """The coefficients of an ``i()`` term, along the levels of its first factor.
+
+    Attributes
+    ----------
+    factor, rest
+        The name of that factor, and of whatever it multiplies.
+    levels, places
+        Its levels in their order, as text; and their values if they are numbers.
+    columns
+        The name of each level's covariate, or None for a reference.
+    """
+
+    factor: str
+    rest: str
+    levels: list[str]
+    places: list[float] | None
+    columns: list[str | None]
+
+
+@dataclass(frozen=True)
 class ColumnTraits:
     """By covariate.
 
@@ -48,12 +69,15 @@ class ColumnTraits:
         How many of a column's factors are at their stated or first level.
     rounding
         The mean cross product of the errors that rounded inputs cause. None if there are none.
+    events
+        One for each series of coefficients that ``i()`` gives.
     """
 
     names: tuple[str, ...]
     term: Ints
     at_base: Ints
     rounding: Floats | None = None
+    events: tuple[EventSeries, ...] = ()
 
     @classmethod
     def of_numbers(cls, names: Sequence[str], values: Floats) -> "ColumnTraits":
@@ -68,13 +92,18 @@ class ColumnTraits:
         k = len(names)
         rounding = None if self.rounding is None else np.pad(self.rounding, (k, 0))
         term = np.pad(self.term, (k, 0), constant_values=-1)
-        return ColumnTraits((*names, *self.names), term, np.pad(self.at_base, (k, 0)), rounding)
+        at_base = np.pad(self.at_base, (k, 0))
+        return ColumnTraits((*names, *self.names), term, at_base, rounding, self.events)
 
     def of(self, names: Sequence[str]) -> "ColumnTraits | None":
         """Those of some of the columns. None if any is not ours."""
         position = {name: j for j, name in enumerate(self.names)}
         if not all(name in position for name in names):
             return None
-        at = np.array([position[name] for name in names], int)
+        return self.at(np.array([position[name] for name in names], int))
+
+    def at(self, at: Ints) -> "ColumnTraits":
+        """Those of the columns at these positions."""
+        names = [self.names[j] for j in at]
         rounding = None if self.rounding is None else self.rounding[np.ix_(at, at)]
-        return ColumnTraits(tuple(names), self.term[at], self.at_base[at], rounding)
+        return ColumnTraits(tuple(names), self.term[at], self.at_base[at], rounding, self.events)

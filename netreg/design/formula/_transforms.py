@@ -5,8 +5,10 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from netreg._types import Bools
+from netreg.design.table._values import is_numeric, to_floats
 
 LEARNING = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")
 
@@ -34,6 +36,8 @@ def _spread(result: Any, finite: Bools, rest: np.ndarray) -> Any:
 def skipping_missing(transform: Callable[..., Any]) -> Callable[..., Any]:
     @stateful
     def on_finite_rows(x: Any, *args: Any, **kwargs: Any) -> Any:
+        if isinstance(x, pd.Series) and not is_numeric(x):
+            to_floats(x, "The column")  # which refuses text and dates
         if np.ndim(x) != 1 or (finite := np.isfinite(values := np.asarray(x, float))).all():
             return transform(x, *args, **kwargs)
         return _spread(transform(values[finite], *args, **kwargs), finite, values[~finite])

@@ -13,6 +13,7 @@ from netreg.design.rows._input import ModelInput
 from netreg.design.rows._layout import Layout
 from netreg.design.rows._sample import Sample, narrow
 from netreg.design.rows._terms import Term
+from netreg.design.table._time import Clock
 from netreg.linalg._border import Border
 from netreg.linalg._columns import Columns
 
@@ -142,15 +143,35 @@ class CodedRows:
 
     def column(self, value: Any, role: str) -> pd.Series:
         """A column of the input, or the user's own values, for the rows of the sample."""
-        table = self.source.table
+        table, value = self.source.table, self.in_order(value)
         positional = not isinstance(value, str | pd.Series) and hasattr(value, "__len__")
         if self.nobs < len(table):
             if positional and len(value) == self.nobs:
-                return pd.Series(value, name=role)
+                return table.series_of(value).rename(role)
             if isinstance(value, pd.Series) and value.index.equals(self.index):
                 return value.reset_index(drop=True).rename(role)
             return table.resolve(value, role)[self.sample.mask].reset_index(drop=True)
         return table.resolve(value, role)
+
+    def periods(self, time: Any = None) -> Floats:
+        """Each row's period, as a whole number: by the model's time, or by another column.
+
+        Periods are counted on all the input rows, so those that the sample lacks are gaps.
+        """
+        source = self.source
+        times = self.column(source.time if time is None else time, "time")
+        name = source.time if time is None else time if isinstance(time, str) else None
+        every = times if name is None else source.seen_table.column(name)
+        return Clock.of(every).periods(times)
+
+    def in_order(self, values: Any) -> Any:
+        """pandas values on the labels of our rows, in our order. Any others stay as they are."""
+        if not isinstance(values, pd.Series | pd.DataFrame) or values.index.equals(self.index):
+            return values
+        if len(values) != self.nobs or not (values.index.is_unique and self.index.is_unique):
+            return values
+        at = values.index.get_indexer(self.index)
+        return values if (at < 0).any() else values.iloc[at]
 
     def with_values(self, **changes: Any) -> "CodedRows":
         """The same rows, effects and factorization, with another outcome or other covariates."""

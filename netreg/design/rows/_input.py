@@ -4,8 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from netreg._caching import cached_property
 from netreg._errors import InputError
+from netreg._types import Bools
 from netreg.design.formula._expressions import (
     CategoryKey,
     Coding,
@@ -18,10 +21,10 @@ from netreg.design.formula._expressions import (
 from netreg.design.formula._factor_values import Categories
 from netreg.design.formula._factors import FactorReader
 from netreg.design.formula._formula import Formula
-from netreg.design.formula._shifts import Clock, Neighbours
 from netreg.design.formula._traits import ColumnTraits
 from netreg.design.table._ids import encode_combined
 from netreg.design.table._table import UserTable
+from netreg.design.table._time import Clock, Neighbours
 
 # The keys of `codings`, besides the names of the slopes.
 OUTCOME, COVARIATES = "~", ""
@@ -35,6 +38,9 @@ class ModelInput:
     ----------
     time
         The name of that column of the table.
+    seen
+        The rows that lags and transforms see: the main jobs, unless their frequency is zero. None
+        stands for all.
     codings, clock
         How each side was coded, and how lags counted periods. Other rows must be read alike.
     traits, categories
@@ -46,10 +52,15 @@ class ModelInput:
     engine: str = "formulaic"
     missing: str = "drop"
     time: str | None = None
+    seen: Bools | None = None
     codings: Mapping[str, Coding] = field(default_factory=dict)
     clock: Clock | None = None
     traits: ColumnTraits | None = None
     categories: Mapping[CategoryKey, Categories] = field(default_factory=dict)
+
+    @property
+    def seen_table(self) -> UserTable:
+        return self.table if self.seen is None else self.table.taken(np.flatnonzero(self.seen))
 
 
 class FormulaReader:
@@ -60,7 +71,7 @@ class FormulaReader:
 
     @cached_property
     def _neighbours(self) -> Neighbours:
-        source, table = self._source, self._source.table
+        source, table = self._source, self._source.seen_table
         first = next((spec for spec in source.formula.effects if not spec.is_edge), None)
         if source.time is None or first is None:
             raise InputError(
@@ -70,12 +81,21 @@ class FormulaReader:
         times = table.column(source.time)
         self.clock = self.clock or Clock.of(times)
         group = encode_combined([table.column(name) for name in first.columns])[0]
-        return Neighbours(group, self.clock.periods(times), first.group, table.index)
+        parent, rows = source.table.parent, slice(None) if source.seen is None else source.seen
+        original = None if parent is None else parent.row[rows]
+        names, periods = (first.group, source.time), self.clock.periods(times)
+        return Neighbours(group, periods, names, table.index, original, source.traits is None)
 
     def factors(self, states: dict[str, Any]) -> FactorReader:
         source = self._source
         return FactorReader(
-            source.table, source.engine, states, lambda: self._neighbours, self._functions
+            source.table,
+            source.engine,
+            states,
+            lambda: self._neighbours,
+            self._functions,
+            source.seen,
+            is_whole=not source.codings,
         )
 
     def right_side(

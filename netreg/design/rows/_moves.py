@@ -55,12 +55,8 @@ def career_order(panel: CodedRows) -> Ints:
 
 def spells_of(panel: CodedRows) -> tuple[Ints, Ints, Ints]:
     """Each row's spell, in order of worker and time; and each spell's worker and firm."""
-    order = career_order(panel)
-    worker, firm = (term.codes[order] for term in panel.sides)
-    starts = np.append(True, (np.diff(worker) != 0) | (np.diff(firm) != 0))
-    spell = np.empty(panel.nobs, np.int32)
-    spell[order] = np.cumsum(starts) - 1
-    return spell, worker[starts], firm[starts]
+    spell, first = find_spells(panel)
+    return spell, panel.sides[0].codes[first], panel.sides[1].codes[first]
 
 
 @dataclass(frozen=True)
@@ -186,6 +182,27 @@ def find_moves(panel: CodedRows, copies: Floats | None = None) -> Moves:
     arrival = np.full(len(panel.sample.mask), -1, np.int32)
     arrival[edges.sample.mask] = ends
     return Moves(panel, spell, group_sum(spell, copies, n_spells), spell_weight, edges, arrival)
+
+
+def breaks_before(panel: CodedRows, spell: Ints) -> Floats:
+    """For each spell, the periods that lie between its start and the end of the spell before it.
+
+    The figure means nothing for a worker's first spell.
+    """
+    if panel.time is None:
+        raise InputError("max_gap counts periods, so it needs time=, as in time='year'.")
+    period, n = panel.periods(), int(spell.max()) + 1
+    first, last = np.full(n, np.inf), np.full(n, -np.inf)
+    np.minimum.at(first, spell, period)
+    np.maximum.at(last, spell, period)
+    return first - np.roll(last, 1) - 1
+
+
+def no_move_within(max_gap: int) -> InputError:
+    return InputError(
+        f"Every change of employer follows a break of more than max_gap={max_gap} periods, so no "
+        "move is left. Raise max_gap, or check time=."
+    )
 
 
 def with_enough_movers(edges: CodedRows, mover: Ints, minimum: int) -> Bools:

@@ -1,5 +1,6 @@
 """One set of effects, coded for the rows of a sample."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -70,15 +71,36 @@ class Term:
         return self.rows().tocsr()
 
 
+def listed_ids(levels: pd.Index, name: str, ids: Any) -> list[Any]:
+    """The ids that an argument stands for: one id, several, or True or False for each level."""
+    is_one = not pd.api.types.is_list_like(ids) or (
+        isinstance(ids, tuple) and (isinstance(levels, pd.MultiIndex) or ids in levels)
+    )
+    if isinstance(ids, Mapping) and all(isinstance(v, bool | np.bool_) for v in ids.values()):
+        ids = pd.Series(ids).rename_axis(levels.names)
+    wanted = [ids] if is_one else list(ids.to_pylist() if hasattr(ids, "to_pylist") else ids)
+    is_mask = any(isinstance(value, bool | np.bool_) for value in wanted)
+    if not is_mask or levels.inferred_type == "boolean":
+        return wanted
+    chosen = np.array([isinstance(value, bool | np.bool_) and bool(value) for value in wanted])
+    if isinstance(ids, pd.Series):
+        own = ids.index
+        if own.is_unique and (own.names == levels.names or own.isin(levels).all()):
+            return list(own[chosen])
+    elif len(wanted) == len(levels) and not is_one:
+        return list(levels[chosen])
+    raise InputError(
+        f"True and False must say which levels of {name!r} are meant, as a Series on their ids "
+        f"does, such as df.groupby({name!r}).size() > 50. Got {count(len(wanted), 'value')} for "
+        f"{count(len(levels), 'level')}. For the levels of some rows, pass their ids."
+    )
+
+
 def positions_of(levels: pd.Index, name: str, ids: Any) -> Ints:
-    """Where the user's ids, or single id, lie among `levels`. None means all."""
+    """Where the user's `listed_ids` lie among `levels`. None means all."""
     if ids is None:
         return np.arange(len(levels))
-    single = not pd.api.types.is_list_like(ids) or (
-        isinstance(ids, tuple) and isinstance(levels, pd.MultiIndex)
-    )
-    wanted = [ids] if single else list(ids)
-    if not wanted:
+    if not (wanted := listed_ids(levels, name, ids)):
         raise InputError(f"The list of levels of {name!r} is empty.")
     positions = levels.get_indexer(wanted)
     if (absent := positions < 0).any():

@@ -10,14 +10,14 @@ from pandas.api import types
 from netreg._errors import ColumnNotice, Flaw, warn
 from netreg._types import Bools, Floats
 from netreg.design.table._values import (
-    drop_levels,
     is_dates,
     is_numeric,
     looks_numeric,
+    spellings,
     stata_markers,
     text_error,
     to_floats,
-    without_markers,
+    without_missing_labels,
 )
 
 # Text with more distinct numbers than the first may be a misread number, and with more than the
@@ -43,8 +43,7 @@ def _labels(series: pd.Series) -> pd.Series:
     else:
         codes, uniques = pd.factorize(series)
         levels = pd.Index(np.asarray(uniques, object), dtype=object, tupleize_cols=False)
-    blank = np.asarray(levels.astype(str).str.strip() == "")
-    codes, levels = without_markers(*drop_levels(codes, levels, blank), series.name)
+    codes, levels = without_missing_labels(codes, levels, series.name)
     if is_category:
         return pd.Series(pd.Categorical.from_codes(codes, levels, series.cat.ordered))
     return pd.Series(np.append(levels.to_numpy(), np.array([None]))[codes], dtype=object)
@@ -65,7 +64,8 @@ class FormulaColumn:
         if kind != "other":
             values = pd.Series(to_floats(series, "The column"), copy=False)
         else:
-            values = series if series.dtype.kind in "mM" else _labels(series)
+            is_time = series.dtype.kind in "mM" or isinstance(series.dtype, pd.PeriodDtype)
+            values = series if is_time else _labels(series)
         return cls(series, kind, values.rename(series.name), values.isna().to_numpy())
 
     @property
@@ -100,7 +100,9 @@ def check_bare_covariate(series: pd.Series) -> None:
         )
         return
     levels = pd.Index(np.asarray(series.dropna().unique(), object), dtype=object)
-    spelling = levels.astype(str).str.strip().str.lower()
+    if levels.empty:
+        return
+    spelling = spellings(levels).astype(object).str.strip().str.lower()
     markers = stata_markers(levels) | spelling.isin(_NOT_AVAILABLE)
     if not looks_numeric(numbers := levels[~markers & (spelling != "")]):
         return

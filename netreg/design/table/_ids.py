@@ -8,7 +8,7 @@ from pandas.api import types
 
 from netreg._errors import BadRows, ColumnNotice, Flaw, InputError, count, warn
 from netreg._types import Ints
-from netreg.design.table._values import drop_levels, without_markers
+from netreg.design.table._values import drop_levels, spelling, without_markers
 from netreg.linalg.matrices._grouping import as_codes, combine_all, compact, group_count
 
 
@@ -27,7 +27,7 @@ def _check_floats(levels: pd.Index, rows: Ints, name: object, dtype: object) -> 
 def _spelling(level: object) -> str:
     if isinstance(level, float) and level.is_integer():
         level = int(level)
-    return " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", spelling(level)).casefold().split())
 
 
 def _spellings(levels: pd.Index) -> pd.Index | None:

@@ -3,7 +3,7 @@
 import importlib
 import pickle
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
 from types import ModuleType
@@ -13,8 +13,12 @@ import numpy as np
 import pandas as pd
 
 from netreg._errors import InputError, calling_frame, count, suggestion
+from netreg._types import Floats, Ints
+from netreg.design.table._lazy import LazyTable, lazy_columns
 
 _COPY_UP_TO = 100e6  # bytes
+# From the names of a table's columns to the names that will be read.
+Needed = Callable[[tuple[Any, ...]], Iterable[Any]]
 
 
 class Scope(dict[str, Any]):
@@ -91,6 +95,14 @@ def _from_narwhals(series: Any, keeps_order: bool = False) -> pd.Series:
     return pd.Series(series.to_numpy(), copy=False)
 
 
+def _column_of(frame: Any, name: str) -> pd.Series:
+    """Of an eager table that is not pandas'."""
+    import narwhals as nw
+
+    from_pandas = getattr(getattr(frame, "schema", None), "pandas_metadata", None)
+    return _from_narwhals(nw.from_native(frame).get_column(name), bool(from_pandas)).rename(name)
+
+
 def _from_pandas(values: pd.Series | pd.Index, name: Any) -> pd.Series:
     if isinstance(values.dtype, pd.ArrowDtype) and hasattr(
         values.dtype.pyarrow_dtype, "index_type"
@@ -119,7 +131,11 @@ def is_vector(value: Any) -> bool:
 
 @dataclass(frozen=True)
 class UserTable:
-    """A read-only view of a pandas, polars or pyarrow table. Index levels count as columns."""
+    """A read-only view of the user's table. Index levels count as columns.
+
+    It may be some rows of a `parent`, or repeats of them. Under frequency weights, `frequencies`
+    has that of each of our rows.
+    """
 
     frame: Any
     index: pd.Index
@@ -129,7 +145,8 @@ class UserTable:
     # The user's own columns, if this table holds only some of them.
     original_columns: tuple[Any, ...] = ()
     checksums: Mapping[Any, int] = field(default_factory=dict)
-    copies: "Copies | None" = None
+    parent: "Parent | None" = None
+    frequencies: Floats | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle has its own copy of the values, but only of those that are still right."""
@@ -156,7 +173,8 @@ class UserTable:
         return replace(self, index=index, checksums={name: _checksum(frame[name]) for name in once})
 
     @classmethod
-    def of(cls, data: Any, scope: Scope | None = None) -> "UserTable":
+    def of(cls, data: Any, scope: Scope | None = None, needed: Needed | None = None) -> "UserTable":
+        """Of a lazy table, the `needed` columns are collected now, and any others on demand."""
         scope = Scope() if scope is None else scope
         if isinstance(data, Mapping):
             try:
@@ -166,23 +184,52 @@ class UserTable:
         if isinstance(data, pd.DataFrame):
             levels = [name for name in data.index.names if name is not None and name not in data]
             return cls(data.copy(deep=False), data.index, (*data.columns, *levels), scope)
+        if columns := lazy_columns(data):
+            lazy, wanted = LazyTable(data, _column_of), set(needed(columns) if needed else columns)
+            lazy.collect(names := [name for name in columns if name in wanted] or [columns[0]])
+            return cls(lazy, pd.RangeIndex(len(lazy.column(names[0]))), columns, scope)
         import narwhals as nw
 
         try:
             frame = nw.from_native(data, eager_only=True)
         except TypeError:
             raise InputError(
-                f"The data must be a pandas, polars or pyarrow table; got a {type(data).__name__}. "
-                "Read a file, or collect a lazy frame, first."
+                "The data must be a table of pandas, polars, pyarrow or DuckDB; got a "
+                f"{type(data).__name__}. Read a file first, as with pd.read_stata."
             ) from None
         return cls(data, pd.RangeIndex(len(frame)), tuple(frame.columns), scope)
 
     def __len__(self) -> int:
         return len(self.index)
 
+    def taken(self, row: Ints) -> "UserTable":
+        """These rows, which may repeat. No column is copied until it is read."""
+        added = {name: own.iloc[row].reset_index(drop=True) for name, own in self.added.items()}
+        changes: dict[str, Any] = {"added": added, "checksums": {}, "frequencies": None}
+        return replace(self, index=self.index[row], parent=Parent(self, row), **changes)
+
+    @property
+    def original(self) -> "UserTable":
+        """With the rows that the user gave."""
+        return self if self.parent is None else self.parent.table.original
+
+    def as_given(self, names: Iterable[str] | None = None) -> Any:
+        """The table for the user's own code, which cannot change ours, with at least these columns.
+        A lazy table comes as pandas'."""
+        if isinstance(self.frame, pd.DataFrame) and names is None:
+            return self.frame.copy(deep=not _copies_on_write())
+        if isinstance(self.frame, pd.DataFrame | LazyTable):
+            wanted = self.columns if names is None else names
+            return pd.DataFrame({name: self.column(name) for name in wanted})
+        return self.frame.clone() if hasattr(self.frame, "clone") else self.frame
+
+    def fits(self, length: int) -> bool:
+        """Whether so many values are one for each of our rows, or of those that we came from."""
+        return length == len(self) or (self.parent is not None and self.parent.table.fits(length))
+
     def has(self, name: Any) -> bool:
-        value = self.scope.get(name)
-        return name in self.columns or (is_vector(value) and len(value) == len(self))  # type: ignore[arg-type]
+        value: Any = self.scope.get(name)
+        return name in self.columns or (is_vector(value) and self.fits(len(value)))
 
     def unknown(self, name: Any) -> InputError:
         columns = self.original_columns or self.columns
@@ -199,12 +246,12 @@ class UserTable:
             return self.align(self.scope[name], name)
         if (copies := self.columns.count(name)) > 1:
             raise InputError(f"The data has {copies} columns named {name!r}. Rename all but one.")
+        if self.parent is not None:
+            return self.parent.table.column(name).iloc[self.parent.row].reset_index(drop=True)
+        if isinstance(self.frame, LazyTable):
+            return self.frame.column(name)
         if not isinstance(self.frame, pd.DataFrame):
-            import narwhals as nw
-
-            from_pandas = getattr(getattr(self.frame, "schema", None), "pandas_metadata", None)
-            column = nw.from_native(self.frame).get_column(name)
-            return _from_narwhals(column, bool(from_pandas)).rename(name)
+            return _column_of(self.frame, name)
         if self._is_edited(name):
             raise InputError(
                 f"The column {name!r} has been edited since the model was built, and the table was "
@@ -219,21 +266,42 @@ class UserTable:
             raise InputError(
                 f"{name} must be a column name or one value a row; got a {type(values).__name__}."
             )
-        if (copies := self.copies) is not None and len(values) == len(copies.table):
-            return copies.table.align(values, name).iloc[copies.row].reset_index(drop=True)
+        if (parent := self.parent) is not None and parent.table.fits(len(values)):
+            return parent.table.align(values, name).iloc[parent.row].reset_index(drop=True)
         if isinstance(values, pd.Series) and isinstance(self.frame, pd.DataFrame):
             values = self.reorder(values, name)
         if len(values) != len(self):
             raise InputError(
                 f"{name} has {count(len(values), 'value')} for {count(len(self), 'row')}."
             )
+        return self.series_of(values).rename(name)
+
+    @staticmethod
+    def series_of(values: Any) -> pd.Series:
+        """A vector of any library, on a positional index."""
+        if isinstance(values, pd.MultiIndex):
+            values = values.to_flat_index()
         if isinstance(values, pd.Series | pd.Index):
-            return _from_pandas(values, name)
+            return _from_pandas(values, None)
         if hasattr(values, "null_count"):
             import narwhals as nw
 
-            return _from_narwhals(nw.from_native(values, series_only=True)).rename(name)
-        return pd.Series(values, name=name, copy=False)
+            if hasattr(values, "buffers"):  # an Arrow array, which narwhals takes only in chunks
+                values = importlib.import_module("pyarrow").chunked_array([values])
+            return _from_narwhals(nw.from_native(values, series_only=True))
+        return pd.Series(values, copy=False)
+
+    def by_row(self, value: Any, name: str) -> Any:
+        """Our rows of a frame or a matrix that has one for each of the user's. Anything else stays
+        as it is."""
+        is_matrix = isinstance(value, pd.DataFrame | np.ndarray) and value.ndim == 2
+        if not is_matrix or not self.fits(len(value)):
+            return value
+        if (parent := self.parent) is not None and parent.table.fits(len(value)):
+            value = parent.table.by_row(value, name).take(parent.row, axis=0)
+        elif isinstance(value, pd.DataFrame):
+            value = self.reorder(value, name)
+        return value.reset_index(drop=True) if isinstance(value, pd.DataFrame) else value
 
     def reorder(self, values: Any, name: str) -> Any:
         """Put a Series or DataFrame in the order of the table's rows."""
@@ -253,10 +321,8 @@ class UserTable:
 
 
 @dataclass(frozen=True)
-class Copies:
-    """Under frequency weights: the user's own `table`, and its `row` behind each of ours. A row of
-    frequency zero has one copy, which is not counted."""
+class Parent:
+    """The `table` that another was taken from, and its `row` behind each row of that other."""
 
     table: UserTable
-    row: np.ndarray
-    is_counted: np.ndarray
+    row: Ints

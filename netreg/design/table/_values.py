@@ -1,6 +1,5 @@
-"""Checked numbers: outcomes, covariates, weights and times."""
+"""Checked numbers: outcomes, covariates and weights."""
 
-import datetime
 import re
 import string
 
@@ -18,7 +17,21 @@ _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "bo
 _STATA_MISSING = [
     f"{' ' * pad}.{letter}" for letter in ("", *string.ascii_lowercase) for pad in range(13)
 ]
-_ISO_DATE = re.compile(r"\d{4}-\d{2}(-\d{2}([T ].*)?)?")
+
+
+def spelling(value: object) -> str:
+    """As text. Bytes, as SAS files give them, are read one character each, without padding."""
+    return value.decode("latin-1").rstrip("\0") if isinstance(value, bytes) else str(value)
+
+
+def spellings(levels: pd.Index) -> pd.Index:
+    if levels.inferred_type == "string":
+        return levels
+    return pd.Index(list(map(spelling, levels)), dtype=object)
+
+
+def _is_text(levels: pd.Index) -> bool:
+    return levels.dtype == object or types.is_string_dtype(levels.dtype)
 
 
 def is_numeric(series: pd.Series) -> bool:
@@ -30,7 +43,7 @@ def is_numeric(series: pd.Series) -> bool:
 def looks_numeric(levels: pd.Index) -> bool:
     """Whether nearly all of these text values are numbers in some spelling."""
     sample = levels[:: max(1, len(levels) // 500)]
-    hits = sum(_NUMBER_AS_TEXT.fullmatch(str(value)) is not None for value in sample)
+    hits = sum(_NUMBER_AS_TEXT.fullmatch(spelling(value)) is not None for value in sample)
     return len(sample) > 0 and hits >= 0.8 * len(sample)
 
 
@@ -43,11 +56,9 @@ def is_dates(series: pd.Series) -> bool:
 
 def stata_markers(levels: pd.Index) -> Bools:
     """Which of these labels are ``.`` or ``.a`` to ``.z``, Stata's missing values."""
-    if levels.dtype != object and not types.is_string_dtype(levels.dtype):
+    if not _is_text(levels):
         return np.zeros(len(levels), bool)
-    if levels.inferred_type != "string":  # such as pandas' own objects for them
-        levels = levels.map(str)
-    return np.asarray(levels.isin(_STATA_MISSING))
+    return np.asarray(spellings(levels).isin(_STATA_MISSING))  # or pandas' own objects for them
 
 
 def drop_levels(codes: Ints, levels: pd.Index, gone: Bools) -> tuple[Ints, pd.Index]:
@@ -62,11 +73,18 @@ def without_markers(codes: Ints, levels: pd.Index, name: object) -> tuple[Ints, 
     if markers.any() and (rows := int(np.append(markers, False)[codes].sum())):
         text = (
             f"{name!r} has Stata's missing values in {count(rows, 'row')}, such as "
-            f"{str(levels[markers][0]).strip()!r}. They count as missing. To say so yourself, read "
-            "the file with na_values=."
+            f"{spelling(levels[markers][0]).strip()!r}. They count as missing. To say so yourself, "
+            "read the file with na_values=."
         )
         warn(ColumnNotice(Flaw.STATA_MARKERS, name, text))
     return drop_levels(codes, levels, markers)
+
+
+def without_missing_labels(codes: Ints, levels: pd.Index, name: object) -> tuple[Ints, pd.Index]:
+    """Blank text, blank bytes and Stata's dots become missing."""
+    if _is_text(levels) and len(levels):
+        codes, levels = drop_levels(codes, levels, np.asarray(spellings(levels).str.strip() == ""))
+    return without_markers(codes, levels, name)
 
 
 def text_error(series: pd.Series, role: str, alternative: str = "") -> InputError:
@@ -77,7 +95,9 @@ def text_error(series: pd.Series, role: str, alternative: str = "") -> InputErro
             f"as {present.iloc[0]}). Convert it to a number, in the unit that you "
             f"mean{alternative}."
         )
-    unreadable = present[pd.to_numeric(present.astype(str), errors="coerce").isna()]
+    unreadable = present[
+        pd.to_numeric(present.astype(object).map(spelling), errors="coerce").isna()
+    ]
     detail = (
         f"{count(len(unreadable), 'row')} cannot be read as a number, such as "
         f"{unreadable.iloc[0]!r}"
@@ -130,47 +150,3 @@ def check_positive(weights: Floats, name: str, keep: Bools, index: pd.Index) -> 
             f"row {first_label(bad, index)}, with {weights[bad][0]:g}. Weights must be positive: "
             "drop those rows."
         )
-
-
-def _read_text_times(levels: pd.Index, rows: np.ndarray, name: object) -> pd.Index:
-    text = [str(level).strip() for level in levels]
-    if all(re.fullmatch(r"-?\d+", value) for value in text):
-        return pd.Index([int(value) for value in text])
-    if all(re.fullmatch(r"\d{4}-?[Qq][1-4]", value) for value in text):
-        return pd.PeriodIndex(text, freq="Q")
-    dates = pd.to_datetime(
-        pd.Index([value if _ISO_DATE.fullmatch(value) else None for value in text]),
-        format="ISO8601",
-        errors="coerce",
-        utc=True,
-    )
-    unread = np.asarray(dates.isna())
-    if unread.any():
-        raise BadRows(
-            f"The time {name!r} is text whose order is ambiguous in "
-            f"{count(int(rows[unread].sum()), 'row')}, such as {text[int(np.argmax(unread))]!r}. "
-            "Convert it with pd.to_datetime(..., format=...), or write dates as 2024-01-31."
-        )
-    return dates
-
-
-def to_times(series: pd.Series) -> Floats:
-    """Numbers in the order of the times, with NaN where one is missing."""
-    if is_numeric(series):
-        return to_floats(series, "The time")
-    if isinstance(series.dtype, pd.CategoricalDtype) and series.cat.ordered:
-        return np.where(series.isna(), np.nan, series.cat.codes)
-    codes, levels = time_levels(series)
-    return np.append(pd.factorize(levels, sort=True)[0].astype(float), np.nan)[codes]
-
-
-def time_levels(series: pd.Series) -> tuple[Ints, pd.Index]:
-    """Codes, and the distinct dates, periods or whole numbers that they stand for."""
-    codes, uniques = pd.factorize(series)
-    codes, levels = without_markers(codes, pd.Index(np.asarray(uniques, object)), series.name)
-    if not all(
-        isinstance(level, datetime.date | datetime.timedelta | pd.Period) for level in levels
-    ):
-        rows = np.bincount(codes[codes >= 0], minlength=len(levels))
-        levels = _read_text_times(levels, rows, series.name)
-    return codes, levels

@@ -17,7 +17,7 @@ _JACKKNIFE_GROUPS = 100
 @dataclass(frozen=True)
 class SpellTable:
     """The columns of `MatchModel.spells`. `origin` numbers the spells that a move leaves, each for
-    the next, and `stays` those of workers who never move."""
+    the next, and `stays` those that no move leaves or enters."""
 
     worker: Ints
     firm: Ints
@@ -30,9 +30,9 @@ class SpellTable:
 
     @classmethod
     def of(cls, spells: pd.DataFrame) -> "SpellTable":
-        """Weights are scaled to a mean of one a row."""
+        """A column `moved` marks those that a move enters. Weights get a mean of one a row."""
         worker, unit = spells["worker"].to_numpy(), spells["weight"].sum() / spells["nobs"].sum()
-        follows = worker[1:] == worker[:-1]
+        follows = spells["moved"].to_numpy()[1:]
         return cls(
             worker,
             spells["firm"].to_numpy(),

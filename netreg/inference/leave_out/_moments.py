@@ -13,6 +13,7 @@ from netreg._quantities import CONTROLS, OUTCOME, RESIDUAL, Kind, Quantity
 from netreg._types import Floats, Ints
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._terms import Term
+from netreg.design.table._time import period_numbers
 from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.leave_out._forms import (
     Groups,
@@ -333,7 +334,7 @@ def across_years(design: LeaveOutDesign, by_pair: bool) -> tuple[FormTable, pd.D
         raise InputError(f"No two {employer} levels are in the leave-out sample in two periods.")
     weight = term.totals(data.weights)
     groups = Groups(group, (weight[first] + weight[second]) / 2)
-    clock = periods.to_numpy() if periods.dtype.kind in "iu" else np.arange(len(periods))
+    clock = period_numbers(periods)
     lags, pool = np.unique(clock[later] - clock[earlier], return_inverse=True)
     labels = pd.Index(lags, name="lag")
     if by_pair:

@@ -190,8 +190,7 @@ class Normalization:
         """A term's effects beside each level's component and rows, relative to any `reference`."""
         component = self.components(term)
         if reference is not None:
-            is_one = isinstance(reference, tuple) and reference in term.levels
-            at = np.unique(term.positions([reference] if is_one else reference))
+            at = np.unique(term.positions(reference))
             if np.ptp(component[at]):
                 raise InputError(
                     f"The reference levels of {term.name!r} lie in several components, which "

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from netreg._boundary import public
 from netreg._errors import InputError, check_integer, count, warn
 from netreg._options import ClassFeatures, ColumnOrValues, TableLike
 from netreg._types import Bools, Ints
 from netreg.base._match_model import MatchModel
+from netreg.base._move_model import MoveModel, spells_and_moves
 from netreg.inference.grouped._careers import SpellTable
 from netreg.inference.grouped._kmeans import FirmFeatures
 from netreg.linalg.matrices._components import connected_components
@@ -49,6 +51,7 @@ def _features(model: MatchModel, on: str, held_out: ColumnOrValues | None = None
     return FirmFeatures.of(firm, outcome, weight, len(design.levels[design.focal]), on)
 
 
+@public
 def classify(
     formula: str,
     data: TableLike,
@@ -98,6 +101,7 @@ def classify(
     return pd.Series(classes, model.design.levels[firm], name="class")[classes >= 0]
 
 
+@public
 def plot_classes(
     formula: str,
     data: TableLike,
@@ -129,7 +133,8 @@ def plot_classes(
     return _analysis_plots.profiles(ax, shares, shares * 0, "Classes", "Share of the variance")
 
 
-class ClassModel(MatchModel):
+@public
+class ClassModel(MoveModel):
     """A model of moves between classes of firms."""
 
     def __init__(
@@ -173,7 +178,7 @@ class ClassModel(MatchModel):
         else:
             codes = _features(self, "distribution").classes(self._classes, seed)[0]
             labels = pd.RangeIndex(self._classes)
-        spells, labels = SpellTable.of(model.spells()), pd.Index(labels, name="class")
+        spells, labels = SpellTable.of(spells_and_moves(model)), pd.Index(labels, name="class")
         _check_moves(codes[spells.firm[spells.ends]], labels)
         return model, spells, codes, labels
 

@@ -5,7 +5,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from netreg._boundary import public
 from netreg._types import Ints
+from netreg.base._move_model import move_facts, spells_and_moves
 from netreg.base._results import Results
 from netreg.inference.grouped._careers import SpellTable, jackknife, with_correlation
 from netreg.inference.grouped._random_effects import FirmPosterior, RandomEffects, random_effects
@@ -13,6 +15,7 @@ from netreg.models.grouped._classes import ClassModel
 from netreg.results._variance_components import VarianceComponents
 
 
+@public
 class CRE(ClassModel):
     """Additive effects that are random around the means of classes of firms.
 
@@ -25,6 +28,9 @@ class CRE(ClassModel):
         that it lacks are dropped.
     endog, exog, **options
         As in `Model`. It needs `time`.
+    max_gap : int, optional
+        The most periods for which a worker may be unseen between two spells, if the change is to
+        count as a move. With 0, the two must follow each other directly. The default is any number.
 
     References
     ----------
@@ -70,6 +76,7 @@ def _statistic(classes: Ints, names: list[str], spells: pd.DataFrame) -> dict[st
     return _rows(random_effects(SpellTable.of(spells), classes), names)
 
 
+@public
 class CREResults(Results):
     """The results of `CRE.fit`. `effects` has the firms' posterior means, given all the moves.
 
@@ -107,7 +114,7 @@ class CREResults(Results):
             )
         effects = effects - np.average(effects[spells.firm], weights=spells.weight)
         self._counts = {"Classes": len(labels), "Moves": len(spells.origin)}
-        info = self._counts | {"Variance within classes": found.within}
+        info = self._counts | {"Variance within classes": found.within} | move_facts(model)
         super().__init__(model, effects={firm: effects}, info=info, notes=notes)
         self.variance_components()  # so that summary_col and save have it
 
@@ -129,4 +136,4 @@ class CREResults(Results):
 
     def _errors(self) -> pd.Series:
         statistic = partial(_statistic, self._codes, self.model.design.terms[:2])
-        return jackknife(self.model.spells(), statistic, self._seed)
+        return jackknife(spells_and_moves(self.model), statistic, self._seed)

@@ -7,11 +7,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from netreg._errors import InputError, check_choice, check_fraction, check_integer, warn
+from netreg._boundary import public
+from netreg._errors import (
+    MAX_REPEATS,
+    InputError,
+    check_choice,
+    check_fraction,
+    check_integer,
+    warn,
+)
 from netreg._lookups import fresh
 from netreg._options import Constraint
 from netreg._progress import showing
 from netreg._types import Floats, Ints
+from netreg.base._move_model import move_facts
 from netreg.base._results import Results
 from netreg.inference.grouped._mixture_fit import MixtureFit, MixtureOptions
 from netreg.models.grouped._classes import ClassModel
@@ -24,6 +33,7 @@ if TYPE_CHECKING:
 _ENDS = ["origin", "destination"]
 
 
+@public
 class GroupedBLM(ClassModel):
     """Workers of a few types, whose outcomes have their own mean and variance in each class of
     firms. The types are learned from movers, and nothing need add up.
@@ -37,6 +47,9 @@ class GroupedBLM(ClassModel):
         that it lacks are dropped.
     endog, exog, **options
         As in `Model`. It needs `time`.
+    max_gap : int, optional
+        The most periods for which a worker may be unseen between two spells, if the change is to
+        count as a move. With 0, the two must follow each other directly. The default is any number.
 
     References
     ----------
@@ -55,7 +68,7 @@ class GroupedBLM(ClassModel):
     def __init__(
         self, endog: ArrayLike, exog: ArrayLike | None = None, *, types: int = 6, **options: Any
     ) -> None:
-        check_integer("types", types, 1)
+        check_integer("types", types, 1, 1_000)
         super().__init__(endog, exog, **options)
         self._types = types
 
@@ -103,7 +116,7 @@ class GroupedBLM(ClassModel):
         chosen = [constraints] if isinstance(constraints, str) else list(constraints)
         for name in chosen:
             check_choice("A constraint", name, Constraint)
-        check_integer("starts", starts, 1)
+        check_integer("starts", starts, 1, MAX_REPEATS)
         check_integer("max_iterations", max_iterations, 1)
         check_fraction("tolerance", tolerance)
         options = MixtureOptions(self._types, frozenset(chosen), tolerance, max_iterations)
@@ -118,6 +131,7 @@ class GroupedBLM(ClassModel):
         return GroupedBLMResults(model, found, codes, labels)
 
 
+@public
 class GroupedBLMResults(Results):
     """The results of `GroupedBLM.fit`. `effects` gives each firm the additive effect of its class.
     Types are numbered by rising mean.
@@ -147,7 +161,9 @@ class GroupedBLMResults(Results):
         for note in (notes := list(found.doubts())):
             warn(note)
         effects = {firm: found.population.additive()[1][codes]}
-        super().__init__(model, effects=effects, info=self._counts | info, notes=notes)
+        super().__init__(
+            model, effects=effects, info=self._counts | info | move_facts(model), notes=notes
+        )
         self.variance_components()  # so that summary_col and save have it
 
     def _by_class(self, values: Floats) -> pd.DataFrame:
@@ -224,7 +240,7 @@ class GroupedBLMResults(Results):
         DataFrame
             A row for each draw: the components, the changes of `reallocation`, and `means`.
         """
-        check_integer("draws", draws, 2)
+        check_integer("draws", draws, 2, MAX_REPEATS)
         with showing(progress):
             return self._found.bootstrap(draws, seed, self._labels)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from netreg._boundary import public
 from netreg._errors import InputError, check_integer
 from netreg._options import AlgorithmName, CovKwds, CovType, DaskClient
 from netreg._progress import showing
@@ -15,7 +16,8 @@ from netreg.base._arguments import read_algorithm
 from netreg.base._linear_model import LinearModel
 from netreg.base._memory_rows import MoveRows
 from netreg.base._rows import Careers, Rows
-from netreg.design.rows._moves import with_enough_movers
+from netreg.design.rows._moves import breaks_before, no_move_within, with_enough_movers
+from netreg.design.selection._frequencies import with_repeated_workers
 from netreg.inference.node_shocks._sakamoto import check_two_way_flows
 from netreg.inference.node_shocks._shock_model import SHOCK_DRAWS, ShockModel, ShockModels
 from netreg.inference.node_shocks._shock_response import EdgeSystem
@@ -24,6 +26,7 @@ from netreg.linalg.matrices._grouping import group_sum
 from netreg.models.network_robust._results import NetworkRobustResults
 
 
+@public
 class NetworkRobust(LinearModel):
     """Least squares on a directed network whose nodes have shocks of their own (Sakamoto, 2025).
 
@@ -38,6 +41,9 @@ class NetworkRobust(LinearModel):
         As in `Model`.
     min_movers : int
         First drop the nodes with fewer distinct movers (or edges) than this.
+    max_gap : int, optional
+        The most periods for which a worker may be unseen between two spells, if the change is to
+        count as a move. With 0, the two must follow each other directly. The default is any number.
 
     Examples
     --------
@@ -52,23 +58,41 @@ class NetworkRobust(LinearModel):
     _takes_partitions = True
 
     def __init__(
-        self, endog: ArrayLike, exog: ArrayLike | None = None, *, min_movers: int = 1, **kwargs: Any
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
+        *,
+        min_movers: int = 1,
+        max_gap: int | None = None,
+        **kwargs: Any,
     ) -> None:
         check_integer("min_movers", min_movers, 0)
-        self.min_movers = min_movers
+        if max_gap is not None:
+            check_integer("max_gap", max_gap, 0)
+        self.min_movers, self._max_gap = min_movers, max_gap
         self._careers: Careers | None = None
         super().__init__(endog, exog, **kwargs)
 
     def _select(self, rows: Rows, sample: str) -> Rows:
         specs = rows.formula.effects
         if len(specs) == 2 and all(spec.slope is None and not spec.is_edge for spec in specs):
+            if rows.is_held:
+                rows = rows.replaced(with_repeated_workers(rows.data))
             self._careers = rows.careers()
-            rows = MoveRows(self._careers.moves.edges, self._careers, rows)
+            moves, edges = self._careers.moves, self._careers.moves.edges
+            if self._max_gap is not None:
+                breaks = breaks_before(rows.held("max_gap"), moves.spell)[moves.destinations(edges)]
+                if not (direct := breaks <= self._max_gap).any():
+                    raise no_move_within(self._max_gap)
+                edges = edges.narrowed({"break longer than max_gap": direct})
+            rows = MoveRows(edges, self._careers, rows)
         elif len(specs) > 1 or not specs[0].is_edge:
             raise InputError(
                 "NetworkRobust takes one edge() term, or fe(worker) + fe(firm), and covariates. "
                 "Write any further effects as covariates, such as C(year)."
             )
+        elif self._max_gap is not None:
+            raise InputError("max_gap is for a panel. An edge list has no spells, and no breaks.")
         if self.min_movers > 1:
             data, careers = rows.data, self._careers
             mover = np.arange(data.nobs) if careers is None else careers.moves.workers(data)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from netreg._boundary import public
 from netreg._errors import check_choice, warn
 from netreg._lookups import ByTerm, fresh
 from netreg._options import AlgorithmName, EffectMethod, EffectOptions, TableLike, Weighting
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@public
 class NetworkRobustResults(LinearResults):
     """The results of `NetworkRobust.fit`. `nobs`, `resid` and `fittedvalues` are those of the
     edges. For a Dask DataFrame, the workers' effects are a lazy Dask Series."""

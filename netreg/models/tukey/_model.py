@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
+from netreg._boundary import public
 from netreg._caching import cached_property
 from netreg._errors import InputError, check_choice, check_integer, count, warn
 from netreg._options import ColumnOrValues
@@ -23,6 +24,7 @@ from netreg.models.tukey._findings import Findings
 from netreg.models.tukey._results import TukeyResults
 
 
+@public
 class Tukey(MatchModel):
     """Outcomes α + ψ + βαψ, with β estimated from four-cycles and no need for α or ψ.
 

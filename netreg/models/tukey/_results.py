@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from typing_extensions import Unpack
 
-from netreg._errors import InputError, check_choice, check_integer, collecting, warn
+from netreg._boundary import public
+from netreg._errors import MAX_REPEATS, InputError, check_choice, check_integer, collecting, warn
 from netreg._lookups import ByTerm
 from netreg._options import EffectOptions, Hypothesis, Ids, TableLike
 from netreg._progress import showing
@@ -56,6 +57,7 @@ _LEVEL = (
 )
 
 
+@public
 class TukeyResults(Results):
     """The results of `Tukey.fit`. The productivities are estimated when first asked for.
 
@@ -290,7 +292,7 @@ class TukeyResults(Results):
         DataFrame
             The `interaction` and the mean gap `mu` = −mean(Δ₂) of each.
         """
-        check_integer("draws", draws, 1)
+        check_integer("draws", draws, 1, MAX_REPEATS)
         return pd.DataFrame(
             dict(zip((INTERACTION, "mu"), self._statistics.relabelled(draws, seed)))
         )

@@ -1,5 +1,6 @@
 """Label the tables of groups, and say what they rest on."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ from netreg._errors import InputError, check_choice, collecting, count, warn
 from netreg._options import GroupErrors
 from netreg._quantities import Kind
 from netreg._types import Floats, Ints
+from netreg.design.formula._formula import pieces
 from netreg.design.rows._coded_rows import CodedRows
-from netreg.design.table._ids import encode
+from netreg.design.table._ids import encode_combined
+from netreg.design.table._table import is_vector
 from netreg.inference.leave_out import _moments
 from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.leave_out._estimates import estimate
@@ -30,6 +33,8 @@ from netreg.results._grouped_components import GroupedComponents
 _FEW_LEVELS = 15
 # Under errors="auto", a table of up to this many figures gives each a matrix of its own.
 FEW_FIGURES = 24
+# A longer list is a value for each row, and not a list of columns.
+_MAX_GROUP_COLUMNS = 10
 
 
 def _figures(
@@ -145,10 +150,33 @@ def _grouped(
     )
 
 
-def _read_groups(rows: CodedRows, column: Any) -> tuple[Ints, pd.Index]:
-    values = rows.column(column, "group")
-    name = column if isinstance(column, str) else getattr(column, "name", None) or "group"
-    codes, groups = encode(values)
+def _group_columns(data: CodedRows, column: Any) -> list[Any]:
+    """One column or several, each as its name or as its values."""
+    if isinstance(column, pd.DataFrame):
+        return [own for _, own in column.items()]
+    table = data.source.table
+    if isinstance(column, str) and not table.has(column):
+        return pieces(column, ":^") if re.fullmatch(r"[\w\s]+([:^][\w\s]+)+", column) else [column]
+    is_few = isinstance(column, list | tuple) and 0 < len(column) <= _MAX_GROUP_COLUMNS
+    is_several = is_few and all(isinstance(own, str) or is_vector(own) for own in column)
+    return list(column) if is_several and not table.fits(len(column)) else [column]
+
+
+def _coded_groups(rows: CodedRows, columns: list[Any]) -> tuple[Ints, pd.Index]:
+    """A combination of several columns is labelled as in ``female, 2001``."""
+    names = [
+        own if isinstance(own, str) else getattr(own, "name", None) or "group" for own in columns
+    ]
+    codes, groups = encode_combined([rows.column(own, "group") for own in columns])
+    if len(columns) == 1:
+        return codes, groups.rename(names[0])
+    labels = [", ".join(map(str, group)) for group in groups]
+    return codes, pd.Index(labels, name=":".join(map(str, names)))
+
+
+def _read_groups(rows: CodedRows, columns: list[Any]) -> tuple[Ints, pd.Index]:
+    codes, groups = _coded_groups(rows, columns)
+    name = groups.name
     if (absent := codes < 0).any():
         raise InputError(
             f"The group {name!r} is missing in {count(int(absent.sum()), 'row')} of the leave-out "
@@ -159,7 +187,7 @@ def _read_groups(rows: CodedRows, column: Any) -> tuple[Ints, pd.Index]:
             f"The group {name!r} is constant: it is {groups.tolist()[0]!r} in every row of the "
             "leave-out sample. variance_components() gives the one decomposition."
         )
-    return codes, groups.rename(name)
+    return codes, groups
 
 
 def _counts(design: LeaveOutDesign, data: CodedRows, codes: Ints, groups: pd.Index) -> pd.DataFrame:
@@ -186,14 +214,20 @@ def _by_firm(data: CodedRows, codes: Ints) -> Ints:
     return group
 
 
-def _doubts(request: Request, column: Any, counts: pd.DataFrame) -> list[str]:
+def _doubts(request: Request, columns: list[Any], counts: pd.DataFrame) -> list[str]:
     notes, name = [], counts.index.name
     if "movers" in counts and len(still := counts.index[counts["movers"] == 0]):
         notes.append(
             f"{count(len(still), 'group')} of {name!r}, such as {still.tolist()[0]!r}, have no "
             "movers. Their figures assume that they face the effects that others' moves reveal."
         )
-    if len(lost := request.rows.values_of(column).difference(counts.index)):
+    fitted = counts.index
+    if len(columns) == 1:
+        fitted = request.rows.values_of(columns[0])
+    elif request.rows.is_held:
+        with collecting():
+            fitted = _coded_groups(request.rows.data, columns)[1]
+    if len(lost := fitted.difference(counts.index)):
         notes.append(
             f"{count(len(lost), 'group')} of {name!r}, such as {lost.tolist()[0]!r}, are not in "
             "the table: no movers tie them to the leave-out sample."
@@ -206,8 +240,9 @@ def _doubts(request: Request, column: Any, counts: pd.DataFrame) -> list[str]:
 def components_by(request: Request, column: Any, errors: str) -> GroupedComponents:
     _moments.check_intercepts(request.refits.data, "components_by")
     check_choice("errors", errors, GroupErrors)
-    rows = request.observed(design := request.design(), [column])
-    codes, groups = _read_groups(rows, column)
+    columns = _group_columns(request.refits.data, column)
+    rows = request.observed(design := request.design(), columns)
+    codes, groups = _read_groups(rows, columns)
     if design.is_merged and is_nested(rows.focal, codes):
         rows, codes = design.data, _by_firm(rows, codes)[design.data.focal.codes]
     elif design.is_merged:
@@ -217,7 +252,7 @@ def components_by(request: Request, column: Any, errors: str) -> GroupedComponen
     notes = [
         "Each group's figures are around its own means, from the one fit. Its residual is what "
         "they leave of its variance.",
-        *_doubts(request, column, counts),
+        *_doubts(request, columns, counts),
     ]
     shown = [row.quantity.label for row in forms.rows if row.quantity.kind is not Kind.CORRELATION]
     shown = shown[: 3 if len(design.data.sides) == 2 else 1]

@@ -67,7 +67,7 @@ def sample_table(fitted: Rows, rules: list[str]) -> Analysis:
 
 
 def residual_table(data: CodedRows, fit: LeastSquares, effects: Floats, bins: int) -> pd.DataFrame:
-    check_integer("bins", bins, 2)
+    check_integer("bins", bins, 2, 1_000)
     check_intercepts(data, "The table of residuals", 2)
     word = "Decile" if bins == 10 else "Bin"
     first, second = (

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from netreg._boundary import public
 from netreg._errors import InputError, check_integer, count, warn
 from netreg._lookups import fresh
 from netreg._options import AlgorithmName, Controls, Ids, LeaveOut
 from netreg._progress import showing
 from netreg._quantities import Quantity
+from netreg.design.rows._terms import listed_ids
 from netreg.design.selection._shared_rows import check_disjoint
 from netreg.inference.effects._comparison import Comparison, comparable_samples, compare
 from netreg.inference.leave_out._sample import ErrorModel
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
     from netreg.report._summary import Summary
 
 
+@public
 class EffectComparison:
     """The result of `compare_effects`.
 
@@ -107,12 +110,7 @@ class EffectComparison:
             The first group's mean effect less the second's, and its two splits.
         """
         levels, (a, b) = self._effects.index, self._names
-        is_one = (
-            not pd.api.types.is_list_like(reference)
-            or isinstance(reference, tuple)
-            and reference in levels
-        )
-        wanted = pd.Index([reference] if is_one else list(reference)).unique()  # type: ignore[arg-type]
+        wanted = pd.Index(listed_ids(levels, self.term, reference)).unique()
         if not (chosen := levels.isin(wanted)).any():
             raise InputError(
                 f"No reference is among the {len(levels):,} levels of {self.term!r} in both "
@@ -211,6 +209,7 @@ class EffectComparison:
         return self.summary().as_html()
 
 
+@public
 def compare_effects(
     res_a: TWFEResults,
     res_b: TWFEResults,

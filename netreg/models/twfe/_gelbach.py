@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from netreg._boundary import public
 from netreg._errors import InputError, check_choice, count
 from netreg._options import ColumnOrValues, EvalEnv
 from netreg._progress import showing
@@ -78,6 +79,7 @@ def _check_same(endog: Floats, weights: Any, full: CodedRows) -> None:
         raise InputError("The two models need the same outcome and weights, in the same order.")
 
 
+@public
 def gelbach(
     base: "str | FitLike",
     full: TWFEResults,

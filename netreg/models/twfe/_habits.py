@@ -3,19 +3,20 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from netreg._boundary import public
 from netreg._errors import collecting
-from netreg._options import TableLike
+from netreg._options import ColumnOrValues, TableLike
 from netreg._progress import showing
 from netreg.base._linear_results import LinearResults
-from netreg.design.arguments._new_rows import code_new_rows
+from netreg.design.arguments._new_rows import code_new_rows, new_table, prediction_weights
 from netreg.inference.effects._predictions import mean_variances
 
 if TYPE_CHECKING:
     from statsmodels.regression.linear_model import PredictionResults
 
 
+@public
 class FamiliarResults(LinearResults):
     """Its figures are those of statsmodels' WLS with a dummy for each level."""
 
@@ -43,7 +44,7 @@ class FamiliarResults(LinearResults):
         return float(np.log(self.nobs)) * (self.nobs - self.df_resid) - 2 * self.llf
 
     def get_prediction(
-        self, exog: TableLike | None = None, *, weights: ArrayLike | None = None
+        self, exog: TableLike | None = None, *, weights: ColumnOrValues | None = None
     ) -> "PredictionResults":
         """Predictions with errors, which include those of the effects and follow `cov_type`.
 
@@ -51,7 +52,7 @@ class FamiliarResults(LinearResults):
         ----------
         exog : DataFrame, optional
             New rows, as in `predict`. By default, the sample itself.
-        weights : array_like, optional
+        weights : str or array_like, optional
             Of the new rows, for the interval of an observation.
 
         Returns
@@ -61,22 +62,22 @@ class FamiliarResults(LinearResults):
         """
         from statsmodels.regression.linear_model import PredictionResults
 
-        data, predicted = self._rows.held("get_prediction"), self.predict(exog)
+        data = self._rows.held("get_prediction")
+        table = None if exog is None else new_table(data, exog)
+        predicted, weights = self.predict(table), prediction_weights(data, table, weights)
         known, rows = predicted.notna().to_numpy(), None
         if exog is not None:
             with collecting():  # predict has given these warnings
-                rows = code_new_rows(data, exog).take(known)
+                rows = code_new_rows(data, table).take(known)
         variances = np.full(len(known), np.nan)
         with showing():
             variances[known] = mean_variances(
                 data, self._fit, rows, self._cov_options, self.df_resid
             )
-        if weights is None:
-            weights = self.model.weights if exog is None else 1.0
         return PredictionResults(
             predicted.to_numpy(),
             np.where(variances >= 0, variances, np.nan),
-            self.scale / np.asarray(weights, float),
+            self.scale / weights,
             self.df_resid_inference,
             "t" if self.use_t else "norm",
             predicted.index,

@@ -2,6 +2,7 @@
 
 from typing_extensions import Never
 
+from netreg._boundary import public
 from netreg._options import CovKwds, CovType
 from netreg._pointers import refuse_arguments
 from netreg._progress import showing
@@ -9,6 +10,7 @@ from netreg.base._linear_model import LinearModel
 from netreg.models.twfe._results import TWFEResults
 
 
+@public
 class TWFE(LinearModel):
     """Weighted least squares on covariates and any `fe()` or `edge()` terms.
 

@@ -1,5 +1,6 @@
 """Decompositions that each take a fit of their own: on windows of time, and on fewer movers."""
 
+import numbers
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -7,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netreg._errors import InputError, check_integer, collecting, warn
+from netreg._errors import MAX_REPEATS, InputError, check_integer, collecting, warn
 from netreg._progress import track
 from netreg._quantities import Quantity
+from netreg._types import Ints
 from netreg.design.rows._coded_rows import CodedRows
-from netreg.design.table._values import to_times
+from netreg.design.table._time import RENUMBER, check_spacing
 from netreg.inference.leave_out._moments import check_intercepts, decomposition
 from netreg.inference.leave_out._subsamples import Subsample, thinned
 from netreg.inference.leave_out_se._inference import FormInference
@@ -20,6 +22,9 @@ from netreg.models.twfe._request import Request, algorithm_fact
 from netreg.results._analysis import Frames
 from netreg.results._figures import controls_fact
 from netreg.results._grouped_components import Attrition, GroupedComponents
+
+# Windows are refused if there are so many times more periods than anybody has.
+_MOST_EMPTY = 20
 
 
 def _frame(found: Subsample) -> pd.DataFrame:
@@ -61,16 +66,41 @@ def _shown(data: CodedRows) -> list[str]:
     return [f"var({name})" for name in reversed(names)] + covariance
 
 
-def _periods(data: CodedRows, time: Any) -> tuple[Any, list[str]]:
-    """Each row's period, from zero, and their names."""
+def _periods(data: CodedRows, time: Any) -> tuple[Ints, dict[int, str]]:
+    """Each row's period, from zero; and the name of each period that some row has."""
     if time is None and data.time is None:
         raise InputError("Windows need a time. Pass time= here, or when building the model.")
-    time = data.source.time if time is None else time
-    labels = pd.Series(data.time) if time is None else data.column(time, "time")
-    if np.isnan(clock := to_times(labels)).any():
+    labels, clock = (
+        data.column(data.source.time if time is None else time, "time"),
+        data.periods(time),
+    )
+    if np.isnan(clock).any():
         raise InputError(f"The time is missing in {np.isnan(clock).sum():,} of the fitted rows.")
-    _, heads, period = np.unique(clock, return_index=True, return_inverse=True)
-    return period, [f"{v:g}" if isinstance(v, float) else str(v) for v in labels.iloc[heads]]
+    period = (clock - clock.min()).astype(np.int64)
+    known, heads = np.unique(period, return_index=True)
+    if known[-1] > _MOST_EMPTY * len(known):
+        raise InputError(f"Nearly all periods of {labels.name!r} would be empty. {RENUMBER}")
+    names = [f"{v:.10g}" if isinstance(v, float) else str(v) for v in labels.iloc[heads]]
+    return period, dict(zip(known.tolist(), names))
+
+
+def _windows(names: dict[int, str], window: int, step: int) -> tuple[dict[str, range], list[str]]:
+    """The periods of each window under its label, and notes on what the windows miss."""
+    if window > (n := max(names) + 1):
+        raise InputError(f"The window of {window} is longer than the {n} periods.")
+    windows, notes = {}, []
+    for start in range(0, n - window + 1, step):
+        periods = range(start, start + window)
+        if own := [names[at] for at in periods if at in names]:
+            windows[f"{own[0]} to {own[-1]}"] = periods
+    if short := [label for label, own in windows.items() if not names.keys() >= set(own)]:
+        notes.append(f"Nobody has one or more of the periods of the windows {', '.join(short)}.")
+    if left := [name for at, name in names.items() if at >= periods.stop]:
+        notes.append(
+            f"The last periods are in no window, since they do not fill one: {', '.join(left)}. "
+            "Change window or step to cover them."
+        )
+    return windows, notes
 
 
 def rolling(request: Request, window: int, step: int, time: Any) -> GroupedComponents:
@@ -78,13 +108,15 @@ def rolling(request: Request, window: int, step: int, time: Any) -> GroupedCompo
     check_integer("step", step, 1)
     data, refits = request.rows.held("rolling_components"), request.refits
     period, names = _periods(data, time)
-    if window > len(names):
-        raise InputError(f"The window of {window} is longer than the {len(names)} periods.")
+    if len(data.sides) == 2:
+        worker, order = data.sides[0], np.lexsort((period, data.sides[0].codes))
+        about = worker.group, time if isinstance(time, str) else str(data.source.time or "time")
+        check_spacing(worker.codes[order], period[order], max(window - 1, 1), about, "a window")
+    windows, missed = _windows(names, window, step)
     said: dict[str, str] = {}
     found = {}
-    for start in track(range(0, len(names) - window + 1, step), "Windows"):
-        label = f"{names[start]} to {names[start + window - 1]}"
-        rows = data.narrowed({"outside the window": (period >= start) & (period < start + window)})
+    for label, own in track(windows.items(), "Windows"):
+        rows = data.narrowed({"outside the window": (period >= own.start) & (period < own.stop)})
         try:
             with collecting() as messages:
                 found[label] = Subsample.of(refits, rows, request.errors, request.sample)
@@ -93,7 +125,7 @@ def rolling(request: Request, window: int, step: int, time: Any) -> GroupedCompo
         said |= {m: f"In the window {label}: {m}" for m in messages if m not in said}
     if not found:
         raise InputError(f"No window can be decomposed. {next(iter(said.values()))}")
-    for message in said.values():
+    for message in (*missed, *said.values()):
         warn(message)
     table = pd.concat({label: _frame(one) for label, one in found.items()}, names=["window"])
     counts = pd.DataFrame(list(map(_counts, found.values())), pd.Index(found, name="window"))
@@ -104,7 +136,7 @@ def rolling(request: Request, window: int, step: int, time: Any) -> GroupedCompo
         return {"errors": pd.concat(each, names=["window"])}
 
     facts, notes = _described(request, list(found.values()))
-    notes += ["Each window has its own fit and its own leave-out sample.", *said.values()]
+    notes += ["Each window has its own fit and its own leave-out sample.", *missed, *said.values()]
     title = f"Variance components in windows of {window} periods"
     return GroupedComponents(
         title,
@@ -118,8 +150,13 @@ def rolling(request: Request, window: int, step: int, time: Any) -> GroupedCompo
 
 
 def attrition(request: Request, shares: Sequence[float], repeats: int) -> Attrition:
-    check_integer("repeats", repeats, 2)
-    data, kept = request.rows.held("attrition"), sorted({float(v) for v in np.ravel(shares)})
+    check_integer("repeats", repeats, 2, MAX_REPEATS)
+    given = np.ravel(np.array(shares, object))
+    are_numbers = all(isinstance(value, numbers.Real) for value in given)
+    data, kept = (
+        request.rows.held("attrition"),
+        sorted(set(map(float, given))) if are_numbers else [],
+    )
     check_intercepts(data, "attrition", 2)
     if len(kept) < 2 or not 0 < kept[0] < kept[-1] <= 1:
         raise InputError(f"shares must be two or more numbers above 0, up to 1; got {shares!r}.")

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from typing_extensions import Unpack
 
+from netreg._boundary import public
 from netreg._errors import InputError, check_choice, check_fraction
 from netreg._options import (
     AlgorithmName,
@@ -58,6 +59,7 @@ from netreg.results._variance_components import VarianceComponents, check_term_n
 _AT_LEVEL = "This form moves with the level of the effects, so it cannot keep them: centre it."
 
 
+@public
 class TWFEResults(SectionResults):
     """The results of `TWFE.fit`.
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import pandas as pd
 from typing_extensions import Unpack
 
+from netreg._boundary import public
 from netreg._errors import check_choice
 from netreg._options import (
     AlgorithmName,
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 A = TypeVar("A", bound=Analysis)
 
 
+@public
 class SectionResults(FamiliarResults):
     """Samples, components by group and over time, shrinkage, and checks of the model."""
 
@@ -112,7 +114,7 @@ class SectionResults(FamiliarResults):
 
     def components_by(
         self,
-        column: ColumnOrValues,
+        column: ColumnOrValues | Sequence[ColumnOrValues],
         *,
         errors: GroupErrors = "auto",
         **options: Unpack[ErrorOptions],
@@ -121,8 +123,9 @@ class SectionResults(FamiliarResults):
 
         Parameters
         ----------
-        column : str or array_like
+        column : str or array_like, or a list of them
             Each row's group, such as a year, a sex or a labour market.
+            Several columns give a group for each combination, labelled as in ``"female, 2001"``.
         errors : {"auto", "model", "simulated"}
             How `bse` is found. ``"model"`` treats each figure as `variance_components` does, which
             takes several solves for each. ``"simulated"`` serves all figures from the same draws.
@@ -146,7 +149,7 @@ class SectionResults(FamiliarResults):
         with self._request(options) as request:
             found = _by_group.components_by(request, column, errors)
         name = found.counts.index.name
-        ids = [name] if name in self.effects else []
+        ids = [own for own in {name, *str(name).split(":")} if own in self.effects]
         return self._kept(
             found,
             "components_by",

@@ -1,0 +1,61 @@
+"""The base class of models of who moves where."""
+
+from typing import Any
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from netreg._boundary import public
+from netreg._errors import check_integer
+from netreg.base._match_model import MatchModel
+from netreg.base._rows import Rows
+from netreg.design.rows._moves import breaks_before, no_move_within, spells_of
+from netreg.design.selection._frequencies import with_repeated_workers
+
+
+@public
+class MoveModel(MatchModel):
+    """A `MatchModel` of the moves between a worker's spells.
+
+    A change of firm after a break of more than `max_gap` periods is no move. Under frequency
+    weights, each copy of a career is a worker of its own.
+    """
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
+        *,
+        max_gap: int | None = None,
+        **options: Any,
+    ) -> None:
+        if max_gap is not None:
+            check_integer("max_gap", max_gap, 0)
+        self._max_gap = max_gap
+        super().__init__(endog, exog, **options)
+
+    def _select(self, rows: Rows, sample: str) -> Rows:
+        return super()._select(rows.replaced(with_repeated_workers(rows.data)), sample)
+
+    def _spells(self) -> pd.DataFrame:
+        """`spells`, with a column `moved` that says whether a move leads into each."""
+        spells = self.spells()
+        moved = spells["worker"].diff() == 0
+        if self._max_gap is not None and moved.any():
+            data = self._rows.data
+            moved &= breaks_before(data, spells_of(data)[0]) <= self._max_gap
+            if not moved.any():
+                raise no_move_within(self._max_gap)
+        return spells.assign(moved=moved)
+
+    def _about_moves(self) -> dict[str, object]:
+        return {} if self._max_gap is None else {"Longest break within a move": self._max_gap}
+
+
+def spells_and_moves(model: MoveModel) -> pd.DataFrame:
+    return model._spells()
+
+
+def move_facts(model: MoveModel) -> dict[str, object]:
+    """What a summary says of the moves that count."""
+    return model._about_moves()
