@@ -107,7 +107,7 @@ def _fits_one(value: Any, hint: Any) -> bool:
 
 
 def _in_words(hint: Any) -> str:
-    words = []
+    words: list[str] = []
     for option in _options(hint):
         origin = typing.get_origin(option) or option
         if origin is Literal:
@@ -125,7 +125,8 @@ def _in_words(hint: Any) -> str:
 
 def _hints(function: Callable[..., Any]) -> dict[str, Any]:
     """Of the parameters, and of the options that ``**options`` stands for."""
-    names, hints = function.__globals__ | {"Axes": _ByName("Axes", (), {})}, {}
+    names = function.__globals__ | {"Axes": _ByName("Axes", (), {})}
+    hints: dict[str, Any] = {}
     for name, own in inspect.signature(function).parameters.items():
         hint = eval(own.annotation, names) if isinstance(own.annotation, str) else own.annotation
         if own.kind is own.VAR_KEYWORD:

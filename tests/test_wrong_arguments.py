@@ -100,7 +100,8 @@ def test_a_wrong_type_or_an_absurd_size_is_a_netreg_error(part, tmp_path, monkey
     monkeypatch.chdir(tmp_path)
     every = list(calls())
     assert len(every) > 120
-    assert [text for item in every[part::4] for text in failures(*item)] == []
+    found = [text for item in every[part::4] for text in failures(*item)]
+    assert found == [], "\n".join(found)
 
 
 def test_the_error_names_the_argument_and_what_it_must_be():

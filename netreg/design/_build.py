@@ -146,6 +146,10 @@ def from_arrays(endog: Any, exog: Any, effects: Mapping[str, Any], reading: Read
         covariates = list(exog.items())
     else:
         matrix = np.empty((len(index), 0)) if exog is None else np.asarray(exog)
+        if matrix.ndim not in (1, 2):
+            raise InputError(
+                f"exog must be a matrix with a row for each observation; got {exog!r}."
+            )
         matrix = matrix[:, None] if matrix.ndim == 1 else matrix
         covariates = [(f"x{j + 1}", column) for j, column in enumerate(matrix.T)]
     named = [(getattr(endog, "name", None) or "y", endog), *covariates, *effects.items()]

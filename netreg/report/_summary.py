@@ -11,6 +11,7 @@ from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
 from netreg._boundary import public
+from netreg._errors import InputError
 from netreg.report import _format, _latex, _office, _render
 from netreg.report._content import Block, Content
 
@@ -67,6 +68,8 @@ class Summary(summary.Summary):
         -------
         None
         """
+        if not all(isinstance(note, str) for note in etext):
+            raise InputError(f"etext must be a list of texts; got {etext!r}.")
         self._content = replace(self._content, notes=[*self._content.notes, *etext])
         self.extra_txt = "\n".join(self._content.notes) or None
 

@@ -44,7 +44,7 @@ SUBSETS = {
     None: None,
     "year > 2003 or z > 0": lambda d: (nullable(d.year) > 2003) | (nullable(d.z) > 0),
     "~(z > 1 & sector == 'mine')": lambda d: (
-        ~((nullable(d.z) > 1) & (nullable(d.sector) == "mine"))
+        ~((nullable(d.z) > 1) & (nullable(d.sector) == "mine").astype("boolean"))
     ),
     "-1 < z < 2": lambda d: (nullable(d.z) > -1) & (nullable(d.z) < 2),
     "sector not in ['mill']": lambda d: nullable(d.sector) != "mill",
@@ -111,7 +111,7 @@ def test_the_callers_arrays_and_frames_follow_the_rows():
     options = {"time": "year", "main_job": True, "freq_weights": "n"}
     vector, matrix, frame = df["x"].to_numpy(), df[["x"]].to_numpy(), df[::-1]  # noqa: F841
     expected = nr.twfe(f"{AKM} + x", df, **options).fit().params.iloc[0]
-    for term in ("vector", "matrix", "I(frame.x * 1)"):
+    for term in ("vector", "I(matrix)", "I(frame.x * 1)"):
         assert nr.twfe(f"{AKM} + {term}", df, **options).fit().params.iloc[0] == pytest.approx(
             expected
         )
@@ -223,7 +223,7 @@ def test_only_the_columns_that_are_needed_are_collected():
 
 def test_a_later_column_follows_the_first_order_of_the_rows(tmp_path):
     df = jobs(0)
-    model = nr.twfe(AKM, lazy_forms(df, tmp_path)[0])
+    model = nr.twfe(AKM, lazy_forms(df, tmp_path)[1])
     df[::-1].to_parquet(tmp_path / "panel.parquet")
     assert_allclose(model.column("x"), df["x"])
     df.assign(y=df["y"] + 1).to_parquet(tmp_path / "panel.parquet")

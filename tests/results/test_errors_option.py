@@ -60,5 +60,5 @@ def test_attrition_shows_errors_only_on_request():
 
 
 def test_the_name_of_a_method_is_not_taken_for_true():
-    with pytest.raises(nr.InputError, match="errors must be True, False or None"):
+    with pytest.raises(nr.InputError, match="errors must be True or False or None"):
         fit("bare").variance_components().summary(errors="split_sample")

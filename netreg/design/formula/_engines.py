@@ -291,7 +291,9 @@ def code_columns(
             for j in np.flatnonzero(table[0, at]):
                 is_bare = len(vectors) == 1 and table[0, at[j]] == 1
                 scale = np.broadcast_to(table[0, at[j]], n)
-                numbers[j] = vectors[0] if is_bare else reduce(np.multiply, vectors, scale).copy()
+                numbers[int(j)] = (
+                    vectors[0] if is_bare else reduce(np.multiply, vectors, scale).copy()
+                )
         elif table.any():
             values = reduce(np.multiply, vectors, np.ones(n)) if vectors else None
             blocks.append(Coded(piece.cells, values, table))

@@ -262,9 +262,9 @@ class FactorReader:
                 function = getattr(function, name, None)
             if isinstance(function, np.ufunc) or not self._is_users(call):
                 check_call(call, function, lambda node: bool(self.inputs(node)))
-        for name, other in _conditions.equalities(tree):
+        for named, other in _conditions.equalities(tree):
             is_known = variables(other) <= {*self._scope, *self._functions}
-            if (column := self._column(name.id)) and is_known and not self.inputs(other):
+            if (column := self._column(named.id)) and is_known and not self.inputs(other):
                 _conditions.check_comparable(column, self._run(other, {}), self._is_whole)
 
     def _by_row(self, value: Any, tree: ast.expr) -> Any:
@@ -418,7 +418,7 @@ class FactorReader:
             if dtype.kind in "mM":
                 raise InputError(f"{spelt(tree)} is dates or durations. Convert it to a number.")
         is_ours = is_arithmetic(tree) and type(inner) is np.ndarray and inner.shape == missing.shape
-        numbers = (
+        numbers: dict[Any, Floats] = (
             {None: inner.astype(float, copy=False)}
             if is_ours
             else self._numbers(value if origin is not None else inner)

@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netreg._errors import InputError, calling_frame, count, suggestion
+from netreg._errors import InputError, calling_frame, check_integer, count, suggestion
 from netreg._types import Floats, Ints
 from netreg.design.table._lazy import LazyTable, lazy_columns
 
 _COPY_UP_TO = 100e6  # bytes
+_MAX_FRAMES = 10_000
 # From the names of a table's columns to the names that will be read.
 Needed = Callable[[tuple[Any, ...]], Iterable[Any]]
 
@@ -29,6 +30,7 @@ class Scope(dict[str, Any]):
         if isinstance(eval_env, Mapping):
             spaces: list[Mapping[str, Any]] = [eval_env]
         else:
+            check_integer("eval_env, unless it is a mapping,", eval_env, 0, _MAX_FRAMES)
             frame = calling_frame()[0]
             # A subclass's own from_formula is not where the formula was written.
             while frame.f_back is not None and frame.f_code.co_name == "from_formula":

@@ -258,7 +258,7 @@ class ControlFit:
         found = self._over_loadings(lambda _, block: task(block[own]), mix)
         if self._in_cells:
             found.append(task(np.sqrt(2) * self._random_root[1]))
-        return np.sum(found, axis=0)
+        return np.array(found).sum(axis=0)
 
     @cached_property
     def for_components(self) -> float:

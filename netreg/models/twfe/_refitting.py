@@ -111,7 +111,9 @@ def rolling(request: Request, window: int, step: int, time: Any) -> GroupedCompo
     if len(data.sides) == 2:
         worker, order = data.sides[0], np.lexsort((period, data.sides[0].codes))
         about = worker.group, time if isinstance(time, str) else str(data.source.time or "time")
-        check_spacing(worker.codes[order], period[order], max(window - 1, 1), about, "a window")
+        check_spacing(
+            worker.codes[order], 1.0 * period[order], max(window - 1, 1), about, "a window"
+        )
     windows, missed = _windows(names, window, step)
     said: dict[str, str] = {}
     found = {}
