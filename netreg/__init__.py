@@ -37,9 +37,10 @@ if _typing.TYPE_CHECKING:
     from netreg.models.twfe._second_stage import ProjectionResults
     from netreg.report._disclosure import Disclosure
     from netreg.report._format import Latex
-    from netreg.results._analyses import EventStudy, GapSplit, GoodnessOfFit, Shrinkage
+    from netreg.results._analyses import EventStudy, GapSplit, GoodnessOfFit
     from netreg.results._analysis import Analysis
     from netreg.results._grouped_components import Attrition, GroupedComponents
+    from netreg.results._league import RankedEffects, Shrinkage
     from netreg.results._saved import SavedResults, load
     from netreg.results._summary_col import summary_col
     from netreg.results._variance_components import VarianceComponents
@@ -68,7 +69,8 @@ _HOMES = {
     "models.twfe._results": ("TWFEResults",),
     "models.twfe._second_stage": ("ProjectionResults",),
     "results._analysis": ("Analysis",),
-    "results._analyses": ("EventStudy", "GapSplit", "GoodnessOfFit", "Shrinkage"),
+    "results._analyses": ("EventStudy", "GapSplit", "GoodnessOfFit"),
+    "results._league": ("RankedEffects", "Shrinkage"),
     "results._grouped_components": ("Attrition", "GroupedComponents"),
     "models.twfe._gelbach": ("gelbach",),
     "models.grouped._classes": ("classify", "plot_classes"),
@@ -115,6 +117,7 @@ __all__ = [
     "NetworkRobust",
     "NetworkRobustResults",
     "ProjectionResults",
+    "RankedEffects",
     "Results",
     "Sample",
     "SavedResults",

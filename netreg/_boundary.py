@@ -14,9 +14,10 @@ import types
 import typing
 from collections import abc
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any, Literal, TypeVar
 
-from netreg._errors import InputError, NetregError, TooLargeError, suggestion
+from netreg._errors import InputError, NetregError, TooLargeError, recording, suggestion
 from netreg._pointers import ForeignArgument
 
 T = TypeVar("T")
@@ -180,7 +181,9 @@ def _guarded(function: Callable[..., Any]) -> Callable[..., Any]:
             if isinstance(value := args[at] if at < len(args) else kwargs.get(name), _NOT_FLAGS):
                 raise _wrong_type(name, value, parameters[name].annotation)
         try:
-            return function(*args, **kwargs)
+            # A constructor belongs to the call that builds its object.
+            with nullcontext() if function.__name__ == "__init__" else recording():
+                return function(*args, **kwargs)
         except _SYMPTOMS as error:
             if isinstance(error, NetregError) or not (cause := _diagnosis(function, args, kwargs)):
                 raise

@@ -16,6 +16,7 @@ _PACKAGE = os.path.dirname(__file__) + os.sep
 # More would never finish, and would add nothing: random draws, and whole fits that are repeated.
 MAX_DRAWS, MAX_REPEATS = 10_000_000, 100_000
 _collected: ContextVar[list[str] | None] = ContextVar("netreg_warnings", default=None)
+_recorded: ContextVar["list[Doubt] | None"] = ContextVar("netreg_doubts", default=None)
 
 
 class NetregError(Exception):
@@ -73,6 +74,38 @@ class ColumnNotice(str):
         return self.flaw is not Flaw.NUMBERS_AS_TEXT
 
 
+class Doubt(str):
+    """The text of a warning about some figures, which every table of them marks and repeats.
+
+    Attributes
+    ----------
+    rows
+        The keys of those figures. With none, it is about all of them.
+    withholds
+        Whether they are no estimates at all, and so are not printed.
+    columns
+        In a table of several results, the columns that it is about.
+    """
+
+    def __new__(cls, text: str, *fields: Any, **named: Any) -> "Doubt":
+        return super().__new__(cls, text)
+
+    def __init__(
+        self,
+        text: str,
+        rows: Iterable[Any] = (),
+        withholds: bool = False,
+        columns: Iterable[int] = (),
+    ) -> None:
+        self.rows, self.withholds, self.columns = tuple(rows), withholds, tuple(columns)
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), (str(self), self.rows, self.withholds, self.columns)
+
+    def reworded(self, text: str) -> "Doubt":
+        return Doubt(text, self.rows, self.withholds, self.columns)
+
+
 def calling_frame() -> tuple[FrameType, int]:
     """Return the innermost frame of the user's code, and its distance from our caller."""
     frame, depth = sys._getframe(1), 0
@@ -88,8 +121,31 @@ def warn(message: str) -> None:
     """Warn, pointing at the user's own line."""
     if (collected := _collected.get()) is not None:
         collected.append(message)
-    else:
-        warnings.warn(str(message), NetregWarning, stacklevel=calling_frame()[1] + 1)
+        return
+    if (doubts := _recorded.get()) is not None and not isinstance(message, ColumnNotice):
+        doubts.append(message if isinstance(message, Doubt) else Doubt(message))
+    warnings.warn(str(message), NetregWarning, stacklevel=calling_frame()[1] + 1)
+
+
+@contextmanager
+def recording() -> Iterator[list[Doubt]]:
+    """Give our warnings as usual, and list them too. Every public call runs inside this."""
+    doubts: list[Doubt] = []
+    token = _recorded.set(doubts)
+    try:
+        yield doubts
+    finally:
+        _recorded.reset(token)
+
+
+def with_doubts(notes: Iterable[str], doubts: Iterable[Doubt] | None = None) -> list[str]:
+    """A result's notes and its doubts, each once. By default those are the warnings that the
+    present call has given so far, which is how a warning reaches the tables of its result."""
+    found: dict[str, str] = {}
+    for note in (*notes, *((_recorded.get() or ()) if doubts is None else doubts)):
+        if not isinstance(found.get(note), Doubt):
+            found[note] = note
+    return list(found.values())
 
 
 @contextmanager

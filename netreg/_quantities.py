@@ -7,6 +7,8 @@ from enum import Enum
 
 # The names that stand for the controls, the residual and the outcome.
 CONTROLS, RESIDUAL, OUTCOME = "xb", "resid", "y"
+# The name, among the counts behind a table, of the rows in which the controls vary.
+ALL_CONTROLS = "all controls"
 
 
 class Kind(Enum):
@@ -34,13 +36,16 @@ class Quantity:
         The terms of the model on which it depends. These are the `names`, except in a row such as
         ``var(mean worker)``.
     words
-        What a summary prints for a row of another kind, if that is not its label.
+        What a summary prints for it, if that does not follow from its kind and its names.
+    weighting
+        How it counts, such as ``"each level once"``, where a table must tell it from the usual one.
     """
 
     kind: Kind
     names: tuple[str, ...]
     terms: frozenset[str] = field(default=frozenset(), compare=False)
     words: str = field(default="", compare=False)
+    weighting: str = ""
 
     @classmethod
     def var(cls, name: str, *terms: str) -> "Quantity":
@@ -79,6 +84,11 @@ class Quantity:
         return replace(self, kind=Kind.DOUBLED_COVARIANCE) if is_doubled else self
 
     @property
+    def share(self) -> "Quantity":
+        """This row's share of the outcome's variance."""
+        return replace(self.in_sum, weighting="share")
+
+    @property
     def is_of_effects(self) -> bool:
         """Whether it involves neither the controls, nor the residual, nor the outcome."""
         return self.terms.isdisjoint((CONTROLS, RESIDUAL, OUTCOME))
@@ -91,7 +101,8 @@ class Quantity:
     @property
     def label(self) -> str:
         names = ", ".join(self.names)
-        return names if self.kind is Kind.OTHER else f"{self.kind.value}({names})"
+        label = names if self.kind is Kind.OTHER else f"{self.kind.value}({names})"
+        return f"{label}, {self.weighting}" if self.weighting else label
 
 
 def by_label(quantities: Iterable[Quantity]) -> dict[str, Quantity]:

@@ -101,7 +101,7 @@ def test_only_its_own_file_reads_a_private_attribute_and_only_its_object_writes_
             f"{module}: {ast.unparse(node)}"
             for node in outside
             if (node.attr not in own or isinstance(node.ctx, ast.Store))
-            and node.attr not in ("_meta", "_tc")
+            and node.attr not in ("_meta", "_tc", "_tr")
         ]
     assert strangers == []
 

@@ -1,9 +1,9 @@
 """What all least-squares results share: effects, and their intervals, contrasts and tests."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from netreg._types import Floats
 from netreg.base._arguments import read_algorithm, read_covariance
 from netreg.base._model import Model, rows_of, rule_of
 from netreg.base._results import Results
+from netreg.design.arguments._observables import column_by_level
 from netreg.design.rows._terms import Term
 from netreg.inference.effects._cluster_method import ClusterMethod
 from netreg.inference.effects._effect_variances import EffectModel
@@ -40,9 +41,15 @@ from netreg.inference.regression._linear_fit import collinear_names, collinear_n
 from netreg.inference.regression._prediction import AdditiveFit
 from netreg.linalg._algorithm import Algorithm
 from netreg.report._content import Block
+from netreg.results._kept import Kept
+from netreg.results._league import RankedEffects
 
 _INDEPENDENT = ("first_order", "homoskedastic", "cluster", "leave_out")
 _SHOCKS = {"residual_tau": ResidualTau, "moments": MomentsMethod, "shock_robust": ShockRobustMethod}
+_METHOD_NAMES: dict[type, str] = {kind: name for name, kind in _SHOCKS.items()}
+_METHOD_NAMES |= dict(
+    zip((FirstOrderMethod, Homoskedastic, ClusterMethod, LeaveOutMethod), _INDEPENDENT)
+)
 _SINGLE_EFFECTS = "Inference on single effects of TWFE", "NetworkRobust has it."
 
 
@@ -73,6 +80,7 @@ class LinearResults(Results):
         self._shock_models, self._soundest, self._cov_options = shocks, soundest, options
 
     _has_fit = True
+    _saved_attributes: tuple[str, ...] = ("collinear", "df_model")
 
     @fresh
     def collinear(self) -> list[str]:
@@ -106,9 +114,9 @@ class LinearResults(Results):
 
     def _dummy_effects(self, name: str) -> tuple[pd.Series, float]:
         """Centred, and the mean that was taken off."""
-        (levels, columns), data = self._rows.dummies[name], self._data
+        (levels, columns), data = self._rows.dummies[name], self._rows.behind.data
         values = pd.Series(self._fit.params, self._fit.kept).reindex(columns, fill_value=0.0)
-        centre = mean(data.exog[:, columns] @ values.to_numpy(), data.weights)
+        centre = mean(data.covariates.select(columns).dot(values.to_numpy()), data.weights)
         return pd.Series(np.append(0.0, values) - centre, levels, name=name), centre
 
     def _term_effects(self, name: str) -> pd.Series:
@@ -293,6 +301,63 @@ class LinearResults(Results):
         with self._inference(method, term, options) as inference:
             return inference.table(levels, alpha)
 
+    def ranked_effects(
+        self,
+        alpha: float = 0.05,
+        *,
+        method: EffectMethod | None = None,
+        term: str | None = None,
+        **options: Unpack[EffectOptions],
+    ) -> RankedEffects:
+        """`effect_table` as a league table, which can be printed, exported, plotted and saved.
+
+        It covers the largest connected set. Under ``method="residual_tau"``, a column `trusted`
+        says which intervals can be trusted.
+
+        Parameters
+        ----------
+        alpha, method, term, **options
+            As in `conf_int`.
+
+        Returns
+        -------
+        RankedEffects
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> res = nr.twfe("wage ~ 1 | worker + firm", nr.datasets.simulate_panel(1000, 10)).fit()
+        >>> res.ranked_effects().league(2, 1)["rank"].tolist()
+        [1, 2, 10]
+        """
+        data = self._rows.held(*_SINGLE_EFFECTS)
+        chosen, notes = data.term(term), ["The effects include their noise. Rank 1 is the largest."]
+        ids = chosen.levels[np.broadcast_to(self._comparable(chosen.name), chosen.size)]
+        if (outside := chosen.size - len(ids)) > 0:
+            notes.append(
+                f"Outside the largest connected set, and not ranked: {count(outside, 'level')}."
+            )
+        with self._inference(method, term, options) as inference:
+            table, used = inference.table(ids, alpha), _METHOD_NAMES[type(inference.method)]
+        table["rank"] = table["effect"].rank(ascending=False, method="first").astype("Int64")
+        table["nobs"] = pd.Series(self._rows.counts(chosen), chosen.levels)
+        if used == "residual_tau":
+            table["trusted"] = False
+            with suppress(InputError):  # if there are too few cycles to judge
+                table["trusted"] = self.reliability["trusted"].reindex(ids, fill_value=False)
+        found = RankedEffects(
+            f"Effects of {chosen.name}",
+            {"table": table},
+            {"Method": used, "Intervals": f"at {1 - alpha:.0%}"},
+            notes,
+            {"term": chosen.name, "alpha": alpha, "ids": True, "cite": [used]},
+            lookup=partial(column_by_level, self._rows.behind.data, chosen.name),
+        )
+        given = {"alpha": alpha, "method": method, "term": chosen.name, **options}
+        kept = Kept.of(found, self.ranked_effects, given, chosen.name)
+        self._analyses.add(str(kept), kept)
+        return found
+
     def contrast(
         self,
         weights: ContrastWeights,
@@ -451,7 +516,7 @@ class LinearResults(Results):
             components = int(normalization.components(term).max()) + 1
             rows[term.name] = (self._rows.levels[term.name], components, spread)
         frame = pd.DataFrame.from_dict(rows, "index", columns=["levels", "components", "std dev"])
-        return [Block.of(frame, "Fixed effects")]
+        return [Block(frame, "Fixed effects", rests_on=self._few_levels())]
 
     def _all_notes(self) -> list[str]:
         notes = super()._all_notes()

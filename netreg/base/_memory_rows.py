@@ -12,6 +12,7 @@ from netreg._options import ColumnOrValues
 from netreg._types import Floats, Ints
 from netreg.base._rows import Careers, InstrumentMeans, MatchRows, Rows, TukeyFit
 from netreg.design._build import recoded
+from netreg.design._dummies import Dummies
 from netreg.design.arguments._instruments import read_instrument
 from netreg.design.formula._formula import Formula
 from netreg.design.rows._coded_rows import CodedRows
@@ -34,8 +35,14 @@ from netreg.linalg.runtime._tasks import Executor
 
 
 class MemoryRows(Rows):
-    def __init__(self, data: CodedRows, whole: CodedRows | None = None) -> None:
-        self._data, self._whole = data, whole
+    def __init__(
+        self, data: CodedRows, whole: CodedRows | None = None, dummies: Dummies | None = None
+    ) -> None:
+        self._data, self._whole, self._dummies = data, whole, dummies or {}
+
+    @property
+    def dummies(self) -> Dummies:
+        return self._dummies
 
     @property
     def data(self) -> CodedRows:
@@ -69,7 +76,7 @@ class MemoryRows(Rows):
         return self._data
 
     def replaced(self, data: CodedRows) -> Rows:
-        return MemoryRows(data, self._whole)
+        return MemoryRows(data, self._whole, self._dummies)
 
     def select(self, sample: str) -> Rows:
         chosen = recoded(select(self._data, sample))
@@ -132,7 +139,7 @@ class MoveRows(MemoryRows):
     """Some of the moves of a panel, as edges."""
 
     def __init__(self, edges: CodedRows, careers: Careers, panel: Rows) -> None:
-        super().__init__(edges)
+        super().__init__(edges, dummies=panel.dummies)
         self._careers, self._panel = careers, panel
 
     @cached_property
@@ -147,8 +154,9 @@ class MoveRows(MemoryRows):
         """The covariates are differences, and keep the panel's coding."""
         return self.replaced(select(self._data, sample))
 
-    def panel(self, what: str) -> CodedRows:
-        return self._panel.held(what)
+    @property
+    def behind(self) -> Rows:
+        return self._panel
 
     def replaced(self, data: CodedRows) -> Rows:
         return MoveRows(data, self._careers, self._panel)

@@ -1,7 +1,10 @@
 """The base class of results."""
 
+import numbers
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from copy import deepcopy
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,17 +14,28 @@ from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
 from netreg._boundary import public
-from netreg._errors import Absent, InputError, check_choice, collecting, warn
+from netreg._errors import (
+    Absent,
+    Doubt,
+    InputError,
+    NetregError,
+    check_choice,
+    collecting,
+    warn,
+    with_doubts,
+)
 from netreg._lookups import ByTerm, UnknownKey
 from netreg._options import EffectMethod, EffectOptions, Ids, Normalize, TableLike
+from netreg._quantities import Quantity
 from netreg._types import Floats, Ints
+from netreg.base._behind import backing_of
 from netreg.base._model import Model, network_if_built, reporting, rows_of
-from netreg.descriptive._event_study import event_study
+from netreg.descriptive._event_study import as_analysis, event_study
 from netreg.descriptive._network import Network, content_if_computed
 from netreg.design.arguments._new_rows import code_new_rows
 from netreg.design.formula._traits import EventSeries
-from netreg.design.rows._sample import Sample
-from netreg.design.rows._support import levels_behind
+from netreg.design.rows._sample import Sample, SampleCounts
+from netreg.design.rows._support import covariate_sets
 from netreg.design.rows._terms import positions_of
 from netreg.inference.regression._cov_types import Covariance
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds
@@ -29,15 +43,21 @@ from netreg.inference.regression._least_squares import mean, sum_of_squares
 from netreg.inference.regression._normalization import Normalization
 from netreg.inference.regression._prediction import AdditiveFit
 from netreg.report import _plots
-from netreg.report._columns import Profile
-from netreg.report._content import Block, Content
+from netreg.report._canvas import worded
+from netreg.report._columns import Profile, dummies_among
+from netreg.report._content import Block, Content, each_its_own
+from netreg.report._counts import ALL_FIGURES, Backing
+from netreg.report._disclosure import Disclosure
+from netreg.results._backing import FindSets, summed
 from netreg.results._figures import Call
+from netreg.results._kept import Kept
 from netreg.results._reported import Reported
 from netreg.results._variance_components import VarianceComponents, figures_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_OF_EVERY_FILE = ("cov_type", "use_t", "df_resid", "df_resid_inference")
 PREDICTING = "Predicting new rows", "Merge them with the effects instead."
 
 
@@ -131,7 +151,6 @@ class Results(Reported):
         matrix = None if cov_params is None else _as_matrix(cov_params, named.index)
         super().__init__(named, matrix, cov_type, use_t, df, df_inference)
         self.model, self._rows = reporting(model, list(named.index)), rows_of(model)
-        self._log.levels = self._rows.levels
         self._given_effects = {name: deepcopy(values) for name, values in (effects or {}).items()}
         self._given_errors = {
             name: v if callable(v) else deepcopy(v) for name, v in (effect_errors or {}).items()
@@ -145,6 +164,7 @@ class Results(Reported):
                 f"The outcome {model.endog_names!r} is constant: it is {outcome[0]:g} in every row "
                 "that is fitted, so there is nothing to explain. Check that column and the sample."
             )
+        self._notes = with_doubts(self._notes)
 
     @property
     def nobs(self) -> int:
@@ -337,7 +357,71 @@ class Results(Reported):
         VarianceComponents
             The same figures, for your own `variance_components` to return.
         """
-        return VarianceComponents(self._log.add(figures_of(components), Call(options)))
+        figures = figures_of(components)
+        of_fit = [note for note in self._notes if isinstance(note, Doubt) and not note.rows]
+        figures = replace(figures, notes=with_doubts(figures.notes, of_fit))
+        is_ours = self._rows.behind.is_held and not isinstance(figures.sample, SampleCounts)
+        if (
+            figures.backing is None
+            and is_ours
+            and figures.sample.mask.shape == self.sample.mask.shape
+        ):
+            figures = replace(figures, backing=self._backing(figures.sample))
+        return VarianceComponents(self._log.add(figures, Call(options)))
+
+    def _levels(self) -> dict[str, int]:
+        return self._rows.levels
+
+    def _backing(self, sample: Sample, *more: FindSets, movers: int | None = None) -> Backing:
+        """That of figures from a sample of our rows, and from any `more` sets within it."""
+
+        def sums() -> dict[str, dict[str, float]]:
+            data, workers = self._rows.data, next(iter(self._levels().values()))
+            return {ALL_FIGURES: summed(workers, data.focal.totals(data.weights), movers)}
+
+        return backing_of(self._rows, sample, *more, movers={ALL_FIGURES: movers}, sums=sums)
+
+    def _coefficient_sets(self) -> list[FindSets]:
+        """What finds the rows behind each coefficient. One that has none is masked by any rule."""
+        return [covariate_sets]
+
+    # For `save`: the attributes that hold no id, those that are by level of the focal term, and the
+    # calls that need no rows, with their arguments.
+    _saved_attributes: tuple[str, ...] = ()
+    _saved_by_level: tuple[str, ...] = ()
+    _saved_calls: tuple[tuple[str, dict[str, Any]], ...] = ()
+
+    def _calls_by_level(self, term: str) -> list[tuple[str, dict[str, Any]]]:
+        return [("_effect_errors", {"term": term})] if term in self._given_errors else []
+
+    def _further_members(self, terms: Sequence[str]) -> tuple[dict[str, Kept], list[Kept]]:
+        """Besides those that the class lists, they are the numbers that are set on the object; and
+        any text or labelled numbers too, if no id is to be left out."""
+        focal, members, calls = self._rows.data.focal.name, {}, []
+        wanted: dict[str, frozenset[str]] = dict.fromkeys(
+            ("ssr", "scale", "rsquared", "rsquared_adj"), frozenset()
+        )
+        for name in (n for n in dir(self) if n[0] != "_" and not hasattr(type(self), n)):
+            value = getattr(self, name)
+            is_by_row = isinstance(value, pd.Series | pd.DataFrame) and len(value) == self.nobs
+            if isinstance(value, numbers.Real | np.bool_):
+                wanted[name] = frozenset()
+            elif isinstance(value, str | pd.Series | pd.DataFrame) and not is_by_row:
+                wanted[name] = frozenset(self.effects)
+        wanted |= dict.fromkeys(self._saved_attributes, frozenset())
+        wanted |= dict.fromkeys(self._saved_by_level, frozenset([focal]))
+        made = [(name, given, ()) for name, given in self._saved_calls]
+        made += [(*own, (term,)) for term in terms for own in self._calls_by_level(term)]  # type: ignore[misc]
+        with collecting():  # They warn when the user reads them.
+            for name, ids in wanted.items():
+                if ids <= set(terms) and not hasattr(Reported, name) and name not in _OF_EVERY_FILE:
+                    with suppress(NetregError):  # if these results or these data have none
+                        members[name] = Kept(getattr(self, name), ids=ids)
+            for name, given, of_terms in made:
+                with suppress(NetregError):
+                    method = getattr(self, name)
+                    calls.append(Kept.of(method(**given), method, given, *of_terms))
+        return members, calls
 
     def _default_method(self, term: str | None) -> EffectMethod | None:
         """The soundest for intervals of effects, if there is any."""
@@ -445,21 +529,33 @@ class Results(Reported):
         """
         return event_study(self._rows.panel("The event study"), window)
 
-    def plot_event_study(self, window: int | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_event_study(
+        self,
+        window: int | None = None,
+        *,
+        labels: Mapping[str, str] | None = None,
+        disclosure: bool | Disclosure = False,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Plot `event_study` for the movers who leave the bottom and the top quartile.
 
         Parameters
         ----------
         window : int, optional
             As in `event_study`.
+        labels, disclosure
+            As in `Results.plot_coefficients`.
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
+        if disclosure:
+            found = as_analysis(self._rows.panel("The event study"), window)
+            return found.plot(labels=labels, disclosure=disclosure, ax=ax)
         means = self.event_study(window).drop(columns="moves")
-        return _plots.event_study(ax, means, self.model.endog_names)
+        return worded(_plots.event_study(ax, means, self.model.endog_names), labels)
 
     def _components(self, term: str) -> Ints | None:
         data = self._rows.data
@@ -491,17 +587,13 @@ class Results(Reported):
             model.endog_names,
             model.formula,
             self.sample.nobs,
-            self._rows.levels | {name: len(v[0]) for name, v in self._rows.dummies.items()},
+            self._levels() | {name: len(v[0]) for name, v in self._rows.dummies.items()},
             *((self.rsquared, self.rsquared_adj) if self._has_fit else (np.nan, np.nan)),
             covariance=self._info.get("Covariance", self.cov_type) if shown else "",
             facts={"Weighted": True} if self._rows.is_weighted else {},
+            lacks=[term.name for term in self._rows.data.sides if term.name not in self.effects],
+            dummies=dummies_among(model.exog_names),
         )
-
-    def _coefficient_counts(self) -> pd.DataFrame | None:
-        if not len(self.params):
-            return None
-        data = self._rows.held("Counting the workers and firms behind each coefficient")
-        return levels_behind(data, list(self.params.index))
 
     def _events(self) -> Sequence[EventSeries]:
         traits = self._rows.data.source.traits
@@ -528,24 +620,37 @@ class Results(Reported):
         if not self.effects:
             return []
         rows = {name: (len(values), values.std(ddof=0)) for name, values in self.effects.items()}
-        return [
-            Block.of(
-                pd.DataFrame.from_dict(rows, "index", columns=["levels", "std dev"]), "Effects"
-            )
-        ]
+        frame = pd.DataFrame.from_dict(rows, "index", columns=["levels", "std dev"])
+        return [Block(frame, "Effects", rests_on=self._few_levels())]
+
+    def _few_levels(self) -> dict[str, list[str]]:
+        """The sets behind the spread of the effects of each term that may have few levels."""
+        data = self._rows.data
+        few = [term.name for term in data.terms if term not in data.main_terms or term.size == 2]
+        return {name: [Quantity.effects(name).label] for name in few}
 
     def _all_notes(self) -> list[str]:
         return list(self._notes)
 
     def _content(self, alpha: float) -> Content:
-        blocks = [Block.of_facts(self._facts())]
-        if len(self.params):
-            table = self._coefficient_table(alpha)
-            blocks.append(Block.of(table if self._has_errors else table[["coef"]]))
+        # Nothing says what the facts of a user's own model rest on.
+        is_ours = type(self.model).__module__.startswith("netreg.")
+        unknown = {} if is_ours else each_its_own(key for key in self._info if key != "Covariance")
+        blocks = [Block.of_facts(self._facts(), rests_on=unknown)]
+        if len(names := self.params.index):
+            table, own = self._coefficient_table(alpha), each_its_own(names)
+            # With the means of the covariates, the intercept would give back any one coefficient.
+            every = {"Intercept": [name for sets in own.values() for name in sets]}
+            blocks.append(
+                Block(
+                    table if self._has_errors else table[["coef"]], rests_on=own, gives_back=every
+                )
+            )
         blocks += self._effect_blocks(alpha)
         title = f"{type(self.model).__name__} results"
         main = min(1, len(blocks) - 1)
-        return Content(title, blocks, self._all_notes(), main, dropped=self.sample.dropped)
+        backing = self._backing(self.sample, *self._coefficient_sets())
+        return Content(title, blocks, self._all_notes(), main, backing, dropped=self.sample.dropped)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.model.formula}, {self.nobs:,} rows>"

@@ -73,9 +73,14 @@ class Rows(ABC):
     def held(self, what: str, instead: str = "") -> CodedRows:
         """The rows themselves. If they are elsewhere, an error says that `what` needs them."""
 
+    @property
+    def behind(self) -> "Rows":
+        """These rows; but for moves, the panel that they were made from."""
+        return self
+
     def panel(self, what: str) -> CodedRows:
         """As `held`; but for moves, the panel that they were made from."""
-        return self.held(what)
+        return self.behind.held(what)
 
     @abstractmethod
     def replaced(self, data: CodedRows) -> "Rows":

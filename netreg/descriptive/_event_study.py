@@ -1,5 +1,9 @@
 """Outcomes around a move, by quartile of origin and destination (Card, Heining and Kline, 2013)."""
 
+from collections.abc import Callable, Iterator
+from copy import copy
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -7,9 +11,13 @@ from netreg._errors import InputError, check_integer
 from netreg._types import Floats, Ints
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._moves import career_order
+from netreg.design.rows._support import PackedSample, RowSets
 from netreg.design.selection._selection import matches_of, two_way
 from netreg.design.table._time import check_spacing
-from netreg.linalg.matrices._grouping import group_mean, group_sum
+from netreg.linalg.matrices._grouping import as_codes, group_mean, group_sum
+from netreg.report._counts import ALL_FIGURES
+from netreg.results._analyses import EventStudy, move_name
+from netreg.results._backing import RowBacking
 
 
 def _coworker_quartiles(panel: CodedRows) -> Ints:
@@ -30,8 +38,8 @@ def _coworker_quartiles(panel: CodedRows) -> Ints:
 
 
 def _paths(panel: CodedRows, window: int | None) -> tuple[pd.DataFrame, Floats, Ints, Ints]:
-    """Each move's outcomes, under its two quartiles; and its weight, its worker and its two
-    firms."""
+    """Each move's outcomes, under its two quartiles; and its weight, its worker, and its
+    last row before and its first row after."""
     if window is not None:
         check_integer("window", window, 1)
     workers, firms = two_way(panel).sides
@@ -68,7 +76,7 @@ def _paths(panel: CodedRows, window: int | None) -> tuple[pd.DataFrame, Floats, 
         [quartile[moves - 1], quartile[moves]], names=["origin", "destination"]
     )
     paths = pd.DataFrame(outcome[moves[:, None] + offsets], keys, offsets)
-    return paths, weight[moves], worker[first][moves], firms.codes[rows][[moves - 1, moves]]
+    return paths, weight[moves], worker[first][moves], rows[np.array([moves - 1, moves])]
 
 
 def _shares(paths: pd.DataFrame, mass: Floats) -> Floats:
@@ -85,19 +93,46 @@ def event_study(panel: CodedRows, window: int | None) -> pd.DataFrame:
 
 
 def with_errors(panel: CodedRows, window: int | None) -> dict[str, pd.DataFrame]:
-    """The means, with the `change` from the first period to the last; their errors, which are
-    clustered by worker; and the workers behind them, with the firms at the end that has fewer."""
-    paths, mass, worker, firms = _paths(panel, window)
+    """The means, with the `change` from the first period to the last; and their errors, which are
+    clustered by worker."""
+    paths, mass, worker, _ = _paths(panel, window)
     paths["change"] = paths.iloc[:, -1] - paths.iloc[:, 0]
     means = _means(paths, mass)
     scores = paths - means[paths.columns].reindex(paths.index).to_numpy()
     scores = scores.mul(_shares(paths, mass), axis=0).set_index(pd.Index(worker), append=True)
     squares = (scores.groupby(level=[0, 1, 2]).sum() ** 2).groupby(level=[0, 1])
     n = squares.size().where(lambda size: size > 1)
-    ends = pd.DataFrame(firms.T, paths.index).groupby(level=[0, 1]).nunique().min(axis=1)
-    counts = pd.DataFrame({panel.sides[0].name: squares.size(), panel.focal.name: ends})
-    return {
-        "table": means,
-        "errors": squares.sum().mul(n / (n - 1), axis=0) ** 0.5,
-        "counts": counts,
-    }
+    return {"table": means, "errors": squares.sum().mul(n / (n - 1), axis=0) ** 0.5}
+
+
+def _move_sets(
+    net: Callable[[CodedRows], CodedRows], window: int | None, panel: CodedRows
+) -> Iterator[RowSets]:
+    """The moves between each pair of quartiles, at their origins and at their destinations."""
+    paths, mass, _, ends = _paths(net(panel), window)
+    group, pairs = pd.factorize(paths.index)
+    names, at = [move_name(*pair) for pair in pairs], np.flatnonzero(panel.sample.mask)
+    return (RowSets(names, at[rows], as_codes(group), mass) for rows in ends)
+
+
+def as_analysis(
+    panel: CodedRows,
+    window: int | None,
+    net: Callable[[CodedRows], CodedRows] = copy,
+    note: str = "",
+) -> EventStudy:
+    """The event study of the outcome that `net` gives, with a `note` on that."""
+    frames = with_errors(net(panel), window)
+    note += (
+        "Quartiles are those of the mean outcome of the coworkers, and errors are clustered by "
+        f"{panel.sides[0].name}."
+    )
+    whole = [(ALL_FIGURES, PackedSample.of(panel.sample))]
+    return EventStudy(
+        f"{panel.endog_name} around moves",
+        frames,
+        {"Moves": int(frames["table"]["moves"].sum())},
+        [note],
+        {"outcome": panel.endog_name, "cite": ["card2013"]},
+        backing=RowBacking(panel, whole, [partial(_move_sets, net, window)]),
+    )

@@ -29,6 +29,7 @@ from netreg.descriptive._graph_view import GraphView
 from netreg.design import _build
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._moves import find_moves
+from netreg.design.rows._support import PackedSample, weighted_levels
 from netreg.design.rows._terms import positions_of
 from netreg.design.selection._selection import select, two_way
 from netreg.graph import _spectrum
@@ -44,11 +45,15 @@ from netreg.inference.regression._hypothesis import critical_value
 from netreg.inference.regression._least_squares import least_squares
 from netreg.linalg._algorithm import Algorithm
 from netreg.report import _plots
-from netreg.report._canvas import MAX_NAMED
+from netreg.report._canvas import MAX_NAMED, worded
 from netreg.report._content import Content
+from netreg.report._counts import ALL_FIGURES, Backing, Recorded
+from netreg.report._disclosure import Disclosure, refuse_under_rule
 from netreg.report._late import summarize
 from netreg.report._network import network_content, network_labels
 from netreg.report._papers import papers_for
+from netreg.report._style import Style
+from netreg.results._backing import RowBacking
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -476,40 +481,72 @@ class Network:
             )
         return roots
 
-    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+    def plot(
+        self,
+        *,
+        labels: Mapping[str, str] | None = None,
+        disclosure: bool | Disclosure = False,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Draw the largest component, with its `bottleneck`. A large graph shows a sample of its
         links, and a small, dense one is drawn as a matrix.
 
         Parameters
         ----------
+        labels, disclosure
+            As in `Results.plot_coefficients`.
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
+        refuse_under_rule(disclosure, "single nodes")
         graph, names = self._view.graph, self.levels[self._view.graph.main]
         with showing():
             side = names.isin(self.bottleneck.nodes)
         adjacency = graph.adjacency[graph.main][:, graph.main]
         if len(names) <= MAX_NAMED and adjacency.nnz > 6 * len(names):
-            return _plots.link_matrix(ax, adjacency, self._view.fiedler[1], side, names)
-        return _plots.mobility_graph(ax, adjacency, self._view.fiedler[1], side, names)
+            return worded(
+                _plots.link_matrix(ax, adjacency, self._view.fiedler[1], side, names), labels
+            )
+        return worded(
+            _plots.mobility_graph(ax, adjacency, self._view.fiedler[1], side, names), labels
+        )
 
-    def plot_variances(self, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_variances(
+        self,
+        *,
+        labels: Mapping[str, str] | None = None,
+        disclosure: bool | Disclosure = False,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Plot each node's exact variance against its first-order approximation.
 
         Parameters
         ----------
+        labels, disclosure
+            As in `Results.plot_coefficients`.
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
-        return _plots.exact_against_first_order(ax, self._view.graph.degree, self._variances[0])
+        refuse_under_rule(disclosure, "single nodes")
+        return worded(
+            _plots.exact_against_first_order(ax, self._view.graph.degree, self._variances[0]),
+            labels,
+        )
 
-    def plot_widths(self, alpha: float = 0.05, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_widths(
+        self,
+        alpha: float = 0.05,
+        *,
+        labels: Mapping[str, str] | None = None,
+        disclosure: bool | Disclosure = False,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Plot how wide the nodes' intervals are, by the exact variance and by its first-order
         approximation, for errors of variance one (Jochmans and Weidner, 2019, Figure 2).
 
@@ -517,16 +554,21 @@ class Network:
         ----------
         alpha : float
             One minus the coverage.
+        labels, disclosure
+            As in `Results.plot_coefficients`.
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
+        refuse_under_rule(disclosure, "single nodes")
         degree, width = self._view.graph.degree, 2 * critical_value(alpha)
         variances = {"exact": self._variances[0][degree > 0], "first order": 1 / degree[degree > 0]}
         widths = {name: width * np.sqrt(variance) for name, variance in variances.items()}
-        return _plots.cumulative(ax, widths, f"width of the {1 - alpha:.0%} interval", "nodes")
+        return worded(
+            _plots.cumulative(ax, widths, f"width of the {1 - alpha:.0%} interval", "nodes"), labels
+        )
 
     def cite(self) -> list[str]:
         """The papers to cite for these results.
@@ -538,14 +580,20 @@ class Network:
         return papers_for(["jochmans2019"])
 
     def summary(
-        self, *, labels: Mapping[str, str] | None = None, digits: int | None = None
+        self,
+        *,
+        labels: Mapping[str, str] | None = None,
+        digits: int | None = None,
+        rows: Sequence[str] | str | None = None,
+        notes: bool | Sequence[str] = True,
+        disclosure: bool | Disclosure = False,
     ) -> "Summary":
         """The global measures, the deciles of the local ones, and which inference they support.
 
         Parameters
         ----------
-        labels, digits
-            As in `Results.summary`.
+        labels, digits, rows, notes, disclosure
+            As in `Results.summary`. A rule of disclosure masks the quantiles and the bottleneck.
 
         Returns
         -------
@@ -553,7 +601,9 @@ class Network:
         """
         if self._content is None:
             self._content = self._describe()
-        return summarize(self._content, network_labels(labels), digits)
+        return summarize(
+            self._content, Style(network_labels(labels), digits, rows, notes), disclosure
+        )
 
     def _describe(self) -> Content:
         facts: dict[str, Any] = {
@@ -577,7 +627,20 @@ class Network:
         if self._shocks is not None:
             with suppress(InputError):  # too few cycles to judge
                 nodes["trusted"] = self._shocks.reliability["trusted"]
-        return network_content(facts, nodes[nodes["component"] == 0], self._threshold)
+        nodes = nodes[nodes["component"] == 0]
+        return network_content(facts, nodes, self._threshold, self._backing(nodes.index))
+
+    def _backing(self, largest: pd.Index) -> Backing:
+        """The measures are those of the largest component, whose nodes count by their degrees."""
+        try:
+            panel, data = self._panel("A rule of disclosure for a network"), self._data
+        except InputError as error:
+            return Recorded(refusal=str(error))
+        more = []
+        if self._view.name == data.focal.name:
+            degrees = {data.focal.name: self.nodes["degree"].loc[largest]}
+            more.append(partial(weighted_levels, ALL_FIGURES, degrees))
+        return RowBacking(panel, [(ALL_FIGURES, PackedSample.of(data.sample))], more)
 
     def __repr__(self) -> str:
         return f"<Network: {self._view.description}, {self.n_nodes:,} nodes>"

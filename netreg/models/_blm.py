@@ -1,18 +1,20 @@
-"""The BLM model, aⱼ + bⱼαᵢ, with no grouping. It uses the public members of its bases alone."""
+"""The BLM model, aⱼ + bⱼαᵢ, with no grouping."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from netreg._boundary import public
-from netreg._errors import InputError, check_choice, check_integer, warn
+from netreg._errors import Doubt, InputError, check_choice, check_integer, warn
 from netreg._lookups import ByTerm
 from netreg._options import TableLike
 from netreg._types import Floats
 from netreg.base._match_model import MatchModel
 from netreg.base._results import Results
+from netreg.design.rows._support import level_sets
 from netreg.inference.complementarity._blm import (
     FEW_MOVERS,
     BLMLoss,
@@ -25,6 +27,7 @@ from netreg.inference.complementarity._blm import (
 )
 from netreg.inference.grouped._careers import SpellTable
 from netreg.inference.grouped._liml import MAX_CLASSES, instrumented_lines
+from netreg.results._backing import FindSets
 
 # The share of firms with few movers beyond which the search seldom ends.
 _THIN = 0.1
@@ -210,6 +213,11 @@ class BLMResults(Results):
             lines.value(design.codes[worker], design.codes[firm]) + model.endog - model.net_endog
         )
         effects = {worker: alpha, firm: a, slopes.name: slopes}
+        if doubt or not converged:  # Either the slopes or the effects are then no estimates.
+            rows = [*effects, *map("slope[{}]".format, slopes.index)]
+            notes = [
+                Doubt(note, rows, True) if note == (doubt or notes[1]) else note for note in notes
+            ]
         super().__init__(
             model,
             None if covariance is None else slopes.rename("slope[{}]".format),
@@ -220,6 +228,10 @@ class BLMResults(Results):
             info={"Converged": converged},
             notes=notes,
         )
+
+    def _coefficient_sets(self) -> list[FindSets]:
+        names = list(self.params.index)
+        return [partial(level_sets, names, self.model.design.focal)] if names else []
 
     @property
     def effects_at_mean(self) -> Mapping[str, pd.Series]:

@@ -87,6 +87,9 @@ class SeriationResults(Results):
             warn(notes[-1])
         super().__init__(model, effects=ranks, info=info, notes=notes)
 
+    def _calls_by_level(self, term: str) -> list[tuple[str, dict[str, Any]]]:
+        return [(name, {"term": term}) for name in ("rankings", "is_total")]
+
     def _order(self, term: str | None) -> PartialOrder:
         name = self.model.design.focal if term is None else term
         if name not in self._orders:

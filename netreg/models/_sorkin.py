@@ -1,5 +1,7 @@
 """Values of firms from flows. It uses the public members of its bases alone."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -123,6 +125,11 @@ class SorkinResults(Results):
             notes=notes,
             effect_errors={model.design.focal: self._errors},
         )
+
+    _saved_attributes = ("algorithm",)
+
+    def _calls_by_level(self, term: str) -> list[tuple[str, dict[str, Any]]]:
+        return [*super()._calls_by_level(term), ("effect_table", {})]
 
     def _errors(self) -> pd.Series:
         with showing():

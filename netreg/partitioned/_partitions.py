@@ -11,10 +11,11 @@ from pandas.api import types
 from netreg._errors import ColumnNotice, Flaw, InputError, collecting, unsupported, warn
 from netreg._types import Ints
 from netreg.design._build import NO_ROWS, NoRowsLeft, Reading, build, read_formula
+from netreg.design._dummies import dummy_columns, with_dummies
 from netreg.design.formula._formula import Formula, is_name, names_in, unquote
 from netreg.design.formula._traits import ColumnTraits
 from netreg.design.rows._coded_rows import CodedRows
-from netreg.design.rows._input import COVARIATES, ModelInput
+from netreg.design.rows._input import ModelInput
 from netreg.design.selection._main_job import REASONS
 from netreg.design.table._ids import sort_order, union_of_levels
 from netreg.design.table._table import UserTable
@@ -164,16 +165,6 @@ def _merge_outlines(outlines: list[Outline]) -> Outline:
     )
 
 
-def _with_dummies(formula: Formula) -> tuple[Formula, dict[str, str]]:
-    """Plain effects beyond the second as covariates; and the code that stands for each."""
-    further = formula.effects[2:]
-    if any(s.is_edge or s.slope is not None or len(s.columns) > 1 for s in further):
-        return formula, {}
-    codes = {s.name: f"C({s.name})" if s.name.isidentifier() else f"C(`{s.name}`)" for s in further}
-    covariates = " + ".join([formula.covariates, *codes.values()])
-    return replace(formula, effects=formula.effects[:2], covariates=covariates), codes
-
-
 def _check_supported(formula: Formula, reading: Reading) -> None:
     if reading.engine != "formulaic":
         raise unsupported("engine='patsy'", "Use the default engine.")
@@ -212,7 +203,7 @@ class Partitions:
         self.frame, self.empty = frame, frame.head(0, compute=False)._meta
         table = UserTable.of(self.empty)
         formula, scope = read_formula(text, table, reading, eval_env)
-        formula, absorbed = _with_dummies(formula)
+        formula, absorbed = with_dummies(formula)
         _check_supported(formula, reading)
         self.formula, outcome = formula, formula.outcome or ""
         self.is_weighted, self.is_timed = reading.weights is not None, reading.time is not None
@@ -232,15 +223,10 @@ class Partitions:
         self.firms: pd.Index = union_of_levels([outline.firms])[1]  # which warns of near twins
         self.endog_name, self.exog_names = outline.outcome, outline.traits.names
         self.source = ModelInput(table, formula, time=reading.time, traits=outline.traits)
-        self.dummies = {name: self._dummies_of(name, code) for name, code in absorbed.items()}
+        self.dummies = dummy_columns(absorbed, self._recipe.codings, self.exog_names)
         checked = [*ids, self.endog_name, *reading.names, *self.exog_names, "covariate"]
         reasons = [*(f"missing {name}" for name in checked), *REASONS]  # in the order of their use
         self.dropped = {why: outline.dropped[why] for why in reasons if why in outline.dropped}
-
-    def _dummies_of(self, name: str, code: str) -> tuple[pd.Index, Ints]:
-        levels = (self._recipe.codings[COVARIATES].levels or {})[code, 0]
-        columns = np.flatnonzero([column.startswith(f"{code}[") for column in self.exog_names])
-        return pd.Index(levels, name=name), columns
 
     def _read(self) -> Outline:
         """Learn the formula, and build the shards."""

@@ -6,38 +6,78 @@ import numpy as np
 import pandas as pd
 
 from netreg._extras import import_extra
-from netreg.report._canvas import GUIDE, MAX_NAMED, MaybeAxes, as_text, axes, legend, series_style
+from netreg.report._canvas import (
+    GUIDE,
+    MAX_NAMED,
+    MaybeAxes,
+    as_text,
+    axes,
+    legend,
+    panels,
+    series_style,
+    taller,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def profiles(ax: MaybeAxes, values: pd.DataFrame, half: pd.DataFrame, x: str, y: str) -> "Axes":
+# A line is flat if it spans under this share of the axis, and a residual gets a mark above this
+# share of the largest.
+_FLAT, _MARKED = 0.25, 0.2
+
+
+def profiles(
+    ax: MaybeAxes,
+    values: pd.DataFrame,
+    half: pd.DataFrame,
+    x: str,
+    y: str,
+    apart: bool = False,
+    is_ordered: bool = False,
+) -> "Axes":
     """A line for each column, with bars of ± `half`. Rows are placed by their labels if these are
-    numbers, and too many others are ranked by the first column."""
+    numbers, and too many others are ranked by the first column.
+
+    Columns that may be set `apart` get a panel each, if one would flatten another.
+    """
     ax, is_numeric = axes(ax, x, y), pd.api.types.is_numeric_dtype(values.index)
+    reach = (values.max() - values.min()) + 2 * half.reindex(columns=values.columns).max().fillna(0)
+    is_split = apart and (reach < _FLAT * (values.max(axis=None) - values.min(axis=None))).any()
+    own = panels(ax, [1.0] * values.shape[1], True) if is_split else [ax] * values.shape[1]
+    is_split = own[0] is not own[-1]
     if is_crowded := len(values) > MAX_NAMED:
         values, is_numeric = values.sort_values(values.columns[0]), False
-        ax.set_xlabel(f"{as_text(x)}, ranked")
+        x += ", ranked"
+    ax.set_xlabel("")
+    own[-1].set_xlabel(as_text(x))
     at = values.index.to_numpy(float) if is_numeric else np.arange(1.0, len(values) + 1)
-    step = 0.0 if is_crowded or len(at) < 2 else 0.06 * np.diff(at).min()
+    step = 0.0 if is_crowded or is_split or len(at) < 2 else 0.08 * np.diff(np.sort(at)).min()
     for k, name in enumerate(values):
         style = series_style(k)
         style.update({"linestyle": "", "markersize": 2} if is_crowded else {})
         bars = None if is_crowded else half[name].reindex(values.index).fillna(0)
         shift = step * (k - (values.shape[1] - 1) / 2)
-        ax.errorbar(at + shift, values[name], bars, label=as_text(name), elinewidth=0.8, **style)
+        if not is_numeric and not is_ordered:
+            style["linestyle"] = ""  # Nothing lies between two groups.
+        own[k].errorbar(
+            at + shift, values[name], bars, label=as_text(name), elinewidth=0.8, **style
+        )
+        if is_split:
+            own[k].set_title(as_text(name), loc="left", fontsize="small")
+            own[k].set_ylabel(as_text(y) * (k == (len(own) - 1) // 2))
     if not is_crowded:
         names = [f"{v:g}" for v in at] if is_numeric else list(map(as_text, values.index))
-        ax.set_xticks(at, names, rotation=90 * (sum(map(len, names)) > 60))
-    if values.shape[1] > 1:
+        own[-1].set_xticks(at, names, rotation=90 * (sum(map(len, names)) > 60))
+    if values.shape[1] > 1 and not is_split:
         legend(ax, 2 if values.shape[1] < 5 else 6)
     return ax
 
 
 def forest(ax: MaybeAxes, table: pd.DataFrame, x: str, gap_after: int | None = None) -> "Axes":
     """Rows of an estimate and its two bounds, from the top down."""
-    ax, at = axes(ax, x, ""), np.arange(len(table))
+    is_ours, at = ax is None, np.arange(len(table))
+    taller(ax := axes(ax, x, ""), len(table), is_ours)
     estimate, lower, upper = table.to_numpy(float).T
     ax.hlines(at, lower, upper, "0.3", linewidth=1)
     ax.plot(estimate, at, "o", markersize=4)
@@ -55,9 +95,12 @@ def heat_map(ax: MaybeAxes, means: pd.DataFrame) -> "Axes":
     ax, values = axes(ax, str(means.columns.name), str(means.index.name)), means.to_numpy()
     limit, bins = np.nanmax(np.abs(values)) or 1.0, np.arange(1, len(means) + 1)
     mesh = ax.pcolormesh(bins, bins, values, cmap="RdBu_r", vmin=-limit, vmax=limit)
-    for marker, chosen in (("+", values > 0.2 * limit), ("_", values < -0.2 * limit)):
-        row, column = np.nonzero(chosen)
-        ax.scatter(column + 1, row + 1, 20, "black", marker=marker, linewidths=0.8)
+    for marker, sign, name in (("+", 1, "Above"), ("_", -1, "Below")):
+        row, column = np.nonzero(sign * values > _MARKED * limit)
+        colours = np.where(np.abs(values[row, column]) > 0.55 * limit, "white", "black")
+        ax.scatter(column + 1, row + 1, 30, colours, marker=marker, linewidths=1.1)
+        ax.plot([], [], marker, color="black", label=f"{name} {sign * _MARKED * limit:.2g}")
+    legend(ax)
     ax.set(xticks=bins, yticks=bins)
     ax.figure.colorbar(mesh, ax=ax, label="Mean residual")
     return ax
@@ -67,20 +110,17 @@ def symmetry(ax: MaybeAxes, change: pd.Series, half: pd.Series, outcome: str) ->
     """The change for each move up between quartiles, against that for the same move down."""
     ax = axes(ax, f"Change in {outcome}, moving up", f"Change in {outcome}, moving down")
     pairs = [(a, b) for a, b in change.index if a < b and (b, a) in change.index]
-    for up in pairs:
-        down = up[::-1]
-        ax.errorbar(change[up], change[down], half[down], half[up], "o", color="C0", elinewidth=0.8)
-        ax.annotate(
-            f"{up[0]} and {up[1]}",
-            (change[up], change[down]),
-            (5, 5),
-            textcoords="offset points",
-            fontsize="small",
+    for number, up in enumerate(pairs):
+        down, style = up[::-1], series_style(number)
+        style.update(linestyle="", markersize=6)
+        name = f"Quartiles {up[0]} and {up[1]}"
+        ax.errorbar(
+            change[up], change[down], half[down], half[up], label=name, elinewidth=0.8, **style
         )
     stays = change[[a == b for a, b in change.index]]
     centre = float(stays.mean()) if len(stays) else 0.0
     ax.axline((centre, centre), slope=-1, label="Symmetry", **GUIDE)
-    legend(ax)
+    legend(ax, 4)
     return ax
 
 

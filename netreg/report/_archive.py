@@ -4,7 +4,6 @@ import io
 import json
 import math
 import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -17,6 +16,7 @@ from netreg._errors import InputError
 from netreg._memory import require_memory
 from netreg._version import __version__
 from netreg.report._codec import Encoder, decode
+from netreg.report._files import replacing
 
 T = TypeVar("T")
 
@@ -27,29 +27,17 @@ _NONSENSE = (LookupError, ValueError, TypeError, AttributeError, ArithmeticError
 
 
 def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
-    """Write beside `path` and then rename, so that a failure leaves any old file whole."""
     encode = Encoder()
     manifest = {"format": FORMAT, "version": VERSION, "netreg": __version__}
     text = json.dumps(manifest | {"content": encode(content)}, allow_nan=False)
-    target = Path(path).expanduser().resolve()
-    if target.is_dir() or not target.parent.is_dir():
-        fault = "it is a folder" if target.is_dir() else "its folder does not exist"
-        raise InputError(f"Cannot save to {str(path)!r}: {fault}.")
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            if target.exists():
-                draft.chmod(target.stat().st_mode)
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr(_MANIFEST, text)
-                for number, array in enumerate(encode.arrays):
-                    with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
-                        np.save(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+    with (
+        replacing(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(_MANIFEST, text)
+        for number, array in enumerate(encode.arrays):
+            with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
 
 
 def _check_header(content: bytes) -> None:

@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netreg._errors import warn
+from netreg._errors import Doubt, warn
 from netreg._quantities import Kind, Quantity
-from netreg.report._counts import Counts
+from netreg.report._counts import Counts, Recorded, Tally
+from netreg.report._format import Numbers
 
 # tag: the type, how to write it, and how to read it. Subclasses come before their bases.
 _SCALARS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
@@ -39,6 +40,12 @@ _SCALARS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
 
 def _objects(values: list[Any]) -> np.ndarray:
     return np.fromiter(values, object, len(values))
+
+
+def _numbers(parts: list[Any]) -> Numbers:
+    if re.search(r"{(?!})", parts[0]):  # `str.format` would read any attribute that a file named
+        raise ValueError("a text of numbers has a named field")
+    return Numbers(*parts)
 
 
 def _zone_name(zone: datetime.tzinfo) -> str:
@@ -63,7 +70,8 @@ class Encoder:
         if isinstance(value, np.bool_ | np.integer | np.floating | np.str_):
             value = value.item()
         finite = isinstance(value, float) and math.isfinite(value)
-        if finite or value is None or isinstance(value, bool | int | str):
+        is_typed = isinstance(value, Doubt | Numbers)
+        if finite or value is None or (isinstance(value, bool | int | str) and not is_typed):
             return value
         if isinstance(value, list):
             return [self(item) for item in value]
@@ -71,6 +79,8 @@ class Encoder:
         return {tag: body}
 
     def _tagged(self, value: Any) -> tuple[str, Any]:
+        if isinstance(value, Doubt | Numbers):
+            return type(value).__name__.lower(), self(list(value.__reduce__()[1]))
         if isinstance(value, tuple):
             return "tuple", self(list(value))
         if isinstance(value, dict):
@@ -91,11 +101,15 @@ class Encoder:
             return "interval", self([value.left, value.right, value.closed])
         if isinstance(value, Quantity):
             parts = [value.kind.value, list(value.names), sorted(value.terms), value.words]
-            return "quantity", parts
+            return "quantity", [*parts, value.weighting]
         if isinstance(value, Counts):
             return "counts", self(
                 [value.rows, dict(value.levels), value.movers, dict(value.dropped)]
             )
+        if isinstance(value, Recorded):
+            own = value.counted
+            tally = own and [own.worker, own.firm, own.table, list(own.periods)]
+            return "backing", self([tally, value.refusal, value.plain])
         for tag, (kind, write, _) in _SCALARS.items():
             if isinstance(value, kind):
                 return tag, write(value)
@@ -128,8 +142,11 @@ def decode(node: Any, array: Callable[[int], np.ndarray]) -> Any:
         "array": array,
         "objects": _objects,
         "interval": lambda v: pd.Interval(*v),
-        "quantity": lambda v: Quantity(Kind(v[0]), tuple(v[1]), frozenset(v[2]), v[3]),
+        "quantity": lambda v: Quantity(Kind(v[0]), tuple(v[1]), frozenset(v[2]), *v[3:]),
         "counts": lambda v: Counts(*v),
+        "backing": lambda v: Recorded(v[0] and Tally(*v[0]), *v[1:]),
+        "doubt": lambda v: Doubt(*v),
+        "numbers": _numbers,
         "series": lambda v: pd.Series(v[0], v[1], v[0].dtype, v[2]),
         "frame": lambda v: pd.DataFrame(dict(enumerate(v[0])), v[1]).set_axis(v[2], axis=1),
         "index": lambda v: pd.Index(v[0], v[0].dtype, name=v[1], tupleize_cols=False),

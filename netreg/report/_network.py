@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from netreg.report._content import Block, Content
+from netreg.report._counts import Backing
 
 # A variance this many times its first-order value takes a 95% interval down to 92%.
 _TOLERABLE_RATIO = 1.25
@@ -77,17 +78,27 @@ def _verdict(nodes: pd.DataFrame, threshold: float) -> list[str]:
     return lines
 
 
-def network_content(facts: Mapping[str, Any], nodes: pd.DataFrame, threshold: float) -> Content:
-    tables = [Block.of(_deciles(nodes), "Nodes of the largest component", digits=2)]
+def _over_nodes(table: pd.DataFrame, title: str) -> Block:
+    """A quantile is the figure of one or two nodes, and no set of rows stands behind it."""
+    quantiles = table.columns.difference(["mean", "std"])
+    return Block(table, title, digits=2, rests_on=dict.fromkeys(quantiles, ["Quantiles"]))
+
+
+def network_content(
+    facts: Mapping[str, Any], nodes: pd.DataFrame, threshold: float, backing: Backing
+) -> Content:
+    tables = [_over_nodes(_deciles(nodes), "Nodes of the largest component")]
     if "balance" in nodes:
         facts = {
             **facts,
             "Nodes that reveal their shock": int((nodes["balance"] > threshold).sum()),
         }
-        tables.append(Block.of(_degrees(nodes), "Degrees", digits=2))
+        tables.append(_over_nodes(_degrees(nodes), "Degrees"))
     blocks = [Block.of_facts(facts), *tables]
     key = (
         "A node's degree is the weight of its links. Its h and H are large where its neighbours, "
         "and theirs, have many links. Over the graph, h is the harmonic mean of the degrees."
     )
-    return Content("Network diagnostics", blocks, [*_verdict(nodes, threshold), key])
+    return Content(
+        "Network diagnostics", blocks, [*_verdict(nodes, threshold), key], backing=backing
+    )

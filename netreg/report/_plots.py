@@ -18,8 +18,10 @@ from netreg.report._canvas import (
     as_text,
     axes,
     legend,
+    panels,
     points,
     series_style,
+    taller,
 )
 from netreg.report._words import Words
 
@@ -27,6 +29,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_BARS, _MAX_EDGES = 200, 3_000
+# A bar below this share of the longest is too short to read.
+_SMALL = 0.12
 
 
 def _plain_log_axis(axis: Any) -> None:
@@ -38,10 +42,28 @@ def _plain_log_axis(axis: Any) -> None:
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
-def decomposition(ax: MaybeAxes, table: pd.DataFrame, unit: str, half: Floats) -> "Axes":
-    """Bars from light to dark, and the last with intervals of ± `half`."""
-    ax, height = axes(ax, unit, ""), 0.8 / table.shape[1]
-    rows = np.arange(len(table))
+def decomposition(
+    ax: MaybeAxes, table: pd.DataFrame, unit: str, half: Floats, apart: bool
+) -> "Axes":
+    """Bars from light to dark, and the last with intervals of ± `half`.
+
+    If they may be set `apart`, rows that the largest would flatten get a panel of their own.
+    """
+    is_ours, size = ax is None, table.abs().max(axis=1).to_numpy()
+    taller(ax := axes(ax, unit, ""), int(1.6 * len(table)) + 1, is_ours)
+    is_small = apart & (size < _SMALL * size.max())
+    parts = [rows for rows in (~is_small, is_small) if rows.any()]
+    own = panels(ax, [rows.sum() for rows in parts], False)
+    parts = parts if own[0] is not own[-1] else [np.ones(len(table), bool)]
+    for number, (panel, rows) in enumerate(zip(own, parts)):
+        _bars(panel, table[rows], half[rows])
+        panel.set_xlabel(as_text(unit) + ", on a larger scale" * number)
+    legend(ax)
+    return ax
+
+
+def _bars(ax: "Axes", table: pd.DataFrame, half: Floats) -> None:
+    rows, height = np.arange(len(table)), 0.8 / table.shape[1]
     for k, (name, values) in enumerate(table.items()):
         at, shade = rows - 0.4 + (k + 0.5) * height, 0.65 * (k + 1) / table.shape[1]
         colour = import_extra("matplotlib", "plot").colormaps["Blues"](shade)
@@ -49,11 +71,10 @@ def decomposition(ax: MaybeAxes, table: pd.DataFrame, unit: str, half: Floats) -
             at, values, height, label=as_text(name), color=colour, edgecolor="0.2", linewidth=0.5
         )
     ax.hlines(at, values - half, values + half, "black", linewidth=1.2)
-    ax.set_yticks(rows, [fill(as_text(name), 24) for name in table.index])
+    ax.set_yticks(rows, [fill(as_text(name), 30) for name in table.index], fontsize="small")
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.axvline(0, color="black", linewidth=0.8)
-    legend(ax)
-    return ax
+    ax.locator_params("x", nbins=6)
 
 
 def ranked_effects(
@@ -217,6 +238,7 @@ def event_study(
                 "linestyle": "-" if origin == 4 else "--"
             }
             at, name = path.index.to_numpy(int), f"Quartile {origin} to {destination}"
+            at = at if half is None else at + 0.03 * (destination - 2.5)  # so that bars stand apart
             ax.plot(at, path.to_numpy(), label=name, **style)
             if half is not None:
                 width = half.loc[(origin, destination)]

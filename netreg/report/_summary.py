@@ -12,32 +12,32 @@ from statsmodels.iolib.table import SimpleTable
 
 from netreg._boundary import public
 from netreg._errors import InputError
-from netreg.report import _format, _latex, _office, _render
-from netreg.report._content import Block, Content
+from netreg.report import _excel, _format, _latex, _render, _word
+from netreg.report._sheet import Sheet, Table
 
 
-def _arguments(block: Block, escape: Callable[[str], str]) -> tuple[Any, ...]:
-    rows = [list(map(escape, row)) for row in block.rows]
-    header = list(map(escape, block.header[1:])) or None
-    return [row[1:] for row in rows], header, [row[0] for row in rows], escape(block.title)
+def _arguments(table: Table, escape: Callable[[str], str]) -> tuple[Any, ...]:
+    rows = [list(map(escape, line.cells)) for line in table.lines]
+    names = [escape(line.name) for line in table.lines]
+    return rows, list(map(escape, table.header)) or None, names, escape(table.title)
 
 
 class _TextTable(SimpleTable):
-    """statsmodels' table of a block, whose labels stay text in HTML, LaTeX and CSV."""
+    """statsmodels' table of one of ours, whose labels stay text in HTML, LaTeX and CSV."""
 
-    def __init__(self, block: Block) -> None:
-        super().__init__(*_arguments(block, str))
-        self._block = block
+    def __init__(self, table: Table) -> None:
+        super().__init__(*_arguments(table, str))
+        self._table = table
 
     def as_html(self, **formats: Any) -> str:
-        return SimpleTable(*_arguments(self._block, html.escape)).as_html(**formats)
+        return SimpleTable(*_arguments(self._table, html.escape)).as_html(**formats)
 
     def as_latex_tabular(self, center: bool = True, **formats: Any) -> str:
-        table = SimpleTable(*_arguments(self._block, _format.latex))
+        table = SimpleTable(*_arguments(self._table, _format.latex))
         return table.as_latex_tabular(center, **({"replacements": {}} | formats))
 
     def as_csv(self, **formats: Any) -> str:
-        return SimpleTable(*_arguments(self._block, _format.csv)).as_csv(**formats)
+        return SimpleTable(*_arguments(self._table, _format.csv)).as_csv(**formats)
 
 
 @public
@@ -48,14 +48,14 @@ class Summary(summary.Summary):
     never start a formula in CSV.
     """
 
-    def __init__(self, content: Content) -> None:
+    def __init__(self, sheet: Sheet, frame: pd.DataFrame) -> None:
         super().__init__()
-        self._content = content
-        self.tables = [_TextTable(block) for block in content.blocks]
+        self._sheet, self._frame = sheet, frame
+        self.tables = [_TextTable(table) for table in sheet.tables]
         self.add_extra_txt([])
 
-    def __reduce__(self) -> tuple[type, tuple[Content]]:
-        return type(self), (self._content,)
+    def __reduce__(self) -> tuple[type, tuple[Sheet, pd.DataFrame]]:
+        return type(self), (self._sheet, self._frame)
 
     def add_extra_txt(self, etext: list[str]) -> None:
         """Add notes under the tables.
@@ -70,8 +70,8 @@ class Summary(summary.Summary):
         """
         if not all(isinstance(note, str) for note in etext):
             raise InputError(f"etext must be a list of texts; got {etext!r}.")
-        self._content = replace(self._content, notes=[*self._content.notes, *etext])
-        self.extra_txt = "\n".join(self._content.notes) or None
+        self._sheet = replace(self._sheet, notes=[*self._sheet.notes, *etext])
+        self.extra_txt = "\n".join([*self._sheet.leads, *self._sheet.notes]) or None
 
     def as_text(self) -> str:
         """Plain text.
@@ -80,7 +80,7 @@ class Summary(summary.Summary):
         -------
         str
         """
-        return _render.as_text(self._content)
+        return _render.as_text(self._sheet)
 
     def as_html(self) -> str:
         """HTML tables.
@@ -89,10 +89,13 @@ class Summary(summary.Summary):
         -------
         str
         """
-        return _render.as_html(self._content)
+        return _render.as_html(self._sheet)
 
     def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
         """One table with its notes beneath, which needs ``\\usepackage{booktabs}``.
+
+        A table that is too large for the page is set in smaller type, and if that is not enough,
+        in several runs of columns or on several pages.
 
         Parameters
         ----------
@@ -105,7 +108,7 @@ class Summary(summary.Summary):
         -------
         str
         """
-        return _latex.as_latex(self._content, caption, label)
+        return _latex.as_latex(self._sheet, caption, label)
 
     def to_excel(self, path: str | os.PathLike[str]) -> None:
         """Write a workbook, in which numbers are numbers and labels are never formulas.
@@ -119,7 +122,7 @@ class Summary(summary.Summary):
         -------
         None
         """
-        _office.to_excel(self._content, path)
+        _excel.to_excel(self._sheet, path)
 
     def to_word(self, path: str | os.PathLike[str], caption: str | None = None) -> None:
         """Write a Word document with the table and its notes.
@@ -135,7 +138,7 @@ class Summary(summary.Summary):
         -------
         None
         """
-        _office.to_word(self._content, path, caption)
+        _word.to_word(self._sheet, path, caption)
 
     def as_markdown(self) -> str:
         """Markdown tables.
@@ -144,7 +147,7 @@ class Summary(summary.Summary):
         -------
         str
         """
-        return _render.as_markdown(self._content)
+        return _render.as_markdown(self._sheet)
 
     def as_csv(self) -> str:
         """Comma-separated values.
@@ -153,7 +156,7 @@ class Summary(summary.Summary):
         -------
         str
         """
-        return _render.as_csv(self._content)
+        return _render.as_csv(self._sheet)
 
     def as_frame(self) -> pd.DataFrame:
         """The main table.
@@ -162,7 +165,7 @@ class Summary(summary.Summary):
         -------
         DataFrame
         """
-        return self._content.blocks[self._content.main].frame.copy()
+        return self._frame.copy()
 
     def __repr__(self) -> str:
         return self.as_text()

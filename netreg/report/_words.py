@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from itertools import permutations
 from typing import Any
 
-from netreg._quantities import CONTROLS, OUTCOME, RESIDUAL, Kind, Quantity
+from netreg._quantities import ALL_CONTROLS, CONTROLS, OUTCOME, RESIDUAL, Kind, Quantity
 from netreg.report._format import Latex, joined, label
 
 # For headings and for values. Rows are the user's own names, and are left alone.
@@ -30,11 +31,26 @@ _KEYS = {
     "rank_lower": "Rank lower",
     "rank_upper": "Rank upper",
     "prior_mean": "Prior mean",
+    "pvalue": "p-value",
+    "mc_error": "Simulation error",
+    "implied_coverage": "Implied coverage",
 }
-_PLAIN = ("additive", "change", "effect", "estimate", "lower", "match", "moves", "rank", "raw")
-_KEYS |= {key: key.capitalize() for key in (*_PLAIN, "share", "upper")}
+_PLAIN: tuple[str, ...] = (
+    "additive",
+    "change",
+    "effect",
+    "estimate",
+    "lower",
+    "match",
+    "moves",
+    "rank",
+    "raw",
+)
+_PLAIN += ("levels", "components", "component", "statistic", "advice", "reliability", "naive")
+_KEYS |= {key: key.capitalize() for key in (*_PLAIN, "share", "upper", "strength", "trusted")}
 _ROWS = {"between sets": "Between connected sets", "remainder": "Remainder"}
 _ROWS |= {"base": "Base model", "explained": "Explained", "full": "Full model", "gap": "Gap"}
+_ROWS |= {ALL_CONTROLS: "Controls"}
 _MOMENTS = {
     Kind.VARIANCE: ("Variance", "Var."),
     Kind.STANDARD_DEVIATION: ("Standard deviation", "S.d."),
@@ -43,10 +59,17 @@ _MOMENTS = {
     Kind.CORRELATION: ("Correlation", "Corr."),
 }
 _PARTS = {OUTCOME: "the outcome", RESIDUAL: "residuals", CONTROLS: "controls"}
+_PARTS |= {"interaction": "the interaction", "fitted": "fitted values"}
 _PHRASES = {"match effect": "match effects", "edge effect": "edge effects"}
 _PHRASES["edge effect unexplained"] = "edge effects, unexplained"
 # The name that a formula engine gives to a dummy. Engines offer no other record of its level.
 _DUMMY = re.compile(r"(?:C\(([^,()]+)[^\[]*\)|([^\[]+))\[(?:T\.)?(.+)\]|(.+?)::(.+)")
+
+
+def stem_of(factor: str) -> str | None:
+    """The column of which this factor is a dummy, if it is one."""
+    found = _DUMMY.fullmatch(factor)
+    return found and (found[1] or found[2] or found[4]).strip("`")
 
 
 def factors_of(key: str) -> list[str]:
@@ -71,6 +94,9 @@ class Words:
         self._unspaced = {key.replace(" ", ""): text for key, text in self._labels.items()}
         names = "|".join(map(re.escape, sorted(self._labels, key=len, reverse=True)))
         self._names = re.compile(rf"(?<![\w.-])({names})(?![\w.(-])") if names else None
+        # In a sentence a name may stand before a full stop, and one in a call is left alone.
+        in_prose = rf"(?<![\w.(-])(?<![=(]')({names})(?![\w(=-]|\.\w)"
+        self._in_prose = re.compile(in_prose) if names else None
 
     def _own(self, key: str) -> str | None:
         return self._labels.get(key, self._unspaced.get(key.replace(" ", "")))
@@ -123,7 +149,12 @@ class Words:
         """The words for one quantity. The `short` ones fit the head of a column."""
         if (own := self._own(label(quantity.label))) is not None:
             return own
+        if quantity.weighting:
+            plain = self.quantity(replace(quantity, weighting=""), short)
+            return joined(plain, ", ", self.text(quantity.weighting))
         names = list(map(label, quantity.names))
+        if quantity.words and quantity.kind is not Kind.OTHER:
+            return self.text(quantity.words)
         if quantity.kind is Kind.EFFECTS:
             return self._part(names[0])
         if quantity.kind in _MOMENTS and len(names) <= 2:
@@ -150,18 +181,23 @@ class Words:
             return _KEYS[key]
         return self.row(key, short=True)
 
-    def note(self, text: str) -> str:
-        """With words for the components that it names."""
-        moments = [key for key, known in self._quantities.items() if known.kind in _MOMENTS]
-        if not moments:
+    def _prose(self, text: str) -> str:
+        if self._in_prose is None:
             return text
-        pieces = re.split(rf"\b({'|'.join(map(re.escape, moments))})", text)
+        pieces = self._in_prose.split(text)
+        return joined(*(self._labels[p] if k % 2 else p for k, p in enumerate(pieces)))
+
+    def note(self, text: str) -> str:
+        """With words for the components that it names, and the labels of any other names."""
+        moments = [k for k, q in self._quantities.items() if q.kind in _MOMENTS and not q.weighting]
+        pieces = re.split(rf"\b({'|'.join(map(re.escape, moments))})", text) if moments else [text]
         for at in range(1, len(pieces), 2):
             if self._own(key := pieces[at]) is None and not isinstance(own := self.row(key), Latex):
                 is_first = pieces[at - 1].endswith(". ") or pieces[:at] == [""]
                 pieces[at] = ("The " if is_first else "the ") + own[0].lower() + own[1:]
             else:
                 pieces[at] = self.row(key)
+        pieces[::2] = map(self._prose, pieces[::2])
         return joined(*pieces)
 
     def value(self, text: str) -> str:

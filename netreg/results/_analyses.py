@@ -1,16 +1,18 @@
-"""Shrunken effects, splits of a gap, the fit of the model, and the event study."""
+"""Splits of a gap, the fit of the model, and the event study."""
 
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from netreg._boundary import public
-from netreg._errors import InputError, check_integer
+from netreg._errors import InputError
 from netreg._lookups import fresh
 from netreg.inference.regression._hypothesis import HypothesisTest, critical_value
 from netreg.report import _analysis_plots, _plots
-from netreg.report._content import Block
+from netreg.report._canvas import worded
+from netreg.report._content import ERROR, Block, each_its_own
+from netreg.report._disclosure import Disclosure, refuse_under_rule
 from netreg.report._words import Words
 from netreg.results._analysis import Analysis
 
@@ -18,63 +20,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@public
-class Shrinkage(Analysis):
-    """What `shrink` gives.
-
-    `table` has, by level: the shrunken `effect`, its `lower` and `upper` bounds, its `rank` from
-    the top with `rank_lower` and `rank_upper`, the posterior `std err`, the `raw` effect, the
-    `prior_mean`, and the number of rows (`nobs`).
-
-    Parameters
-    ----------
-    title, frames, facts, notes, names, later, counts, fewest, quantities
-        Internal: a result's methods make these.
-    """
-
-    @property
-    def prior_variance(self) -> float:
-        """The variance of the effects around the prior's regression."""
-        return float(self._facts["Prior variance"])
-
-    def league(self, top: int = 10, bottom: int = 10) -> pd.DataFrame:
-        """The first and the last rows of `table` by rank.
-
-        Parameters
-        ----------
-        top, bottom : int
-            How many of each.
-
-        Returns
-        -------
-        DataFrame
-        """
-        check_integer("top", top, 0)
-        check_integer("bottom", bottom, 0)
-        table = self.table.sort_values("rank")
-        return table[(table["rank"] <= top) | (table["rank"] > len(table) - bottom)]
-
-    def _blocks(self) -> list[Block]:
-        league = self.league().drop(columns=["std err", "prior_mean"])
-        return [Block.of(league, "The top and the bottom ten" * (len(league) < len(self.table)))]
-
-    def plot(self, top: int = 15, bottom: int = 15, *, ax: "Axes | None" = None) -> "Axes":
-        """Plot the `league` table, with its intervals.
-
-        Parameters
-        ----------
-        top, bottom : int
-            As in `league`.
-        ax : Axes, optional
-
-        Returns
-        -------
-        Axes
-        """
-        league, names = self.league(top, bottom), self._names
-        unit = f"Shrunken effect of {names['term']}, with {1 - names['alpha']:.0%} interval"
-        gap = top if len(league) < len(self.table) else len(league)
-        return _analysis_plots.forest(ax, league[["effect", "lower", "upper"]], unit, gap)
+def with_errors_beneath(table: pd.DataFrame, **more: Any) -> Block:
+    """For a table whose column of standard errors follows that of the estimates."""
+    estimates = table.columns[list(table.columns).index(ERROR) - 1]
+    return Block.of_estimates(table.drop(columns=ERROR), table[ERROR].to_frame(estimates), **more)
 
 
 @public
@@ -84,23 +33,37 @@ class GapSplit(Analysis):
 
     Parameters
     ----------
-    title, frames, facts, notes, names, later, counts, fewest, quantities
+    title, frames, facts, notes, names, later, counts, backing, quantities, shown
         Internal: a result's methods make these.
     """
 
-    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+    def _blocks(self) -> list[Block]:
+        shown = with_errors_beneath(self.table, **self._sets)
+        return [Block(self.table, is_shown=False, **self._sets), shown]
+
+    def plot(
+        self,
+        *,
+        labels: Mapping[str, str] | None = None,
+        disclosure: bool | Disclosure = False,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Plot the parts with their intervals.
 
         Parameters
         ----------
+        labels, disclosure
+            As in `Results.plot_coefficients`.
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
-        table = self.table[["estimate", "lower", "upper"]].rename(Words(None, self._quantities).row)
-        return _analysis_plots.forest(ax, table, self._title)
+        (table,) = self._released(disclosure, self.table[["estimate", "lower", "upper"]])
+        words = Words(labels, self._quantities)
+        title = "Estimate and interval" if disclosure else self._title
+        return _analysis_plots.forest(ax, table.rename(words.row), words.text(title))
 
 
 @public
@@ -110,7 +73,7 @@ class GoodnessOfFit(Analysis):
 
     Parameters
     ----------
-    title, frames, facts, notes, names, later, counts, fewest, quantities
+    title, frames, facts, notes, names, later, counts, backing, quantities, shown
         Internal: a result's methods make these.
     """
 
@@ -137,21 +100,34 @@ class GoodnessOfFit(Analysis):
         return self._test("edges")
 
     def _blocks(self) -> list[Block]:
-        models = Block.of(self.models)
-        return [Block.of(self.table), models] if len(self.table) else [models]
+        models = Block(self.models)
+        return (
+            [Block(self.table, is_shown=False), with_errors_beneath(self.table), models]
+            if len(self.table)
+            else [models]
+        )
 
-    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+    def plot(
+        self,
+        *,
+        labels: Mapping[str, str] | None = None,
+        disclosure: bool | Disclosure = False,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Plot the mean residuals by deciles of the two effects.
 
         Parameters
         ----------
+        labels, disclosure
+            As in `Results.plot_coefficients`.
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
-        return _analysis_plots.heat_map(ax, self.residuals)
+        refuse_under_rule(disclosure, "means of cells that may hold few workers or firms")
+        return worded(_analysis_plots.heat_map(ax, self.residuals), labels)
 
     @fresh
     def residuals(self) -> pd.DataFrame:
@@ -166,7 +142,7 @@ class EventStudy(Analysis):
 
     Parameters
     ----------
-    title, frames, facts, notes, names, later, counts, fewest, quantities
+    title, frames, facts, notes, names, later, counts, backing, quantities, shown
         Internal: a result's methods make these.
     """
 
@@ -176,27 +152,60 @@ class EventStudy(Analysis):
         return self._frame("errors")
 
     def _blocks(self) -> list[Block]:
-        names = [f"Quartile {a} to {b}" for a, b in self.table.index]
-        block = Block.of_estimates(self.table.set_axis(names), self.bse.set_axis(names))
-        return [replace(block, counts=self._frame("counts").set_axis(names))]
+        table, errors = (own.set_axis(self._moves) for own in (self.table, self.bse))
+        return [Block.of_estimates(table, errors, rests_on=each_its_own(self._moves))]
 
-    def plot(self, alpha: float = 0.05, *, ax: "Axes | None" = None) -> "Axes":
+    def _head(self) -> list[Block]:
+        """The number of all the moves would give back that of a masked kind."""
+        return [Block.of_facts(self._facts, rests_on={"Moves": self._moves})]
+
+    @property
+    def _moves(self) -> list[str]:
+        return [move_name(*pair) for pair in self.table.index]
+
+    def _shown_paths(self, disclosure: object) -> list[pd.DataFrame]:
+        """The means and their errors, for the moves that any rule releases."""
+        frames = (own.set_axis(self._moves) for own in (self.table, self.bse))
+        found = self._released(disclosure, *frames, rests_on=each_its_own(self._moves))
+        shown = found[0]["change"].notna().to_numpy()
+        return [own.set_axis(self.table.index)[shown] for own in found]
+
+    def plot(
+        self,
+        alpha: float = 0.05,
+        *,
+        labels: Mapping[str, str] | None = None,
+        disclosure: bool | Disclosure = False,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Plot the paths of those who leave the bottom and the top quartile.
 
         Parameters
         ----------
         alpha : float
             One minus the coverage of the bars.
+        labels, disclosure
+            As in `Results.plot_coefficients`.
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
-        half = self.bse.drop(columns="change") * critical_value(alpha)
-        return _plots.event_study(ax, self.table[half.columns], self._names["outcome"], half)
+        means, errors = self._shown_paths(disclosure)
+        half = errors.drop(columns="change") * critical_value(alpha)
+        return worded(
+            _plots.event_study(ax, means[half.columns], self._names["outcome"], half), labels
+        )
 
-    def plot_symmetry(self, alpha: float = 0.05, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_symmetry(
+        self,
+        alpha: float = 0.05,
+        *,
+        labels: Mapping[str, str] | None = None,
+        disclosure: bool | Disclosure = False,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Plot the change for each move up against that for the same move down. If effects add up,
         the points lie on the line.
 
@@ -204,11 +213,20 @@ class EventStudy(Analysis):
         ----------
         alpha : float
             One minus the coverage of the bars.
+        labels, disclosure
+            As in `Results.plot_coefficients`.
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
-        half = self.bse["change"].fillna(0) * critical_value(alpha)
-        return _analysis_plots.symmetry(ax, self.table["change"], half, self._names["outcome"])
+        means, errors = self._shown_paths(disclosure)
+        half = errors["change"].fillna(0) * critical_value(alpha)
+        return worded(
+            _analysis_plots.symmetry(ax, means["change"], half, self._names["outcome"]), labels
+        )
+
+
+def move_name(origin: int, destination: int) -> str:
+    return f"Quartile {origin} to {destination}"

@@ -1,24 +1,27 @@
 """The base of results that are tables about a fit."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+import weakref
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from netreg._boundary import public
-from netreg._errors import InputError
+from netreg._errors import Doubt, InputError, collecting, warn, with_doubts
 from netreg._lookups import fresh
 from netreg._progress import showing
 from netreg._quantities import Quantity
 from netreg.report import _archive
-from netreg.report._content import Block, Content
-from netreg.report._counts import Counts
-from netreg.report._disclosure import Disclosure, disclosed, rule_from
+from netreg.report._content import ERROR, Block, Content
+from netreg.report._counts import Backing, Counts, Recorded
+from netreg.report._disclosure import Disclosure, rule_from
+from netreg.report._format import label
 from netreg.report._late import summarize
 from netreg.report._papers import papers_for
+from netreg.report._screen import Screen, disclosed, refuse_ids
+from netreg.report._style import Style
 
 if TYPE_CHECKING:
     from netreg.report._summary import Summary
@@ -39,7 +42,7 @@ class Analysis:
 
     Parameters
     ----------
-    title, frames, facts, notes, names, later, counts, fewest, quantities
+    title, frames, facts, notes, names, later, counts, backing, quantities, shown
         Internal: a result's methods make these.
     """
 
@@ -53,20 +56,33 @@ class Analysis:
         later: Callable[[], Frames] | None = None,
         *,
         counts: Counts | None = None,
-        fewest: Counts | None = None,
+        backing: Backing | None = None,
         quantities: Sequence[Quantity] = (),
+        shown: Content | None = None,
     ) -> None:
-        # The summary opens with `counts`. Rules of disclosure read those too, unless the figures
-        # rest on only a part of that sample, which `fewest` then counts.
-        self._counts, self._fewest, self._quantities = counts or Counts(), fewest, list(quantities)
-        self._title, self._frames, self._facts = title, frames, dict(facts)
-        self._notes, self._names, self._later = list(notes), dict(names or {}), later
-        self._came_whole = later is None
+        """`later` gives further frames, such as standard errors, when they are first needed.
 
-    def _complete(self) -> None:
-        if self._later is not None:
-            with showing():
-                self._frames, self._later = self._frames | self._later(), None
+        `names` has whatever else a subclass needs, and any `rests_on` and `gives_back` of its
+        table. An analysis that was saved under a rule of disclosure has just what was `shown`.
+        """
+        self._counts, self._quantities = counts or Counts(), list(quantities)
+        self._title, self._facts, self._names = title, dict(facts), dict(names or {})
+        self._notes, self._backing, self._shown = with_doubts(notes), backing or Recorded(), shown
+        self._frames, self._later, self._came_whole = dict(frames), later, later is None
+        # The warnings that came with the later frames, and so are shown only with those.
+        self._late_doubts: list[Doubt] = list(self._names.pop("late doubts", ()))
+        # A light copy shares these three, and so gains whatever we compute.
+        self._is_complete = [later is None]
+
+    def _complete(self, quietly: bool = False) -> None:
+        if self._later is not None and not self._is_complete[0]:
+            with showing(), collecting() as messages:
+                self._frames.update(self._later())
+            self._late_doubts[:] = [m if isinstance(m, Doubt) else Doubt(m) for m in messages]
+            self._is_complete[0] = True
+            for message in () if quietly else dict.fromkeys(messages):
+                warn(message)
+        self._later = None
 
     def _frame(self, name: str) -> pd.DataFrame:
         if name not in self._frames:
@@ -74,58 +90,93 @@ class Analysis:
         return self._frames[name].copy()
 
     def __getstate__(self) -> dict[str, Any]:
-        self._complete()
-        return vars(self)
+        """A pickle holds the figures and their counts, and none of the rows."""
+        self._complete(quietly=True)
+        return vars(self) | {"_backing": self._backing.recorded()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            setattr(self, name, value)
+
+    def _light(self, again: Callable[[], "Analysis"]) -> "Analysis":
+        """A copy that holds nothing by row. If it needs the later frames once we are gone, it has
+        the analysis made `again`."""
+        twin, alive = object.__new__(type(self)), weakref.ref(self)
+
+        def later() -> Frames:
+            with collecting():  # Its warnings were given the first time.
+                found = alive() or again()
+            return found._later() if found._later else {}
+
+        names = [name for name in dir(self) if not hasattr(type(self), name)]
+        state = {name: getattr(self, name) for name in names}
+        twin.__setstate__(state | {"_later": self._later and later})
+        return twin
 
     @fresh
     def table(self) -> pd.DataFrame:
         """The figures."""
         return self._frame("table")
 
+    @property
+    def _sets(self) -> dict[str, Any]:
+        return {name: self._names.get(name, {}) for name in ("rests_on", "gives_back")}
+
     def _blocks(self) -> list[Block]:
-        """The first is the main one."""
-        by_column = "counts" in self._frames
-        return [
-            replace(Block.of(self.table), counts=self._frames.get("counts"), by_column=by_column)
-        ]
+        """The first is the one that `as_frame` gives."""
+        return [Block(self.table, **self._sets)]
+
+    def _head(self) -> list[Block]:
+        facts = self._counts.facts() | self._facts
+        return [Block.of_facts(facts, **self._sets)] if facts else []
 
     def _content(self, tables: Sequence[Block] | None = None) -> Content:
-        facts = self._counts.facts() | self._facts
-        head = [Block.of_facts(facts)] if facts else []
+        if self._shown is not None:
+            return self._shown
+        head, tables = self._head(), self._blocks() if tables is None else tables
+        has_errors = any(ERROR in (*block.kinds, *block.frame.columns) for block in tables)
         return Content(
             self._title,
-            [*head, *(self._blocks() if tables is None else tables)],
-            self._notes,
+            [*head, *tables],
+            with_doubts(self._notes, self._late_doubts if has_errors else ()),
             main=len(head),
-            counts=(self._fewest or self._counts).table(),
+            backing=self._backing,
             names_ids=names_ids(self),
             dropped=self._counts.dropped,
             quantities=self._quantities,
         )
+
+    def _released(
+        self, disclosure: object, *frames: pd.DataFrame, **sets: Any
+    ) -> list[pd.DataFrame]:
+        """For a plot: these frames as the table shows them under any rule."""
+        if (rule := rule_from(disclosure)) is None:
+            return list(frames)
+        refuse_ids(self._content(()))
+        screen = Screen(self._backing, rule)
+        return [screen.numbers(Block(frame, **(sets or self._sets))) for frame in frames]
 
     def summary(
         self,
         *,
         labels: Mapping[str, str] | None = None,
         digits: int | None = None,
+        rows: Sequence[str] | str | None = None,
+        notes: bool | Sequence[str] = True,
         disclosure: bool | Disclosure = False,
     ) -> "Summary":
         """The table with its sample and notes.
 
         Parameters
         ----------
-        labels : mapping, optional
-            Text for any row, column or name. That for a term reaches every row that names it.
-        digits : int, optional
-            Decimals. By default four, and more in a column that needs them.
-        disclosure : bool or Disclosure
-            Round, mask what rests on few workers or firms, and list the counts behind each figure.
+        labels, digits, rows, notes, disclosure
+            As in `Results.summary`.
 
         Returns
         -------
         Summary
         """
-        return summarize(self._content(), labels, digits, disclosure)
+        return summarize(self._content(), Style(labels, digits, rows, notes), disclosure)
 
     def as_text(self) -> str:
         """The summary as plain text.
@@ -210,6 +261,9 @@ class Analysis:
         """
         _archive.write(path, state_of(self, rule_from(disclosure)))
 
+    def _saved_as(self) -> type["Analysis"]:
+        return type(self)
+
     def __repr__(self) -> str:
         return self.as_text()
 
@@ -218,18 +272,22 @@ class Analysis:
 
 
 def released_state(content: Content, rule: Disclosure) -> dict[str, Any]:
-    """That of a plain `Analysis`, with the main table of a summary under this rule."""
+    """That of a plain `Analysis`, which has all of a summary under this rule, and nothing else."""
     shown = disclosed(content, rule)
-    facts = {k: v for b in shown.blocks if not b.header for k, v in b.frame["value"].items()}
-    frames = {"table": shown.blocks[shown.main].frame}
-    arguments: dict[str, Any] = {
-        "title": shown.title,
-        "frames": frames,
-        "facts": facts,
-        "notes": list(shown.notes),
-    }
-    arguments["quantities"] = list(shown.quantities)
-    return {"kind": "Analysis", "arguments": arguments}
+    arguments = {"title": shown.title, "frames": {"table": shown.blocks[shown.main].frame}}
+    return {"kind": "Analysis", "arguments": arguments | {"facts": {}, "shown": shown.state()}}
+
+
+def lightened(analysis: Analysis, again: Callable[[], Analysis]) -> Analysis:
+    return analysis._light(again)
+
+
+def single_groups(analysis: Analysis, terms: Collection[str]) -> dict[str, bool]:
+    """Its groups that are one level of any of these terms, and whether each name is an id."""
+    if not terms or "between" not in analysis._frames:
+        return {}
+    groups = set(map(label, analysis._frames["counts"].index))
+    return {name: v for name, v in analysis._backing.singles(terms).items() if name in groups}
 
 
 def names_ids(analysis: Analysis) -> bool:
@@ -244,11 +302,15 @@ def state_of(analysis: Analysis, rule: Disclosure | None = None) -> dict[str, An
         "frames": analysis._frames,
         "facts": analysis._facts,
         "notes": analysis._notes,
-        "names": analysis._names,
+        "names": analysis._names | {"late doubts": analysis._late_doubts},
         "counts": analysis._counts,
-        "fewest": analysis._fewest,
+        "backing": analysis._backing,
         "quantities": analysis._quantities,
+        "shown": analysis._shown,
     }
+    kind = analysis._saved_as()
     if rule is not None:  # The file holds what a loaded copy shows, whatever was called before.
-        return released_state(type(analysis)(**arguments)._content(), rule)
-    return {"kind": type(analysis).__name__, "arguments": arguments}
+        return released_state(kind(**arguments)._content(), rule)
+    arguments["backing"] = analysis._backing.recorded()
+    arguments["shown"] = analysis._shown and analysis._shown.state()
+    return {"kind": kind.__name__, "arguments": arguments}

@@ -8,17 +8,29 @@ from typing import Any
 
 import pandas as pd
 
-from netreg._errors import InputError, warn
-from netreg._quantities import Kind, Quantity, by_label, read_labels
+from netreg._errors import Doubt, InputError, warn, with_doubts
+from netreg._quantities import (
+    ALL_CONTROLS,
+    CONTROLS,
+    OUTCOME,
+    RESIDUAL,
+    Kind,
+    Quantity,
+    by_label,
+    read_labels,
+)
 from netreg.design.rows._sample import Sample, SampleCounts
 from netreg.inference.leave_out._table import EstimateTable
 from netreg.inference.leave_out_se._inference import FormInference
-from netreg.report._counts import Counts
+from netreg.report._content import Content
+from netreg.report._counts import Backing, Counts
 from netreg.results._migration import split_counts, upgraded_figures
 
 _STORED = ("table", "mc_error", "draws", "facts", "counts", "left_out", "joint", "over_rows")
 # The key in `Figures.computed` that records that the user has read `bse`.
 _BSE_WAS_READ = "bse was read"
+# The key there of the warnings that each later computation gave.
+DOUBTS = "doubts"
 
 
 class NoInference(Enum):
@@ -32,6 +44,28 @@ class NoInference(Enum):
 
 def controls_fact(joint: bool) -> str:
     return "joint" if joint else "partialled out"
+
+
+def sets_behind(
+    quantities: Iterable[Quantity], levels: Mapping[str, Any], further: Iterable[str] = ()
+) -> dict[str, Any]:
+    """A row of the controls, or of a term with few levels, may rest on far fewer than the sample
+    has. The rows that close the sum would give it back."""
+    narrow = {
+        name: Quantity.effects(name).label
+        for name in (*further, *(k for k, n in levels.items() if n == 2))
+    }
+    narrow[CONTROLS] = ALL_CONTROLS
+    rests_on: dict[str, list[str]] = {}
+    closing: list[str] = []
+    for quantity in quantities:
+        keys = {own.label for own in (quantity, quantity.in_sum, quantity.share)}
+        if sets := [narrow[term] for term in sorted(quantity.terms) if term in narrow]:
+            rests_on |= dict.fromkeys(keys, sets)
+        elif RESIDUAL in quantity.terms or not quantity.terms:
+            closing += keys
+    every = list(dict.fromkeys(name for sets in rests_on.values() for name in sets))
+    return {"rests_on": rests_on, "gives_back": dict.fromkeys(closing, every)}
 
 
 @dataclass(frozen=True)
@@ -77,8 +111,10 @@ class Figures:
         printed in place of the other rows.
     later
         A model's own function for its standard errors.
-    levels
-        The levels of each side in the fit, which stand in where `counts` has none.
+    backing
+        What the figures rest on, for a rule of disclosure.
+    shown
+        For figures that were saved under such a rule, their summary.
     """
 
     table: pd.DataFrame
@@ -97,7 +133,8 @@ class Figures:
     computed: dict[Any, Any] = field(default_factory=dict)
     over_rows: pd.DataFrame | None = None
     later: Callable[[], Any] | None = None
-    levels: Mapping[str, int] = field(default_factory=dict)
+    backing: Backing | None = None
+    shown: Content | None = None
 
     @classmethod
     def of(
@@ -111,7 +148,9 @@ class Figures:
         labels = [quantity.label for quantity in table.rows]
         frame = pd.DataFrame(table.values, labels, list(table.columns))
         errors = pd.Series(table.mc_error, labels, name="mc_error")
-        return cls(frame, by_label(table.rows), errors, table.draws, sample, dict(facts), **rest)
+        found = cls(frame, by_label(table.rows), errors, table.draws, sample, dict(facts), **rest)
+        found._warn_of_undefined()
+        return replace(found, notes=with_doubts(found.notes))
 
     @classmethod
     def given(
@@ -128,7 +167,6 @@ class Figures:
             raise InputError(f"sample must be a model's Sample; got a {type(sample).__name__}.")
         errors = pd.Series(0.0, frame.index, name="mc_error")
         why = NoInference.NONE_GIVEN if bse is None else NoInference.ONLY_ERRORS_GIVEN
-        # Rules of disclosure honour the levels that a user's facts give, as those of an old file.
         quantities, (counts, rest) = by_label(read_labels(frame.index)), split_counts(facts)
         found = cls(
             frame, quantities, errors, 0, sample, rest, counts, notes=list(notes), no_inference=why
@@ -156,10 +194,68 @@ class Figures:
         return [label for label in self.table.index if self.quantities[label].kind in kinds]
 
     @property
-    def counts_table(self) -> pd.DataFrame | None:
-        """The levels behind the figures, for a rule of disclosure."""
-        own = self.counts.table()
-        return Counts(levels=self.levels).table() if own is None else own
+    def sets(self) -> dict[str, Any]:
+        """What each row rests on besides the sample, as the fields of a `Block`."""
+        further = self.call.values.get("terms", ())
+        return sets_behind(self.all_quantities, self.counts.levels, further)
+
+    def _weightings(self) -> dict[str, str]:
+        """For each row of `table` that does not count the observations, what it counts."""
+        if self.call.values.get("weighting") == "level":
+            how = "each level once"
+        elif self.over_rows is not None:
+            how = "levels by degree"
+        else:
+            return {}
+        return {
+            row: how for row in self.rows_of(Kind.VARIANCE) if self.quantities[row].is_of_effects
+        }
+
+    @property
+    def is_by_row(self) -> bool:
+        return not self._weightings()
+
+    @property
+    def all_quantities(self) -> list[Quantity]:
+        """Those of `table` and of `printed`."""
+        own = (
+            replace(self.quantities[row], weighting=how) for row, how in self._weightings().items()
+        )
+        return [*self.quantities.values(), *own]
+
+    def printed(self) -> tuple[pd.DataFrame, dict[str, str]]:
+        """The table for a reader, in which a row that counts levels says so, and stands beside the
+        one that counts rows, from which the correlation is made.
+
+        Also returns, for each row that is one of `table`, its label there.
+        """
+        own = {
+            replace(self.quantities[r], weighting=how).label: r
+            for r, how in self._weightings().items()
+        }
+        rest = self.table.drop(list(own.values())) if self.over_rows is None else self.over_rows
+        same = {
+            row: row for row in rest.index if row in self.table.index and row not in own.values()
+        }
+        return pd.concat([self.table.loc[list(own.values())].set_axis(list(own)), rest]), own | same
+
+    def notes_with(self, errors: bool) -> list[str]:
+        """With the doubts that came later: those of intervals, and those of any `errors`."""
+        late = self.computed.get(DOUBTS, {})
+        doubts = [own for key, some in late.items() if errors or key != "bse" for own in some]
+        printed = self.printed()[1]
+
+        def spread(note: str) -> str:
+            if not isinstance(note, Doubt) or not (note.rows or note.withholds):
+                return note
+            rows = note.rows or [
+                row for row in self.quantities if row != Quantity.var(OUTCOME).label
+            ]
+            more = [key for key, row in printed.items() if row in rows]
+            more += [self.quantities[r].in_sum.label for r in rows if r in self.quantities]
+            return Doubt(note, dict.fromkeys([*rows, *more]), note.withholds)
+
+        return list(map(spread, with_doubts(self.notes, doubts)))
 
     def printed_facts(self) -> dict[str, Any]:
         facts: dict[str, Any] = replace(self.counts, rows=self.sample.nobs).facts()
@@ -192,11 +288,12 @@ class Figures:
         has_estimator = not {"leave_out", "shock_robust"}.isdisjoint(self.table)
         return self.no_inference is NoInference.NOT_OFFERED or not has_estimator
 
-    def warn_of_undefined(self) -> None:
+    def _warn_of_undefined(self) -> None:
         last = self.table.iloc[:, -1]
         undefined = [row for row in self.rows_of(Kind.CORRELATION) if pd.isna(last[row])]
         if undefined and (last[self.rows_of(Kind.VARIANCE)] <= 0).any():
-            warn(f"{', '.join(undefined)} is NaN, because a {last.name} variance is not positive.")
+            text = f"{', '.join(undefined)} is NaN, because a {last.name} variance is not positive."
+            warn(Doubt(text, undefined))
 
     def detached(self) -> "Figures":
         """A copy that keeps nothing of the size of the data alive."""
@@ -217,7 +314,8 @@ class Figures:
             "no_inference": self.no_inference.name,
             "computed": {key: v for key, v in self.computed.items() if key != _BSE_WAS_READ},
             "shows_errors": self.shows_errors,
-            "levels": dict(self.levels),
+            "backing": self.backing and self.backing.recorded(),
+            "shown": self.shown and self.shown.state(),
         }
         sample = {"nobs": self.sample.nobs, "dropped": self.sample.dropped}
         return state | {"defaults": self.call.defaults, "sample": sample}
@@ -230,23 +328,22 @@ class Figures:
             sample=SampleCounts(**state["sample"]),
             no_inference=NoInference[state["no_inference"]],
             call=Call(state["options"], state["defaults"]),
-            **{name: state[name] for name in (*_STORED, "notes", "computed", "levels")},
+            shown=state["shown"] and Content.restored(state["shown"]),
+            **{name: state[name] for name in (*_STORED, "notes", "computed", "backing")},
         )
         if state["shows_errors"]:
             figures.show_errors()
         return figures
 
-    def column(self, errors: bool) -> tuple[dict[str, Any], dict[str, float], dict[str, Any]]:
-        """The figures, their errors and their method, for a column of `summary_col`."""
-        last, facts = self.table.iloc[:, -1], self.printed_facts()
-        method = {"Decomposition": last.name, "Left out": facts.get("Left out")}
+    def method(self) -> dict[str, Any]:
+        """How the figures were made, for a column of `summary_col`."""
+        facts = self.printed_facts()
+        method = {"Decomposition": self.table.columns[-1], "Left out": facts.get("Left out")}
         method |= {"Weighting": self.call.values.get("weighting", "observation")}
         method |= {"Controls": facts.get("Controls")}
         named = {k: v for k, v in self.call.options.items() if k not in ("leave_out", "weighting")}
         method["Other options"] = ", ".join(f"{k}={v!r}" for k, v in named.items()) or None
-        method |= {"Observations decomposed": self.sample.nobs}
-        is_shown = errors or self.shows_errors
-        return last.to_dict(), dict(self.computed.get("bse", {})) if is_shown else {}, method
+        return method | {"Observations decomposed": self.sample.nobs}
 
 
 class DecompositionLog:
@@ -254,7 +351,6 @@ class DecompositionLog:
 
     def __init__(self, entries: Sequence[Figures] = ()) -> None:
         self.entries = list(entries)
-        self.levels: Mapping[str, int] = {}
 
     def add(self, figures: Figures, call: Call) -> Figures:
         """It replaces any from the same call, and takes over what was computed for that one."""
@@ -263,6 +359,6 @@ class DecompositionLog:
             if figures.inference is not None or figures.later is not None:
                 computed = old.computed | computed
             self.entries.remove(old)
-        figures = replace(figures, call=call, computed=computed, levels=self.levels)
+        figures = replace(figures, call=call, computed=computed)
         self.entries.append(figures.detached())
         return figures

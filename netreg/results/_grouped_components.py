@@ -2,20 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from netreg._boundary import public
 from netreg._errors import InputError, check_choice
 from netreg._lookups import fresh
+from netreg._quantities import OUTCOME, Kind, Quantity
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds
 from netreg.report import _analysis_plots
-from netreg.report._content import Block
+from netreg.report._content import ERROR, Block, Content, each_its_own
+from netreg.report._counts import Counts
 from netreg.report._disclosure import Disclosure
 from netreg.report._late import summarize
+from netreg.report._style import Style
 from netreg.report._words import Words
 from netreg.results._analysis import Analysis, read_errors
+from netreg.results._figures import sets_behind
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +28,9 @@ if TYPE_CHECKING:
 
 # A summary shows at most so many groups, and says so.
 _SHOWN = 60
-_BETWEEN = "Between groups"
+# Up to so many groups, or periods, are the columns of a table. More are its rows.
+_FEW, _FEW_PERIODS = 8, 12
+_BETWEEN, _OF_SAMPLE = "Between groups", "Share of the sample"
 
 
 def _wide(values: pd.Series) -> pd.DataFrame:
@@ -40,7 +46,7 @@ class GroupedComponents(Analysis):
 
     Parameters
     ----------
-    title, frames, facts, notes, names, later, counts, fewest, quantities
+    title, frames, facts, notes, names, later, counts, backing, quantities, shown
         Internal: a result's methods make these.
     """
 
@@ -62,7 +68,8 @@ class GroupedComponents(Analysis):
         return self._between_errors()
 
     def _between_errors(self) -> pd.Series:
-        return self._frame("between errors")["bse"].reindex(self.between.index)
+        rows = self.between.index
+        return self._frame("between errors")["bse"].reindex(rows)
 
     @fresh
     def counts(self) -> pd.DataFrame:
@@ -105,6 +112,8 @@ class GroupedComponents(Analysis):
         errors: bool | None = None,
         labels: Mapping[str, str] | None = None,
         digits: int | None = None,
+        rows: Sequence[str] | str | None = None,
+        notes: bool | Sequence[str] = True,
         disclosure: bool | Disclosure = False,
     ) -> "Summary":
         """The table with its sample and notes.
@@ -114,15 +123,15 @@ class GroupedComponents(Analysis):
         errors : bool, optional
             True computes the standard errors and shows them, and False leaves them out. By default
             they are shown if you have read `bse` or loaded a file, except for `attrition`.
-        labels, digits, disclosure
-            As in `Analysis.summary`.
+        labels, digits, rows, notes, disclosure
+            As in `Results.summary`.
 
         Returns
         -------
         Summary
         """
         tables = self._tables(read_errors(errors, self._shows_errors))
-        return summarize(self._content(tables), labels, digits, disclosure)
+        return summarize(self._content(tables), Style(labels, digits, rows, notes), disclosure)
 
     @property
     def _shows_errors(self) -> bool:
@@ -131,29 +140,82 @@ class GroupedComponents(Analysis):
     def _blocks(self) -> list[Block]:
         return self._tables(self._shows_errors)
 
+    @property
+    def _sets(self) -> dict[str, Any]:
+        """Totals would give back a masked group, and so would the part between the groups."""
+        groups = each_its_own(self.counts.index)
+        every = [name for own in groups.values() for name in own]
+        sets = sets_behind(self._quantities, self._counts.levels)
+        totals = dict.fromkeys(self._counts.facts(), every) if "between" in self._frames else {}
+        gives_back = sets["gives_back"] | dict.fromkeys((_BETWEEN, _OF_SAMPLE), every)
+        return {"rests_on": sets["rests_on"] | groups, "gives_back": gives_back, "totals": totals}
+
+    def _head(self) -> list[Block]:
+        facts, totals = self._counts.facts() | self._facts, self._sets["totals"]
+        return [Block.of_facts(facts, rests_on=totals, on_screen=["Standard errors"])]
+
+    def _by_group(self, **more: Any) -> dict[str, Any]:
+        return {name: self._sets[name] for name in ("rests_on", "gives_back")} | more
+
+    def _sizes(self) -> pd.DataFrame:
+        """By group, the rows that a paper's table has under its estimates."""
+        counts = self.counts
+        levels = counts.drop(columns=["rows", "weight", "movers"], errors="ignore")
+        sizes = pd.DataFrame(
+            [
+                Counts(counts["rows"].iloc[at], levels.iloc[at].to_dict(), own).facts()
+                for at, own in enumerate(counts.get("movers", [None] * len(counts)))
+            ],
+            counts.index,
+        ).astype(object)
+        if "weight" in counts:
+            sizes[_OF_SAMPLE] = counts["weight"] / counts["weight"].sum()
+        return sizes
+
     def _tables(self, with_errors: bool) -> list[Block]:
-        wide = _wide(self.table.iloc[:, -1])
-        title = "Leave-out estimates"
+        wide, title = _wide(self.table.iloc[:, -1]), "Leave-out estimates"
+        is_few = len(wide) <= (_FEW_PERIODS if self._names.get("periods") else _FEW)
         if len(wide) > _SHOWN:
             title += f", of the {_SHOWN} largest of {len(wide):,} groups; .table has all"
             wide = wide[wide.index.isin(self.counts["rows"].nlargest(_SHOWN).index)]
-        errors, counts = (
-            _wide(self._errors()).reindex(wide.index) if with_errors else None,
-            self._behind(wide.index),
-        )
+        errors = _wide(self._errors()).reindex(wide.index) if with_errors else None
+        sizes = self._sizes().loc[wide.index]
         if "between" in self._frames:
             between = self.between.iloc[:, -1].reindex(wide.columns).astype(object)
             between = between.where(wide.columns.isin(self.between.index), "")
             wide = pd.concat([wide, between.to_frame(_BETWEEN).T])
             if errors is not None:
                 errors = pd.concat([errors, self._between_errors().to_frame(_BETWEEN).T])
-            counts = pd.concat([counts, self._behind(self.counts.index).min().to_frame(_BETWEEN).T])
-        return [replace(Block.of_estimates(wide, errors, title), counts=counts)]
+        plain = Block.of_estimates(wide, errors, **self._by_group(is_shown=False))
+        sizes = sizes.reindex(wide.index, fill_value="")
+        if not is_few:
+            values = pd.concat([wide.astype(object), sizes[["Observations"]]], axis=1)
+            return [
+                plain,
+                Block.of_estimates(values, errors, title, **self._by_group(rules=[_BETWEEN])),
+            ]
+        shares = self._shares(wide)
+        values = pd.concat([wide.astype(object), shares, sizes], axis=1).T
+        rules = [*shares.columns[:1], "Observations"]
+        errors = None if errors is None else errors.T
+        return [plain, Block.of_estimates(values, errors, title, **self._by_group(rules=rules))]
 
-    def _behind(self, groups: pd.Index) -> pd.DataFrame:
-        return self.counts.drop(columns=["rows", "weight"], errors="ignore").loc[groups]
+    def _shares(self, wide: pd.DataFrame) -> pd.DataFrame:
+        """Of each group's variance: that of each set of effects, and twice their covariance."""
+        total, shares = Quantity.var(OUTCOME).label, {}
+        for own in self._quantities if total in wide else ():
+            if own.is_of_effects and own.kind in (Kind.VARIANCE, Kind.COVARIANCE):
+                times = 1 + (own.kind is Kind.COVARIANCE)
+                shares[own.share.label] = (
+                    times * wide[own.label].astype(float) / wide[total].astype(float)
+                )
+        return pd.DataFrame(shares, wide.index, dtype=object)
 
-    def _shown(self, components: str | Sequence[str] | None) -> list[str]:
+    def _content(self, tables: Sequence[Block] | None = None) -> Content:
+        content = super()._content(tables)
+        return replace(content, quantities=[own for q in self._quantities for own in (q, q.share)])
+
+    def _plotted(self, components: str | Sequence[str] | None) -> list[str]:
         known = list(self.table.index.get_level_values(1).unique())
         names = [components] if isinstance(components, str) else components or self._names["plot"]
         for name in names:
@@ -165,6 +227,8 @@ class GroupedComponents(Analysis):
         components: str | Sequence[str] | None = None,
         alpha: float = 0.05,
         *,
+        labels: Mapping[str, str] | None = None,
+        disclosure: bool | Disclosure = False,
         ax: "Axes | None" = None,
     ) -> "Axes":
         """Plot the leave-out estimates by group, with their intervals.
@@ -175,18 +239,26 @@ class GroupedComponents(Analysis):
             The variances of the effects and their covariance by default.
         alpha : float
             One minus the coverage.
+        labels, disclosure
+            As in `Results.plot_coefficients`.
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
-        names = self._shown(components)
+        names = self._plotted(components)
         values, half = _wide(self.table.iloc[:, -1]), _wide(self._errors()) * critical_value(alpha)
-        unit = f"Estimate and {1 - alpha:.0%} interval"
-        words = Words(None, self._quantities)
-        values, half = (own.rename(columns=words.row) for own in (values[names], half))
-        return _analysis_plots.profiles(ax, values, half, str(values.index.name), unit)
+        values, half = self._released(disclosure, values[names], half[names], **self._by_group())
+        values = values.dropna(how="all") if disclosure else values
+        words = Words(labels, self._quantities)
+        x, unit = words.text(str(self.counts.index.name)), f"Estimate and {1 - alpha:.0%} interval"
+        values, half = (own.rename(columns=words.row) for own in (values, half))
+        if not pd.api.types.is_numeric_dtype(values.index) or set(values.index) & set(labels or ()):
+            values, half = (own.rename(words.row) for own in (values, half))
+        return _analysis_plots.profiles(
+            ax, values, half, x, unit, True, bool(self._names.get("periods"))
+        )
 
 
 @public
@@ -196,7 +268,7 @@ class Attrition(GroupedComponents):
 
     Parameters
     ----------
-    title, frames, facts, notes, names, later, counts, fewest, quantities
+    title, frames, facts, notes, names, later, counts, backing, quantities, shown
         Internal: a result's methods make these.
     """
 
@@ -210,17 +282,28 @@ class Attrition(GroupedComponents):
         return False
 
     def _tables(self, with_errors: bool) -> list[Block]:
-        counts, table = self._behind(self.counts.index), self.table
+        table = self.table
         if with_errors:
             table["std err"] = self._errors()
         tables = {name: table.xs(name, level=1) for name in self._names["plot"]}
-        return [replace(Block.of(own, name), counts=counts) for name, own in tables.items()]
+        plain = Block(next(iter(tables.values())), **self._by_group(is_shown=False))
+        return [plain] + [
+            Block.of_estimates(
+                own.iloc[:, :3],
+                own[[ERROR]].set_axis(own.columns[2:3], axis=1) if with_errors else None,
+                name,
+                **self._by_group(),
+            )
+            for name, own in tables.items()
+        ]
 
     def plot(
         self,
         components: str | Sequence[str] | None = None,
         alpha: float = 0.05,
         *,
+        labels: Mapping[str, str] | None = None,
+        disclosure: bool | Disclosure = False,
         ax: "Axes | None" = None,
     ) -> "Axes":
         """Plot one component by each estimator, against the share of movers kept.
@@ -231,15 +314,17 @@ class Attrition(GroupedComponents):
             The variance of the focal effects by default.
         alpha : float
             The bars span all but this share of the repeats, if these are normal.
+        labels, disclosure
+            As in `Results.plot_coefficients`.
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
-        name = self._shown(components)[0]
+        name = self._plotted(components)[0]
         values, spread = (frame.xs(name, level=1) for frame in (self.table, self.spread))
-        half = spread * critical_value(alpha)
-        words = Words(None, self._quantities)
+        half, words = spread * critical_value(alpha), Words(labels, self._quantities)
+        values, half = self._released(disclosure, values, half, **self._by_group())
         values, half = (own.rename(columns=words.heading) for own in (values, half))
         return _analysis_plots.profiles(ax, values, half, "Share of movers kept", words.row(name))

@@ -13,7 +13,8 @@ from typing import Any
 import pandas as pd
 
 from netreg._quantities import Quantity, read_labels
-from netreg.report._counts import Counts
+from netreg.report._content import each_its_own
+from netreg.report._counts import ALL_FIGURES, Counts, Recorded
 
 State = dict[str, Any]
 
@@ -47,8 +48,8 @@ def _split_dropped(notes: Sequence[str]) -> tuple[dict[str, int], list[str]]:
     return {}, list(notes)
 
 
-def _quantities(frames: Iterable[pd.DataFrame | None]) -> list[Quantity]:
-    axes = [axis for frame in frames if frame is not None for axis in frame.axes]
+def _quantities(frames: Iterable[pd.DataFrame | None], by_column: bool = False) -> list[Quantity]:
+    axes = [axis for frame in frames if frame is not None for axis in frame.axes[: 1 + by_column]]
     labels = [label for axis in axes for label in axis.get_level_values(-1).unique()]
     return read_labels(dict.fromkeys(label for label in labels if isinstance(label, str)))
 
@@ -73,35 +74,67 @@ def upgraded_figures(state: State) -> State:
         "no_inference": _CAUSES.get(state["no_inference"], "NOT_SAVED"),
         "shows_errors": "bse" in state["computed"],
         "over_rows": state.get("over_rows"),
-        "levels": state.get("levels", {}),
+        "backing": Recorded.of_levels(
+            (counts if counts.levels else Counts(levels=state.get("levels", {}))).as_sets()
+        ),
+        "shown": None,
     }
 
 
 def upgraded_analysis(arguments: State) -> State:
     """The arguments of an `Analysis`."""
-    if "quantities" in arguments:
+    if "shown" in arguments:
         return arguments
     counts, facts = split_counts(arguments["facts"])
     dropped, notes = _split_dropped(arguments["notes"])
     names, frames = dict(arguments.get("names", {})), arguments["frames"]
     fewest = names.pop("levels", None)
+    sets = (counts if fewest is None else split_counts(fewest)[0]).as_sets()
+    if "counts" in frames:
+        own = frames["counts"].drop(columns=["rows", "weight"], errors="ignore")
+        if isinstance(own.index, pd.MultiIndex):
+            own = own.set_axis([f"Quartile {a} to {b}" for a, b in own.index])
+        names["rests_on"] = each_its_own(own.index)
+        sets = pd.concat([own.max().to_frame(ALL_FIGURES).T, own])
     return arguments | {
         "facts": facts,
         "notes": notes,
         "names": names,
         "counts": replace(counts, rows=facts.pop("Observations", None), dropped=dropped),
-        "fewest": None if fewest is None else split_counts(fewest)[0],
+        "backing": Recorded.of_levels(sets),
+        "shown": None,
         # The rows of a league table are the user's ids, whatever they look like.
-        "quantities": [] if "term" in names else _quantities(map(frames.get, ("table", "between"))),
+        "quantities": []
+        if "term" in names
+        else _quantities(map(frames.get, ("table", "between")), "counts" not in frames),
     }
+
+
+def old_call(arguments: State) -> State:
+    """The fields of a `Kept`. Only a league table says whose ids it shows."""
+    return {"ids": [name] if (name := arguments.get("names", {}).get("term")) else []}
+
+
+def _upgraded_block(block: State) -> State:
+    frame = block["frame"]
+    found = {"frame": frame, "title": block["title"], "digits": block.get("digits")}
+    found |= {"is_facts": not block["header"], "is_stacked": block["centred"]}
+    return found | {"rests_on": each_its_own(frame.index) if "coef" in frame else {}}
 
 
 def upgraded_content(state: State) -> State:
     """The fields of a summary."""
-    if "dropped" in state:
+    if "rule" in state:
         return state
     dropped, notes = _split_dropped(state["notes"])
-    return state | {"dropped": dropped, "notes": notes}
+    blocks = list(map(_upgraded_block, state["blocks"]))
+    return {
+        "title": state["title"],
+        "blocks": blocks,
+        "main": state["main"],
+        "dropped": dropped,
+        "notes": notes,
+    }
 
 
 def events_named(names: Iterable[Any]) -> list[State]:

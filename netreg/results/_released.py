@@ -1,4 +1,4 @@
-"""What a file may hold under a rule of disclosure."""
+"""What a file may hold under a rule of disclosure: all that its summary shows, and nothing else."""
 
 from dataclasses import replace
 from typing import Any
@@ -9,23 +9,13 @@ import pandas as pd
 from netreg._errors import InputError
 from netreg.design.rows._sample import Sample, SampleCounts
 from netreg.report._columns import Profile
-from netreg.report._content import Content
+from netreg.report._content import Block, Content
 from netreg.report._counts import Counts
-from netreg.report._disclosure import (
-    Disclosure,
-    released,
-    released_notes,
-    rounded_count,
-    significant,
-    too_few,
-)
+from netreg.report._disclosure import MASK, Disclosure, rounded_count
+from netreg.report._format import Numbers
+from netreg.report._screen import Screen, disclosed, harmless_notes, rounded
+from netreg.results._decomposition_tables import decomposition_content
 from netreg.results._figures import Figures
-
-
-def rounded(values: Any, rule: Disclosure) -> Any:
-    if isinstance(values, pd.Series | pd.DataFrame):
-        return values.map(lambda value: significant(value, rule.digits))
-    return np.vectorize(significant, otypes=[float])(values, rule.digits)
 
 
 def whole_count(n: float) -> float:
@@ -38,55 +28,79 @@ def released_sample(sample: Sample) -> SampleCounts:
     """Reasons for which few rows were dropped are left out."""
     if np.isnan(nobs := whole_count(sample.nobs)):
         raise InputError("The sample has too few rows for anything of it to be disclosed.")
-    dropped = {why: whole_count(n) for why, n in sample.dropped.items()}
+    dropped = {why: whole_count(n) for why, n in sample.dropped.items() if harmless_notes([why])}
     return SampleCounts(int(nobs), {why: int(n) for why, n in dropped.items() if n == n})
 
 
-def is_withheld(counts: pd.DataFrame | None, rule: Disclosure) -> bool:
-    if counts is None:
-        raise InputError("The counts behind these figures are not known. Compute them again.")
-    return bool(too_few(counts, rule).any())
+def released_facts(facts: Any, screen: Screen, **sets: Any) -> dict[str, Any]:
+    block = rounded(screen.masked(Block.of_facts(facts, **sets)), screen.rule)
+    return block.frame["value"].to_dict()
 
 
 def released_figures(figures: Figures, rule: Disclosure) -> Figures:
-    """Rounded, and NaN if they rest on too few. Of all that was computed, errors and intervals
-    stay."""
-    keep = np.nan if is_withheld(figures.counts_table, rule) else 1.0
-    computed = {k: v for k, v in figures.computed.items() if k == "bse" or k[0] == "conf_int"}
-    levels = {name: released(n, rule) for name, n in figures.counts.levels.items()}
-    shown = replace(
+    """Rounded, and NaN where masked. Errors and intervals stay, and the summary shows them."""
+    if figures.shown is not None:
+        disclosed(figures.shown, rule)
+        return figures
+    errors, sets = figures.computed.get("bse"), figures.sets
+    content = decomposition_content(figures, errors)
+    screen = Screen(content.backing, rule)
+
+    def released(values: Any) -> Any:
+        found = screen.numbers(Block(pd.DataFrame(values), **sets))
+        return found if values.ndim == 2 else found.iloc[:, 0].rename(values.name)
+
+    bounds = {key: own for key, own in figures.computed.items() if key[0] == "conf_int"}
+    intervals = {
+        f"{1 - alpha:.0%} interval" + ("" if q == "auto" else f", q = {q}"): pd.Series(
+            [Numbers.intervals([pair]) for pair in own.to_numpy()], own.index, object
+        )
+        for (_, alpha, q), own in bounds.items()
+    }
+    more = [Block(pd.DataFrame(intervals), **sets)] if intervals else []
+    content = replace(content, blocks=[*content.blocks, *more], main=len(content.blocks) - 1)
+    shown, counts = screen.content(content), figures.counts
+    found = replace(
         figures,
-        counts=Counts(levels=levels, movers=released(figures.counts.movers, rule)),
-        table=rounded(figures.table * keep, rule),
-        mc_error=rounded(figures.mc_error * keep, rule),
-        over_rows=None if figures.over_rows is None else rounded(figures.over_rows * keep, rule),
-        computed={key: rounded(value * keep, rule) for key, value in computed.items()},
+        counts=Counts(
+            levels=released_facts(counts.levels, screen),
+            movers=counts.movers and rounded_count(int(counts.movers)),
+        ),
+        table=released(figures.table),
+        mc_error=released(figures.mc_error),
+        over_rows=None if figures.over_rows is None else released(figures.over_rows),
+        computed={
+            k: released(v)
+            for k, v in (bounds | ({} if errors is None else {"bse": errors})).items()
+        },
         sample=released_sample(figures.sample),
-        facts={key: released(value, rule, keep != 1) for key, value in figures.facts.items()},
-        notes=released_notes(figures.notes),
-        levels={},
+        facts=released_facts(figures.facts, screen),
+        notes=harmless_notes(figures.notes_with(True)),
+        backing=None,
+        shown=shown,
     )
     if figures.shows_errors:
-        shown.show_errors()
-    return shown
+        found.show_errors()
+    return found
 
 
-def released_profile(profile: Profile, rule: Disclosure, is_masked: bool) -> Profile:
-    fits = rounded(np.array([profile.rsquared, profile.rsquared_adj]), rule)
+def released_profile(profile: Profile, screen: Screen) -> Profile:
+    own = {
+        name: getattr(profile, name) for name in ("nobs", "rsquared", "rsquared_adj", "covariance")
+    }
+    own = released_facts(own | {"Formula": profile.formula}, screen)
+    own |= {name: np.nan for name in ("rsquared", "rsquared_adj") if own[name] == MASK}
     return replace(
         profile,
-        nobs=released(profile.nobs, rule),
-        levels={name: released(n, rule) for name, n in profile.levels.items()},
-        rsquared=np.nan if is_masked else float(fits[0]),
-        rsquared_adj=np.nan if is_masked else float(fits[1]),
-        covariance=released(profile.covariance, rule),
-        facts={key: released(value, rule, is_masked) for key, value in profile.facts.items()},
+        formula=own.pop("Formula"),
+        levels=released_facts(profile.levels, screen),
+        facts=released_facts(profile.facts, screen),
+        dummies=[] if screen.hides_ids else profile.dummies,
+        **own,
     )
 
 
-def masked_coefficients(content: Content, names: pd.Index, rule: Disclosure) -> pd.Series:
-    """By name, from a fit's summary with its counts."""
-    masked = pd.Series(is_withheld(content.counts, rule), names)
-    for block in (block for block in content.blocks if block.counts is not None):
-        masked |= too_few(block.counts, rule).reindex(names, fill_value=False)
-    return masked
+def released_coefficients(content: Content, table: pd.DataFrame, screen: Screen) -> pd.DataFrame:
+    """A frame by coefficient, under the masks of the summary's table of them."""
+    block = content.blocks[content.main]
+    return screen.numbers(Block(table, rests_on=block.rests_on, gives_back=block.gives_back))

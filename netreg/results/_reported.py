@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 from typing_extensions import Unpack
 
 from netreg._boundary import public
-from netreg._errors import Absent, InputError, check_choice, unsupported
+from netreg._errors import Absent, Doubt, InputError, check_choice, unsupported, warn
 from netreg._lookups import UnknownKey, fresh
 from netreg._options import EffectMethod, EffectOptions, Hypothesis
 from netreg._pointers import MEMBERS
@@ -21,17 +21,20 @@ from netreg.design.rows._sample import Sample
 from netreg.inference.regression._coefficient_tests import Restriction
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds, two_sided
 from netreg.report import _analysis_plots, _archive, _plots
+from netreg.report._canvas import worded
 from netreg.report._columns import Profile
 from netreg.report._content import Content
-from netreg.report._counts import Counts
-from netreg.report._disclosure import Disclosure, disclosed, rule_from
+from netreg.report._disclosure import Disclosure, refuse_under_rule, rule_from
 from netreg.report._late import summarize
 from netreg.report._papers import papers_for
+from netreg.report._screen import Screen
+from netreg.report._style import Style
 from netreg.report._words import Words
-from netreg.results import _released
-from netreg.results._analysis import Analysis, names_ids, state_of
 from netreg.results._events import event_table
 from netreg.results._figures import DecompositionLog, Figures
+from netreg.results._fit_file import FitParts, released_state, whole_state
+from netreg.results._kept import Kept, KeptResults
+from netreg.results._released import released_coefficients
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,11 +48,6 @@ class ParamNames:
     """statsmodels' `summary_col` finds the names of `params` at ``model.data.param_names``."""
 
     param_names: list[Any] = field(default_factory=list)
-
-
-def _state(content: Content) -> dict[str, Any]:
-    """What a file holds of a summary. Quantities have a tag of their own there."""
-    return asdict(content) | {"quantities": list(content.quantities)}
 
 
 @public
@@ -74,8 +72,7 @@ class Reported:
         self.cov_type, self.use_t = cov_type, use_t
         self.df_resid, self.df_resid_inference = df_resid, df_inference
         self._log = DecompositionLog(decompositions)
-        # By call: the terms whose ids it shows, and the result.
-        self._analyses: dict[str, tuple[set[str], Analysis]] = {}
+        self._analyses = KeptResults()
 
     @property
     def sample(self) -> Sample:
@@ -257,6 +254,8 @@ class Reported:
         *,
         labels: Mapping[str, str] | None = None,
         digits: int | None = None,
+        rows: Sequence[str] | str | None = None,
+        notes: bool | Sequence[str] = True,
         disclosure: bool | Disclosure = False,
     ) -> "Summary":
         """The fit as tables.
@@ -266,9 +265,16 @@ class Reported:
         alpha : float
             One minus the coverage of the intervals.
         labels : mapping, optional
-            Text for any row, column or name. That for a term reaches every row that names it.
+            Text for any row, column or name. That for a term reaches every row and note that names
+            it.
         digits : int, optional
-            Decimals. By default four, and more in a column that needs them.
+            Decimals. By default four, and more where a figure needs them.
+        rows : list of str, optional
+            The rows to show, by their keys or their labels, in this order. A part of the table
+            from which none is named stays whole. LaTeX, Word and Markdown leave out technical
+            rows, such as ``"Algorithm"``, unless they are named here or this is ``"all"``.
+        notes : bool or list of str
+            False leaves out the notes, and a list replaces them. Warnings about a figure stay.
         disclosure : bool or Disclosure
             Round, mask what rests on few workers or firms, and list the counts behind each figure.
 
@@ -284,22 +290,10 @@ class Reported:
         >>> list(res.summary().as_frame().columns[:4])
         ['coef', 'std err', 't', 'P>|t|']
         """
-        content = self._counted(alpha) if rule_from(disclosure) else self._content(alpha)
-        return summarize(content, labels, digits, disclosure)
+        return summarize(self._content(alpha), Style(labels, digits, rows, notes), disclosure)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
-
-    def _coefficient_counts(self) -> pd.DataFrame | None:
-        """The levels behind each."""
-        if len(self.params):
-            raise InputError("A file lacks the counts behind its coefficients. Use the fit itself.")
-        return None
-
-    def _counted(self, alpha: float) -> Content:
-        content, counts = self._content(alpha), self._coefficient_counts()
-        blocks = [replace(b, counts=counts) if "coef" in b.frame else b for b in content.blocks]
-        return replace(content, blocks=blocks, counts=Counts(levels=self._log.levels).table())
 
     def _papers(self) -> list[str]:
         return [self._profile().estimator]
@@ -344,12 +338,18 @@ class Reported:
         )
         return pd.DataFrame(dict(zip(names, columns))).rename_axis("Coefficient")
 
-    def _with_bounds(self, alpha: float) -> pd.DataFrame:
+    def _with_bounds(self, alpha: float, disclosure: object) -> pd.DataFrame:
         if not len(self.params):
             raise InputError("The model has no coefficients. plot_effects() shows its effects.")
-        return self._param_bounds(alpha).assign(estimate=self.params)[
-            ["estimate", "lower", "upper"]
-        ]
+        content, bounds = self._content(0.05), self._param_bounds(alpha)
+        table = bounds.assign(estimate=self.params)[["estimate", "lower", "upper"]]
+        for note in content.notes:
+            if isinstance(note, Doubt) and note.withholds and table.index.isin(note.rows).any():
+                warn(note)
+                table.loc[table.index.isin(note.rows)] = np.nan
+        if (rule := rule_from(disclosure)) is None or content.rule is not None:
+            return table
+        return released_coefficients(content, table, Screen(content.backing, rule))
 
     def plot_coefficients(
         self,
@@ -357,6 +357,7 @@ class Reported:
         alpha: float = 0.05,
         *,
         labels: Mapping[str, str] | None = None,
+        disclosure: bool | Disclosure = False,
         ax: "Axes | None" = None,
     ) -> "Axes":
         """Plot coefficients with their intervals.
@@ -369,13 +370,16 @@ class Reported:
             One minus the coverage.
         labels : mapping, optional
             As in `summary`.
+        disclosure : bool or Disclosure
+            Draw only what `summary` shows under this rule. A plot of single workers or firms is
+            refused.
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
-        table = self._with_bounds(alpha)
+        table = self._with_bounds(alpha, disclosure)
         for name in (wanted := [names] if isinstance(names, str) else list(names or table.index)):
             check_choice("A coefficient", name, list(table.index))
         unit = f"Coefficient and {1 - alpha:.0%} interval"
@@ -386,7 +390,13 @@ class Reported:
         raise NotImplementedError
 
     def plot_event_coefficients(
-        self, name: str | None = None, alpha: float = 0.05, *, ax: "Axes | None" = None
+        self,
+        name: str | None = None,
+        alpha: float = 0.05,
+        *,
+        labels: Mapping[str, str] | None = None,
+        disclosure: bool | Disclosure = False,
+        ax: "Axes | None" = None,
     ) -> "Axes":
         """Plot the coefficients of an ``i()`` term by period, with its reference at zero.
 
@@ -397,15 +407,22 @@ class Reported:
             multiplies, as in ``"year:treated"``. The default is the first term.
         alpha : float
             One minus the coverage.
+        labels, disclosure
+            As in `Results.plot_coefficients`.
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
-        table, series = event_table(self._with_bounds(alpha), self._events(), name)
+        table = self._with_bounds(alpha, disclosure)
+        if not table.index.equals(self.params.index):
+            refuse_under_rule(
+                disclosure, "coefficients that are named after single workers or firms"
+            )
+        table, series = event_table(table, self._events(), name)
         unit = f"Coefficient and {1 - alpha:.0%} interval"
-        return _analysis_plots.event_coefficients(ax, table, series.factor, unit)
+        return worded(_analysis_plots.event_coefficients(ax, table, series.factor, unit), labels)
 
     if not TYPE_CHECKING:  # so that a type checker still reports a misspelt name
 
@@ -420,6 +437,8 @@ class Reported:
         *,
         method: EffectMethod | None = None,
         alpha: float = 0.05,
+        labels: Mapping[str, str] | None = None,
+        disclosure: bool | Disclosure = False,
         ax: "Axes | None" = None,
         **options: Unpack[EffectOptions],
     ) -> "Axes":
@@ -429,12 +448,15 @@ class Reported:
         ----------
         term, method, alpha, **options
             As in `conf_int`.
+        labels, disclosure
+            As in `Results.plot_coefficients`.
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
+        refuse_under_rule(disclosure, "the effects of single workers or firms")
         name = self._focal_name() if term is None else term
         if name is None or name not in self.effects:
             raise UnknownKey(name, self.effects)
@@ -445,9 +467,8 @@ class Reported:
         bounds, used = self._effect_bounds(alpha, method, name, options)
         if not np.all(shown := self._comparable(name)):
             effects = effects.where(shown).rename(f"{name} in the largest component")
-        return _plots.ranked_effects(
-            ax, effects, bounds, f"{100 * (1 - alpha):g}% interval ({used})"
-        )
+        interval = f"{100 * (1 - alpha):g}% interval ({used.replace('_', '-')})"
+        return worded(_plots.ranked_effects(ax, effects, bounds, interval), labels)
 
     def save(
         self,
@@ -465,11 +486,11 @@ class Reported:
         path : str or path
             Of the file, which by custom ends in ``.netreg``.
         effects : bool or list of str
-            The terms whose effects are saved. Effects carry their ids, so leave out any that may
-            not be disclosed.
+            The terms whose effects are saved. The file holds no id of any other term: tables by
+            its levels are left out, and coefficients that are named after them are renamed.
         disclosure : bool or Disclosure
-            Hold to the rule of `summary`. The file then has no effects and no network, and what
-            is masked is NaN.
+            Hold to the rule of `summary`. The file then holds what the summaries show, and no
+            effects. What is masked is NaN.
 
         Returns
         -------
@@ -478,75 +499,51 @@ class Reported:
         if (rule := rule_from(disclosure)) is not None:
             if effects and effects is not True:
                 raise InputError("Single effects cannot be saved under a rule of disclosure.")
-            return _archive.write(path, self._released_state(rule))
+            return _archive.write(path, released_state(self._saved_parts(()), rule))
         names = [effects] if isinstance(effects, str) else effects
-        if isinstance(names, bool):
+        if isinstance(names, bool | np.bool_):
             names = list(self.effects) if names else []
-        saved = {name: self.effects[name] for name in names}
+        parts = self._saved_parts(names)
+        return _archive.write(path, whole_state(parts, *self._further_members(names)))
+
+    def _further_members(self, terms: Sequence[str]) -> tuple[dict[str, Kept], list[Kept]]:
+        """The attributes, and the results of calls, that a file holds beyond those of this class.
+        They may show the ids of these terms."""
+        raise NotImplementedError
+
+    def _saved_parts(self, terms: Sequence[str]) -> FitParts:
+        saved, at_mean = {name: self.effects[name] for name in terms}, self._effects_at_mean()
         if lazy := [name for name, values in saved.items() if not isinstance(values, pd.Series)]:
             raise InputError(
                 f"The effects of {lazy} are on the cluster. Write them with Dask, and pass "
                 f"effects={[name for name in saved if name not in lazy]}."
             )
-        network, at_mean = self._network_content(), self._effects_at_mean()
-        content = {
+        plain = {
             "params": self.params,
             "covariance": self._covariance if self._has_errors else None,
+            "pvalues": self.pvalues,
             "cov_type": self.cov_type,
             "use_t": self.use_t,
             "df_inference": self.df_resid_inference,
             "df_resid": self.df_resid,
             "nobs": self.nobs,
-            "sample": {"nobs": self.sample.nobs, "dropped": self.sample.dropped},
-            "profile": asdict(self._profile()),
             "focal": self._focal_name(),
+            "papers": self._papers(),
             "events": list(map(asdict, self._events())),
             "effects": saved,
             "effects_at_mean": {name: at_mean[name] for name in saved if name in at_mean},
-            "pvalues": self.pvalues,
             "components": {name: self._components(name) for name in saved},
-            "summary": _state(self._content(0.05)),
-            "network": None if network is None else _state(network),
-            "decompositions": [figures.state() for figures in self._log.entries],
-            "analyses": {
-                call: state_of(found)
-                for call, (terms, found) in self._analyses.items()
-                if terms <= saved.keys()
-            },
         }
-        return _archive.write(path, content)
-
-    def _released_state(self, rule: Disclosure) -> dict[str, Any]:
-        content, sample = self._counted(0.05), _released.released_sample(self.sample)
-        keep = np.where(_released.masked_coefficients(content, self.params.index, rule), np.nan, 1)
-        is_masked = _released.is_withheld(content.counts, rule)
-        covariance = _released.rounded(self._covariance * np.outer(keep, keep), rule)
-        df_inference = _released.whole_count(self.df_resid_inference)
-        return {
-            "params": _released.rounded(self.params * keep, rule),
-            "covariance": covariance if self._has_errors else None,
-            "cov_type": self.cov_type,
-            "use_t": self.use_t,
-            "df_inference": df_inference,
-            "df_resid": _released.whole_count(self.df_resid),
-            "nobs": _released.whole_count(self.nobs),
-            "sample": {"nobs": sample.nobs, "dropped": sample.dropped},
-            "profile": asdict(_released.released_profile(self._profile(), rule, is_masked)),
-            "focal": self._focal_name(),
-            "events": list(map(asdict, self._events())),
-            "effects": {},
-            "pvalues": _released.rounded(self.pvalues * keep, rule),
-            "summary": _state(disclosed(content, rule)),
-            "network": None,
-            "decompositions": [
-                _released.released_figures(f, rule).state() for f in self._log.entries
-            ],
-            "analyses": {
-                call: state_of(found, rule)
-                for call, (_, found) in self._analyses.items()
-                if not names_ids(found)
-            },
-        }
+        summaries = self._content(0.05), self._network_content()
+        return FitParts(
+            plain,
+            self.sample,
+            self._profile(),
+            *summaries,
+            self._log.entries,
+            self._analyses,
+            {*self.effects},
+        )
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
@@ -594,12 +591,11 @@ class Reported:
         return SimpleNamespace(**{name: getattr(self, name) for name in names})
 
 
-def counted(results: Reported) -> Content:
-    """The summary, with the counts behind its figures."""
-    return results._counted(0.05)
-
-
 def described(results: Reported) -> tuple[Profile, bool, list[Figures]]:
     """What `summary_col` needs besides the coefficients: the facts, whether there are standard
     errors, and the decompositions so far."""
     return results._profile(), results._has_errors, list(results._log.entries)
+
+
+def content_of(results: Reported) -> Content:
+    return results._content(0.05)

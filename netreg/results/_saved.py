@@ -1,28 +1,41 @@
 """Results read back from a file."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from netreg._boundary import public
 from netreg._errors import Absent, InputError, warn
 from netreg._lookups import ByTerm
+from netreg._options import EffectMethod, EffectOptions
 from netreg._types import Ints
 from netreg.design.formula._traits import EventSeries
 from netreg.design.rows._sample import Sample, SampleCounts
+from netreg.design.rows._terms import positions_of
+from netreg.inference.regression._hypothesis import HypothesisTest, critical_value, symmetric_bounds
 from netreg.report import _archive
 from netreg.report._columns import Profile
-from netreg.report._content import Block, Content
+from netreg.report._content import Content
+from netreg.report._counts import Backing, Counts, Recorded
+from netreg.report._disclosure import Disclosure
 from netreg.report._late import summarize
 from netreg.report._network import network_labels
-from netreg.results._analyses import EventStudy, GapSplit, GoodnessOfFit, Shrinkage
+from netreg.report._style import Style
+from netreg.results._analyses import EventStudy, GapSplit, GoodnessOfFit
 from netreg.results._analysis import Analysis
+from netreg.results._compared import ComparedEffects
 from netreg.results._figures import Figures
 from netreg.results._grouped_components import Attrition, GroupedComponents
-from netreg.results._migration import events_named, upgraded_analysis, upgraded_content
+from netreg.results._kept import Kept, KeptResults
+from netreg.results._league import RankedEffects, Shrinkage
+from netreg.results._migration import events_named, old_call, upgraded_analysis, upgraded_content
+from netreg.results._mixture_plots import MIXTURE_PLOTS
 from netreg.results._reported import ParamNames, Reported
 from netreg.results._variance_components import VarianceComponents
 
@@ -30,16 +43,29 @@ if TYPE_CHECKING:
     from netreg.report._summary import Summary
 
 
-def _read_content(state: dict[str, Any]) -> Content:
-    blocks = [Block(**block) for block in state["blocks"]]
-    fields: dict[str, Any] = upgraded_content(state) | {"blocks": blocks}
-    return Content(**fields)
+_ANALYSES = Analysis, Attrition, ComparedEffects, EventStudy, GapSplit, GoodnessOfFit
+_KINDS = {kind.__name__: kind for kind in (*_ANALYSES, GroupedComponents, RankedEffects, Shrinkage)}
 
 
-def _read_analysis(state: dict[str, Any]) -> Analysis:
-    kinds = Analysis, Attrition, EventStudy, GapSplit, GoodnessOfFit, GroupedComponents, Shrinkage
-    kind = {kind.__name__: kind for kind in kinds}[state["kind"]]
-    return kind(**upgraded_analysis(state["arguments"]))
+def _read_content(state: dict[str, Any], backing: Backing | None) -> Content:
+    return replace(Content.restored(upgraded_content(state)), backing=backing or Recorded())
+
+
+def _read_result(state: dict[str, Any]) -> Any:
+    """Any but a fit."""
+    kind, arguments = state["kind"], state["arguments"]
+    if kind == "VarianceComponents":
+        return VarianceComponents(Figures.restored(arguments))
+    if kind in ("value", "HypothesisTest"):
+        return arguments if kind == "value" else HypothesisTest(**arguments)
+    arguments = upgraded_analysis(arguments)
+    arguments["shown"] = arguments["shown"] and Content.restored(arguments["shown"])
+    return _KINDS[kind](**arguments)
+
+
+def _read_kept(state: dict[str, Any]) -> Kept:
+    call = state["call"] if "call" in state else old_call(state["arguments"])
+    return Kept(_read_result(state), **call | {"ids": frozenset(call["ids"])})
 
 
 @dataclass(frozen=True)
@@ -55,31 +81,35 @@ class _SavedNetwork:
     _content: Content
 
     def summary(
-        self, *, labels: Mapping[str, str] | None = None, digits: int | None = None
+        self,
+        *,
+        labels: Mapping[str, str] | None = None,
+        digits: int | None = None,
+        rows: Sequence[str] | str | None = None,
+        notes: bool | Sequence[str] = True,
+        disclosure: bool | Disclosure = False,
     ) -> "Summary":
-        return summarize(self._content, network_labels(labels), digits)
+        return summarize(
+            self._content, Style(network_labels(labels), digits, rows, notes), disclosure
+        )
 
 
 @public
 class SavedResults(Reported):
     """What `load` returns: the figures of a fit, without its data.
 
-    Coefficients, their tests, summaries, tables and plots work as they did. Whatever needs the
-    rows, such as `resid` or a new decomposition, does not.
-
-    Attributes
-    ----------
-    rsquared : float
-        NaN if the summary did not show it.
-    rsquared_adj : float
-        Likewise.
+    Coefficients, their tests, summaries, tables and plots work as they did, and so does every
+    attribute of the fit that needs no rows. A call such as ``between_within()`` gives the result
+    that was computed before saving. Whatever needs the rows, such as `resid`, does not work.
     """
 
     def __init__(self, state: dict[str, Any]) -> None:
-        params = state["params"]
+        params, covariance = state["params"], state["covariance"]
+        if (errors := state.get("errors")) is not None:  # all that a rule of disclosure keeps
+            covariance = np.where(np.eye(len(errors)), errors**2, np.nan)
         super().__init__(
             params,
-            state["covariance"],
+            covariance,
             state["cov_type"],
             state["use_t"],
             state["df_resid"],
@@ -87,7 +117,14 @@ class SavedResults(Reported):
             [Figures.restored(saved) for saved in state["decompositions"]],
         )
         found = state.get("analyses", {})
-        self._analyses = {call: (set(), _read_analysis(saved)) for call, saved in found.items()}
+        self._analyses = KeptResults({call: _read_kept(saved) for call, saved in found.items()})
+        self._calls = KeptResults(
+            {str(at): _read_kept(own) for at, own in enumerate(state.get("calls", ()))}
+        )
+        ids = state.get("member_ids", {})
+        self._members = {
+            k: Kept(v, ids=frozenset(ids[k])) for k, v in state.get("members", {}).items()
+        }
         self._saved_components = state.get("components", {})
         self._at_mean, self._saved_pvalues = state.get("effects_at_mean", {}), state.get("pvalues")
         events = state["events"] if "events" in state else events_named(params.index)
@@ -95,11 +132,90 @@ class SavedResults(Reported):
         self._nobs, self._focal = state["nobs"], state["focal"]
         self._sample, self._effects = SampleCounts(**state["sample"]), state["effects"]
         self._saved_profile = profile = Profile(**state["profile"])
-        self._log.levels = profile.levels
-        self.rsquared, self.rsquared_adj = profile.rsquared, profile.rsquared_adj
+        self._saved_papers = state.get("papers", [profile.estimator])
+        self.rsquared, self.rsquared_adj = (
+            self._members[name].result if name in self._members else getattr(profile, name)
+            for name in ("rsquared", "rsquared_adj")
+        )
         self.model = _SavedModel(profile.formula, profile.outcome, ParamNames(list(params.index)))
-        self._summary = _read_content(state["summary"])
-        self._network = None if state["network"] is None else _read_content(state["network"])
+        backing = state.get("backing") or Recorded.of_levels(
+            Counts(levels=profile.levels).as_sets()
+        )
+        self._summary, network = _read_content(state["summary"], backing), state["network"]
+        self._network = network and _read_content(network, state.get("network_backing"))
+
+    def _further_members(self, terms: Sequence[str]) -> tuple[dict[str, Kept], list[Kept]]:
+        return self._members, list(self._calls.values())
+
+    def _papers(self) -> list[str]:
+        return list(self._saved_papers)
+
+    def _saved_member(self, name: str) -> Any:
+        if name in self._members:
+            return deepcopy(self._members[name].result)
+        for log in (self._calls, self._analyses):
+            if any(kept.method == name for kept in log.values()):
+                return partial(_repeated, log, name, self._focal)
+        if name in MIXTURE_PLOTS and "type_shares" in self._members:
+            return partial(MIXTURE_PLOTS[name], self)
+        return None
+
+    if not TYPE_CHECKING:  # so that a type checker still reports a misspelt name
+
+        def __getattr__(self, name: str) -> Any:
+            if not name.startswith("_") and (found := self._saved_member(name)) is not None:
+                return found
+            return super().__getattr__(name)
+
+    def __dir__(self) -> list[str]:
+        calls = (kept.method for log in (self._calls, self._analyses) for kept in log.values())
+        return sorted({*super().__dir__(), *self._members, *filter(None, calls)})
+
+    @property
+    def effect_errors(self) -> Mapping[str, pd.Series]:
+        """The standard errors that a model of your own, or `Sorkin`, gave the saved effects."""
+        own = {
+            k.arguments["term"]: k.result
+            for k in self._calls.values()
+            if k.method == "_effect_errors"
+        }
+        return ByTerm(own, lambda name: own[name].copy())
+
+    def conf_int(self, alpha: float = 0.05, **options: Any) -> pd.DataFrame:
+        """Confidence intervals for `params`, or others that the file allows.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        **options
+            `term` and `levels` for effects that have `effect_errors`, or `method` for `Tukey`.
+
+        Returns
+        -------
+        DataFrame
+            Columns `lower` and `upper`.
+        """
+        if not options:
+            return super().conf_int(alpha)
+        term = options.get("term") or self._focal
+        if term in self.effect_errors and options.keys() <= {"term", "levels"}:
+            found = symmetric_bounds(
+                self.effects[term], self.effect_errors[term], critical_value(alpha)
+            )
+            return found.iloc[positions_of(found.index, term, options.get("levels"))]
+        if not any(kept.method == "conf_int" for kept in self._calls.values()):
+            raise InputError(
+                "These intervals need the rows, which a file lacks. Use the fit itself."
+            )
+        return _repeated(self._calls, "conf_int", None, alpha, **options)
+
+    def _effect_bounds(
+        self, alpha: float, method: EffectMethod | None, term: str, options: EffectOptions
+    ) -> tuple[pd.DataFrame | None, str]:
+        if method is None and not options and term in self.effect_errors:
+            return self.conf_int(alpha, term=term), "normal"
+        return super()._effect_bounds(alpha, method, term, options)
 
     @property
     def sample(self) -> Sample:
@@ -128,10 +244,10 @@ class SavedResults(Reported):
         return [VarianceComponents(figures) for figures in self._log.entries]
 
     @property
-    def analyses(self) -> Mapping[str, Analysis]:
+    def analyses(self) -> Mapping[str, Analysis | VarianceComponents]:
         """The other results that were computed before saving, by the call that made each, such as
         ``"components_by('year')"``."""
-        return ByTerm(self._analyses, lambda call: self._analyses[call][1])
+        return ByTerm(self._analyses, lambda call: self._analyses[call].result)
 
     def variance_components(self, **options: object) -> VarianceComponents:
         """A decomposition that was computed before saving.
@@ -201,12 +317,15 @@ class SavedResults(Reported):
         return f"<SavedResults of {self._saved_profile.estimator}: {self.model.formula}>"
 
 
+def _repeated(
+    log: KeptResults, method: str, focal: str | None, /, *args: Any, **kwargs: Any
+) -> Any:
+    found = log.find(method, args, kwargs, focal)
+    return found.copy() if isinstance(found, pd.DataFrame | pd.Series) else found
+
+
 def _read(state: dict[str, Any]) -> Any:
-    if "kind" not in state:
-        return SavedResults(state)
-    if state["kind"] == "VarianceComponents":
-        return VarianceComponents(Figures.restored(state["arguments"]))
-    return _read_analysis(state)
+    return _read_result(state) if "kind" in state else SavedResults(state)
 
 
 @public

@@ -1,5 +1,6 @@
 """One table of several results."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
@@ -8,13 +9,17 @@ import numpy as np
 import pandas as pd
 
 from netreg._boundary import public
-from netreg._errors import InputError, check_integer, count, suggestion
-from netreg.report._columns import Column, Profile, side_by_side
-from netreg.report._counts import ALL_FIGURES
+from netreg._errors import Doubt, InputError, check_integer, count, suggestion
+from netreg.report._columns import Column, Profile, dummies_among, side_by_side
+from netreg.report._content import Block, Content
+from netreg.report._counts import ALL_FIGURES, Backing
 from netreg.report._disclosure import MASK, Disclosure, rule_from
 from netreg.report._late import summarize
-from netreg.results._released import is_withheld, masked_coefficients
-from netreg.results._reported import Reported, counted, described
+from netreg.report._screen import Screen, finished
+from netreg.report._style import DIGITS, Style
+from netreg.results._decomposition_tables import decomposition_content
+from netreg.results._figures import DOUBTS, Figures
+from netreg.results._reported import Reported, content_of, described
 from netreg.results._variance_components import VarianceComponents, errors_of, figures_of
 
 if TYPE_CHECKING:
@@ -39,6 +44,7 @@ def _coefficients(results: Any) -> tuple[Profile, pd.DataFrame]:
         int(results.nobs),
         rsquared=getattr(results, "rsquared", np.nan),
         covariance=getattr(results, "cov_type", ""),
+        dummies=dummies_among(model.data.param_names),
     )
     return profile, table.set_axis(model.data.param_names)
 
@@ -54,6 +60,17 @@ def _split(item: Any) -> tuple[Any, VarianceComponents | None]:
     return item[0], item[1]
 
 
+def _by_row(fit: Any, fits: list[Any]) -> dict[str, str]:
+    """The option that makes a fit count observations, if any other column does so by default."""
+
+    def default(own: Any) -> Any:
+        parameters = inspect.signature(own.variance_components).parameters
+        return parameters["weighting"].default if "weighting" in parameters else "observation"
+
+    others = {default(own) for own in fits if hasattr(own, "variance_components")}
+    return {"weighting": "observation"} if default(fit) == "level" and len(others) > 1 else {}
+
+
 def _decompositions(fits: list[Any], given: list[Any], wanted: Any) -> list[Any]:
     if isinstance(wanted, list | tuple):
         if len(wanted) == len(fits) and all(
@@ -67,7 +84,7 @@ def _decompositions(fits: list[Any], given: list[Any], wanted: Any) -> list[Any]
             if own is None and known:
                 own = VarianceComponents(known[-1])
             elif own is None and wanted and hasattr(fit, "variance_components"):
-                own = fit.variance_components()
+                own = fit.variance_components(**_by_row(fit, fits))
             found.append(own)
         return found
     raise InputError(
@@ -84,49 +101,98 @@ def _with_errors(fit: Any, vc: VarianceComponents) -> None:
     if figures.inference is None and figures.later is None and fit is not None:
         vc = fit.variance_components(**figures.call.options)
     figures.computed["bse"] = errors_of(vc)
+    figures.computed[DOUBTS] = figures_of(vc).computed.get(DOUBTS, {})
+
+
+def _components(figures: Figures, errors: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The last estimator with any errors: under its own keys, and as `Figures.printed` has it."""
+    known, (table, keys) = (
+        dict(figures.computed.get("bse", {})) if errors else {},
+        figures.printed(),
+    )
+
+    def with_errors(values: pd.Series, labels: Mapping[str, str]) -> pd.DataFrame:
+        own = pd.Series([known.get(labels.get(key)) for key in values.index], values.index, object)
+        return pd.DataFrame({"b": values.astype(object), "se": own})
+
+    same = {row: row for row in figures.table.index}
+    return with_errors(figures.table.iloc[:, -1], same), with_errors(table.iloc[:, -1], keys)
 
 
 def _column(name: str, fit: Any, vc: VarianceComponents | None, errors: bool) -> Column:
+    notes = list(content_of(fit).notes) if isinstance(fit, Reported) else []
+    doubts = [note for note in notes if isinstance(note, Doubt)]
     if vc is None:
-        return Column(name, *_coefficients(fit))
+        return Column(name, *_coefficients(fit), doubts=doubts)
     figures = figures_of(vc)
-    components, bse, method = figures.column(errors)
+    errors, method = errors or figures.shows_errors, figures.method()
     if fit is None:
         profile, table = Profile("", "", "", vc.nobs, figures.counts.levels), pd.DataFrame()
         method["Observations decomposed"] = None
     else:
         profile, table = _coefficients(fit)
-    return Column(name, profile, table, components, bse, method, list(figures.quantities.values()))
-
-
-def _released(column: Column, fit: Any, vc: Any, rule: Disclosure) -> tuple[Column, pd.DataFrame]:
-    """With what rests on too few masked; and the counts behind it."""
-    counts: dict[str, Any] = {}
-    if fit is not None:
-        if not isinstance(fit, Reported):
-            raise InputError("The counts behind a result of statsmodels are not known.")
-        content, table = counted(fit), column.coefficients.astype(object)
-        masked = masked_coefficients(content, table.index, rule)
-        table.loc[masked, [name for name in ("b", "se") if name in table]] = MASK
-        profile = column.profile
-        if is_withheld(content.counts, rule):
-            facts = {k: MASK if isinstance(v, float) else v for k, v in profile.facts.items()}
-            profile = replace(profile, rsquared=np.nan, facts=facts)
-        column = replace(column, coefficients=table, profile=profile)
-        for own in (content.counts, *(block.counts for block in content.blocks)):
-            counts |= {} if own is None else own.rename({ALL_FIGURES: "fit"}).to_dict("index")
-    if vc is not None:
-        own = figures_of(vc).counts_table
-        if is_withheld(own, rule):
-            components, errors = (
-                dict.fromkeys(d, MASK) for d in (column.components, column.errors)
-            )
-            column = replace(column, components=components, errors=errors)
-        counts["decomposition"] = own.to_dict("records")[0]  # type: ignore[union-attr]
-    found = pd.DataFrame(
-        list(counts.values()), [f"{column.name}: {key}" for key in counts], dtype=object
+    for own in (note for note in figures.notes_with(errors) if isinstance(note, Doubt)):
+        same = doubts.pop(doubts.index(own)) if own in doubts else own
+        rows = dict.fromkeys([*same.rows, *own.rows]) if same.rows and own.rows else ()
+        doubts.append(Doubt(own, rows, own.withholds))
+    return Column(
+        name, profile, table, *_components(figures, errors), method, figures.all_quantities, doubts
     )
-    return column, found
+
+
+def _masked(
+    column: Column, fit: Any, vc: Any, rule: Disclosure
+) -> tuple[Column, list[pd.DataFrame], list[str]]:
+    """The column under a rule, the counts behind it, and the legends of the rule."""
+    counts, legends = [], []
+
+    def screened(backing: Backing, part: str, *blocks: Block) -> tuple[Screen, list[pd.DataFrame]]:
+        screen = Screen(backing, rule)
+        own = screen.counts(blocks).rename({ALL_FIGURES: part})
+        counts.append(own.rename(lambda key: f"{column.name}: {key}"))
+        legends.append(screen.legend())
+        return screen, [screen.masked(block).frame for block in blocks]
+
+    def masked_facts(facts: Mapping[str, Any]) -> dict[str, Any]:
+        return screen.masked(Block.of_facts(facts)).frame["value"].to_dict()
+
+    if fit is not None:
+        content = (
+            content_of(fit) if isinstance(fit, Reported) else Content("", [Block(pd.DataFrame())])
+        )
+        _refuse_released(content)
+        main, table = content.blocks[content.main], column.coefficients
+        block = Block(table, rests_on=main.rests_on, gives_back=main.gives_back)
+        screen, (masked,) = screened(content.backing, "fit", block)
+        if "p" in masked:
+            masked["p"] = masked["p"].where(masked["b"] != MASK, 1.0)
+        column = replace(column, coefficients=masked)
+    if vc is not None:
+        figures = figures_of(vc)
+        _refuse_released(figures.shown)
+        blocks = (Block(own, **figures.sets) for own in (column.components, column.printed))
+        own, (components, printed) = screened(
+            decomposition_content(figures).backing, "decomposition", *blocks
+        )
+        screen = own if fit is None else screen
+        column = replace(
+            column, components=components, printed=printed, method=masked_facts(column.method)
+        )
+    profile = column.profile
+    plain = masked_facts({"nobs": profile.nobs, "covariance": profile.covariance})
+    plain["rsquared"] = np.nan if screen.masks() else profile.rsquared
+    profile = replace(
+        profile, levels=masked_facts(profile.levels), facts=masked_facts(profile.facts), **plain
+    )
+    return replace(column, profile=profile), counts, legends
+
+
+def _refuse_released(content: Content | None) -> None:
+    if content is not None and content.rule is not None:
+        raise InputError(
+            "A column was saved under a rule of disclosure, and its counts are gone. It has passed "
+            "that rule, so show it with disclosure=False."
+        )
 
 
 class FitLike(Protocol):
@@ -151,6 +217,9 @@ def summary_col(
     labels: Mapping[str, str] | None = None,
     variance_components: bool | Sequence[VarianceComponents | None] | None = None,
     errors: bool = False,
+    fold: str | Sequence[str] = (),
+    rows: Sequence[str] | str | None = None,
+    notes: bool | Sequence[str] = True,
     disclosure: bool | Disclosure = False,
 ) -> "Summary":
     """Set results side by side, with rows for their effects, samples and variance components.
@@ -174,12 +243,15 @@ def summary_col(
         Text for any row or name. That for a term reaches every row that names it.
     variance_components : bool or list, optional
         By default, a bare fit shows its latest decomposition, and names its options. True computes
-        those that are missing, False shows none, and a list gives each column's. The figures are
-        those of the last estimator.
+        those that are missing, with one weighting for all. False shows none, and a list gives each
+        column's. The figures are those of the last estimator.
     errors : bool
         Compute the standard errors of the decompositions, and show them. Otherwise a decomposition
         shows them only if you have read its `bse`.
-    disclosure : bool or Disclosure
+    fold : str or list of str
+        Terms, such as ``"C(year)"``, whose coefficients become one row that says which columns have
+        them.
+    rows, notes, disclosure
         As in `Results.summary`.
 
     Returns
@@ -216,10 +288,20 @@ def summary_col(
     for fit, vc in zip(fits, shown):
         if errors and vc is not None:
             _with_errors(fit, vc)
-    columns, counts = [_column(*own, errors) for own in zip(names, fits, shown)], None
-    if (rule := rule_from(disclosure)) is not None:
-        both = [_released(*own, rule) for own in zip(columns, fits, shown)]
-        columns, counts = [column for column, _ in both], pd.concat([own for _, own in both])
-    content = side_by_side(columns, order, drop_omitted, stars, labels or {})
-    content = replace(content, blocks=[replace(content.blocks[0], counts=counts)])
-    return summarize(content, labels, digits, disclosure, grows=True)
+    columns = [_column(*own, errors) for own in zip(names, fits, shown)]
+    style, terms = (
+        Style(labels, digits, rows, notes, grows=True),
+        [fold] if isinstance(fold, str) else fold,
+    )
+    if (rule := rule_from(disclosure)) is None:
+        return summarize(
+            side_by_side(columns, order, drop_omitted, stars, labels or {}, terms), style
+        )
+    masked, counts, legends = zip(*(_masked(*own, rule) for own in zip(columns, fits, shown)))
+    order = [name for name in order if any(name in own.coefficients.index for own in masked)]
+    content = side_by_side(masked, order, drop_omitted, stars, labels or {}, terms)
+    listed = pd.concat([frame for own in counts for frame in own]).fillna("")
+    last = list(dict.fromkeys(legend for own in legends for legend in own))
+    return summarize(
+        finished(content, rule, listed, last, None if digits == DIGITS else digits), style
+    )

@@ -10,24 +10,35 @@ import numpy as np
 import pandas as pd
 
 from netreg._boundary import public
-from netreg._errors import InputError, check_fraction, check_integer, collecting, warn
+from netreg._errors import (
+    Doubt,
+    InputError,
+    check_fraction,
+    check_integer,
+    collecting,
+    recording,
+    warn,
+)
 from netreg._lookups import UnknownKey, fresh
 from netreg._progress import showing
-from netreg._quantities import CONTROLS, OUTCOME, RESIDUAL, Kind, Quantity
+from netreg._quantities import CONTROLS, OUTCOME, RESIDUAL, Kind, Quantity, by_label
 from netreg._types import Floats
 from netreg.design.rows._sample import Sample
 from netreg.inference.leave_out_se._inference import FormInference
 from netreg.inference.leave_out_se._split_sample import no_split_share
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds
 from netreg.report import _archive, _plots
-from netreg.report._content import Block, Content
+from netreg.report._content import Block
 from netreg.report._disclosure import Disclosure, rule_from
-from netreg.report._format import number
+from netreg.report._format import NOISE, Numbers
 from netreg.report._late import summarize
 from netreg.report._papers import papers_for
+from netreg.report._screen import Screen
+from netreg.report._style import Style
 from netreg.report._words import Words
 from netreg.results._analysis import read_errors
-from netreg.results._figures import Figures
+from netreg.results._decomposition_tables import decomposition_content
+from netreg.results._figures import DOUBTS, Figures
 from netreg.results._released import released_figures
 
 if TYPE_CHECKING:
@@ -38,7 +49,6 @@ if TYPE_CHECKING:
 
 Errors: TypeAlias = pd.Series | Mapping[str, float]
 _TOTAL, _UNEXPLAINED = Quantity.var(OUTCOME), Quantity.var(RESIDUAL)
-_OF_ROWS = (Quantity.var(CONTROLS), _UNEXPLAINED, _TOTAL)
 _DIAGNOSTICS = {
     "q": "Suggested q",
     **{f"eigenvalue_share_{k}": f"Eigenvalue share {k}" for k in (1, 2, 3)},
@@ -146,8 +156,10 @@ class VarianceComponents:
         if key not in computed:
             if inference is None:
                 raise InputError(self._figures.no_inference.value)
-            with showing():
+            with showing(), recording() as doubts:
                 computed[key] = compute(inference)
+            if doubts:
+                computed[DOUBTS] = computed.get(DOUBTS, {}) | {key: doubts}
         return copy(computed[key])
 
     def __getitem__(self, component: str) -> float:
@@ -218,8 +230,9 @@ class VarianceComponents:
         if figures.has_given_errors and "bse" not in figures.computed:
             if figures.later is None:
                 raise InputError("The errors were not computed before the results were saved.")
-            with showing():
+            with showing(), recording() as doubts:
                 figures.computed["bse"] = figures.checked_errors(figures.later())
+            figures.computed[DOUBTS] = {"bse": doubts}
         errors = self._once("bse", lambda inference: inference.standard_errors())
         if figures.inference is not None:  # which costs nothing more, and is saved with them
             self._once("bse_mc_error", lambda inference: inference.probe_errors())
@@ -306,71 +319,24 @@ class VarianceComponents:
         table = {"Leave-out estimate": self.table["leave_out"], "Standard error": self._errors()}
         with collecting() as messages:
             intervals = [self.conf_int(alpha, q) for q in range(3)]
-        for message in dict.fromkeys(messages):
-            warn(message)
+        with recording() as doubts:
+            for message in dict.fromkeys(messages):
+                warn(message)
+        computed = self._figures.computed
+        computed[DOUBTS] = computed.get(DOUBTS, {}) | (
+            {("intervals", alpha): doubts} if doubts else {}
+        )
         for q, bounds in enumerate(intervals):
-            table[f"{1 - alpha:.0%} interval, q = {q}"] = bounds.apply(
-                lambda b: f"[{number(b.iloc[0])}, {number(b.iloc[1])}]", axis=1
+            table[f"{1 - alpha:.0%} interval, q = {q}"] = pd.Series(
+                [Numbers.intervals([pair]) for pair in bounds.to_numpy()], bounds.index, object
             )
         table |= {label: self.diagnostics[name] for name, label in _DIAGNOSTICS.items()}
         if self._figures.call.values.get("errors") == "split_sample":
             table["Share of pairs bounded"] = pd.Series(self.bounded_pair_share, rows)
-        return Block.of(
-            pd.DataFrame({label: values[rows].astype(object) for label, values in table.items()}).T,
-            "Inference",
+        frame = pd.DataFrame(
+            {label: values[rows].astype(object) for label, values in table.items()}
         )
-
-    def _oddities(self) -> list[str]:
-        """Figures that a reader might take for mistakes."""
-        table, notes = self.table, []
-        variances = table.loc[self._figures.rows_of(Kind.VARIANCE)]
-        if negative := [
-            f"{row} ({', '.join(map(Words(None).heading, v.index[v < 0])).lower()})"
-            for row, v in variances.iterrows()
-            if (v < 0).any()
-        ]:
-            notes.append(
-                "Negative, as an unbiased estimate of a small variance can be: "
-                f"{'; '.join(negative)}. It is not clipped, and a correlation that needs it is NaN."
-            )
-        if (table.loc[self._figures.rows_of(Kind.CORRELATION)].abs() > 1 + 1e-9).any(axis=None):
-            notes.append("A corrected correlation lies outside [-1, 1]: its parts are imprecise.")
-        return notes
-
-    def _content(self, with_errors: bool = False, with_roots: bool = False) -> Content:
-        shown, figures = self.table.copy(), self._figures
-        if with_errors:
-            shown["std err"] = self._errors().astype(object).reindex(shown.index, fill_value="")
-        if with_roots:
-            roots = self._roots().iloc[:, -1]
-            shown["std dev"] = roots.astype(object).reindex(shown.index, fill_value="")
-        if self.draws:
-            shown["mc error"] = self.mc_error
-        algorithm = f"projection, {self.draws:,} draws" if self.draws else "exact"
-        facts = figures.printed_facts() | {"Algorithm": algorithm}
-        notes, quantities = [*figures.notes, *self._oddities()], figures.quantities
-        probed = figures.computed.get("bse_mc_error") if with_errors else None
-        if probed is not None and (share := (probed / self._errors()).max()) > 0:
-            notes.append(
-                "The standard errors use random probes, whose simulation error is at most "
-                f"{max(share, 0.001):.1%} of each."
-            )
-        if with_errors and figures.call.values.get("errors") == "split_sample":
-            facts["Standard errors"] = "split samples for the focal variance"
-        tables = [Block.of(shown)]
-        if (over_rows := self._figures.over_rows) is not None:
-            own = [row for row in figures.rows_of(Kind.VARIANCE) if quantities[row] not in _OF_ROWS]
-            by_level = self._figures.call.values.get("weighting") == "level"
-            title = "Each level counted once" if by_level else "Levels counted by degree"
-            tables = [Block.of(shown.loc[own], title), Block.of(over_rows, "Over rows")]
-        return Content(
-            "Variance components",
-            [Block.of_facts(facts), *tables],
-            notes,
-            counts=figures.counts_table,
-            dropped=self.sample.dropped,
-            quantities=[own for q in quantities.values() for own in (q, q.in_sum)],
-        )
+        return Block(frame.T, "Inference", on_screen=["Largest leverage"], **self._figures.sets)
 
     def summary(
         self,
@@ -382,6 +348,8 @@ class VarianceComponents:
         shares: bool = False,
         labels: Mapping[str, str] | None = None,
         digits: int | None = None,
+        rows: Sequence[str] | str | None = None,
+        notes: bool | Sequence[str] = True,
         disclosure: bool | Disclosure = False,
     ) -> "Summary":
         """The table with its sample and notes, for text, HTML, LaTeX, Markdown or CSV.
@@ -393,30 +361,34 @@ class VarianceComponents:
         alpha : float
             One minus the coverage of those intervals.
         errors : bool, optional
-            True computes the standard errors and shows them beside the estimates, and False leaves
-            that column out. By default it is there with `inference`, or if you have read `bse`.
+            True computes the standard errors and shows them under the estimates, and False leaves
+            them out. By default they are there with `inference`, or if you have read `bse`.
         standard_deviations : bool
             Show the last estimator's beside its variances.
         shares : bool
             Add `shares`, in which a covariance counts twice.
-        labels : mapping, optional
-            Text for any row, column or name. That for a term reaches every row that names it.
-        digits : int, optional
-            Decimals. By default four, and more in a column that needs them.
-        disclosure : bool or Disclosure
-            Round, mask what rests on few workers or firms, and list the counts behind each figure.
+        labels, digits, rows, notes, disclosure
+            As in `Results.summary`.
 
         Returns
         -------
         Summary
         """
-        errors = read_errors(errors, bool(inference) or self._figures.shows_errors)
+        figures, style = self._figures, Style(labels, digits, rows, notes)
+        errors = read_errors(errors, bool(inference) or figures.shows_errors)
+        if figures.shown is not None:  # A file under a rule has this one summary.
+            return summarize(figures.shown, style, disclosure)
         more = [self._inference_block(alpha)] if inference else []
-        content = self._content(errors, standard_deviations)
-        more += [Block.of(self._doubled_shares(), "Shares of the variance")] if shares else []
-        main = len(content.blocks) - 1 if shares else -1
-        content = replace(content, blocks=[*content.blocks, *more], main=main)
-        return summarize(content, labels, digits, disclosure)
+        roots = self._roots().iloc[:, -1] if standard_deviations else None
+        content = decomposition_content(figures, self._errors() if errors else None, roots)
+        if shares:
+            own = self._doubled_shares()
+            own = own[[name for name in content.blocks[1].frame if name in own]]
+            more.append(Block(own, "Shares of the variance", **figures.sets))
+        main = -1 if inference and not shares else len(content.blocks) - 1
+        return summarize(
+            replace(content, blocks=[*content.blocks, *more], main=main), style, disclosure
+        )
 
     def _doubled_shares(self) -> pd.DataFrame:
         return self.shares.rename(lambda row: self._figures.quantities[row].in_sum.label)
@@ -427,6 +399,7 @@ class VarianceComponents:
         *,
         errors: bool = True,
         labels: Mapping[str, str] | None = None,
+        disclosure: bool | Disclosure = False,
         ax: "Axes | None" = None,
     ) -> "Axes":
         """Plot the variances and covariances by estimator.
@@ -439,6 +412,8 @@ class VarianceComponents:
             Draw 95% normal intervals on the last estimator, if it has standard errors.
         labels : mapping, optional
             As in `summary`.
+        disclosure
+            As in `Results.plot_coefficients`.
         ax : Axes, optional
 
         Returns
@@ -453,11 +428,35 @@ class VarianceComponents:
         if errors and (figures.inference or figures.later or "bse" in figures.computed):
             half[:] = critical_value(0.05) * self._errors().reindex(table.index).to_numpy()
             half *= self._times(table.index) / self[_TOTAL.label] if shares else 1
-        quantities = [figures.quantities[row] for row in table.index]
+        if (rule := rule_from(disclosure)) is not None and figures.shown is None:
+            screen = Screen(decomposition_content(figures).backing, rule)
+            table, bars = (
+                screen.numbers(Block(own, **figures.sets)) for own in (table, half.to_frame())
+            )
+            half = bars.iloc[:, 0]
+        withheld = [
+            row
+            for n in figures.notes_with(True)
+            if isinstance(n, Doubt) and n.withholds
+            for row in n.rows
+        ]
+        is_drawn = (table.abs() > NOISE * table.abs().max(axis=None)).any(
+            axis=1
+        ) & ~table.index.isin(withheld)
+        if not is_drawn.any():
+            raise InputError(
+                "There is nothing to plot: every figure is masked, zero, or no estimate."
+            )
+        table, half = table[is_drawn], half[is_drawn]
+        if table.shape[1] > 4:  # the one to report, and the plug-in one
+            table = table.iloc[:, [0, -1]]
+        printed = {row: key for key, row in figures.printed()[1].items()}
+        known = by_label(figures.all_quantities)
+        quantities = [known[printed.get(row, row)] for row in table.index]
         names = [words.quantity(own.in_sum if shares else own) for own in quantities]
         unit = "Share of the variance of the outcome" if shares else "Variance or covariance"
         table = table.set_axis(names).rename(columns=words.heading)
-        return _plots.decomposition(ax, table, unit, half.to_numpy())
+        return _plots.decomposition(ax, table, unit, half.to_numpy(), apart=not shares)
 
     def cite(self) -> list[str]:
         """The papers to cite for these results.
@@ -483,14 +482,18 @@ class VarianceComponents:
         None
         """
         figures, rule = self._figures.detached(), rule_from(disclosure)
-        state = (figures if rule is None else released_figures(figures, rule)).state()
-        _archive.write(path, {"kind": "VarianceComponents", "arguments": state})
+        _archive.write(path, components_state(figures, rule))
 
     def __repr__(self) -> str:
         return self.summary().as_text()
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def components_state(figures: Figures, rule: Disclosure | None) -> dict[str, Any]:
+    state = (figures if rule is None else released_figures(figures, rule)).state()
+    return {"kind": "VarianceComponents", "arguments": state}
 
 
 def errors_of(components: VarianceComponents) -> pd.Series:

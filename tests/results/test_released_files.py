@@ -8,10 +8,12 @@ import json
 import re
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import netreg as nr
+from netreg.results._reported import content_of
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "saved_0.2.0"
 FILES = sorted(FOLDER.glob("*.netreg"))
@@ -55,7 +57,15 @@ def test_a_file_of_the_release_opens_whole(path):
     loaded = nr.load(path)
     found = figures_in(loaded)
     assert type(loaded).__name__ == expected.pop("class")
-    assert set(expected.pop("printed")) <= set(found["printed"])
+    # Decimals and layout may improve, so each printed number must be the rounding of one today.
+    summary = loaded.summary(digits=14)
+    text = summary.as_text() + summary.as_frame().to_csv() + found.get("table", "")
+    if isinstance(loaded, nr.SavedResults):  # whose p-values print with three decimals
+        text += "".join(block.frame.to_csv() for block in content_of(loaded).blocks)
+    today = np.array(re.findall(r"\d+\.\d+(?:e-\d+)?", text.replace(",", " ")), float)
+    for printed in expected.pop("printed"):
+        step = 10.0 ** -len(printed.partition(".")[2])
+        assert np.abs(today - float(printed)).min() <= 0.5001 * step, printed
     assert {name: found.get(name) for name in expected} == expected
 
 

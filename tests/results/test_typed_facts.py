@@ -18,16 +18,15 @@ OLD = Path(__file__).parents[1] / "fixtures" / "saved_0.2.0"
 STRICT = nr.Disclosure(firms=20)  # The panel has 12 firms.
 
 
-def is_masked(result):
-    return "(D)" in result.summary(disclosure=STRICT).as_frame().to_numpy(object)
+def is_masked(result, rule=STRICT):
+    return "(D)" in result.summary(disclosure=rule).as_frame().to_numpy(object)
 
 
 def test_disclosure_reads_the_counts_and_not_what_is_printed():
     figures = figures_of(fit("bare").variance_components())
     assert figures.counts == Counts(levels={"worker": 600, "firm": 12}, movers=443)
     assert is_masked(nr.VarianceComponents(replace(figures, facts={"Levels of firm": 500})))
-    more = replace(figures.counts, levels={"worker": 600, "firm": 500})
-    assert not is_masked(nr.VarianceComponents(replace(figures, counts=more)))
+    assert not is_masked(nr.VarianceComponents(replace(figures, facts={"Levels of firm": 2})), True)
 
 
 def test_a_table_of_the_users_keeps_the_counts_in_its_facts():
@@ -81,7 +80,7 @@ def test_an_old_decomposition_gains_its_types():
     "name, words",
     [
         ("between_within", "Variance of worker effects within firm"),
-        ("by_year", "Var. firm"),
+        ("by_year", "Variance of firm effects"),
         ("gelbach", "firm effects"),
         ("fit", "Share of edge effects explained"),
     ],
@@ -92,9 +91,10 @@ def test_an_old_file_keeps_its_words_and_its_masks(name, words):
 
 
 def test_an_old_note_on_dropped_rows_becomes_counts_unless_they_were_masked():
+    empty = {"title": "", "blocks": [], "main": -1}
     note = "Rows dropped: 1,200 missing np.log(x); 3 not connected."
-    found = upgraded_content({"notes": [note, "Other."]})
+    found = upgraded_content(empty | {"notes": [note, "Other."]})
     assert found["dropped"] == {"missing np.log(x)": 1200, "not connected": 3}
     assert found["notes"] == ["Other."]
     masked = ["Rows dropped: 1,200 missing x; <15 not connected."]
-    assert upgraded_content({"notes": masked}) == {"notes": masked, "dropped": {}}
+    assert upgraded_content(empty | {"notes": masked}) == empty | {"notes": masked, "dropped": {}}

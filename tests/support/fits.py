@@ -53,6 +53,8 @@ def one_of_each():
         found["rolling"], found["attrition"] = res.rolling_components(4), res.attrition([0.5, 1], 2)
         found["shrinkage"], found["gelbach"] = res.shrink(), nr.gelbach("wage ~ schooling", res)
         found["fit"], found["event_study"] = res.goodness_of_fit(), res.adjusted_event_study(1)
+        halves = [nr.twfe(bare, rows).fit() for _, rows in df.groupby(df["worker"] % 2)]
+        found["compared"], found["ranked"] = nr.compare_effects(*halves), res.ranked_effects()
         for kind in ("robust_components", "between_within", "by_year", "rolling", "attrition"):
             assert found[kind].bse.notna().any()
     return found

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from netreg._errors import InputError, count
 from netreg._options import EvalEnv
@@ -40,3 +41,16 @@ def with_observables(data: CodedRows, formula: str, eval_env: EvalEnv) -> CodedR
         exog_names=found.names,
         source=replace(source, traits=found.traits, categories={}),
     )
+
+
+def column_by_level(data: CodedRows, term: str, name: str) -> pd.Series:
+    """A column of the user's table that has one value for each level of a term, on their ids."""
+    chosen = data.term(term)
+    values = data.column(name, name).groupby(chosen.codes)
+    if several := int((values.nunique() > 1).sum()):
+        raise InputError(
+            f"{name!r} has several values at {count(several, 'level')} of {term!r}. Pass a Series "
+            f"with one for each, such as data.groupby({term!r})[{name!r}].last()."
+        )
+    found = values.first()
+    return found.set_axis(chosen.levels[found.index]).rename(name)

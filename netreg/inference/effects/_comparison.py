@@ -106,8 +106,7 @@ def comparable_samples(both: Sequence[Refits], name: str, errors: ErrorModel) ->
 class Comparison:
     """The centred effects of the common levels, one row for each sample, and their moments.
 
-    `levels` are their positions in the `term` of the two samples' joint `sampling`. `workers`
-    is the number of levels of the first term in the smaller sample.
+    `levels` are their positions in the `term` of the two samples' joint `sampling`.
     """
 
     effects: Floats
@@ -119,7 +118,6 @@ class Comparison:
     sampling: Sampling
     term: Term
     levels: Ints
-    workers: int
 
     def gap(self, reference: Bools) -> tuple[Floats, Floats]:
         """With errors: the gap in mean effects; sorting at the first sample's effects, and pay
@@ -181,5 +179,4 @@ def compare(
         sampling,
         term,
         levels,
-        min(first.sides[0].size, second.sides[0].size),
     )

@@ -71,6 +71,14 @@ def _grouped(added: list[str], groups: Mapping[str, Sequence[str]]) -> dict[str,
     return {g: [name for name in added if label[name] == g] for g in dict.fromkeys(label.values())}
 
 
+def added_parts(
+    base: FittedRows, full: FittedRows, groups: Mapping[str, Sequence[str]]
+) -> dict[str, list[str]]:
+    """For each part, the covariates and the terms, as in ``fe(firm)``, that it stands for."""
+    terms = [f"fe({t.name})" for t in full.data.terms if t.name not in base.data.layout.columns]
+    return _grouped([name for name in full.names if name not in base.names] + terms, groups)
+
+
 def split_change(
     base: FittedRows,
     full: FittedRows,
@@ -88,8 +96,7 @@ def split_change(
             "base."
         )
     effects, (direction, _) = data.layout.to_effects(fit.coefs), null_direction(data)
-    terms = {f"fe({t.name})": t for t in data.terms if t.name not in base.data.layout.columns}
-    added = [name for name in full.names if name not in base.names] + list(terms)
+    terms = {f"fe({t.name})": t for t in data.terms}
     n_clusters, rows = int(clusters.max()) + 1, {}
 
     def error(scores: Floats) -> float:
@@ -97,7 +104,7 @@ def split_change(
         return float(np.sqrt(sums @ sums * n_clusters / max(n_clusters - 1, 1)))
 
     rows["base"] = short, error(lever * base.fit.resid)
-    for label, members in _grouped(added, groups).items():
+    for label, members in added_parts(base, full, groups).items():
         part, on_effects = np.zeros(data.nobs), np.zeros(len(effects))
         for term in (terms[name] for name in members if name in terms):
             part += term.rows().dot(effects[columns[term.name]])

@@ -35,14 +35,14 @@ from netreg.linalg.matrices._grouping import as_codes, combine, group_mean, grou
 @dataclass(frozen=True)
 class Misfit:
     """`rows` have a plug-in and a leave-out figure, and the error of the second. The `statistic` is
-    standard normal if the `restrictions` hold, on so many `cells`. `levels` counts the workers and
-    the firms."""
+    standard normal if the `restrictions` hold, on so many `cells`. `used` marks the rows that it
+    rests on."""
 
     rows: dict[Quantity, list[float]]
     statistic: float
     restrictions: int
     cells: int
-    levels: tuple[int, int]
+    used: Bools
 
 
 def _one_way(name: str, codes: Ints) -> Term:
@@ -52,8 +52,7 @@ def _one_way(name: str, codes: Ints) -> Term:
 
 class _CellMeans:
     def __init__(self, additive: CodedRows, cell: Ints, algorithm: Algorithm) -> None:
-        none, sides = Columns.none(additive.nobs), additive.sides
-        self._levels = sides[0].size if len(sides) == 2 else additive.nobs, sides[-1].size
+        none = Columns.none(additive.nobs)
         self.cells = replace(
             additive, terms=(_one_way("cell", cell),), covariates=none, exog_names=()
         )
@@ -81,7 +80,7 @@ class _CellMeans:
         error = (self._gap_limit if matrix is self.gap else self._limit(matrix)).error
         return [float(value / scale) for value in (*matrix.estimates(self.outcome), error)]
 
-    def misfit(self, rows: dict[Quantity, list[float]]) -> Misfit:
+    def misfit(self, rows: dict[Quantity, list[float]], used: Bools) -> Misfit:
         """The test takes the variance that the gap has under the null, and allows for the skew of
         a χ² by the cube root of Wilson and Hilferty (1931)."""
         null = self._gap_limit.quadratic
@@ -89,7 +88,7 @@ class _CellMeans:
         if null > 0:
             ratio = 1 + 3 * third * self.gap.estimates(self.outcome)[1] / np.sqrt(null)
             statistic = float((np.cbrt(ratio) - 1) / third + third)
-        return Misfit(rows, statistic, self.restrictions, self.cells.focal.size, self._levels)
+        return Misfit(rows, statistic, self.restrictions, self.cells.focal.size, used)
 
 
 def _on_cycles(graph: Mobility) -> Bools:
@@ -111,11 +110,13 @@ def of_matches(net: CodedRows, algorithm: Algorithm) -> Misfit | None:
     # Match effects of variance τ add τ Σ Wₘ(1 − Pₘₘ) to the sum of squares.
     cell = found.cells.focal
     scale = float(cell.totals(found.cells.weights)[cell.codes] @ found.gap.blocks)
-    return found.misfit({Quantity.var("match effect"): found.figures(found.gap, scale)})
+    return found.misfit({Quantity.var("match effect"): found.figures(found.gap, scale)}, rows)
 
 
-def _separate_moves(net: CodedRows) -> tuple[Ints, Ints, Floats, Floats]:
+def _separate_moves(net: CodedRows) -> tuple[Ints, Ints, Floats, Floats, Ints]:
     """Origins, destinations, changes and weights, of moves that share no spell.
+
+    Last comes each row's move, or −1.
 
     Without a time, they are those of the workers with two matches, in no direction.
     """
@@ -130,12 +131,14 @@ def _separate_moves(net: CodedRows) -> tuple[Ints, Ints, Floats, Floats]:
     mean = group_mean(spell, net.endog, net.weights, len(worker))
     mass = group_sum(spell, net.weights, len(worker))
     weight = 1 / (1 / mass[first] + 1 / mass[first + 1])
-    return firm[first], firm[first + 1], mean[first + 1] - mean[first], weight
+    move = np.full(len(worker), -1)
+    move[first] = move[first + 1] = np.arange(len(first))
+    return firm[first], firm[first + 1], mean[first + 1] - mean[first], weight, move[spell]
 
 
 def of_edges(net: CodedRows, algorithm: Algorithm) -> Misfit | None:
     """Kline (2024). None if the edges with several movers form no cycle."""
-    origin, destination, change, weight = _separate_moves(net)
+    origin, destination, change, weight, move = _separate_moves(net)
     if len(origin) == 0:
         return None
     edge, heads = combine(origin, destination)
@@ -177,7 +180,7 @@ def of_edges(net: CodedRows, algorithm: Algorithm) -> Misfit | None:
         share = [1 - missed[0] / spread[0], 1 - missed[1] / spread[1], error]
     labels = [Quantity.var("edge effect unexplained"), Quantity.var("edge effect")]
     labels.append(Quantity.phrase("share of edge effects explained"))
-    return found.misfit(dict(zip(labels, (missed, spread, share))))
+    return found.misfit(dict(zip(labels, (missed, spread, share))), np.append(rows, False)[move])
 
 
 def match_model(data: CodedRows, fit: LeastSquares) -> tuple[float, int]:

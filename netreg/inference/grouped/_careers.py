@@ -30,9 +30,9 @@ class SpellTable:
 
     @classmethod
     def of(cls, spells: pd.DataFrame) -> "SpellTable":
-        """A column `moved` marks those that a move enters. Weights get a mean of one a row."""
+        """Any column `moved` marks those that a move enters. Weights get a mean of one a row."""
         worker, unit = spells["worker"].to_numpy(), spells["weight"].sum() / spells["nobs"].sum()
-        follows = spells["moved"].to_numpy()[1:]
+        follows = spells["moved"].to_numpy()[1:] if "moved" in spells else np.diff(worker) == 0
         return cls(
             worker,
             spells["firm"].to_numpy(),

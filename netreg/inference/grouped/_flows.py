@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse import linalg as sparse_linalg
 
-from netreg._caching import cached_property
+from netreg._caching import cached_property, state_without
 from netreg._progress import track
 from netreg._streams import published_generator
 from netreg._types import Bools, Floats, Ints
@@ -55,6 +55,9 @@ class FlowValues:
         for _ in range(20):  # this restores the relative precision of the smallest
             stationary = np.abs(stationary + walk @ stationary) / 2
         self.exp_values = stationary / self._outflow / np.sum(stationary / self._outflow)
+
+    def __getstate__(self) -> dict[str, object]:
+        return state_without(self, "_factor")
 
     @cached_property
     def _factor(self) -> sparse_linalg.SuperLU:

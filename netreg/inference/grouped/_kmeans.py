@@ -8,6 +8,7 @@ from netreg._errors import InputError, check_choice, check_integer
 from netreg._options import ClassFeatures
 from netreg._types import Floats, Ints
 from netreg.linalg.matrices._grouping import group_mean, group_sum
+from netreg.linalg.runtime._threads import one_blas_thread
 
 # Ten starts would lower the variance within classes by under 1%.
 _QUANTILES, _STARTS = 10, 3
@@ -63,7 +64,12 @@ class FirmFeatures:
                 f"which {len(self.points):,} differ in their outcomes. Ask for fewer."
             )
         share, known = self.weights / self.weights.sum(), self.point >= 0
-        found = KMeans(k, n_init=_STARTS, random_state=seed).fit(self.points, sample_weight=share)
+        state = seed if seed < 2**32 else int(np.random.SeedSequence(seed).generate_state(1)[0])
+        # scikit-learn limits BLAS and restores what it found, which in threads may be that limit.
+        with one_blas_thread:
+            found = KMeans(k, n_init=_STARTS, random_state=state).fit(
+                self.points, sample_weight=share
+            )
         label = found.labels_[self.point[known]]
         rank = np.argsort(np.argsort(group_mean(label, self.mean[known], self.mass[known], k)))
         classes = np.full(len(known), -1)

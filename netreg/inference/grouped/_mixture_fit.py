@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from netreg._errors import Doubt
 from netreg._streams import published_generator
 from netreg._types import Ints
 from netreg.inference.grouped._careers import SpellTable
@@ -79,7 +80,8 @@ class MixtureFit:
 
     def doubts(self) -> Iterator[str]:
         if not self.converged:
-            yield f"EM did not converge in {self.options.steps:,} steps. Raise max_iterations."
+            text = f"EM did not converge in {self.options.steps:,} steps. Raise max_iterations."
+            yield Doubt(text, withholds=True)
         mass = self.population.mass[:2] / self.population.mass[:2].sum()
         if (share := mass[self.moves.variance <= 1.001 * VARIANCE_FLOOR].sum()) > _COLLAPSED:
             yield (

@@ -308,14 +308,24 @@ def within_sets(design: LeaveOutDesign, by_level: bool) -> FormTable:
     return table
 
 
-def across_years(design: LeaveOutDesign, by_pair: bool) -> tuple[FormTable, pd.DataFrame]:
-    """Covariances of one firm's effects in two periods, by lag or by pair of periods.
+@dataclass(frozen=True)
+class PeriodPairs:
+    """Every pair of periods in which a firm has an effect.
 
-    Each pair of periods is centred on its own, over the firms that have both, and a firm counts
-    by the mean of its two weights. Also returns the counts behind each figure.
+    `first` and `second` are the two levels of each pair, `firm` is its firm, and `group` numbers
+    its two periods. Each group has a `pool`, which is its figure among the `labels`.
     """
-    assert design.jobs is not None
-    data, term, employer = design.data, design.data.focal, design.jobs.employer
+
+    first: Ints
+    second: Ints
+    firm: Ints
+    group: Ints
+    pool: Ints
+    labels: pd.Index
+
+
+def period_pairs(term: Term, employer: str, by_pair: bool) -> PeriodPairs:
+    """For a term such as ``fe(firm:year)``, with a figure for each lag or each pair of periods."""
     levels = term.levels
     if levels.nlevels != 2 or employer not in levels.names:
         raise InputError(
@@ -332,14 +342,26 @@ def across_years(design: LeaveOutDesign, by_pair: bool) -> tuple[FormTable, pd.D
     earlier, later = period[first[heads]], period[second[heads]]
     if np.bincount(group)[earlier < later].max(initial=0) < 2:
         raise InputError(f"No two {employer} levels are in the leave-out sample in two periods.")
-    weight = term.totals(data.weights)
-    groups = Groups(group, (weight[first] + weight[second]) / 2)
     clock = period_numbers(periods)
     lags, pool = np.unique(clock[later] - clock[earlier], return_inverse=True)
     labels = pd.Index(lags, name="lag")
     if by_pair:
         names = [f"{a} and {b}" for a, b in zip(periods[earlier], periods[later])]
         labels, pool = pd.Index(names, name=periods.name), np.arange(len(heads))
+    return PeriodPairs(first, second, pairs["firm"].to_numpy(), group, pool, labels)
+
+
+def across_years(design: LeaveOutDesign, by_pair: bool) -> tuple[FormTable, pd.DataFrame]:
+    """Covariances of one firm's effects in two periods, by lag or by pair of periods.
+
+    Each pair of periods is centred on its own, over the firms that have both, and a firm counts
+    by the mean of its two weights. Also returns the counts behind each figure.
+    """
+    assert design.jobs is not None
+    data, term, employer = design.data, design.data.focal, design.jobs.employer
+    pairs, weight = period_pairs(term, employer, by_pair), term.totals(data.weights)
+    first, second, pool = pairs.first, pairs.second, pairs.pool
+    groups = Groups(pairs.group, (weight[first] + weight[second]) / 2)
 
     start, size = data.layout.columns[term.name].start, len(design.theta)
     left, right = (level_reading(data.layout, term.name, at, size) for at in (first, second))
@@ -354,9 +376,9 @@ def across_years(design: LeaveOutDesign, by_pair: bool) -> tuple[FormTable, pd.D
         extra=(first + start, second + start),
     )
     rows = design.firm_rows[first]
-    counts = pd.DataFrame({"rows": rows, employer: pairs["firm"].to_numpy()})
-    counts = counts.groupby(pool[group]).agg({"rows": "sum", employer: "nunique"})
-    return table, counts.astype(np.int64).set_axis(labels)
+    counts = pd.DataFrame({"rows": rows, employer: pairs.firm})
+    counts = counts.groupby(pool[pairs.group]).agg({"rows": "sum", employer: "nunique"})
+    return table, counts.astype(np.int64).set_axis(pairs.labels)
 
 
 def around_regression(design: LeaveOutDesign, term: Term, basis: Floats) -> FormTable:

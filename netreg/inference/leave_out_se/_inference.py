@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from netreg._errors import InputError, warn
+from netreg._errors import Doubt, InputError, warn
 from netreg._progress import step
 from netreg._quantities import CONTROLS, Kind, Quantity
 from netreg._types import Floats
@@ -67,8 +67,9 @@ def warn_of_stayers(
         )
 
 
-def _labels(figures: Sequence[Figure]) -> str:
-    return ", ".join(figure.quantity.label for figure in figures)
+def _warn_about(figures: Sequence[Figure], text: str) -> None:
+    rows = [figure.quantity.label for figure in figures]
+    warn(Doubt(f"{', '.join(rows)}: {text}", rows))
 
 
 class FormInference:
@@ -137,9 +138,10 @@ class FormInference:
     def _limits(self, q: Order) -> list[Limit]:
         limits = [figure.limit(q) for figure in self.figures]
         if lacking := [f for f, limit in zip(self.figures, limits) if limit.is_degenerate]:
-            warn(
-                f"{_labels(lacking)}: the error is NaN, because the estimate is, or because "
-                "nothing in it is random: the fit has no residuals, or there is only one set."
+            _warn_about(
+                lacking,
+                "the error is NaN, because the estimate is, or because "
+                "nothing in it is random: the fit has no residuals, or there is only one set.",
             )
         return limits
 
@@ -150,10 +152,11 @@ class FormInference:
         self.prepare(_is_far_from_normal)
         errors = [limit.error for limit in self._limits(0)]
         if far := list(filter(_is_far_from_normal, self.figures)):
-            warn(
-                f"{_labels(far)}: the noise lies mostly in one direction, as at a bottleneck, "
+            _warn_about(
+                far,
+                "the noise lies mostly in one direction, as at a bottleneck, "
                 "so the estimate is far from normal and its error can be a third too large. Report "
-                "conf_int(), which allows for that."
+                "conf_int(), which allows for that.",
             )
         return self._series(errors, "bse")
 
@@ -167,9 +170,11 @@ class FormInference:
         self.prepare(lambda figure: figure.limit(q))
         limits = self._limits(q)
         if narrow := [figure for figure in self.forms if _is_beyond_model(figure, q)]:
-            warn(
-                f"{_labels(narrow)}: the interval may be too narrow. It leans on a few levels so "
-                "small that they take the variance of larger ones, which are less noisy. Drop them."
+            _warn_about(
+                narrow,
+                "the interval may be too narrow. It leans on a few levels so "
+                "small that they take the variance of larger ones, which are less noisy. Drop "
+                "them.",
             )
         for figure in self.forms:
             warn_of_stayers(self.sampling, figure.quantity, figure.limit(q).error, self._by_level)

@@ -11,6 +11,7 @@ from netreg._caching import cached_property
 from netreg._errors import InputError, warn
 from netreg._streams import Stream
 from netreg._types import Floats
+from netreg.design.formula._formula import names_in
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._moves import Moves, SpellLinks, find_moves
 from netreg.inference.leave_out._controls import net_of_controls
@@ -87,10 +88,10 @@ class ShockModel:
         if abs(constant) > max(_SURE * error, _DRIFT * typical) and error > 0:
             remedy = "Add a constant, as in 'y ~ 1 + edge(...)'."
             if self.links is not None:
-                remedy = (
-                    f"Add period effects, as in C({system.data.source.time or 'year'}), if the "
-                    "formula has none. If moving itself pays, add a count of the moves made so far."
-                )
+                source = system.data.source
+                remedy = "If moving itself pays, add a count of the moves made so far."
+                if (time := source.time or "year") not in names_in(source.formula.text):
+                    remedy = f"Add period effects, as in fe({time}). {remedy}"
             warn(
                 f"The outcome changes by {constant:.3g} along the average edge, beyond the "
                 f"effects. Such common growth biases them, and is read as node shocks. {remedy}"

@@ -2,11 +2,15 @@
 
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from importlib import resources
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
+
+from netreg._errors import NetregError
+from netreg.linalg.runtime._kernel_cache import KernelCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -27,10 +31,19 @@ def _compile(function: F, **options: Any) -> F:
     # numba names the cache after the function, and renews it only if that one file changes.
     function.__qualname__ += f"_{_shared_code()}"
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no folder is writable
-        return cast(F, numba.njit(**options)(function))
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return cast(F, _refuse)
+    compiled = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # if no folder is writable
+        setattr(compiled, "_cache", KernelCache(function))  # noqa: B010 - as `enable_caching` does
+    return cast(F, compiled)
+
+
+def _refuse(*args: object) -> NoReturn:
+    raise NetregError(
+        "NUMBA_DISABLE_JIT is set, but netreg's solver uses vector instructions that exist only in "
+        "compiled code. Unset that variable, and start Python again."
+    )
 
 
 def kernel(function: F) -> F:

@@ -3,8 +3,9 @@
 import math
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -99,6 +100,18 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+@contextmanager
+def _limited_blas() -> Iterator[None]:
+    """threadpoolctl lets only the thread that set a limit lift it. The first of the user's threads
+    to come need not be the last to go, so one thread of ours does both."""
+    keeper, limits = _pool(os.getpid(), 1), ExitStack()
+    keeper.submit(lambda: limits.enter_context(_blas().limit(limits=1))).result()
+    try:
+        yield
+    finally:
+        keeper.submit(limits.close).result()
+
+
 # For small matrices. numpy and scipy each have a BLAS, whose threads spin for a while after any
 # use, and would take the cores from each other and from ours.
-one_blas_thread = Counted(lambda: _blas().limit(limits=1))
+one_blas_thread = Counted(_limited_blas)

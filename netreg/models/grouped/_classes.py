@@ -1,6 +1,6 @@
 """Classes of firms, and the base of the models that rest on them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -17,6 +17,8 @@ from netreg.inference.grouped._careers import SpellTable
 from netreg.inference.grouped._kmeans import FirmFeatures
 from netreg.linalg.matrices._components import connected_components
 from netreg.report import _analysis_plots
+from netreg.report._canvas import worded
+from netreg.report._disclosure import Disclosure, refuse_under_rule
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -110,6 +112,8 @@ def plot_classes(
     on: ClassFeatures = "distribution",
     held_out: ColumnOrValues | None = None,
     seed: int = 0,
+    labels: Mapping[str, str] | None = None,
+    disclosure: bool | Disclosure = False,
     ax: "Axes | None" = None,
     **options: Any,
 ) -> "Axes":
@@ -121,16 +125,21 @@ def plot_classes(
         As in `classify`.
     k : list of int
         The numbers of classes to try. Those beyond the number of distinct firms are skipped.
+    labels, disclosure
+        As in `Results.plot_coefficients`.
     ax : Axes, optional
 
     Returns
     -------
     Axes
     """
+    refuse_under_rule(disclosure, "shares that no table lists")
     features = _features(MatchModel.from_formula(formula, data, **options), on, held_out)
     left = {n: features.classes(n, seed)[1] for n in sorted(k) if n <= len(features.points)}
     shares = pd.DataFrame({"Within classes": pd.Series(left, dtype=float)})
-    return _analysis_plots.profiles(ax, shares, shares * 0, "Classes", "Share of the variance")
+    return worded(
+        _analysis_plots.profiles(ax, shares, shares * 0, "Classes", "Share of the variance"), labels
+    )
 
 
 @public

@@ -91,6 +91,7 @@ class CREResults(Results):
     """
 
     model: CRE
+    _saved_attributes, _saved_by_level = ("class_effects",), ("classes",)
 
     def __init__(
         self, model: CRE, spells: SpellTable, codes: Ints, labels: pd.Index, seed: int

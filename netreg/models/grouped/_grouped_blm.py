@@ -1,6 +1,6 @@
 """The static finite mixture of worker types in classes of firms."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,7 +24,8 @@ from netreg.base._move_model import move_facts
 from netreg.base._results import Results
 from netreg.inference.grouped._mixture_fit import MixtureFit, MixtureOptions
 from netreg.models.grouped._classes import ClassModel
-from netreg.report import _analysis_plots
+from netreg.report._disclosure import Disclosure
+from netreg.results import _mixture_plots
 from netreg.results._variance_components import VarianceComponents
 
 if TYPE_CHECKING:
@@ -146,6 +147,8 @@ class GroupedBLMResults(Results):
     """
 
     model: GroupedBLM
+    _saved_attributes = ("means", "type_shares", "parameters", "starts", "likelihood_path")
+    _saved_by_level, _saved_calls = ("classes",), (("reallocation", {}),)
 
     def __init__(self, model: GroupedBLM, found: MixtureFit, codes: Ints, labels: pd.Index) -> None:
         firm, self._found, self._labels = model.design.focal, found, labels
@@ -158,7 +161,8 @@ class GroupedBLMResults(Results):
         }
         info: dict[str, object] = {"Log-likelihood": self.llf, "Converged": self.converged}
         info["Constraints"] = ", ".join(sorted(found.options.constraints)) or "none"
-        for note in (notes := list(found.doubts())):
+        notes = list(found.doubts())
+        for note in notes:
             warn(note)
         effects = {firm: found.population.additive()[1][codes]}
         super().__init__(
@@ -269,33 +273,44 @@ class GroupedBLMResults(Results):
             )
         )
 
-    def plot_means(self, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_means(
+        self,
+        *,
+        labels: Mapping[str, str] | None = None,
+        disclosure: bool | Disclosure = False,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Plot each type's mean outcome by class.
 
         Parameters
         ----------
+        labels, disclosure
+            As in `Results.plot_coefficients`.
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
-        means = self.means.rename(columns="Type {}".format)
-        return _analysis_plots.profiles(
-            ax, means, means * 0, "Class", f"Mean of {self.model.endog_names}"
-        )
+        return _mixture_plots.plot_means(self, labels=labels, disclosure=disclosure, ax=ax)
 
-    def plot_type_shares(self, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_type_shares(
+        self,
+        *,
+        labels: Mapping[str, str] | None = None,
+        disclosure: bool | Disclosure = False,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Plot the shares of the types in each class.
 
         Parameters
         ----------
+        labels, disclosure
+            As in `Results.plot_coefficients`.
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
-        return _analysis_plots.stacked(
-            ax, self.type_shares.rename(columns="Type {}".format), "Class"
-        )
+        return _mixture_plots.plot_type_shares(self, labels=labels, disclosure=disclosure, ax=ax)

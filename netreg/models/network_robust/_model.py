@@ -14,8 +14,9 @@ from netreg._options import AlgorithmName, CovKwds, CovType, DaskClient
 from netreg._progress import showing
 from netreg.base._arguments import read_algorithm
 from netreg.base._linear_model import LinearModel
-from netreg.base._memory_rows import MoveRows
+from netreg.base._memory_rows import MemoryRows, MoveRows
 from netreg.base._rows import Careers, Rows
+from netreg.design._dummies import as_covariates
 from netreg.design.rows._moves import breaks_before, no_move_within, with_enough_movers
 from netreg.design.selection._frequencies import with_repeated_workers
 from netreg.inference.node_shocks._sakamoto import check_two_way_flows
@@ -24,6 +25,9 @@ from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.linalg._algorithm import Algorithm
 from netreg.linalg.matrices._grouping import group_sum
 from netreg.models.network_robust._results import NetworkRobustResults
+
+# Each level of a further term is a dense column of the moves.
+_MAX_DUMMIES = 500
 
 
 @public
@@ -74,6 +78,9 @@ class NetworkRobust(LinearModel):
         super().__init__(endog, exog, **kwargs)
 
     def _select(self, rows: Rows, sample: str) -> Rows:
+        if rows.is_held and sum(term.size for term in rows.data.terms[2:]) <= _MAX_DUMMIES:
+            data, dummies = as_covariates(rows.data)
+            rows = MemoryRows(data, dummies=dummies) if dummies else rows
         specs = rows.formula.effects
         if len(specs) == 2 and all(spec.slope is None and not spec.is_edge for spec in specs):
             if rows.is_held:
@@ -88,8 +95,9 @@ class NetworkRobust(LinearModel):
             rows = MoveRows(edges, self._careers, rows)
         elif len(specs) > 1 or not specs[0].is_edge:
             raise InputError(
-                "NetworkRobust takes one edge() term, or fe(worker) + fe(firm), and covariates. "
-                "Write any further effects as covariates, such as C(year)."
+                "NetworkRobust takes one edge() term and covariates, or else fe(worker) + fe(firm) "
+                f"with covariates and further terms such as fe(year), of up to {_MAX_DUMMIES:,} "
+                "levels in all. Write any other effects as covariates, such as C(year):C(region)."
             )
         elif self._max_gap is not None:
             raise InputError("max_gap is for a panel. An edge list has no spells, and no breaks.")

@@ -1,15 +1,15 @@
 """The results of `NetworkRobust`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from netreg._boundary import public
-from netreg._errors import check_choice, warn
+from netreg._errors import check_choice, collecting, warn
 from netreg._lookups import ByTerm, fresh
 from netreg._options import AlgorithmName, EffectMethod, EffectOptions, TableLike, Weighting
 from netreg._progress import showing
@@ -22,6 +22,8 @@ from netreg.base._results import PREDICTING
 from netreg.base._rows import Careers, Rows
 from netreg.descriptive._network import Network
 from netreg.design.arguments._new_rows import code_new_rows
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._support import RowSets, covariate_sets
 from netreg.inference.effects._methods import warn_about
 from netreg.inference.node_shocks._sakamoto import alternative_effects
 from netreg.inference.node_shocks._shock_decomposition import edge_target, is_mostly_noise
@@ -31,13 +33,21 @@ from netreg.inference.regression._least_squares import LeastSquares
 from netreg.inference.regression._prediction import AdditiveFit
 from netreg.linalg.runtime._threads import both
 from netreg.report import _plots
+from netreg.report._canvas import worded
 from netreg.report._columns import Profile
 from netreg.report._counts import Counts
+from netreg.report._disclosure import Disclosure, refuse_under_rule
+from netreg.report._format import Aside
+from netreg.results._backing import FindSets
 from netreg.results._figures import Call, Figures
 from netreg.results._variance_components import VarianceComponents, check_term_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+def _sets_of_moves(edges: CodedRows, panel: CodedRows) -> Iterator[RowSets]:
+    return covariate_sets(edges)
 
 
 @public
@@ -59,6 +69,8 @@ class NetworkRobustResults(LinearResults):
         self._name = self._data.focal.name
 
     _network: Network | None = None
+    _saved_attributes = ("collinear", "df_model", "threshold", "shock_ratio", "error_variances")
+    _saved_by_level = ("tau", "corrected_effects", "reliability")
 
     @fresh
     def network(self) -> Network:
@@ -135,53 +147,79 @@ class NetworkRobustResults(LinearResults):
         return self._careers.at_firms(self._data.focal.levels, "outside the mover network")
 
     def _term_effects(self, name: str) -> pd.Series:
-        if name == self._name or self._panel is None:
+        if name == self._name or self._panel is None or name in self._rows.dummies:
             return super()._term_effects(name)
-        return self._panel.worker_effects(self._fit, self._effects)
+        level = sum(self._dummy_effects(other)[1] for other in self._rows.dummies)
+        return self._panel.worker_effects(self._fit, self._effects - level)
 
     @property
     def effects(self) -> Mapping[str, pd.Series]:
         """The node effects, with degree-weighted mean zero. For a panel, also each worker's mean
         outcome net of these and of the covariates (Appendix D)."""
-        return ByTerm([spec.name for spec in self._rows.formula.effects], self._term_effects)
+        return ByTerm(
+            [*(spec.name for spec in self._rows.formula.effects), *self._rows.dummies],
+            self._term_effects,
+        )
 
     def _predict(self, newdata: TableLike) -> pd.Series:
         """New edges; or, for a panel formula, the level of the outcome in new rows."""
         if self._panel is None:
             return super()._predict(newdata)
         panel = self._panel.held(*PREDICTING)
-        effects = np.concatenate(list(self.effects.values()))
+        effects = np.append(self._panel.worker_effects(self._fit, self._effects), self._effects)
         fit = AdditiveFit(panel, self._fit.kept, self._fit.params, effects)
         return fit.predict(code_new_rows(panel, newdata))
 
-    def plot_tau(self, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_tau(
+        self,
+        *,
+        labels: Mapping[str, str] | None = None,
+        disclosure: bool | Disclosure = False,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Plot the distribution of `tau`, from which ``"residual_tau"`` takes its quantiles.
 
         Parameters
         ----------
+        labels, disclosure
+            As in `Results.plot_coefficients`.
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
+        refuse_under_rule(disclosure, "the shocks of single firms")
         counted = f"levels of {self._name} with balance over {self.threshold:g}"
-        return _plots.distribution(ax, self.tau.to_numpy(), "estimated shock τ", counted)
+        return worded(
+            _plots.distribution(ax, self.tau.to_numpy(), "estimated shock τ", counted), labels
+        )
 
-    def plot_balance(self, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_balance(
+        self,
+        *,
+        labels: Mapping[str, str] | None = None,
+        disclosure: bool | Disclosure = False,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Plot the distribution of the balance cᵢ, with the threshold.
 
         Parameters
         ----------
+        labels, disclosure
+            As in `Results.plot_coefficients`.
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
+        refuse_under_rule(disclosure, "the balances of single firms")
         with showing():
             balance, mark = self._shocks.balance[0], (self.threshold, "threshold")
-        return _plots.distribution(ax, balance, "balance", f"levels of {self._name}", mark)
+        return worded(
+            _plots.distribution(ax, balance, "balance", f"levels of {self._name}", mark), labels
+        )
 
     def _effect_bounds(
         self, alpha: float, method: EffectMethod | None, term: str, options: EffectOptions
@@ -189,6 +227,12 @@ class NetworkRobustResults(LinearResults):
         if term != self._name and method is None and not options:
             return None, ""
         return super()._effect_bounds(alpha, method, term, options)
+
+    def _coefficient_sets(self) -> list[FindSets]:
+        """A coefficient rests on the rows of the panel, and on the moves over which it changes."""
+        if self._careers is None:
+            return [covariate_sets]
+        return [covariate_sets, partial(_sets_of_moves, self._data)]
 
     def _levels(self) -> dict[str, int]:
         return (self._panel or self._rows).levels
@@ -200,9 +244,7 @@ class NetworkRobustResults(LinearResults):
             return replace(profile, facts=facts)
         # A panel's R² is that of its changes, which does not belong in a row with that of levels.
         facts["R-squared of edges"] = profile.rsquared
-        return replace(
-            profile, levels=self._levels(), facts=facts, rsquared=np.nan, rsquared_adj=np.nan
-        )
+        return replace(profile, facts=facts, rsquared=np.nan, rsquared_adj=np.nan)
 
     def _facts(self) -> dict[str, Any]:
         facts = {
@@ -267,7 +309,7 @@ class NetworkRobustResults(LinearResults):
         }
         facts |= {f"Variance of {name} errors (moments)": value for name, value in scales.items()}
         facts |= dict(zip(("Bias per unit of shock", "Bias per unit of noise"), found.traces))
-        notes = list(filter(None, [uneven_noise(found.unevenness)]))
+        notes: list[str] = [Aside(own) for own in [uneven_noise(found.unevenness)] if own]
         if panel is not None:
             notes.append("The effects are fitted to the moves, so a remainder closes the sum.")
         if panel is not None:
@@ -277,11 +319,12 @@ class NetworkRobustResults(LinearResults):
             )
         row = table.values[table.rows.index(Quantity.var(self._name))]
         if is_mostly_noise(model.shocks.variance, scales["node"], row):
-            notes.append(
+            text = (
                 "The node_shock columns cannot be trusted on this graph: their variance of tau, "
                 f"{model.shocks.variance:.3g}, is largely edge noise (moments finds "
-                f"{scales['node']:.3g}). Use the last column."
+                f"{scales['node']:.3g}). Use the shock-robust one."
             )
+            notes.append(Aside(text))
         figures = Figures.of(
             table,
             (panel or self._rows).sample,
@@ -289,8 +332,10 @@ class NetworkRobustResults(LinearResults):
             counts=Counts(levels=self._levels()),
             notes=notes,
             inference=inference,
+            backing=self._backing(self.sample),
         )
-        over_rows = Figures.of(tables[-1], figures.sample, {})
+        with collecting():  # Its correlation is the one above.
+            over_rows = Figures.of(tables[-1], figures.sample, {})
         if panel is None:  # whose outcome is a difference of effects
             parts = [Quantity.var(name) for name in ("fitted", RESIDUAL, OUTCOME)]
             resid, total = (over_rows.table.loc[part.label] for part in parts[1:])
@@ -298,6 +343,5 @@ class NetworkRobustResults(LinearResults):
             figures = figures.with_over_rows(frame, parts)
         elif by_level:
             figures = figures.with_over_rows(over_rows.table, over_rows.quantities.values())
-        figures.warn_of_undefined()
         call = Call.of(NetworkRobustResults.variance_components, weighting=weighting, **given)
         return VarianceComponents(self._log.add(figures, call))

@@ -6,17 +6,19 @@ import numpy as np
 import pandas as pd
 
 from netreg._caching import cached_property
-from netreg._errors import InputError, warn
+from netreg._errors import Doubt, InputError, warn
 from netreg._types import Ints
 from netreg.inference.complementarity._cycle_pool import count_entries
 from netreg.inference.complementarity._estimators import Estimators
 from netreg.inference.complementarity._moment import WEAK_BELOW, Moment
+from netreg.inference.complementarity._tukey_parts import INTERACTION
 from netreg.inference.regression._hypothesis import critical_value, two_sided
 
 # The other estimators are shown unasked up to this many pairs of a worker's matches.
 _QUICK_ENTRIES = 5e6
 # Wald's test fails once the mean outcome times the error of the interaction there exceeds this.
 _CURVED = 0.1
+AT_THE_MEAN = "Interaction at the mean"
 _CALLS = {"pooled": "fit(method='pooled')", "score": "test_modularity('score')"}
 
 
@@ -74,11 +76,21 @@ class Findings:
     def is_wald_sound(self) -> bool:
         return not self.is_weak and abs(self.estimators.level) * self.centred.error < _CURVED
 
-    def doubt(self, names: list[str]) -> str | None:
+    def doubt(self, names: list[str]) -> Doubt | None:
+        """Why the chosen estimate is no estimate, if it is none."""
+        weak = (
+            [name for name, moment in self.moments.items() if not moment.strength >= WEAK_BELOW]
+            if self.is_weak
+            else []
+        )
+        rows = [INTERACTION, AT_THE_MEAN, *weak]
         if np.isnan(self.moment.estimate) and self.method == "packed":
-            return "The interaction is NaN: the cycles' contrasts cancel, or their nodes are equal."
+            return Doubt(
+                "The interaction is NaN: the cycles' contrasts cancel, or their nodes are equal.",
+                rows,
+            )
         if self.moment.n == 1:
-            return "With one cycle the interaction has no standard error."
+            return Doubt("With one cycle the interaction has no standard error.", rows)
         if not self.is_weak:
             return None
         strong = (
@@ -93,8 +105,15 @@ class Findings:
                 name for side, name in enumerate(names) if side not in self.estimators.scores
             ]
             need = f"an instrument for {lacking[0]}" if lacking else "better instruments"
-            remedy = f"The interaction cannot be learned from these data without {need}."
-        return (
-            f"The labels are weak: their strength is {self.centred.strength:.2f}, below "
-            f"{WEAK_BELOW:g}, so only the p-value and the set by inversion hold. {remedy}"
+            example = ", ".join(f"{name!r}: ..." for name in names)
+            remedy = (
+                f"The interaction cannot be learned from these data without {need}. Pass a trait "
+                f"that predicts each side's effect, as in instruments={{{example}}}."
+            )
+        text = (
+            "The labels are weak, so the interaction is not identified and has no estimate to "
+            f"report. Their strength is {self.centred.strength:.2f}, below {WEAK_BELOW:g}. The "
+            "test of no interaction and the set by inversion are still valid. That test has a "
+            f"p-value of {two_sided(self.moment.score(0.0)):.3f}. {remedy}"
         )
+        return Doubt(text, rows, withholds=True)

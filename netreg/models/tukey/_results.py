@@ -1,8 +1,8 @@
 """The results of `Tukey`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -10,7 +10,15 @@ import pandas as pd
 from typing_extensions import Unpack
 
 from netreg._boundary import public
-from netreg._errors import MAX_REPEATS, InputError, check_choice, check_integer, collecting, warn
+from netreg._errors import (
+    MAX_REPEATS,
+    Doubt,
+    InputError,
+    check_choice,
+    check_integer,
+    collecting,
+    warn,
+)
 from netreg._lookups import ByTerm
 from netreg._options import EffectOptions, Hypothesis, Ids, TableLike
 from netreg._progress import showing
@@ -22,6 +30,8 @@ from netreg.base._model import rows_of
 from netreg.base._results import PREDICTING, Results
 from netreg.base._rows import MatchRows, TukeyFit
 from netreg.design.arguments._new_rows import code_new_rows
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._support import RowSets, covariate_sets
 from netreg.design.selection._selection import select
 from netreg.inference.complementarity._interaction import CycleStatistics
 from netreg.inference.complementarity._match_means import MatchMeans, net_outcome, new_row_controls
@@ -40,21 +50,40 @@ from netreg.inference.regression._hypothesis import (
     two_sided,
 )
 from netreg.inference.regression._least_squares import LeastSquares
-from netreg.models.tukey._findings import Findings, moment_row
+from netreg.models.tukey._findings import AT_THE_MEAN, Findings, moment_row
 from netreg.report import _plots
+from netreg.report._canvas import worded
 from netreg.report._columns import Profile
-from netreg.report._content import Block
-from netreg.report._format import number
+from netreg.report._content import Block, each_its_own
+from netreg.report._counts import ALL_FIGURES
+from netreg.report._disclosure import Disclosure, refuse_under_rule
+from netreg.report._format import Numbers
+from netreg.results._backing import FindSets
 from netreg.results._figures import Call, Figures
 from netreg.results._variance_components import VarianceComponents, check_term_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_UNSETTLED = (
+    f"The productivities had not converged after {MAX_ROUNDS} rounds, and should not be used. This "
+    "happens when 1 + βy is near zero, as it often is under weak labels."
+)
 _LEVEL = (
     "The outcome has mean {:.3g}, on which the interaction depends: read it at the mean. Its test "
     "and interval are by inversion."
 )
+
+
+def _rows_of_matches(
+    name: str, workers: pd.Index, firms: pd.Index, data: CodedRows
+) -> Iterator[RowSets]:
+    first, second = data.sides
+    own = first.levels.get_indexer(workers), second.levels.get_indexer(firms)
+    pairs = (own[0] * second.size + own[1])[(own[0] >= 0) & (own[1] >= 0)]
+    yield RowSets.of(
+        name, data, np.isin(first.codes.astype(np.int64) * second.size + second.codes, pairs)
+    )
 
 
 @public
@@ -171,7 +200,13 @@ class TukeyResults(Results):
             return self._findings.table(alpha)
 
     def plot_interaction(
-        self, alpha: float = 0.1, *, seed: int = 0, ax: "Axes | None" = None
+        self,
+        alpha: float = 0.1,
+        *,
+        seed: int = 0,
+        labels: Mapping[str, str] | None = None,
+        disclosure: bool | Disclosure = False,
+        ax: "Axes | None" = None,
     ) -> "Axes":
         """Plot `interaction_table`, beside the packed estimate under random labels (Figure 6).
 
@@ -181,18 +216,21 @@ class TukeyResults(Results):
             One minus the coverage.
         seed : int
             Of the random labels.
+        labels, disclosure
+            As in `Results.plot_coefficients`.
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
+        refuse_under_rule(disclosure, "estimates that no table lists")
         table, outcomes = self.interaction_table(alpha), self._matches.outcome[self._cycles]
         swap = published_generator(seed).random((len(outcomes), 1)) < 0.5
         relabelled = CycleStatistics.of(np.where(swap, np.roll(outcomes, 2, axis=1), outcomes))
         table.loc["random labels"] = pd.Series(moment_row(relabelled.moment, alpha))
         name = f"interaction at the mean, with its {1 - alpha:.0%} set"
-        return _plots.intervals(ax, table[["estimate", "lower", "upper"]], name)
+        return worded(_plots.intervals(ax, table[["estimate", "lower", "upper"]], name), labels)
 
     @property
     def cycles(self) -> pd.DataFrame:
@@ -303,6 +341,8 @@ class TukeyResults(Results):
         *,
         draws: int = 10_000,
         seed: int = 0,
+        labels: Mapping[str, str] | None = None,
+        disclosure: bool | Disclosure = False,
         ax: "Axes | None" = None,
     ) -> "Axes":
         """Plot a column of `random_labelings`, with its value under this fit's labels.
@@ -312,24 +352,45 @@ class TukeyResults(Results):
         what : {"interaction", "mu"}
         draws, seed : int
             As in `random_labelings`.
+        labels, disclosure
+            As in `Results.plot_coefficients`.
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
+        refuse_under_rule(disclosure, "draws that no table lists")
         check_choice("what", what, (INTERACTION, "mu"))
         packed = self._findings.packed.moment.shifted(self._level)
         own = packed.estimate if what == INTERACTION else -self._statistics.delta2.mean()
         values = self.random_labelings(draws, seed)[what].to_numpy()
         trim = 0.025 if what == INTERACTION else 0.0  # a ratio has tails like a Cauchy's
         mark = (own, "with the fitted labels")
-        return _plots.distribution(ax, values, what, "random labelings", mark, trim)
+        return worded(_plots.distribution(ax, values, what, "random labelings", mark, trim), labels)
+
+    def _cycle_rows(self, name: str) -> FindSets:
+        """The rows of the matches on the packed cycles, which are the fewest of any estimator."""
+        ends = (codes[self._cycles].ravel() for codes in self._matches.sides)
+        return partial(
+            _rows_of_matches, name, *(own[at] for own, at in zip(self._match_rows.labels, ends))
+        )
+
+    def _coefficient_sets(self) -> list[FindSets]:
+        return [covariate_sets, self._cycle_rows(INTERACTION), self._cycle_rows(ALL_FIGURES)]
+
+    _saved_attributes = ("control_params", "converged")
+    _saved_calls = (
+        ("interaction_table", {}),
+        *(("test_modularity", {"method": name}) for name in ("inversion", "wald", "score")),
+        *(("conf_int", {"method": name}) for name in ("inversion", "wald", "score")),
+    )
 
     def _profile(self) -> Profile:
         profile = super()._profile()
-        facts = {"Cycles": self.n_cycles, "Label strength": self.label_strength}
-        facts["Interaction at the mean"] = self.interaction_at_mean
+        facts: dict[str, Any] = {"Cycles": self.n_cycles, "Label strength": self.label_strength}
+        facts[AT_THE_MEAN] = self.interaction_at_mean
+        facts["Test of no interaction, p-value"] = Numbers.p_value(self.test_modularity().pvalue)
         if len(controls := self.control_params):
             facts["Covariates partialled out"] = len(controls)
         return replace(profile, facts={**profile.facts, **facts})
@@ -345,10 +406,7 @@ class TukeyResults(Results):
         with showing():
             effects, converged = self._loss.solve()
         if not converged:
-            warn(
-                f"The productivities had not converged after {MAX_ROUNDS} rounds, and should not "
-                "be used. This happens when 1 + βy is near zero, as it often is under weak labels."
-            )
+            warn(_UNSETTLED)
         return effects, converged
 
     @property
@@ -459,36 +517,46 @@ class TukeyResults(Results):
             table = tukey_parts(data, net, loss, effects, keep, converged)
         notes = [
             "The effects are those with the mean partner, and the interaction is taken as known. "
-            "The remainder is twice the covariance of the fit with its residuals.",
-            *filter(None, [self._findings.doubt([term.name for term in data.sides])]),
+            "The remainder is twice the covariance of the fit with its residuals."
         ]
+        share = "Share of var(interaction)"
+        built = [*(row.label for row in table.rows if row != Quantity.var(OUTCOME)), share]
+        if doubt := self._findings.doubt([term.name for term in data.sides]):
+            notes.append(Doubt(doubt, built, doubt.withholds))
         if not converged:
-            notes.append("The productivities did not converge, so nothing is corrected for noise.")
+            notes.append(Doubt(_UNSETTLED, built, withholds=True))
         last = dict(zip(table.rows, table.values[:, -1]))
-        facts = {
-            "Share of var(interaction)": last[Quantity.var(INTERACTION)]
-            / last[Quantity.var(OUTCOME)]
-        }
-        figures = Figures.of(table, sample, facts, notes=notes)
-        figures.warn_of_undefined()
+        facts = {share: last[Quantity.var(INTERACTION)] / last[Quantity.var(OUTCOME)]}
+        figures = Figures.of(
+            table,
+            sample,
+            facts,
+            notes=notes,
+            backing=self._backing(sample, self._cycle_rows(ALL_FIGURES)),
+        )
         return VarianceComponents(self._log.add(figures, Call()))
 
     def _effect_blocks(self, alpha: float) -> list[Block]:
-        def text(pieces: Any) -> str:
-            return " and ".join(f"[{number(low)}, {number(high)}]" for low, high in pieces)
-
-        facts = {
-            f"{1 - alpha:.0%} set by inversion": text(self._moment.inverted(critical_value(alpha)))
+        facts: dict[str, str] = {
+            f"{1 - alpha:.0%} set by inversion": Numbers.intervals(
+                self._moment.inverted(critical_value(alpha))
+            )
         }
         if self._findings.is_wald_sound:
-            facts[f"{1 - alpha:.0%} Wald interval"] = text(self._param_bounds(alpha).to_numpy())
-        facts["Test of no interaction, p-value"] = f"{self.test_modularity().pvalue:.3f}"
+            facts[f"{1 - alpha:.0%} Wald interval"] = Numbers.intervals(
+                self._param_bounds(alpha).to_numpy()
+            )
+        facts["Test of no interaction, p-value"] = Numbers.p_value(self.test_modularity().pvalue)
         title = f"Interaction at the mean outcome, with {1 - alpha:.0%} sets by inversion"
         with collecting():  # a summary says in its facts what the table would warn of
             table = self.interaction_table(alpha)
         if "pooled" not in table.index:
             facts["Pooled estimator"] = "not run, as it is slow here"
-        blocks = [Block.of_facts(facts), Block.of(table, title)]
+        blocks = [Block.of_facts(facts), Block(table, title)]
         if len(controls := self.control_params):
-            blocks.append(Block.of(controls.to_frame("coef"), "Covariates"))
+            blocks.append(
+                Block(
+                    controls.to_frame("coef"), "Covariates", rests_on=each_its_own(controls.index)
+                )
+            )
         return blocks

@@ -1,30 +1,38 @@
 """Label the tables of groups, and say what they rest on."""
 
 import re
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from netreg._errors import InputError, check_choice, collecting, count, warn
+from netreg._errors import Doubt, InputError, check_choice, collecting, count, warn
 from netreg._options import GroupErrors
-from netreg._quantities import Kind
+from netreg._quantities import Kind, Quantity
 from netreg._types import Floats, Ints
 from netreg.design.formula._formula import pieces
 from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._identities import is_named_like_time
+from netreg.design.rows._packed import unpacked
+from netreg.design.rows._support import RowSets
 from netreg.design.table._ids import encode_combined
 from netreg.design.table._table import is_vector
 from netreg.inference.leave_out import _moments
 from netreg.inference.leave_out._design import LeaveOutDesign
-from netreg.inference.leave_out._estimates import estimate
+from netreg.inference.leave_out._estimates import Estimates, estimate
 from netreg.inference.leave_out._moments import FormTable
-from netreg.inference.leave_out._table import COLUMNS
+from netreg.inference.leave_out._table import COLUMNS, VariancePart
 from netreg.inference.leave_out_se._figures import Sampling
 from netreg.inference.leave_out_se._inference import FormInference
 from netreg.inference.leave_out_se._simulated import errors_by_row
 from netreg.inference.regression._rank import is_nested, pair_components
 from netreg.linalg.matrices._grouping import combine, group_sum
 from netreg.models.twfe._request import Request, algorithm_fact
+from netreg.report._counts import Backing
+from netreg.report._format import label
 from netreg.results._analysis import Frames
 from netreg.results._figures import Figures
 from netreg.results._grouped_components import GroupedComponents
@@ -48,7 +56,7 @@ def _figures(
     algorithm = request.errors.algorithm
     estimates = estimate(design, forms, algorithm)
     table = estimates.table
-    return Figures.of(
+    figures = Figures.of(
         table,
         design.sample,
         facts,
@@ -57,7 +65,20 @@ def _figures(
         joint=design.joint,
         notes=[note, *request.notes(design, table.rows)],
         inference=FormInference.of(design, forms, estimates, algorithm, by_level),
+        backing=request.backing(design),
     )
+    return with_row_variances(figures, estimates) if by_level else figures
+
+
+def with_row_variances(figures: Figures, estimates: Estimates) -> Figures:
+    """Where levels count once, a correlation is still made of the variances over the rows."""
+    table = figures.table.drop(Quantity.other("remainder").label, errors="ignore")
+    parts = [key for key in estimates.values if isinstance(key, VariancePart) and key.by_level]
+    if not all(replace(part, by_level=False) in estimates.values for part in parts):
+        return figures
+    for part in parts:
+        table.loc[part.label] = estimates.values[replace(part, by_level=False)][0]
+    return figures.with_over_rows(table, ())
 
 
 def between_within(request: Request) -> Figures:
@@ -85,11 +106,12 @@ def within_sets(request: Request, by_level: bool) -> Figures:
 
 def _warn_of_small_groups(counts: pd.DataFrame, name: str) -> None:
     if name in counts and (small := int(counts[name].between(2, _FEW_LEVELS - 1).sum())):
-        warn(
+        text = (
             f"Fewer than {_FEW_LEVELS} levels of {name} are in {count(small, 'group')}. There "
             f"var({name}) and its covariances are far from normal, and two standard errors around "
             "them cover less than 95% of the time. Averages over many groups are sound."
         )
+        warn(Doubt(text, counts.index[counts[name].between(2, _FEW_LEVELS - 1)]))
 
 
 def _grouped(
@@ -101,6 +123,8 @@ def _grouped(
     shown: list[str],
     notes: list[str],
     method: str,
+    backing: Backing,
+    are_periods: bool,
 ) -> GroupedComponents:
     """`counts` has a row for each group, and `method` is the user's choice of standard errors."""
     algorithm, groups = request.errors.algorithm, counts.index
@@ -136,7 +160,11 @@ def _grouped(
     notes = notes + request.notes(design, quantities)
     # A group that is one worker or one firm is named by its id.
     sides = counts.drop(columns=["rows", "weight", "movers"], errors="ignore")
-    about: dict[str, Any] = {"plot": shown, "ids": bool((sides.max() == 1).any())}
+    about: dict[str, Any] = {
+        "plot": shown,
+        "ids": bool((sides.max() == 1).any()),
+        "periods": are_periods,
+    }
     about["cite"] = ["kline2020"] if between else ["kline2020", "lachowska2023"]
     return GroupedComponents(
         title,
@@ -146,11 +174,12 @@ def _grouped(
         about,
         errors,
         counts=request.counts(design),
+        backing=backing,
         quantities=quantities,
     )
 
 
-def _group_columns(data: CodedRows, column: Any) -> list[Any]:
+def group_columns(data: CodedRows, column: Any) -> list[Any]:
     """One column or several, each as its name or as its values."""
     if isinstance(column, pd.DataFrame):
         return [own for _, own in column.items()]
@@ -164,10 +193,8 @@ def _group_columns(data: CodedRows, column: Any) -> list[Any]:
 
 def _coded_groups(rows: CodedRows, columns: list[Any]) -> tuple[Ints, pd.Index]:
     """A combination of several columns is labelled as in ``female, 2001``."""
-    names = [
-        own if isinstance(own, str) else getattr(own, "name", None) or "group" for own in columns
-    ]
-    codes, groups = encode_combined([rows.column(own, "group") for own in columns])
+    names = [own if isinstance(own, str) else own.name for own in columns]
+    codes, groups = encode_combined([rows.column(unpacked(own), "group") for own in columns])
     if len(columns) == 1:
         return codes, groups.rename(names[0])
     labels = [", ".join(map(str, group)) for group in groups]
@@ -215,32 +242,49 @@ def _by_firm(data: CodedRows, codes: Ints) -> Ints:
 
 
 def _doubts(request: Request, columns: list[Any], counts: pd.DataFrame) -> list[str]:
-    notes, name = [], counts.index.name
+    notes: list[str] = []
+    name = counts.index.name
     if "movers" in counts and len(still := counts.index[counts["movers"] == 0]):
-        notes.append(
+        text = (
             f"{count(len(still), 'group')} of {name!r}, such as {still.tolist()[0]!r}, have no "
             "movers. Their figures assume that they face the effects that others' moves reveal."
         )
+        notes.append(Doubt(text, still))
     fitted = counts.index
     if len(columns) == 1:
-        fitted = request.rows.values_of(columns[0])
+        fitted = request.rows.values_of(unpacked(columns[0]))
     elif request.rows.is_held:
         with collecting():
             fitted = _coded_groups(request.rows.data, columns)[1]
     if len(lost := fitted.difference(counts.index)):
-        notes.append(
+        text = (
             f"{count(len(lost), 'group')} of {name!r}, such as {lost.tolist()[0]!r}, are not in "
             "the table: no movers tie them to the leave-out sample."
         )
+        notes.append(Doubt(text, [None]))  # which marks no figure
     for note in notes:
         warn(note)
     return notes
 
 
-def components_by(request: Request, column: Any, errors: str) -> GroupedComponents:
+def _group_sets(columns: list[Any], rows: CodedRows) -> Iterator[RowSets]:
+    with collecting():  # The groups were read before.
+        codes, groups = _coded_groups(rows, columns)
+    yield RowSets.by_group(list(map(label, groups)), rows, codes)
+
+
+def _lag_sets(employer: str, by_pair: bool, rows: CodedRows) -> Iterator[RowSets]:
+    pairs, term = _moments.period_pairs(rows.focal, employer, by_pair), rows.focal
+    for at, name in enumerate(pairs.labels):
+        own = pairs.pool[pairs.group] == at
+        used = np.bincount(np.append(pairs.first[own], pairs.second[own]), minlength=term.size)
+        yield RowSets.of(label(name), rows, used[term.codes] > 0)
+
+
+def components_by(request: Request, columns: list[Any], errors: str) -> GroupedComponents:
+    """Each of the `columns` is a name or a `PackedColumn`."""
     _moments.check_intercepts(request.refits.data, "components_by")
     check_choice("errors", errors, GroupErrors)
-    columns = _group_columns(request.refits.data, column)
     rows = request.observed(design := request.design(), columns)
     codes, groups = _read_groups(rows, columns)
     if design.is_merged and is_nested(rows.focal, codes):
@@ -257,7 +301,12 @@ def components_by(request: Request, column: Any, errors: str) -> GroupedComponen
     shown = [row.quantity.label for row in forms.rows if row.quantity.kind is not Kind.CORRELATION]
     shown = shown[: 3 if len(design.data.sides) == 2 else 1]
     title = f"Variance components by {groups.name}"
-    return _grouped(title, request, design, forms, counts, shown, notes, errors)
+    by_firm = None if request.rows.is_held else _by_firm(rows, codes)
+    backing = request.backing(design, partial(_group_sets, columns), groups=counts, by_firm=by_firm)
+    are_periods = is_named_like_time(rows, str(groups.name), groups)
+    return _grouped(
+        title, request, design, forms, counts, shown, notes, errors, backing, are_periods
+    )
 
 
 def autocovariance(request: Request, by_pair: bool, errors: str) -> GroupedComponents:
@@ -270,4 +319,7 @@ def autocovariance(request: Request, by_pair: bool, errors: str) -> GroupedCompo
     )
     name = design.data.focal.name
     title = f"Autocovariance of the effects of {name}"
-    return _grouped(title, request, design, forms, counts, [f"corr({name})"], [note], errors)
+    backing = request.backing(design, partial(_lag_sets, counts.columns[-1], by_pair))
+    return _grouped(
+        title, request, design, forms, counts, [f"corr({name})"], [note], errors, backing, False
+    )

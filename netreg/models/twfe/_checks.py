@@ -1,6 +1,8 @@
 """The tables that describe the sample, and that ask whether the model fits."""
 
 from dataclasses import asdict, replace
+from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,11 @@ from netreg._errors import InputError, check_integer, collecting, warn
 from netreg._quantities import Quantity
 from netreg._types import Floats
 from netreg.base._rows import Rows
-from netreg.descriptive._event_study import with_errors
+from netreg.descriptive._event_study import as_analysis
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._jobs import Jobs
+from netreg.design.rows._sample import Sample
+from netreg.design.rows._support import PackedSample
 from netreg.design.selection._selection import OnlyMatchesCanLeave
 from netreg.inference.effects import _lack_of_fit
 from netreg.inference.leave_out._controls import net_of_controls
@@ -23,9 +27,11 @@ from netreg.inference.regression._hypothesis import HypothesisTest
 from netreg.inference.regression._least_squares import LeastSquares, mean, variance
 from netreg.inference.regression._linear_fit import residual_df
 from netreg.linalg._algorithm import Algorithm
-from netreg.report._counts import Counts
+from netreg.report._counts import ALL_FIGURES, Backing, Counts
+from netreg.report._format import Numbers
 from netreg.results._analyses import EventStudy, GoodnessOfFit
 from netreg.results._analysis import Analysis
+from netreg.results._backing import RowBacking, SumBacking, summed
 
 
 def _described(rows: Rows) -> tuple[Counts, dict[str, float]]:
@@ -42,28 +48,55 @@ def _described(rows: Rows) -> tuple[Counts, dict[str, float]]:
 def sample_table(fitted: Rows, rules: list[str]) -> Analysis:
     """Table I of Kline, Saggio and Sølvsten (2020)."""
     whole = fitted.unselected()
-    columns, notes = {"full": _described(whole)}, []
+    samples, notes = {"full": whole}, []
     for rule in ["connected", *rules]:
         try:
             with collecting():
-                columns[rule] = _described(whole.chosen(rule))
+                samples[rule] = whole.chosen(rule)
         except InputError as error:
             if isinstance(error, OnlyMatchesCanLeave):
                 return sample_table(fitted, ["leave_match_out"])
             notes.append(str(error))
             warn(notes[-1])
+    columns = {name: _described(rows) for name, rows in samples.items()}
     table = pd.DataFrame(
         {name: pd.Series(n.facts() | more, dtype=object) for name, (n, more) in columns.items()}
     )
-    counts = pd.concat([n.table(name) for name, (n, _) in columns.items()])
+    # The means of two samples give back that of the rows which one of them lacks.
+    pairs = [(a, b) for a, b in combinations(samples, 2) if samples[a].nobs != samples[b].nobs]
+    names: dict[str, Any] = {
+        "cite": ["kline2020"],
+        "rests_on": {own: [f"The {own} sample"] for own in samples},
+    }
+    names["gives_back"] = {
+        own: [f"{a} against {b}" for a, b in pairs if b == own] for own in samples
+    }
     return Analysis(
         "Samples",
-        {"table": table, "counts": counts},
+        {"table": table},
         {},
         notes,
-        {"cite": ["kline2020"]},
+        names,
         counts=Counts(dropped=whole.sample.dropped),
+        backing=_sample_backing(samples, pairs),
     )
+
+
+def _sample_backing(samples: dict[str, Rows], pairs: list[tuple[str, str]]) -> Backing:
+    whole = samples["full"]
+    named = {ALL_FIGURES: whole} | {f"The {own} sample": rows for own, rows in samples.items()}
+    if not whole.is_held:
+        worker = whole.data.sides[0].name
+        sums = {
+            k: summed(v.levels[worker], v.data.focal.totals(v.data.weights))
+            for k, v in named.items()
+        }
+        return SumBacking(whole.data, pd.DataFrame.from_dict(sums, "index"))
+    sets = [(name, PackedSample.of(rows.sample)) for name, rows in named.items()]
+    for a, b in pairs:
+        apart = Sample(samples[a].sample.mask ^ samples[b].sample.mask, {})
+        sets.append((f"{a} against {b}", PackedSample.of(apart)))
+    return RowBacking(whole.data, sets)
 
 
 def residual_table(data: CodedRows, fit: LeastSquares, effects: Floats, bins: int) -> pd.DataFrame:
@@ -102,7 +135,7 @@ def goodness_of_fit(
     tests: dict[str, Any] = {}
     notes: list[str] = []
     facts: dict[str, Any] = {}
-    levels = {term.name: term.size for term in data.sides}
+    samples = [(ALL_FIGURES, PackedSample.of(data.sample))]
     if fits_exactly(fit.rss, data.endog, data.weights):
         kinds, notes = {}, ["The model fits exactly, so there is no lack of fit to test."]
     for name, (measure, null, unit) in kinds.items():
@@ -113,9 +146,9 @@ def goodness_of_fit(
         test = HypothesisTest(null, found.statistic, pvalue, "normal", found.restrictions)
         rows |= found.rows
         tests[name] = asdict(test)
-        levels = {key: min(n, found.levels[at]) for at, (key, n) in enumerate(levels.items())}
+        samples.append((ALL_FIGURES, PackedSample.of_rows(data, found.used)))
         facts[f"{name.capitalize()} with several {unit}, on cycles"] = found.cells
-        facts[f"p-value that {null}"] = f"{pvalue:.3f}"
+        facts[f"p-value that {null}"] = Numbers.p_value(pvalue)
     if not tests:
         warn(" ".join(notes))
     if data.time is None:
@@ -135,22 +168,15 @@ def goodness_of_fit(
         notes,
         tests | names,
         counts=Counts(rows=data.nobs),
-        fewest=Counts(levels=levels),
+        backing=RowBacking(data, samples),
         quantities=list(rows),
     )
 
 
+def _net_outcome(fit: LeastSquares, data: CodedRows) -> CodedRows:
+    return replace(data, endog=net_of_controls(data, fit).endog)
+
+
 def event_study(data: CodedRows, fit: LeastSquares, window: int | None) -> EventStudy:
-    net = net_of_controls(data, fit)
-    frames = with_errors(replace(data, endog=net.endog), window)
-    notes = [
-        f"The outcome is net of the fitted controls. Quartiles are those of the mean outcome of "
-        f"the coworkers, and errors are clustered by {data.sides[0].name}."
-    ]
-    return EventStudy(
-        f"{data.endog_name} around moves",
-        frames,
-        {"Moves": int(frames["table"]["moves"].sum())},
-        notes,
-        {"outcome": data.endog_name, "cite": ["card2013"]},
-    )
+    note = "The outcome is net of the fitted controls. "
+    return as_analysis(data, window, partial(_net_outcome, fit), note)

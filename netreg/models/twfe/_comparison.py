@@ -1,18 +1,20 @@
 """Do two groups face the same effects?"""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from netreg._boundary import public
-from netreg._errors import InputError, check_integer, count, warn
-from netreg._lookups import fresh
+from netreg._errors import Doubt, InputError, count, warn
 from netreg._options import AlgorithmName, Controls, Ids, LeaveOut
 from netreg._progress import showing
 from netreg._quantities import Quantity
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._support import PackedSample, RowSets
 from netreg.design.rows._terms import listed_ids
 from netreg.design.selection._shared_rows import check_disjoint
 from netreg.inference.effects._comparison import Comparison, comparable_samples, compare
@@ -21,76 +23,81 @@ from netreg.inference.regression._hypothesis import HypothesisTest
 from netreg.linalg._algorithm import Algorithm
 from netreg.models.twfe._gelbach import split_table
 from netreg.models.twfe._results import TWFEResults, refits_of
-from netreg.report import _plots
-from netreg.report._content import Block, Content
-from netreg.report._counts import Counts
-from netreg.report._disclosure import Disclosure
-from netreg.report._late import summarize
-from netreg.report._papers import papers_for
+from netreg.report._counts import ALL_FIGURES, Backing
+from netreg.report._format import Numbers
 from netreg.results._analyses import GapSplit
+from netreg.results._backing import JointBacking, RowBacking
+from netreg.results._compared import ComparedEffects
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
-    from netreg.report._summary import Summary
+def _backing(samples: Sequence[CodedRows], term: str, *chosen: pd.Index) -> Backing:
+    """In each group, the rows at each of these sets of levels."""
+    more = [partial(_at_levels, term, own) for own in chosen]
+    return JointBacking(
+        [RowBacking(data, [(ALL_FIGURES, PackedSample.of(data.sample))], more) for data in samples]
+    )
+
+
+def _at_levels(name: str, chosen: pd.Index, data: CodedRows) -> Iterator[RowSets]:
+    term = data.term(name)
+    yield RowSets.of(ALL_FIGURES, data, term.levels.isin(chosen)[term.codes])
 
 
 @public
-class EffectComparison:
+class EffectComparison(ComparedEffects):
     """The result of `compare_effects`.
 
-    Attributes
+    `table` has the two variances, the covariance, the slope of each group's effects on the other's,
+    and the correlation, in the columns `plugin` and `leave_out`.
+
+    Parameters
     ----------
-    slope, correlation : float
-        The corrected slope of b's effects on a's, and the corrected correlation.
-    test : HypothesisTest
-        That the two sets of effects differ by a constant at most.
+    found, levels, term, names, samples
+        Internal: `compare_effects` makes these.
     """
 
     def __init__(
-        self, found: Comparison, levels: pd.Index, term: str, names: Sequence[str] = "ab"
+        self,
+        found: Comparison,
+        levels: pd.Index,
+        term: str,
+        names: Sequence[str],
+        samples: Sequence[CodedRows],
     ) -> None:
-        self.term, self._found, self._names = term, found, list(names)
-        a, b = names
-        self._effects = pd.DataFrame(
+        self._found, self._groups, self._samples, (a, b) = found, list(names), samples, names
+        effects = pd.DataFrame(
             {a: found.effects[0], b: found.effects[1], "weight": found.weights}, levels
         )
         columns = {}
         for name, ((x, cov), (_, y)) in (("plugin", found.plugin), ("leave_out", found.corrected)):
             positive = np.where([x > 0, y > 0], [x, y], np.nan)
             columns[name] = [x, y, cov, *(cov / positive), cov / np.sqrt(positive.prod())]
-        first, second = map(str, names)
-        self._quantities = [
-            *(Quantity.var(first), Quantity.var(second), Quantity.cov(first, second)),
-            *(Quantity.other(f"slope of {b} on {a}"), Quantity.other(f"slope of {a} on {b}")),
-            Quantity.corr(first, second),
+        quantities = [
+            *(replace(Quantity.var(own), words=f"Variance of effects, {own}") for own in names),
+            replace(Quantity.cov(a, b), words="Covariance"),
+            *(Quantity.phrase(f"slope of {b} on {a}"), Quantity.phrase(f"slope of {a} on {b}")),
+            replace(Quantity.corr(a, b), words="Correlation"),
         ]
-        self._table = pd.DataFrame(columns, [quantity.label for quantity in self._quantities])
-        self.slope, self.correlation = map(float, self.table["leave_out"].iloc[[3, 5]])
+        table = pd.DataFrame(columns, [quantity.label for quantity in quantities])
         pvalue = float(special.ndtr(-found.statistic))
-        self.test = HypothesisTest(
-            f"the effects of {term} are the same",
-            found.statistic,
-            pvalue,
-            "normal",
-            len(levels) - 1,
-        )
-        self._notes = ["Levels are weighted by their rows in both samples. The test is one-sided."]
+        null = f"the effects of {term} are the same"
+        test = HypothesisTest(null, found.statistic, pvalue, "normal", len(levels) - 1)
+        notes = ["Levels are weighted by their rows in both samples. The test is one-sided."]
         if found.joint:
-            self._notes.append("Controls stay in the design (controls='joint').")
-        if np.isnan(self.correlation):
-            warn("The corrected correlation is NaN, because a leave-out variance is not positive.")
-
-    @fresh
-    def table(self) -> pd.DataFrame:
-        """The two variances, the covariance, the slope of each on the other and the correlation, in
-        columns `plugin` and `leave_out`."""
-        return self._table.copy()
-
-    @fresh
-    def effects(self) -> pd.DataFrame:
-        """A column for each group, centred, and the `weight` of each common level."""
-        return self._effects.copy()
+            notes.append("Controls stay in the design (controls='joint').")
+        if np.isnan(table["leave_out"].iloc[-1]):
+            text = "The corrected correlation is NaN, because a leave-out variance is not positive."
+            warn(Doubt(text, table.index[-1:]))
+        facts = {"Common levels": len(levels), "Test of equality": test.statistic}
+        super().__init__(
+            f"Effects of {term} in two groups",
+            {"table": table, "effects": effects},
+            facts | {"p-value": Numbers.p_value(pvalue)},
+            notes,
+            {"term": term, "test": asdict(test), "cite": ["kline2020"]},
+            backing=_backing(samples, term, levels),
+            quantities=quantities,
+        )
 
     def gap(self, reference: Ids, alpha: float = 0.05) -> GapSplit:
         """Split the gap in mean effects into sorting and pay setting, both ways round (Card,
@@ -109,7 +116,7 @@ class EffectComparison:
         GapSplit
             The first group's mean effect less the second's, and its two splits.
         """
-        levels, (a, b) = self._effects.index, self._names
+        levels, (a, b) = self.effects.index, self._groups
         wanted = pd.Index(listed_ids(levels, self.term, reference)).unique()
         if not (chosen := levels.isin(wanted)).any():
             raise InputError(
@@ -130,83 +137,9 @@ class EffectComparison:
             facts,
             notes,
             {"cite": ["card2016"]},
-            fewest=self._counts(int(chosen.sum())),
+            backing=_backing(self._samples, self.term, levels, levels[chosen]),
             quantities=[Quantity.phrase(label) for label in labels[1:]],
         )
-
-    def _counts(self, common: int) -> Counts:
-        """The workers of the smaller group, and so many levels."""
-        first = self._found.sampling.design.data.sides[0]
-        return Counts(levels={first.name: self._found.workers} | {self.term: common})
-
-    def cite(self) -> list[str]:
-        """The papers to cite for these results.
-
-        Returns
-        -------
-        list of str
-        """
-        return papers_for(["kline2020"])
-
-    def summary(
-        self,
-        *,
-        labels: Mapping[str, str] | None = None,
-        digits: int | None = None,
-        disclosure: bool | Disclosure = False,
-    ) -> "Summary":
-        """The table, with the test.
-
-        Parameters
-        ----------
-        labels : mapping, optional
-            Text for any row, column or name. That for a term reaches every row that names it.
-        digits : int, optional
-            Decimals. By default four, and more in a column that needs them.
-        disclosure : bool or Disclosure
-            Round, mask what rests on few workers or firms, and list the counts behind each figure.
-
-        Returns
-        -------
-        Summary
-        """
-        facts = {
-            "Common levels": len(self.effects),
-            "Test of equality": self.test.statistic,
-            "p-value": f"{self.test.pvalue:.3f}",
-        }
-        words = {f"var({g})": f"Variance of effects, {g}" for g in self._names}
-        words |= dict(zip(self.table.index[[2, 5]], ("Covariance", "Correlation")))
-        content = Content(
-            f"Effects of {self.term} in two groups",
-            [Block.of_facts(facts), Block.of(self.table)],
-            self._notes,
-            counts=self._counts(len(self.effects)).table(),
-            quantities=self._quantities,
-        )
-        return summarize(content, words | dict(labels or {}), digits, disclosure)
-
-    def plot(self, bins: int = 20, *, ax: "Axes | None" = None) -> "Axes":
-        """Plot b's effects against a's, in bins of equal weight, with both slopes (Figure 1).
-
-        Parameters
-        ----------
-        bins : int
-        ax : Axes, optional
-
-        Returns
-        -------
-        Axes
-        """
-        check_integer("bins", bins, 2)
-        slopes = self.table.iloc[3]
-        return _plots.binned_comparison(ax, self.effects, slopes, bins, self.term)
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
 
 @public
@@ -283,4 +216,4 @@ def compare_effects(
             )
         positions = [levels.get_indexer(common) for levels in (own, other)]
         found = compare(samples[0], samples[1], terms.index(name), positions, errors)
-    return EffectComparison(found, common, name, groups)
+    return EffectComparison(found, common, name, groups, samples)

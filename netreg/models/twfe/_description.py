@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from netreg._errors import count, warn
+from netreg._errors import Doubt, count, warn
 from netreg._quantities import CONTROLS, Quantity
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.inference.leave_out._design import LeaveOutDesign
@@ -31,10 +31,10 @@ def _method_notes(
     return notes
 
 
-def unidentified_note(split: Mapping[str, Sequence[str]], quantities: Sequence[Quantity]) -> str:
+def unidentified_note(split: Mapping[str, Sequence[str]], quantities: Sequence[Quantity]) -> Doubt:
     terms = {term for own in split.values() for term in own} | {CONTROLS}
     rows = [row.label for row in quantities if terms & row.terms]
-    return (
+    text = (
         f"These rows are not identified: {', '.join(rows)}. The dropped "
         f"{', '.join(split)} is a sum of effects and of other controls, as age is of "
         "the cohort and the year, so the order of the terms decides how they share that variance. "
@@ -42,6 +42,7 @@ def unidentified_note(split: Mapping[str, Sequence[str]], quantities: Sequence[Q
         "where the profile is flat, as in "
         "I((age - 40)**2) + I((age - 40)**3) (Kline, Saggio and Sølvsten, 2020, footnote 15)."
     )
+    return Doubt(text, rows, withholds=True)
 
 
 def describe(
@@ -58,7 +59,8 @@ def describe(
     `data`, `nobs` and `collinear` are those of the fit. `larger_samples` are notes on other choices
     that would keep many more rows.
     """
-    first, focal, notes = data.sides[0], data.focal, []
+    first, focal = data.sides[0], data.focal
+    notes: list[str] = []
     if pruned := nobs - design.sample.nobs:
         notes.append(
             f"The fitted sample was pruned by {count(pruned, 'row')} and refitted. "

@@ -1,7 +1,8 @@
 """What the effects and further covariates do to a coefficient."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,17 @@ from netreg._quantities import Quantity
 from netreg._types import Floats
 from netreg.design.arguments._observables import with_observables
 from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._support import PackedSample, RowSets, covariate_sets, unusual_rows
 from netreg.design.rows._terms import Term
-from netreg.inference.effects._gelbach import FittedRows, split_change
+from netreg.inference.effects._gelbach import FittedRows, added_parts, split_change
 from netreg.inference.regression._cov_types import cluster_codes
 from netreg.inference.regression._hypothesis import critical_value, symmetric_bounds
 from netreg.inference.regression._linear_fit import fit_rows
 from netreg.linalg._columns import Columns
 from netreg.models.twfe._results import TWFEResults, clusters_of, refits_of
-from netreg.report._counts import Counts
+from netreg.report._counts import ALL_FIGURES, Counts
 from netreg.results._analyses import GapSplit
+from netreg.results._backing import JointBacking, RowBacking
 from netreg.results._summary_col import FitLike
 
 
@@ -77,6 +80,16 @@ def _check_same(endog: Floats, weights: Any, full: CodedRows) -> None:
     first, second = (1.0 if own is None else own / np.mean(own) for own in (weights, full.weights))
     if not (np.allclose(endog, full.endog) and np.allclose(first, second)):
         raise InputError("The two models need the same outcome and weights, in the same order.")
+
+
+def _part_sets(parts: Mapping[str, Sequence[str]], data: CodedRows) -> Iterator[RowSets]:
+    for name, members in parts.items():
+        columns = np.flatnonzero(np.isin(data.exog_names, members))
+        terms = [term for term in data.terms if Quantity.effects(term.name).label in members]
+        if any(term in data.sides and term.size > 2 for term in terms):
+            yield RowSets.of(name, data)
+        else:
+            yield RowSets.of(name, data, unusual_rows(data.covariates.select(columns), terms))
 
 
 @public
@@ -137,17 +150,31 @@ def gelbach(
     if by is not None:
         name, clusters, _ = cluster_codes(data, by)
     with showing():
-        parts = split_change(
-            short, FittedRows(data, refits.fit), coefficient, groups or {}, clusters
-        )
+        long = FittedRows(data, refits.fit)
+        parts = split_change(short, long, coefficient, groups or {}, clusters)
     notes = ["Each part is the base model's coefficient for that part of the full fit."]
     frames = {"table": split_table(parts, "base", alpha)}
+    # The parts add up to the change, so each figure rests on the coefficient and on every part.
+    members, whole = (
+        added_parts(short, long, groups or {}),
+        [(ALL_FIGURES, PackedSample.of(data.sample))],
+    )
+    column = short.data.covariates.select(np.array([short.data.exog_names.index(coefficient)]))
+    own = replace(data, covariates=column, exog_names=(coefficient,))
+    of_coefficient = RowBacking(
+        data if coefficient in data.exog_names else own,
+        whole,
+        [partial(covariate_sets, names=[coefficient])],
+    )
     return GapSplit(
         f"Parts of the coefficient of {coefficient}",
         frames,
         {"Clustered by": name},
         notes,
-        {"cite": ["gelbach2016"]},
+        {"cite": ["gelbach2016"], "rests_on": dict.fromkeys(parts, [coefficient, *members])},
+        backing=JointBacking(
+            [RowBacking(data, whole, [partial(_part_sets, members)]), of_coefficient]
+        ),
         counts=Counts(rows=data.nobs, levels={term.name: term.size for term in data.sides}),
         quantities=[Quantity.effects(term.name) for term in data.terms],
     )

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 class FamiliarResults(LinearResults):
     """Its figures are those of statsmodels' WLS with a dummy for each level."""
 
+    _saved_attributes = ("collinear", "df_model", "rsquared_within", "llf", "aic", "bic")
+
     @property
     def rsquared_within(self) -> float:
         """The share that the covariates explain of what the effects leave, as in reghdfe."""

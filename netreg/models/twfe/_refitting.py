@@ -1,25 +1,30 @@
 """Decompositions that each take a fit of their own: on windows of time, and on fewer movers."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from netreg._errors import MAX_REPEATS, InputError, check_integer, collecting, warn
+from netreg._errors import MAX_REPEATS, Doubt, InputError, check_integer, collecting, warn
 from netreg._progress import track
 from netreg._quantities import Quantity
 from netreg._types import Ints
 from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._packed import unpacked
+from netreg.design.rows._support import PackedSample, control_sets
 from netreg.design.table._time import RENUMBER, check_spacing
 from netreg.inference.leave_out._moments import check_intercepts, decomposition
 from netreg.inference.leave_out._subsamples import Subsample, thinned
 from netreg.inference.leave_out_se._inference import FormInference
 from netreg.models.twfe._description import unidentified_note
 from netreg.models.twfe._request import Request, algorithm_fact
+from netreg.report._counts import ALL_FIGURES, Backing
+from netreg.report._format import label as text_of
 from netreg.results._analysis import Frames
+from netreg.results._backing import RowBacking
 from netreg.results._figures import controls_fact
 from netreg.results._grouped_components import Attrition, GroupedComponents
 
@@ -57,7 +62,17 @@ def _described(request: Request, found: Sequence[Subsample]) -> tuple[dict[str, 
     ]
     for note in notes[:1]:
         warn(note)
-    return facts, notes[:1]
+    return facts, list(notes[:1])
+
+
+def _backing(data: CodedRows, found: Iterable[tuple[Any, Subsample]]) -> Backing:
+    samples = [(ALL_FIGURES, PackedSample.of(data.sample))]
+    movers: dict[str, int] = {}
+    for name, one in found:
+        samples.append((text_of(name), PackedSample.of(one.sample)))
+        if one.movers is not None:
+            movers[text_of(name)] = min(movers.get(text_of(name), one.movers), one.movers)
+    return RowBacking(data, samples, [control_sets], movers)
 
 
 def _shown(data: CodedRows) -> list[str]:
@@ -107,15 +122,15 @@ def rolling(request: Request, window: int, step: int, time: Any) -> GroupedCompo
     check_integer("window", window, 1)
     check_integer("step", step, 1)
     data, refits = request.rows.held("rolling_components"), request.refits
-    period, names = _periods(data, time)
+    period, names = _periods(data, unpacked(time))
     if len(data.sides) == 2:
         worker, order = data.sides[0], np.lexsort((period, data.sides[0].codes))
         about = worker.group, time if isinstance(time, str) else str(data.source.time or "time")
         check_spacing(
-            worker.codes[order], 1.0 * period[order], max(window - 1, 1), about, "a window"
+            worker.codes[order], period[order].astype(float), max(window - 1, 1), about, "a window"
         )
     windows, missed = _windows(names, window, step)
-    said: dict[str, str] = {}
+    said: dict[str, Doubt] = {}
     found = {}
     for label, own in track(windows.items(), "Windows"):
         rows = data.narrowed({"outside the window": (period >= own.start) & (period < own.stop)})
@@ -124,10 +139,15 @@ def rolling(request: Request, window: int, step: int, time: Any) -> GroupedCompo
                 found[label] = Subsample.of(refits, rows, request.errors, request.sample)
         except InputError as error:
             messages = [f"It is left out. {error}"]
-        said |= {m: f"In the window {label}: {m}" for m in messages if m not in said}
+        for message in messages:
+            if message not in said:
+                own_rows = message if isinstance(message, Doubt) else Doubt(message, [label])
+                said[message] = own_rows.reworded(f"In the window {label}: {message}")
+            elif not isinstance(message, Doubt):
+                said[message] = Doubt(said[message], [*said[message].rows, label])
     if not found:
         raise InputError(f"No window can be decomposed. {next(iter(said.values()))}")
-    for message in (*missed, *said.values()):
+    for message in (*(Doubt(note, [None]) for note in missed), *said.values()):
         warn(message)
     table = pd.concat({label: _frame(one) for label, one in found.items()}, names=["window"])
     counts = pd.DataFrame(list(map(_counts, found.values())), pd.Index(found, name="window"))
@@ -145,8 +165,9 @@ def rolling(request: Request, window: int, step: int, time: Any) -> GroupedCompo
         frames,
         facts,
         notes,
-        {"plot": _shown(data), "cite": ["kline2020", "lachowska2023"]},
+        {"plot": _shown(data), "cite": ["kline2020", "lachowska2023"], "periods": True},
         errors,
+        backing=_backing(data, found.items()),
         quantities=_quantities(list(found.values())),
     )
 
@@ -188,5 +209,6 @@ def attrition(request: Request, shares: Sequence[float], repeats: int) -> Attrit
         notes,
         {"plot": _shown(data), "cite": ["kline2020", "bonhomme2023"]},
         lambda: {"errors": over_repeats(partial(_errors, request)).mean()},
+        backing=_backing(data, (pair for run in found for pair in zip(kept, run))),
         quantities=_quantities(found[0]),
     )

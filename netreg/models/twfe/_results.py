@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Literal, cast
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
@@ -30,6 +31,7 @@ from netreg.base._arguments import read_algorithm
 from netreg.base._model import Model, rows_of
 from netreg.design.arguments._matrix import read_matrix
 from netreg.design.arguments._observables import with_observables
+from netreg.design.rows._support import weighted_levels
 from netreg.design.selection._selection import larger_samples
 from netreg.inference.effects._second_stage import second_stage
 from netreg.inference.leave_out._estimates import PILOT_BATCHES, estimate
@@ -47,12 +49,12 @@ from netreg.inference.regression._cov_types import Covariance, CovarianceOptions
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.linalg._algorithm import Algorithm
 from netreg.linalg.runtime._lanes import WIDTH
-from netreg.models.twfe._by_group import within_sets
+from netreg.models.twfe._by_group import with_row_variances, within_sets
 from netreg.models.twfe._description import describe
 from netreg.models.twfe._request import Request
 from netreg.models.twfe._second_stage import ProjectionResults
 from netreg.models.twfe._section import SectionResults
-from netreg.report._counts import Counts
+from netreg.report._counts import ALL_FIGURES, Counts
 from netreg.results._figures import Call, Figures
 from netreg.results._variance_components import VarianceComponents, check_term_names
 
@@ -185,7 +187,6 @@ class TWFEResults(SectionResults):
                 figures = within_sets(request, by_level)
             else:
                 figures = self._decompose(request, by_level, shown, rtol, errors == "split_sample")
-        figures.warn_of_undefined()
         given: dict[str, object] = {"leave_out": leave_out, "rtol": rtol, "weighting": weighting}
         given |= {"controls": controls, "sample": sample, "errors": errors}
         given |= {"connected_sets": connected_sets, "terms": shown}
@@ -219,7 +220,7 @@ class TWFEResults(SectionResults):
         if request.sample == "leave_out" and design.level != "worker" and self._rows.is_held:
             larger = list(larger_samples(self._data, design.sample))
         fitted = self._data, self.nobs, self.collinear
-        return Figures.of(
+        figures = Figures.of(
             table,
             design.sample,
             {"Largest leverage": estimates.largest_leverage},
@@ -228,7 +229,9 @@ class TWFEResults(SectionResults):
             joint=design.joint if Quantity.var(CONTROLS) in table.rows else None,
             notes=describe(design, table.rows, by_level, *fitted, larger),
             inference=FormInference.of(design, forms, estimates, algorithm, by_level, by_lemma),
+            backing=request.backing(design),
         )
+        return with_row_variances(figures, estimates) if by_level else figures
 
     def quadratic_form(
         self,
@@ -288,6 +291,14 @@ class TWFEResults(SectionResults):
             own = read_matrix(matrix, term, fitted, design.data)
             forms = user_form(design, own, read_labels([name])[0])
             estimates = estimate(design, forms, errors.algorithm)
+        by_level = np.split(
+            abs(own).sum(axis=1), np.cumsum([t.size for t in design.data.main_terms])
+        )
+        mass = {
+            t.name: pd.Series(v, t.levels)
+            for t, v in zip(design.data.main_terms, by_level)
+            if v.any()
+        }
         figures = Figures.of(
             estimates.table,
             design.sample,
@@ -295,6 +306,9 @@ class TWFEResults(SectionResults):
             left_out=errors.level,
             joint=design.joint,
             inference=FormInference.of(design, forms, estimates, errors.algorithm),
+            backing=self._backing(
+                design.sample, partial(weighted_levels, ALL_FIGURES, mass), movers=design.n_movers
+            ),
         )
         return VarianceComponents(figures)
 

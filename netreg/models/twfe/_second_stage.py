@@ -1,6 +1,7 @@
 """The results of a regression of estimated effects on observables."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ class ProjectionResults(Results):
     """The results of `TWFEResults.project`. `bse` allows for the noise in the effects."""
 
     predict = absent("A regression of effects has no predictions for new rows.")
+    _saved_attributes = ("naive_bse",)
 
     def __init__(self, found: SecondStage, formula: str) -> None:
         rows = found.rows
@@ -39,7 +41,12 @@ class ProjectionResults(Results):
 
     def _profile(self) -> Profile:
         outcome = f"{self.model.endog_names} effects"
-        described = {"estimator": "projection", "formula": self._info["Formula"], "levels": {}}
+        described: dict[str, Any] = {
+            "estimator": "projection",
+            "formula": self._info["Formula"],
+            "levels": {},
+            "dummies": [],
+        }
         return replace(super()._profile(), outcome=outcome, **described)
 
     def _papers(self) -> list[str]:

@@ -1,7 +1,10 @@
 """What `TWFEResults` offers around the decomposition: the rest of a paper's empirical section."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
+from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
@@ -18,20 +21,33 @@ from netreg._options import (
     PrunedSample,
 )
 from netreg._progress import showing
+from netreg.design.rows._packed import packed
 from netreg.linalg._algorithm import Algorithm
 from netreg.models.twfe import _by_group, _checks, _refitting, _shrinking
 from netreg.models.twfe._habits import FamiliarResults
 from netreg.models.twfe._request import Request
 from netreg.report import _analysis_plots
-from netreg.results._analyses import EventStudy, GoodnessOfFit, Shrinkage
-from netreg.results._analysis import Analysis
+from netreg.report._canvas import worded
+from netreg.report._disclosure import Disclosure, refuse_under_rule
+from netreg.results._analyses import EventStudy, GoodnessOfFit
+from netreg.results._analysis import Analysis, lightened
 from netreg.results._grouped_components import Attrition, GroupedComponents
+from netreg.results._kept import Kept
+from netreg.results._league import Shrinkage
 from netreg.results._variance_components import VarianceComponents, check_term_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 A = TypeVar("A", bound=Analysis)
+
+
+@dataclass(frozen=True)
+class _Groups:
+    """Groups that were given by their values: the `name` for a key, and checksums to differ by."""
+
+    name: str
+    columns: list[Any]
 
 
 @public
@@ -44,13 +60,25 @@ class SectionResults(FamiliarResults):
         with showing(options.get("progress")):
             yield Request.of(self._rows, self._refits, options)
 
-    def _kept(self, found: A, method: str, *given: Any, ids: Sequence[str] = (), **named: Any) -> A:
-        """Keep it for `save`, which leaves it out unless the terms of these `ids` are saved."""
-        named = {
-            k: v for k, v in named.items() if k not in ("client", "progress") and v is not None
-        }
-        text = [repr(value) for value in given] + [f"{k}={v!r}" for k, v in named.items()]
-        self._analyses[f"{method}({', '.join(text)})"] = set(ids), found
+    def _keep(
+        self,
+        make: Callable[[], A],
+        method: Callable[..., Any],
+        shown: int,
+        given: dict[str, Any],
+        *ids: str,
+    ) -> A:
+        """Make an analysis, and keep a copy for `save` that holds nothing by row.
+
+        Its key has the first of the arguments by position, as many as are `shown`, and then those
+        that are not at their defaults. The file lacks it unless the terms of these `ids` are saved.
+        """
+        found = make()
+        kept = Kept.of(lightened(found, make), method, given, *ids)
+        own = [(k, v) for k, v in given.items() if k in kept.arguments]
+        text = [repr(getattr(v, "name", v)) for _, v in own[:shown]]
+        text += [f"{k}={v!r}" for k, v in own[shown:] if kept.arguments[k] != kept.defaults.get(k)]
+        self._analyses.add(f"{method.__name__}({', '.join(text)})", kept)
         return found
 
     def sample_table(self, samples: Sequence[PrunedSample] | None = None) -> Analysis:
@@ -79,8 +107,8 @@ class SectionResults(FamiliarResults):
         for rule in rules:
             check_choice("A sample", rule, PrunedSample)
         with showing():
-            found = _checks.sample_table(self._rows, rules)
-        return self._kept(found, "sample_table", samples=samples)
+            make = partial(_checks.sample_table, self._rows, rules)
+            return self._keep(make, self.sample_table, 0, {"samples": samples})
 
     def row_effects(self) -> pd.DataFrame:
         """The fit by row, to join to your table.
@@ -146,18 +174,18 @@ class SectionResults(FamiliarResults):
         >>> list(res.components_by("year").table.loc[2000].index[:2])
         ['var(worker)', 'var(firm)']
         """
+        columns = _by_group.group_columns(self._data, column)
+        if not all(isinstance(own, str) for own in columns):
+            data = self._rows.held("An array of groups", "Make it a column, and pass its name.")
+            columns = [packed(data, own, "group") for own in columns]
+        names = [own if isinstance(own, str) else own.name for own in columns]
+        is_named = all(isinstance(own, str) for own in columns)
+        column = ":".join(names) if is_named else _Groups(":".join(map(str, names)), columns)  # type: ignore[assignment]
         with self._request(options) as request:
-            found = _by_group.components_by(request, column, errors)
-        name = found.counts.index.name
-        ids = [own for own in {name, *str(name).split(":")} if own in self.effects]
-        return self._kept(
-            found,
-            "components_by",
-            name,
-            ids=ids,
-            errors=None if errors == "auto" else errors,
-            **options,
-        )
+            make = partial(_by_group.components_by, request, columns, errors)
+            return self._keep(
+                make, self.components_by, 1, {"column": column, "errors": errors, **options}
+            )
 
     def between_within(self, **options: Unpack[ErrorOptions]) -> VarianceComponents:
         """Split the variance of the workers' effects between and within firms, as in Song, Price,
@@ -182,7 +210,10 @@ class SectionResults(FamiliarResults):
         ['var(mean worker)', 'var(worker within firm)']
         """
         with self._request(options) as request:
-            return VarianceComponents(_by_group.between_within(request))
+            figures = _by_group.between_within(request)
+        kept = Kept.of(VarianceComponents(figures.detached()), self.between_within, options)
+        self._analyses.add(str(kept), kept)
+        return VarianceComponents(figures)
 
     def rolling_components(
         self,
@@ -216,9 +247,11 @@ class SectionResults(FamiliarResults):
         >>> list(res.rolling_components(3).counts.index)
         ['2000 to 2002', '2001 to 2003']
         """
+        time = packed(self._rows.held("rolling_components"), time, "time")
         with self._request(options) as request:
-            found = _refitting.rolling(request, window, step, time)
-        return self._kept(found, "rolling_components", window, step, **options)
+            make = partial(_refitting.rolling, request, window, step, time)
+            given = {"window": window, "step": step, "time": time, **options}
+            return self._keep(make, self.rolling_components, 2, given)
 
     def autocovariance(
         self,
@@ -255,14 +288,10 @@ class SectionResults(FamiliarResults):
         [0, 1, 2, 3]
         """
         with self._request(options) as request:
-            found = _by_group.autocovariance(request, by_pair, errors)
-        return self._kept(
-            found,
-            "autocovariance",
-            by_pair=by_pair or None,
-            errors=None if errors == "auto" else errors,
-            **options,
-        )
+            make = partial(_by_group.autocovariance, request, by_pair, errors)
+            return self._keep(
+                make, self.autocovariance, 0, {"by_pair": by_pair, "errors": errors, **options}
+            )
 
     def shrink(
         self,
@@ -308,11 +337,11 @@ class SectionResults(FamiliarResults):
         >>> res.shrink("firm", "np.log(size)").league(2, 1)["rank"].tolist()
         [1, 2, 12]
         """
-        with self._request(options) as request:
-            found = _shrinking.shrink(request, term, prior, prior_variance, alpha, eval_env)
         name = self._data.term(term).name
-        named = {"prior_variance": prior_variance, "alpha": None if alpha == 0.05 else alpha}
-        return self._kept(found, "shrink", name, prior, ids=[name], **named, **options)
+        given = {"term": name, "prior": prior, "prior_variance": prior_variance, "alpha": alpha}
+        with self._request(options) as request:
+            make = partial(_shrinking.shrink, request, term, prior, prior_variance, alpha, eval_env)
+            return self._keep(make, self.shrink, 2, given | options, name)
 
     def attrition(
         self,
@@ -347,10 +376,11 @@ class SectionResults(FamiliarResults):
         >>> list(plugin.index)
         [0.1, 1.0]
         """
-        options.setdefault("draws", 64)
-        with self._request(options) as request:
-            found = _refitting.attrition(request, shares, repeats)
-        return self._kept(found, "attrition", list(shares), repeats, **options)
+        with self._request({"draws": 64, **options}) as request:
+            make = partial(_refitting.attrition, request, copy(shares), repeats)
+            return self._keep(
+                make, self.attrition, 2, {"shares": list(shares), "repeats": repeats, **options}
+            )
 
     def goodness_of_fit(
         self, *, algorithm: AlgorithmName = "auto", draws: int = 200, seed: int = 0
@@ -377,25 +407,40 @@ class SectionResults(FamiliarResults):
         """
         data, chosen = self._rows.held("goodness_of_fit"), Algorithm(algorithm, draws, seed)
         with showing():
-            found = _checks.goodness_of_fit(data, self._fit, self._effects, chosen)
-        return self._kept(found, "goodness_of_fit")
+            make = partial(_checks.goodness_of_fit, data, self._fit, self._effects, chosen)
+            return self._keep(
+                make,
+                self.goodness_of_fit,
+                0,
+                {"algorithm": algorithm, "draws": draws, "seed": seed},
+            )
 
-    def plot_residuals(self, bins: int = 10, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_residuals(
+        self,
+        bins: int = 10,
+        *,
+        labels: Mapping[str, str] | None = None,
+        disclosure: bool | Disclosure = False,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Plot the mean residuals by bins of the two effects, as in Card, Heining and Kline (2013).
 
         Parameters
         ----------
         bins : int
             Of equal weight, for each side.
+        labels, disclosure
+            As in `Results.plot_coefficients`.
         ax : Axes, optional
 
         Returns
         -------
         Axes
         """
+        refuse_under_rule(disclosure, "means of cells that may hold few workers or firms")
         data = self._rows.held("plot_residuals")
         means = _checks.residual_table(data, self._fit, self._effects, bins)
-        return _analysis_plots.heat_map(ax, means)
+        return worded(_analysis_plots.heat_map(ax, means), labels)
 
     def adjusted_event_study(self, window: int | None = None) -> EventStudy:
         """`event_study` for the outcome net of the controls, with standard errors.
@@ -417,5 +462,5 @@ class SectionResults(FamiliarResults):
         >>> list(res.adjusted_event_study(1).table.columns)
         [-1, 0, 'change', 'moves']
         """
-        found = _checks.event_study(self._rows.held("The event study"), self._fit, window)
-        return self._kept(found, "adjusted_event_study", window=window)
+        make = partial(_checks.event_study, self._rows.held("The event study"), self._fit, window)
+        return self._keep(make, self.adjusted_event_study, 0, {"window": window})

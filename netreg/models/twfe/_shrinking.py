@@ -11,11 +11,12 @@ from netreg._errors import InputError, check_fraction, unsupported, warn
 from netreg._options import EvalEnv
 from netreg._quantities import Quantity
 from netreg._types import Floats
+from netreg.design.arguments._observables import column_by_level
 from netreg.design.formula._formula import names_in
 from netreg.inference.effects._shrinkage import level_observables, posterior, prior_variance
 from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.models.twfe._request import Request
-from netreg.results._analyses import Shrinkage
+from netreg.results._league import Shrinkage
 
 
 def _checked(request: Request, name: str | None) -> str:
@@ -105,5 +106,13 @@ def shrink(
     frames = {"table": pd.DataFrame(figures, term.levels)}
     names = {"term": name, "alpha": alpha, "ids": True, "cite": ["kline2020", "armstrong2022"]}
     return Shrinkage(
-        f"Shrunken effects of {name}", frames, facts, notes, names, counts=request.counts(design)
+        f"Shrunken effects of {name}",
+        frames,
+        facts,
+        notes,
+        names,
+        counts=request.counts(design),
+        lookup=partial(column_by_level, request.refits.data, name)
+        if request.rows.is_held
+        else None,
     )
