@@ -14,6 +14,7 @@ if _typing.TYPE_CHECKING:
     from netreg import datasets
     from netreg.base._match_model import MatchModel
     from netreg.base._model import Model
+    from netreg.base._move_model import MoveModel
     from netreg.base._results import Results
     from netreg.descriptive._network import Network
     from netreg.design.rows._sample import Sample
@@ -34,10 +35,10 @@ if _typing.TYPE_CHECKING:
     from netreg.models.twfe._gelbach import gelbach
     from netreg.models.twfe._model import TWFE
     from netreg.models.twfe._results import TWFEResults
-    from netreg.models.twfe._second_stage import ProjectionResults
+    from netreg.models.twfe._second_stage import EffectRegressionResults, ProjectionResults
     from netreg.report._disclosure import Disclosure
     from netreg.report._format import Latex
-    from netreg.results._analyses import EventStudy, GapSplit, GoodnessOfFit
+    from netreg.results._analyses import Checks, EventStudy, GapSplit, GoodnessOfFit
     from netreg.results._analysis import Analysis
     from netreg.results._grouped_components import Attrition, GroupedComponents
     from netreg.results._league import RankedEffects, Shrinkage
@@ -52,6 +53,7 @@ if _typing.TYPE_CHECKING:
 # These load on first use, because they bring in pandas, scipy and numba.
 _HOMES = {
     "base._match_model": ("MatchModel",),
+    "base._move_model": ("MoveModel",),
     "base._model": ("Model",),
     "base._results": ("Results",),
     "descriptive._network": ("Network",),
@@ -67,9 +69,9 @@ _HOMES = {
     "models.twfe._comparison": ("EffectComparison", "compare_effects"),
     "models.twfe._model": ("TWFE",),
     "models.twfe._results": ("TWFEResults",),
-    "models.twfe._second_stage": ("ProjectionResults",),
+    "models.twfe._second_stage": ("EffectRegressionResults", "ProjectionResults"),
     "results._analysis": ("Analysis",),
-    "results._analyses": ("EventStudy", "GapSplit", "GoodnessOfFit"),
+    "results._analyses": ("Checks", "EventStudy", "GapSplit", "GoodnessOfFit"),
     "results._league": ("RankedEffects", "Shrinkage"),
     "results._grouped_components": ("Attrition", "GroupedComponents"),
     "models.twfe._gelbach": ("gelbach",),
@@ -96,10 +98,12 @@ __all__ = [
     "BorovickovaShimer",
     "BorovickovaShimerResults",
     "CREResults",
+    "Checks",
     "ConvergenceError",
     "Covariance",
     "Disclosure",
     "EffectComparison",
+    "EffectRegressionResults",
     "EventStudy",
     "GapSplit",
     "GoodnessOfFit",
@@ -111,6 +115,7 @@ __all__ = [
     "Latex",
     "MatchModel",
     "Model",
+    "MoveModel",
     "NetregError",
     "NetregWarning",
     "Network",

@@ -1,13 +1,14 @@
 """The types of the public arguments."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, Literal, Protocol, TypeAlias, TypedDict
+from typing import Any, Literal, Protocol, TypeAlias, TypedDict, cast
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 AlgorithmName: TypeAlias = Literal["auto", "exact", "projection"]
 ClassFeatures: TypeAlias = Literal["distribution", "moments"]
+ComponentErrors: TypeAlias = Literal["model", "sampled_workers", "split_sample"]
 Constraint: TypeAlias = Literal["additive", "monotone", "stationary"]
 ConnectedSets: TypeAlias = Literal["largest", "all"]
 Controls: TypeAlias = Literal["auto", "partial", "joint"]
@@ -23,12 +24,19 @@ EffectMethod: TypeAlias = Literal[
 ]
 Engine: TypeAlias = Literal["formulaic", "patsy"]
 GroupErrors: TypeAlias = Literal["auto", "model", "simulated"]
-LeaveOut: TypeAlias = Literal["observation", "match", "worker"]
+LeaveOut: TypeAlias = Literal["observation", "match", "worker", "cluster"]
 Missing: TypeAlias = Literal["drop", "raise"]
 Normalize: TypeAlias = Literal["weighted", "mean"]
 PrunedSample: TypeAlias = Literal["leave_out", "leave_match_out", "leave_two_out"]
 SampleRule: TypeAlias = Literal["all", "connected", PrunedSample]
 Weighting: TypeAlias = Literal["observation", "level"]
+
+
+class _Unsaid(str):
+    """A default that a call can tell from the same value when the user gives it."""
+
+
+BY_MATCH = cast(LeaveOut, _Unsaid("match"))
 
 
 class HasColumns(Protocol):
@@ -83,6 +91,8 @@ class ErrorOptions(TypedDict, total=False):
     """The options of the one model of the errors."""
 
     leave_out: LeaveOut
+    groups: ColumnOrValues
+    target_weights: ColumnOrValues
     controls: Controls
     sample: PrunedSample
     algorithm: AlgorithmName

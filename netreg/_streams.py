@@ -29,6 +29,11 @@ class Stream(IntEnum):
     GROUP_ERRORS = 32
     RANKS = 33
     ATTRITION = 34
+    SAMPLED_WORKERS = 35
+    TWO_OUTCOMES = 36
+    EFFECT_REGRESSION = 37
+    SHRINKAGE_RISK = 38
+    SHARED_SHOCKS = 39
 
     # Node shocks: the response of least squares to each source of error.
     WHITE_NOISE = 2

@@ -195,9 +195,9 @@ class LinearResults(Results):
             return self._clustered(read_algorithm(options, Algorithm()), groups)
         if name == "leave_out":
             level, controls = options.pop("leave_out", "match"), options.pop("controls", "auto")
-            errors = ErrorModel.of(
-                self._data, level, controls, read_algorithm(options, Algorithm())
-            )
+            groups = options.pop("groups", None)
+            algorithm, ways = read_algorithm(options, Algorithm()), self._cov_options.ways
+            errors = ErrorModel.of(self._data, level, controls, algorithm, groups, ways)
             by_row = level == "observation"
             return LeaveOutMethod(
                 model, self.df_resid, term, errors, self._refits, restrictions, by_row
@@ -215,7 +215,7 @@ class LinearResults(Results):
             own = {"leave_out", "controls", "groups"}
             own |= {"restrictions"} if self._soundest == "leave_out" else set()
             if method is None and rest.keys() & own:
-                method = "cluster" if "groups" in rest else "leave_out"
+                method = "cluster" if "groups" in rest and "leave_out" not in rest else "leave_out"
             if fits_exactly(self._fit.rss, self._data.endog, self._data.weights):
                 warn("The model fits exactly, so these errors and tests show nothing but rounding.")
             way = self._method(method or self._default_method(term), chosen, rest)
@@ -233,10 +233,12 @@ class LinearResults(Results):
             return self._shock_model({}).reliability.copy()
 
     def test_node_shocks(self) -> HypothesisTest:
-        """Test that the nodes have no shocks of their own, so that `TWFE` suffices.
+        """Test that the nodes have no shocks of their own.
 
         The statistic is the squared sum of the residuals around each node, less its leave-out
-        estimate under independent movers, whose noise may have any variances.
+        estimate under independent movers, whose noise may have any variances. The test has little
+        power, so a large p-value does not show that there are no shocks. `TWFEResults.check` has a
+        stronger test for shocks that coworkers share in a period.
 
         Returns
         -------

@@ -61,8 +61,13 @@ class MoveModel(MatchModel):
     def _select(self, rows: Rows, sample: str) -> Rows:
         return super()._select(rows.replaced(with_repeated_workers(rows.data)), sample)
 
-    def _spells(self) -> pd.DataFrame:
-        """`spells`, with a column `moved` that says whether a move leads into each."""
+    def spells_and_moves(self) -> pd.DataFrame:
+        """`spells`, with a column `moved` that says whether a move leads into each.
+
+        Returns
+        -------
+        DataFrame
+        """
         spells = self.spells()
         moved = spells["worker"].diff() == 0
         if self._max_gap is not None and moved.any():
@@ -72,14 +77,7 @@ class MoveModel(MatchModel):
                 raise no_move_within(self._max_gap)
         return spells.assign(moved=moved)
 
-    def _about_moves(self) -> dict[str, object]:
+    @property
+    def move_facts(self) -> dict[str, object]:
+        """What a summary says of the moves that count, for the `info` of `Results`."""
         return {} if self._max_gap is None else {"Longest break within a move": self._max_gap}
-
-
-def spells_and_moves(model: MoveModel) -> pd.DataFrame:
-    return model._spells()
-
-
-def move_facts(model: MoveModel) -> dict[str, object]:
-    """What a summary says of the moves that count."""
-    return model._about_moves()

@@ -10,7 +10,7 @@ from netreg._errors import InputError
 from netreg._options import AlgorithmName
 from netreg._progress import showing
 from netreg._types import Ints
-from netreg.base._move_model import MoveModel, move_facts, spells_and_moves
+from netreg.base._move_model import MoveModel
 from netreg.base._results import Results
 from netreg.inference.grouped._careers import SpellTable
 from netreg.inference.grouped._flows import FlowValues, strongly_connected
@@ -78,7 +78,7 @@ class Sorkin(MoveModel):
         design, firm = self.design, self.design.focal
         if self.exog_names or len(design.terms) > 2:
             raise InputError("Sorkin is a model of moves alone, and takes no controls.")
-        spells = SpellTable.of(spells_and_moves(self))
+        spells = SpellTable.of(self.spells_and_moves())
         ends = spells.firm[spells.ends]
         inside = strongly_connected(ends[0], ends[1], len(design.levels[firm]))
         if inside.sum() < 2:
@@ -121,7 +121,7 @@ class SorkinResults(Results):
         super().__init__(
             model,
             effects={model.design.focal: np.log(found.exp_values)},
-            info={"Moves": self.n_moves} | move_facts(model),
+            info={"Moves": self.n_moves} | model.move_facts,
             notes=notes,
             effect_errors={model.design.focal: self._errors},
         )

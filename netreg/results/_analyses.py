@@ -1,6 +1,7 @@
 """Splits of a gap, the fit of the model, and the event study."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -11,8 +12,9 @@ from netreg._lookups import fresh
 from netreg.inference.regression._hypothesis import HypothesisTest, critical_value
 from netreg.report import _analysis_plots, _plots
 from netreg.report._canvas import worded
-from netreg.report._content import ERROR, Block, each_its_own
+from netreg.report._content import ERROR, Block, Content, each_its_own
 from netreg.report._disclosure import Disclosure, refuse_under_rule
+from netreg.report._format import Numbers
 from netreg.report._words import Words
 from netreg.results._analysis import Analysis
 
@@ -133,6 +135,53 @@ class GoodnessOfFit(Analysis):
     def residuals(self) -> pd.DataFrame:
         """Mean residuals by deciles of the first side's effects (rows) and of the second's."""
         return self._frame("residuals")
+
+
+_CHECKS = {
+    "top_coding": "Top-coding (share of rows)",
+    "firm_period_shocks": "Shocks that coworkers share (z)",
+    "serial_correlation": "Serial correlation (z)",
+    "match_effects": "Match effects (z)",
+    "mass_moves": "Mass moves (share of moves)",
+    "weak_links": "Weak links (weak directions)",
+    "additivity": "Additivity (z)",
+}
+
+
+@public
+class Checks(Analysis):
+    """What `check` gives.
+
+    For each assumption, `table` has a `statistic`, any `pvalue`, whether the finding is `flagged`,
+    and `advice`. A finding is flagged if its p-value is under 0.005 and it is large enough to
+    matter. A check that the data cannot support has NaN as its statistic, and its advice says why.
+
+    Parameters
+    ----------
+    title, frames, facts, notes, names, later, counts, backing, quantities, shown
+        Internal: a result's methods make these.
+    """
+
+    def _blocks(self) -> list[Block]:
+        table = self.table
+        verdict = table["flagged"].map({True: "flagged", False: "passed"})
+        shown = {
+            "Statistic": table["statistic"].astype(object).where(table["statistic"].notna(), ""),
+            "p-value": [Numbers.p_value(p) if pd.notna(p) else "" for p in table["pvalue"]],
+            "Verdict": verdict.where(table["statistic"].notna(), "not checked"),
+        }
+        plain = Block(table.drop(columns="advice"), is_shown=False)
+        return [plain, Block(pd.DataFrame(shown).rename(_CHECKS))]
+
+    def _content(self, tables: Sequence[Block] | None = None) -> Content:
+        content, table = super()._content(tables), self.table
+        if self._shown is not None:
+            return content
+        told = table.loc[table["flagged"] | table["statistic"].isna(), "advice"]
+        notes = [f"{_CHECKS[row].split(' (')[0]}: {text}" for row, text in told.items()]
+        if not table["flagged"].any():
+            notes.insert(0, "No check found a problem that is both significant and large.")
+        return replace(content, notes=[*notes, *content.notes])
 
 
 @public

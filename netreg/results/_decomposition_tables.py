@@ -13,6 +13,10 @@ from netreg.results._figures import Figures
 
 # With more estimators than this, a table leads with the one to report.
 _FEW_ESTIMATORS = 4
+_ABOUT_ERRORS = {
+    False: "The standard errors are about the effects in this sample, and not a wider population.",
+    True: "The standard errors are about the population from which the workers were sampled.",
+}
 
 
 def _oddities(figures: Figures, table: pd.DataFrame) -> list[str]:
@@ -88,6 +92,8 @@ def decomposition_content(
         notes.append(Aside(f"{text} {max(share, 0.001):.1%} of each."))
     if errors is not None and figures.call.values.get("errors") == "split_sample":
         facts["Standard errors"] = "split samples for the focal variance"
+    if errors is not None and figures.left_out is not None:
+        notes.append(_ABOUT_ERRORS[figures.call.values.get("errors") == "sampled_workers"])
     # What only the other estimators use goes with them.
     technical = [
         key for key, v in figures.facts.items() if len(tables) > 1 and isinstance(v, float)

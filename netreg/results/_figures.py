@@ -78,6 +78,7 @@ class Call:
     @classmethod
     def of(cls, method: Callable[..., Any], **given: Any) -> "Call":
         defaults = {name: inspect.signature(method).parameters[name].default for name in given}
+        defaults = {k: str(v) if isinstance(v, str) else v for k, v in defaults.items()}
         return cls({k: v for k, v in given.items() if v != defaults[k]}, defaults)
 
     @property
@@ -201,6 +202,8 @@ class Figures:
 
     def _weightings(self) -> dict[str, str]:
         """For each row of `table` that does not count the observations, what it counts."""
+        if target := self.call.values.get("target_weights"):
+            return dict.fromkeys(self.table.index, f"weighted by {target.split(' <')[0]}")
         if self.call.values.get("weighting") == "level":
             how = "each level once"
         elif self.over_rows is not None:
@@ -341,7 +344,8 @@ class Figures:
         method = {"Decomposition": self.table.columns[-1], "Left out": facts.get("Left out")}
         method |= {"Weighting": self.call.values.get("weighting", "observation")}
         method |= {"Controls": facts.get("Controls")}
-        named = {k: v for k, v in self.call.options.items() if k not in ("leave_out", "weighting")}
+        said = ("leave_out", "weighting", "target_weights")
+        named = {k: v for k, v in self.call.options.items() if k not in said}
         method["Other options"] = ", ".join(f"{k}={v!r}" for k, v in named.items()) or None
         return method | {"Observations decomposed": self.sample.nobs}
 

@@ -27,7 +27,7 @@ from netreg.report._disclosure import Disclosure
 from netreg.report._late import summarize
 from netreg.report._network import network_labels
 from netreg.report._style import Style
-from netreg.results._analyses import EventStudy, GapSplit, GoodnessOfFit
+from netreg.results._analyses import Checks, EventStudy, GapSplit, GoodnessOfFit
 from netreg.results._analysis import Analysis
 from netreg.results._compared import ComparedEffects
 from netreg.results._figures import Figures
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from netreg.report._summary import Summary
 
 
-_ANALYSES = Analysis, Attrition, ComparedEffects, EventStudy, GapSplit, GoodnessOfFit
+_ANALYSES = Analysis, Attrition, Checks, ComparedEffects, EventStudy, GapSplit, GoodnessOfFit
 _KINDS = {kind.__name__: kind for kind in (*_ANALYSES, GroupedComponents, RankedEffects, Shrinkage)}
 
 
@@ -196,7 +196,10 @@ class SavedResults(Reported):
         DataFrame
             Columns `lower` and `upper`.
         """
-        if not options:
+        has_sets = (
+            "confidence_sets" in self._members and self._members["confidence_sets"].result.size
+        )
+        if not options and not has_sets:
             return super().conf_int(alpha)
         term = options.get("term") or self._focal
         if term in self.effect_errors and options.keys() <= {"term", "levels"}:
@@ -261,7 +264,9 @@ class SavedResults(Reported):
         -------
         VarianceComponents
         """
-        wanted = {k: v for k, v in options.items() if k not in ("progress", "client")}
+        wanted = {
+            k: v for k, v in options.items() if k not in ("progress", "client") and v is not None
+        }
         for saved in self._log.entries:
             if saved.call.defaults | wanted == saved.call.values:
                 return VarianceComponents(saved)

@@ -11,6 +11,8 @@ import netreg as nr
 from netreg.inference.node_shocks import _sources
 from netreg.inference.node_shocks._shock_robust import ShockRobust
 from netreg.linalg import _algorithm
+from netreg.results._decomposition_tables import decomposition_content
+from netreg.results._variance_components import figures_of
 from tests.benchmarks import designs
 from tests.replication import shocks
 from tests.support import dense
@@ -112,7 +114,7 @@ def test_many_equal_effects_are_tested_by_their_corrected_variance():
 
 def test_common_growth_is_pointed_out_and_period_effects_remove_it():
     df = balanced(2000, 50, 3).assign(y=lambda d: d["y"] + 0.3 * (d["year"] - 2001))
-    with pytest.warns(nr.NetregWarning, match=r"changes by 0.3\d*.* C\(year\)"):
+    with pytest.warns(nr.NetregWarning, match=r"changes by 0.3\d*.* fe\(year\)"):
         nr.network_robust(AKM, df, time="year").fit()
     with pytest.warns(nr.NetregWarning, match="common growth"):
         nr.twfe(AKM, df, time="year").fit().test_node_shocks()
@@ -147,9 +149,12 @@ def test_the_summaries_agree_with_themselves():
     df = nr.datasets.simulate_panel(2000, 40, move_rate=0.3, node_shock_sd=0.05)
     res = nr.network_robust("wage ~ 1 | worker + firm", df, time="year").fit()
     vc, by_rows = res.variance_components(), res.variance_components(weighting="observation")
-    by_level, over_rows = vc._content(with_errors=False, with_roots=False).blocks[1:]
-    assert list(by_level.frame.index) == ["var(worker)", "var(firm)"]
-    assert_allclose(over_rows.frame.astype(float), by_rows.table)
+    shown = decomposition_content(figures_of(vc)).blocks[-1].frame
+    assert list(figures_of(vc).printed()[0].index[:2]) == [
+        "var(worker), levels by degree",
+        "var(firm), levels by degree",
+    ]
+    assert_allclose(shown.astype(float), by_rows.table)
     assert abs(by_rows.shares.loc["remainder"]).max() < 0.02
     assert (by_rows.bse > 0).all() and len(by_rows.bse) == 4
     text = " ".join(str(res.network.summary()).split())

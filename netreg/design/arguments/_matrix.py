@@ -13,12 +13,8 @@ from netreg.design.rows._coded_rows import CodedRows
 def read_matrix(
     matrix: Any, term: str | None, fitted: CodedRows, pruned: CodedRows
 ) -> sparse.csr_array:
-    """From the levels of the fit to those of the pruned sample's main terms, side by side."""
+    """From the levels of the fit to those of the pruned sample's terms, side by side."""
     terms = [fitted.term(term)]
-    if terms[0] not in fitted.main_terms:
-        raise InputError(
-            f"Quadratic forms are for the first two terms; {terms[0].name!r} is a control."
-        )
     if isinstance(matrix, pd.DataFrame):
         units = sparse.eye_array(terms[0].size, format="csr")
         rows, columns = (units[terms[0].positions(list(ids))] for ids in matrix.axes)
@@ -38,8 +34,8 @@ def read_matrix(
     values.eliminate_zeros()
     if not np.isfinite(values.data).all() or values.nnz == 0:
         raise InputError("The matrix must be finite, and its symmetric part not all zero.")
-    sizes = [other.size for other in pruned.main_terms]
-    starts = dict(zip((other.name for other in pruned.main_terms), np.cumsum([0, *sizes])))
+    sizes = [other.size for other in pruned.terms]
+    starts = dict(zip((other.name for other in pruned.terms), np.cumsum([0, *sizes])))
     found = [pruned.term(own.name).levels.get_indexer(own.levels) for own in terms]
     at = np.concatenate([np.where(k < 0, -1, k + starts[own.name]) for own, k in zip(terms, found)])
     if lost := len(np.unique(values.row[at[values.row] < 0])):

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from netreg._errors import InputError, count
-from netreg._options import EvalEnv
-from netreg.design.formula._formula import names_in, pieces
+from netreg._options import ColumnOrValues, EvalEnv
+from netreg._types import Floats
+from netreg.design.formula._formula import names_in, pieces, unquote
 from netreg.design.formula._habits import check_algebra, check_dialect
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._input import FormulaReader
 from netreg.design.table._table import Scope
+from netreg.design.table._values import check_finite, to_floats
 
 
 def with_observables(data: CodedRows, formula: str, eval_env: EvalEnv) -> CodedRows:
@@ -41,6 +43,28 @@ def with_observables(data: CodedRows, formula: str, eval_env: EvalEnv) -> CodedR
         exog_names=found.names,
         source=replace(source, traits=found.traits, categories={}),
     )
+
+
+def read_outcome(data: CodedRows, given: ColumnOrValues, eval_env: EvalEnv) -> tuple[str, Floats]:
+    """The name of a further outcome, and its value or NaN in each row."""
+    is_text = isinstance(given, str)
+    name = (
+        unquote(given.strip())
+        if isinstance(given, str)
+        else str(getattr(given, "name", None) or "outcome")
+    )
+    if is_text and not data.source.table.has(name) and not name.isidentifier():
+        found = with_observables(data, f"I({given})", eval_env)
+        if found.exog.shape[1] != 2:
+            raise InputError(f"The outcome {name!r} must be one column of numbers.")
+        values = np.full(data.nobs, np.nan)
+        values[found.sample.mask[data.sample.mask]] = found.exog[:, 1]
+    else:
+        values = to_floats(data.column(name if is_text else given, "outcome"), "outcome")
+    check_finite(values, name, np.ones(data.nobs, bool), data.index)
+    if np.isnan(values).all() or np.nanmin(values) == np.nanmax(values):
+        raise InputError(f"The outcome {name!r} is missing or constant in all the rows of the fit.")
+    return name, values
 
 
 def column_by_level(data: CodedRows, term: str, name: str) -> pd.Series:

@@ -15,6 +15,7 @@ from netreg.design.rows._sample import Sample
 from netreg.design.rows._terms import Term
 from netreg.inference.effects._restriction_tests import many_restrictions, nested_matrix
 from netreg.inference.effects._unit_errors import UnitErrors
+from netreg.inference.leave_out._clusters import UserClusters
 from netreg.inference.leave_out._controls import ControlFit, net_of_controls
 from netreg.inference.leave_out._forms import Groups, level_reading
 from netreg.inference.leave_out._sample import ErrorModel, Refit, Refits
@@ -81,13 +82,21 @@ def _side_by_side(first: pd.Index, second: pd.Index) -> pd.Index:
     return pd.MultiIndex.from_arrays(parts, names=first.names)
 
 
-def comparable_samples(both: Sequence[Refits], name: str, errors: ErrorModel) -> list[CodedRows]:
+def comparable_samples(
+    both: Sequence[Refits], name: str, models: Sequence[ErrorModel]
+) -> list[CodedRows]:
     """Each fit's leave-out sample: with its controls if either needs them, and else net of them."""
 
     def bias(controls: ControlFit) -> float:
         return max(controls.for_components, controls.for_test(name, controls.data.term(name).size))
 
-    def rows(refits: Refits, refit: Refit, rule: str) -> CodedRows:
+    def pruned(refits: Refits, errors: ErrorModel) -> tuple[Refit, str]:
+        refit, rule = refits.leave_out_refit(errors)
+        if errors.level == "cluster":  # some of which the graph alone does not show to be stuck
+            refit = Refit(refits.data, refits.design(errors, rule).sample, refits.fit.kept)
+        return refit, rule
+
+    def rows(refits: Refits, errors: ErrorModel, refit: Refit, rule: str) -> CodedRows:
         if refit.controls is None:
             return refit.data.with_main_terms(refit.data.endog)
         if not joint:
@@ -97,9 +106,20 @@ def comparable_samples(both: Sequence[Refits], name: str, errors: ErrorModel) ->
         names = tuple(data.exog_names[j] for j in kept)
         return data.with_values(covariates=data.covariates.select(kept), exog_names=names)
 
-    found = [refits.leave_out_refit(errors) for refits in both]
-    joint = any([errors.is_joint(refit, bias) for refit, _ in found])  # noqa: C419 - each may warn
-    return [rows(refits, *own) for refits, own in zip(both, found)]
+    found = list(map(pruned, both, models))
+    joint = any([models[0].is_joint(refit, bias) for refit, _ in found])  # noqa: C419 - each may warn
+    return [rows(refits, errors, *own) for refits, errors, own in zip(both, models, found)]
+
+
+def _stacked_errors(models: Sequence[ErrorModel], samples: Sequence[CodedRows]) -> ErrorModel:
+    """For the rows of both samples, one after the other."""
+    first, second = (model.clusters for model in models)
+    if first is None or second is None:
+        return models[0]
+    own, other = first.among(samples[0]), second.among(samples[1])
+    codes = np.append(own, other + own.max() + 1)
+    clusters = UserClusters(first.name, codes, pd.RangeIndex(codes.max() + 1))
+    return replace(models[0], clusters=clusters)
 
 
 @dataclass(frozen=True)
@@ -143,12 +163,12 @@ def compare(
     second: CodedRows,
     side: int,
     common: list[Ints],
-    errors: ErrorModel,
+    models: Sequence[ErrorModel],
 ) -> Comparison:
     """`common` gives the positions of the same levels in each. Any controls stay in the design."""
-    rows = stack(first, second)
+    rows, errors = stack(first, second), _stacked_errors(models, (first, second))
     refit = Refit(rows, rows.sample, np.arange(len(rows.exog_names)))
-    design = refit.design(errors.level, refit.controls is not None, rows.terms[side] is rows.focal)
+    design = refit.design(errors, refit.controls is not None, rows.terms[side] is rows.focal)
     data, fit, sampling = design.data, design.fit, Sampling(design, errors.algorithm)
     term = data.terms[side]
     levels = np.array([common[0], common[1] + first.main_terms[side].size])

@@ -144,8 +144,9 @@ class LeaveOutMethod(Independent):
         is_first = self._term.group == self.model.data.sides[0].group
         if is_first and sampling.variances.has_stayer_effects:
             warn(
-                f"Movers' jobs show match effects, and a stayer's counts as part of its effect of "
-                f"{self._term.name!r}, so this test rejects too often. Fit the movers alone."
+                "Movers' jobs vary more than the noise of stayers explains. If match effects are "
+                f"the cause, a stayer's counts as part of its effect of {self._term.name!r}, and "
+                "this test rejects too often. Fit the movers alone."
             )
         pvalue = float(special.ndtr(-statistic))
         return HypothesisTest(null, statistic, pvalue, "normal", rank, method="many restrictions")

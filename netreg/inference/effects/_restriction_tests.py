@@ -50,6 +50,6 @@ def nested_matrix(sampling: Sampling, restricted: CodedRows, kept: Ints | None) 
     """
     design, absorber = sampling.design, restricted.layout.absorber
     covariates = JointCovariates.of(fit_rows(restricted, kept), restricted.weights)
-    solver, within = design.clusters.solver(absorber), design.leaves_out_careers
-    null = Units(absorber, design.clusters, solver, sampling.algorithm, covariates, within)
+    solver, algorithm = design.clusters.solver(absorber), design.allowed(sampling.algorithm)
+    null = Units(absorber, design.clusters, solver, algorithm, covariates, design.leaving)
     return FormMatrix.of_gap(sampling.units, null)

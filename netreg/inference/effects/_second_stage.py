@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from netreg._errors import warn
-from netreg._types import Floats
+from netreg._types import Floats, Ints
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.inference.effects._unit_errors import UnitErrors
 from netreg.inference.leave_out_se._figures import Sampling
@@ -34,6 +34,18 @@ class SecondStage:
     notes: list[str]
 
 
+def independent_observables(observed: CodedRows) -> tuple[Ints, Floats]:
+    """The covariates that are not collinear, and a root of the inverse of their Gram matrix."""
+    weights = np.ones(observed.nobs) if observed.weights is None else observed.weights
+    triangle = qr_triangle(observed.exog * np.sqrt(weights)[:, None])
+    kept, root = independent_columns(
+        triangle, 1e-9 * np.linalg.norm(triangle, axis=0), observed.traits, weights.sum()
+    )
+    if dropped := collinear_names(observed.exog_names, kept):
+        warn(f"Dropped as collinear with earlier observables: {', '.join(dropped)}.")
+    return kept, root
+
+
 def second_stage(
     sampling: Sampling, name: str, data: CodedRows, observed: CodedRows, known: bool
 ) -> SecondStage:
@@ -43,12 +55,7 @@ def second_stage(
     present, x, names = observed.sample.mask[data.sample.mask], observed.exog, observed.exog_names
     codes = term.codes[present]
     weights = np.ones(len(x)) if data.weights is None else data.weights[present]
-    triangle = qr_triangle(x * np.sqrt(weights)[:, None])
-    kept, root = independent_columns(
-        triangle, 1e-9 * np.linalg.norm(triangle, axis=0), observed.traits, weights.sum()
-    )
-    if dropped := collinear_names(names, kept):
-        warn(f"Dropped as collinear with earlier observables: {', '.join(dropped)}.")
+    kept, root = independent_observables(observed)
     influence = x[:, kept] @ root @ root.T * weights[:, None]
     model = units.model
     effects = model.normalization.effects(model.fit)[model.data.layout.columns[name]][codes]

@@ -21,7 +21,7 @@ from netreg.inference.effects._robust_intervals import robust_critical_values
 from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.leave_out._estimates import estimate
 from netreg.inference.leave_out._moments import around_regression
-from netreg.inference.leave_out_se._figures import Sampling
+from netreg.inference.leave_out_se._figures import Sampling, bounded_variance
 from netreg.inference.regression._hypothesis import critical_value
 from netreg.inference.regression._least_squares import LeastSquares, least_squares
 from netreg.inference.regression._normalization import Normalization
@@ -31,13 +31,15 @@ from netreg.linalg._algorithm import Algorithm
 from netreg.linalg.matrices._gram import SparseRows
 from netreg.linalg.matrices._grouping import as_codes, as_floats, group_sum
 from netreg.linalg.randomized._functionals import Functionals, variances
-from netreg.linalg.randomized._signs import normal_product
+from netreg.linalg.randomized._signs import normal_product, random_signs
 from netreg.linalg.runtime._lanes import WIDTH
 from netreg.linalg.runtime._threads import parallel_map, spans
 
 _OUTER = 0.45
 # Ranks take this many draws, or as many as are affordable, but at least those that were asked for.
 _RANK_DRAWS = 1_000
+# The draws for the risk take about as long as one batch on this many units.
+_DRAWN_UNITS, _MAX_BATCHES = 200_000, 16
 
 
 def level_observables(
@@ -95,6 +97,7 @@ class Posterior:
     rank_bounds: Ints
     kurtosis: float
     is_exact: bool
+    risk: "Risk"
 
 
 def _precisions(sampling: Sampling) -> Floats:
@@ -148,6 +151,52 @@ def _normalized(data: CodedRows, term: Term, size: int) -> Functionals:
         shared[columns[centred.name]] = (1 if is_first else -1) * weights / weights.sum()
     own = sparse.eye_array(term.size, size, k=columns[term.name].start, format="csr")
     return Functionals(own, sparse.csc_array(shared[:, None]), np.zeros(term.size, np.int32))
+
+
+@dataclass(frozen=True)
+class Risk:
+    """Sums over the levels, estimated without any prior: the squared `bias` of the shrunken
+    effects, with its standard `error`; and the variances of the `shrunken` and the `raw` ones."""
+
+    bias: float
+    error: float
+    shrunken: float
+    raw: float
+
+    @property
+    def ratio(self) -> float:
+        """The squared error of the shrunken effects over that of the raw ones."""
+        return (max(self.bias, 0.0) + self.shrunken) / self.raw
+
+
+def _risk(
+    sampling: Sampling, term: Term, absorber: Absorber, fit: LeastSquares, gap: Floats
+) -> Risk:
+    """Stein's unbiased estimate of the risk, from the `gap` of the raw from the shrunken effects.
+
+    The raw effects are unbiased, so the gap is the bias plus noise. Both estimators are linear in
+    the outcome, and so draws of the errors show how much the noise adds to its square.
+    """
+    design, units, solver = sampling.design, sampling.units, absorber.solver
+    precision, n = _precisions(sampling), design.data.nobs
+    of_raw, of_shrunken = (_normalized(design.data, term, s.size) for s in (units.solver, solver))
+    rows, moved = absorber.cells.take(absorber.cell[:n]).tocsr().T, fit.loadings.T @ fit.root
+
+    def one_batch(batch: int) -> Floats:
+        noise = random_signs(sampling.algorithm.rng(Stream.SHRINKAGE_RISK, batch), n)
+        noise[design.order] = noise.copy()
+        raw = units.coefficients(noise * np.sqrt(design.weights / precision)[:, None])
+        noise *= np.sqrt(precision)[:, None]
+        theta = solver.solve(rows @ noise, 1e-4) - moved @ (fit.root.T @ (fit.within[:n].T @ noise))
+        return np.array([of_raw.dot(raw[: units.solver.size]), of_shrunken.dot(theta)])
+
+    batches = range(int(np.clip(_DRAWN_UNITS // n, 1, _MAX_BATCHES)))
+    raw, shrunken = np.concatenate([one_batch(batch) for batch in batches], axis=2)
+    noise, draws = raw - shrunken, raw.shape[1]
+    pairs = (noise.T @ noise)[np.triu_indices(draws, 1)]
+    variance = bounded_variance(4 * np.mean((gap @ noise) ** 2), 2 * np.mean(pairs**2))
+    squares = [float(np.sum(own**2)) / draws for own in (noise, shrunken, raw)]
+    return Risk(float(gap @ gap) - squares[0], float(np.sqrt(variance)), *squares[1:])
 
 
 def _kurtosis(deviation: Floats, reliability: Floats) -> float:
@@ -206,7 +255,8 @@ def posterior(
     """On a connected sample, whose rows need not be such as can be left out."""
     data, rough = design.data, replace(algorithm, draws=1)  # which serves for the weights
     raw = Normalization(data).effects(design.fit)[data.layout.columns[term.name]]
-    absorber, fit = _with_prior(Sampling(design, rough), term, basis, variance)
+    sampling = Sampling(design, rough)
+    absorber, fit = _with_prior(sampling, term, basis, variance)
     solver = absorber.solver
     functionals = _normalized(data, term, solver.size)
     effect = functionals.dot(fit.coefs)
@@ -219,8 +269,13 @@ def posterior(
     bias = np.clip(variances(solver, functionals, rough, of_prior)[0], 0, 0.999 * whole)
     deviation = -fit.resid[-term.size :]
     kurtosis = _kurtosis(deviation, np.clip(1 - whole / variance, 1e-3, 1))
+    # That bias is the one of effects that are independent. It is larger if linked levels are alike,
+    # so it is raised until its sum is a standard error above the estimate that assumes no prior.
+    risk = _risk(sampling, term, absorber, fit, raw - effect)
+    excess = bias * max((risk.bias + risk.error) / max(bias.sum(), 1e-300) - 1, 0.0)
+    bias, whole, normal = bias + excess, whole + excess, whole
     critical = robust_critical_values(bias / (whole - bias), kurtosis, alpha)
-    widening = critical / critical_value(alpha)
+    widening = critical / critical_value(alpha) * np.sqrt(whole / normal)
     bounds = _rank_bounds(absorber, functionals, moved, effect, widening, alpha, algorithm)
     rank, half_width = ranks(effect), critical * np.sqrt(whole)
     ends = len(effect) - np.searchsorted(np.sort(effect), effect + np.outer([1, -1], half_width))
@@ -242,4 +297,5 @@ def posterior(
         ),
         kurtosis,
         algorithm.is_exact(solver),
+        risk,
     )

@@ -6,12 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from netreg._caching import cached_property
+from netreg._errors import InputError
 from netreg._progress import step
 from netreg._streams import Stream, generator
 from netreg._types import Bools, Floats, Ints
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._jobs import Jobs
 from netreg.design.rows._sample import Sample
+from netreg.inference.leave_out._clusters import LeftOut
 from netreg.inference.leave_out._controls import (
     ControlFit,
     ControlNoise,
@@ -19,7 +21,7 @@ from netreg.inference.leave_out._controls import (
     fitted_controls,
     has_controls,
 )
-from netreg.inference.leave_out._match_panel import MatchedRows, MatchPanel, PanelSums
+from netreg.inference.leave_out._match_panel import MatchedRows, MatchPanel, PanelSums, outer_sums
 from netreg.inference.leave_out._units import Clusters, JointCovariates, Outcome, Units
 from netreg.inference.regression._exact_fit import fits_exactly
 from netreg.inference.regression._least_squares import LeastSquares, mean
@@ -27,8 +29,16 @@ from netreg.inference.regression._linear_fit import fit_rows
 from netreg.inference.regression._overlap import split_between_effects_and_controls
 from netreg.inference.regression._rank import effects_rank
 from netreg.linalg._algorithm import Algorithm
+from netreg.linalg._columns import Columns
 from netreg.linalg._solver import Solver
-from netreg.linalg.matrices._grouping import group_count, group_mean, group_order
+from netreg.linalg.matrices._grouping import (
+    as_codes,
+    combine,
+    group_count,
+    group_mean,
+    group_order,
+    group_sum,
+)
 from netreg.linalg.runtime._tasks import Executor
 
 
@@ -103,7 +113,7 @@ class LeaveOutDesign:
         A match panel, or else the rows of the sample; and their fit. Any controls in `data` stay
         in the design, which is then called joint.
     level
-        What is left out together: an observation, a match or a worker.
+        What is left out together: an observation, a match, a worker or a cluster.
     sample
         The rows of the user's table that it stands for.
     observations
@@ -111,6 +121,11 @@ class LeaveOutDesign:
         What a match panel keeps of its rows.
     subtracted
         The controls, if they were subtracted.
+    left_out, rss_within
+        For the user's clusters: how the units are left out, and the weighted squares of the rows
+        around their units' means.
+    has_target
+        Whether the observations have weights of the user's choice, in place of those of the fit.
     """
 
     data: CodedRows
@@ -120,6 +135,9 @@ class LeaveOutDesign:
     observations: Observations
     panel: MatchPanel | None = None
     subtracted: Subtracted | None = None
+    left_out: LeftOut | None = None
+    rss_within: float = 0.0
+    has_target: bool = False
     _units: dict[bool, tuple[object, Units]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -138,6 +156,44 @@ class LeaveOutDesign:
         subtracted = Subtracted.of(controls, sums, weights, none, sums.T @ known)
         observations = Observations(weights, data.endog, known)
         return cls(net, fit_rows(net), level, data.sample, observations, None, subtracted)
+
+    @classmethod
+    def of_clusters(
+        cls, data: CodedRows, fit: LeastSquares, left_out: LeftOut, controls: ControlFit | None
+    ) -> "LeaveOutDesign":
+        """For the user's clusters. The rows of a cluster that have the same ids are one unit,
+        unless slopes or controls in the design tell them apart."""
+        stay = controls is None and has_controls(data, fit)
+        if stay or any(term.slope is not None for term in data.main_terms):
+            return replace(cls.of_rows(data, fit, "cluster", controls), left_out=left_out)
+        unit, heads = combine(data.main_layout.absorber.cell, left_out.cluster)
+        unit, n = as_codes(np.argsort(np.argsort(heads))[unit]), len(heads)
+        first = np.bincount(heads, minlength=data.nobs) > 0
+        known = None if controls is None else fitted_controls(data, fit)
+        net = data.endog if known is None else data.endog - known
+        ones = np.ones(data.nobs) if data.weights is None else data.weights
+        weights, means = group_sum(unit, ones, n), group_mean(unit, net, ones, n)
+        units = replace(
+            data,
+            endog=means,
+            covariates=Columns.none(n),
+            exog_names=(),
+            terms=tuple(term.take(first) for term in data.main_terms),
+            weights=weights,
+            time=None,
+            sample=Sample(np.ones(n, bool), {}),
+            source=replace(data.source, traits=None),
+        )
+        resid, subtracted = net - means[unit], None
+        if known is not None and controls is not None:
+            known -= mean(known, data.weights)
+            within = outer_sums(control_sums(data, fit, left_out.cluster, n, ones * resid))
+            with_fit = control_sums(data, fit, 0 * unit, 1, ones * known).toarray()[0]
+            sums = control_sums(data, fit, unit, n, ones)
+            subtracted = Subtracted.of(controls, sums, weights, within, with_fit)
+        observations = Observations(data.weights, data.endog, known, unit)
+        rest = subtracted, left_out.take(first), float(ones @ resid**2)
+        return cls(units, fit_rows(units), "cluster", data.sample, observations, None, *rest)
 
     @classmethod
     @step("Summing the rows by match")
@@ -196,6 +252,17 @@ class LeaveOutDesign:
         observations = Observations(data.weights, outcome, panel.controls)
         return cls(data, fit_rows(data), level, sample, observations, panel, subtracted)
 
+    def with_target(self, weights: Floats) -> "LeaveOutDesign":
+        """With these weights on the rows of the sample. Its stayers must not be merged."""
+        observations = replace(self.observations, weights=weights)
+        other = replace(self, observations=observations, has_target=True)
+        other.share_units(self)
+        return other
+
+    def share_units(self, like: "LeaveOutDesign") -> None:
+        """Take the leverages of a design that differs from ours in its outcome or its target."""
+        self._units.update(like._units)
+
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_units": {}}
 
@@ -222,6 +289,14 @@ class LeaveOutDesign:
         return np.ones(self.data.nobs) if self.data.weights is None else self.data.weights
 
     @property
+    def target(self) -> Floats:
+        """By unit, the weight that its observations have in a variance."""
+        weights, unit = self.observations.weights, self.observations.unit
+        if weights is None or not self.has_target:
+            return self.weights
+        return weights if unit is None else group_sum(unit, weights, self.data.nobs)
+
+    @property
     def levels(self) -> dict[str, int]:
         """The numbers of workers and firms in the sample."""
         levels = {term.group: term.size for term in self.data.sides}
@@ -231,7 +306,10 @@ class LeaveOutDesign:
     @property
     def firm_rows(self) -> Floats:
         """The number of rows at each level of the focal term."""
-        return self.data.focal.totals(None) if self.panel is None else self.panel.firm_rows
+        if self.panel is not None:
+            return self.panel.firm_rows
+        unit = self.observations.unit
+        return self.data.focal.totals(None if unit is None else 1.0 * np.bincount(unit))
 
     @cached_property
     def jobs(self) -> Jobs | None:
@@ -256,7 +334,8 @@ class LeaveOutDesign:
     @property
     def rss(self) -> float:
         """The residual sum of squares of the rows of the sample."""
-        return self.fit.rss + (0.0 if self.panel is None else float(self.panel.within[0, 0].sum()))
+        within = self.rss_within if self.panel is None else float(self.panel.within[0, 0].sum())
+        return self.fit.rss + within
 
     @cached_property
     def fits_exactly(self) -> bool:
@@ -289,6 +368,7 @@ class LeaveOutDesign:
         if self.panel is None:
             return (
                 data.edge is not None
+                and self.left_out is None
                 and data.layout.absorber.signs is not None
                 and not self.is_joint
             )
@@ -301,7 +381,28 @@ class LeaveOutDesign:
         return self.level == "worker" and not self.has_links
 
     @cached_property
+    def leaving(self) -> Ints | None:
+        """By unit, the worker whose effect leaves with its cluster, or −1. None if none does."""
+        workers = self.data.sides[0].codes
+        if self.left_out is not None and self.left_out.leaves.any():
+            return np.where(self.left_out.leaves, workers, -1)
+        return workers if self.leaves_out_careers else None
+
+    @property
+    def has_focal_only(self) -> bool:
+        """Whether workers' effects leave with their rows, so that only firms' have an estimate."""
+        return self.level == "worker" or self.leaving is not None
+
+    @property
+    def has_free_covariance(self) -> bool:
+        """Whether the errors within a cluster are related in ways that no job accounts for."""
+        is_users = self.left_out is not None and not self.clusters.are_single
+        return is_users or self.leaves_out_careers
+
+    @cached_property
     def clusters(self) -> Clusters:
+        if self.left_out is not None:
+            return Clusters.of(self.left_out.cluster)
         if self.leaves_out_careers:
             return Clusters.of(self.data.sides[0].codes)
         if self.level == "match" and self.jobs is not None:
@@ -327,9 +428,9 @@ class LeaveOutDesign:
         """Weighted values by unit, less their mean: that of the career, if it is left out whole."""
         data = self.data
         centred = values - mean(values, data.weights)
-        if self.leaves_out_careers:
-            worker = data.sides[0]
-            centred -= group_mean(worker.codes, centred, data.weights, worker.size)[worker.codes]
+        if (leaving := self.leaving) is not None:
+            own, size = as_codes(leaving + 1), data.sides[0].size + 1
+            centred -= group_mean(own, centred, data.weights, size)[own] * (leaving >= 0)
         centred *= np.sqrt(self.weights)
         return centred
 
@@ -347,20 +448,44 @@ class LeaveOutDesign:
     def _solver(self) -> Solver:
         return self.clusters.solver(self.data.layout.absorber)
 
+    @cached_property
+    def _is_crossed(self) -> bool:
+        """Whether some cluster has several workers, and lies in several cells."""
+        if self.left_out is None or self.clusters.are_single:
+            return False
+        data, left, right = self.data, self.clusters.left, self.clusters.right
+        cell = data.main_layout.absorber.cell
+        own = data.sides[0].codes if len(data.sides) == 2 else cell
+        return bool((own[left] != own[right]).any())
+
+    def allowed(self, algorithm: Algorithm) -> Algorithm:
+        """Clusters across cells and workers take the exact inverse, since noise in the many
+        entries of their blocks of P could make I − P singular."""
+        if not self._is_crossed:
+            return algorithm
+        if not replace(algorithm, has_many_solves=False).is_exact(self._solver):
+            raise InputError(
+                "Clusters that hold several workers, or several levels of the effects, can be "
+                "left out only with the exact inverse. Pass algorithm='exact', which may take "
+                "long on a network of this size, or use clusters that lie within one worker."
+            )
+        return replace(algorithm, name="exact")
+
     def units(self, algorithm: Algorithm, extra: tuple[Ints, Ints] | None = None) -> Units:
         """The units with their leverages. A form may ask for `extra` entries of the inverse.
 
         The latest exact ones and the latest random ones are kept for other figures.
         """
-        absorber, within = self.data.layout.absorber, self.leaves_out_careers
+        absorber, algorithm = self.data.layout.absorber, self.allowed(algorithm)
+        rest = self.covariates, self.leaving
         if extra is not None:
             solver = self.clusters.solver(absorber, extra)
-            return Units(absorber, self.clusters, solver, algorithm, self.covariates, within)
+            return Units(absorber, self.clusters, solver, algorithm, *rest)
         is_exact, executor = algorithm.is_exact(self._solver), algorithm.executor
         where = None if type(executor) is Executor else executor
         key = () if is_exact else (algorithm.seed, algorithm.batches, where)
         if is_exact not in self._units or self._units[is_exact][0] != key:
-            found = Units(absorber, self.clusters, self._solver, algorithm, self.covariates, within)
+            found = Units(absorber, self.clusters, self._solver, algorithm, *rest)
             self._units[is_exact] = key, found
         return self._units[is_exact][1]
 

@@ -297,7 +297,7 @@ def estimate(
             white = np.where(white == 0, 0.0, white * design.error_variance)
             values[key] = np.column_stack([own, own - white, own - left_out]) + moment.known
             deviations[key] = left_out[:, None] - bias[:, 1].T
-            if design.level == "worker" and not moment.terms <= focal:
+            if design.has_focal_only and not moment.terms <= focal:
                 values[key][:, 2] = deviations[key][:] = np.nan
         draws = WIDTH * len(batches) if len(batches) > 1 else 0
         return Estimates(table.rows, values, deviations, draws, design.largest_leverage(units))

@@ -69,6 +69,17 @@ class QuadraticForm:
         """Ax for the columns x, where A is the symmetric matrix of a single form."""
         return np.sum([block.multiply(x) for block in self._blocks], axis=0)
 
+    def skew(self, x: Floats) -> Floats:
+        """Kx for the columns x, where K = (A − A')/2 is the part of a single form that tells its
+        first outcome from its second."""
+        out = np.zeros(x.shape)
+        for block in self._blocks:
+            if block.left is not block.right:
+                half = block.totals.toarray()[0, :, None] / 2
+                out += block.left.T @ (half * (block.right @ x))
+                out -= block.right.T @ (half * (block.left @ x))
+        return out
+
     def combined(self, weights: Floats) -> "QuadraticForm":
         """The single form that is the sum of ours with these `weights`."""
 
@@ -164,6 +175,11 @@ def members_of(group: Ints, values: Floats, size: int) -> sparse.csc_array:
     return sparse.csc_array((values, as_codes(group), starts), (size, len(group)))
 
 
+def _or_one(mass: Floats) -> Floats:
+    """A divisor, for groups to which the target may give no weight."""
+    return np.where(mass > 0, mass, 1.0)
+
+
 class Groups:
     """Weighted observations in groups, which give the forms of variances and covariances.
 
@@ -177,7 +193,7 @@ class Groups:
     def __init__(self, group: Ints, weights: Floats | None) -> None:
         self.group, self.size = group, int(group.max()) + 1
         self.mass = group_sum(group, weights, self.size)
-        share = (1.0 if weights is None else weights) / self.mass[group]
+        share = (1.0 if weights is None else weights) / _or_one(self.mass)[group]
         self.average = members_of(group, share, self.size)
         # Forms that have the very same matrix of means share its solves.
         self._means: dict[int, tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]] = {}
@@ -198,7 +214,7 @@ class Groups:
         """Forms × groups: the mean over the groups that share a code, or else each group alone."""
         pool = np.arange(self.size) if pool is None else pool
         n = int(pool.max()) + 1
-        return members_of(pool, self.mass / group_sum(pool, self.mass, n)[pool], n)
+        return members_of(pool, self.mass / _or_one(group_sum(pool, self.mass, n))[pool], n)
 
     def within(
         self, first: sparse.csr_array, second: sparse.csr_array, pool: Ints | None = None

@@ -105,7 +105,7 @@ class PanelSums:
         return PanelSums(**{name: getattr(self, name) + getattr(other, name) for name in names})
 
 
-def _cross_product(x: sparse.csr_array) -> sparse.csr_array:
+def outer_sums(x: sparse.csr_array) -> sparse.csr_array:
     """X'X, without a transposed copy of all of X."""
 
     def of_rows(rows: slice) -> sparse.csr_array:
@@ -209,7 +209,7 @@ class MatchedRows:
         del gaps
         if has_controls:
             cluster = self._data.sides[0].codes if by_worker else self.match
-            scores = _cross_product(self._control_sums(cluster, len(self.moves), resid))
+            scores = outer_sums(self._control_sums(cluster, len(self.moves), resid))
         squares, robust, left_out, h, t = self._stayer_variances(resid, products, at)
         del resid, products
         seen, df = rows > 1, rows - 1

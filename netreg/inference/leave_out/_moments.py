@@ -100,7 +100,7 @@ class MomentBuilder:
         layout, of_units = self.design.data.layout, self.design.observations.of_units
         reading = level_reading(layout, term.name, of_units(term.codes), self._size)
         if term.origin is not None:
-            return reading - level_reading(layout, term.name, term.origin, self._size)
+            return reading - level_reading(layout, term.name, of_units(term.origin), self._size)
         return reading
 
     def _fitted(self, terms: Sequence[Term]) -> sparse.csr_array:
@@ -194,7 +194,7 @@ def _closed(rows: list[TableRow], total: Floats, between: bool = False) -> list[
     ]
 
 
-def _check_shown(data: CodedRows, names: Sequence[str]) -> None:
+def check_identified(data: CodedRows, names: Sequence[str]) -> None:
     """Each of these further terms must be identified up to one constant."""
     for term in map(data.term, names):
         normalization = Normalization(data)
@@ -230,22 +230,26 @@ def decomposition(
     design: LeaveOutDesign, by_level: bool = False, shown: Sequence[str] = ()
 ) -> FormTable:
     """The decomposition of the whole sample's variance."""
-    _check_shown(design.data, shown)
+    check_identified(design.data, shown)
     builder, table = MomentBuilder(design, shown), FormTable()
     parts, terms = builder.parts(by_level), {term.name: term for term in builder.terms}
     for part in parts.needed:
         term = terms.get(part.first) if part.first == part.second else None
         if term is not None and (part.by_level or term.origin is not None):
-            degrees = None if part.by_level else term.totals(design.data.weights)
+            degrees = None if part.by_level else term.totals(design.target)
             moment = builder.over_levels(term, degrees)
         else:
             moment = builder.within(part, builder.everyone)
-        if part.second == CONTROLS and design.subtracted is not None:
+        if part.second == CONTROLS and design.subtracted is not None and not design.has_target:
             moment = _with_derivative(moment, part, builder)
         table.moments[part] = moment
     total = float(builder.outcome_variances(builder.everyone)[0][0])
     resid = design.rss / design.weights.sum() - mean(design.fit.resid, design.data.weights) ** 2
-    table.rows = parts.rows() + parts.closing_rows(resid, total)
+    if design.has_target:  # under which the residuals are not orthogonal to the fit
+        times = {p: p.times for p in parts.shown} if parts.additive else {parts.needed[-1]: 1.0}
+        resid = total - sum(t * table.moments[p].form.at(design.theta)[0] for p, t in times.items())
+    rows = builder.rows(by_level) if design.has_target else parts.rows()
+    table.rows = rows + parts.closing_rows(resid, total)
     return table
 
 
@@ -359,7 +363,7 @@ def across_years(design: LeaveOutDesign, by_pair: bool) -> tuple[FormTable, pd.D
     """
     assert design.jobs is not None
     data, term, employer = design.data, design.data.focal, design.jobs.employer
-    pairs, weight = period_pairs(term, employer, by_pair), term.totals(data.weights)
+    pairs, weight = period_pairs(term, employer, by_pair), term.totals(design.target)
     first, second, pool = pairs.first, pairs.second, pairs.pool
     groups = Groups(pairs.group, (weight[first] + weight[second]) / 2)
 
@@ -381,6 +385,38 @@ def across_years(design: LeaveOutDesign, by_pair: bool) -> tuple[FormTable, pd.D
     return table, counts.astype(np.int64).set_axis(pairs.labels)
 
 
+def common_levels(first: Term, second: Term) -> tuple[Ints, Ints]:
+    """Where the ids that two terms share lie among the levels of each."""
+    at = second.levels.get_indexer(first.levels)
+    if (n := int(np.sum(at >= 0))) < 3:
+        raise InputError(
+            f"The terms {first.name!r} and {second.name!r} have {n} ids in common in the leave-out "
+            "sample, and need at least 3. Both columns must name the same firms by the same ids."
+        )
+    return np.flatnonzero(at >= 0), at[at >= 0]
+
+
+def across_terms(design: LeaveOutDesign, names: Sequence[str], by_level: bool) -> FormTable:
+    """The variances and the covariance of two terms' effects, over the ids that both have.
+
+    An id counts once, or else by the mean of its weights in the two terms.
+    """
+    data, terms = design.data, [design.data.term(name) for name in names]
+    check_identified(data, [term.name for term in terms if term not in data.main_terms])
+    places, readings, mass, columns = common_levels(*terms), {}, 0.0, []
+    for term, at in zip(terms, places):
+        readings[term.name] = level_reading(data.layout, term.name, at, len(design.theta))
+        mass = mass + term.totals(design.target)[at]
+        columns.append(at + data.layout.columns[term.name].start)
+    ids = Groups.single(len(places[0]), None if by_level else np.asarray(mass))
+    parts = VarianceParts.of(terms, False, False)
+    moments = {
+        p: SecondMoment(ids.within(readings[p.first], readings[p.second]), frozenset(names))
+        for p in parts.shown
+    }
+    return FormTable(dict(moments), parts.rows(), extra=(columns[0], columns[1]))
+
+
 def around_regression(design: LeaveOutDesign, term: Term, basis: Floats) -> FormTable:
     """The variance of a term's effects around their regression on an orthonormal `basis`, which has
     a row for each level."""
@@ -393,14 +429,14 @@ def around_regression(design: LeaveOutDesign, term: Term, basis: Floats) -> Form
 
 
 def moves_with_level(data: CodedRows, matrix: sparse.csr_array) -> bool:
-    """Whether a form in the main effects changes with the constant that the first term carries."""
+    """Whether a form in all the effects changes with the constant that the first term carries."""
     first = data.sides[0]
-    ones = np.concatenate([np.full(t.size, t is first and t.is_intercept) for t in data.main_terms])
+    ones = np.concatenate([np.full(t.size, t is first and t.is_intercept) for t in data.terms])
     return bool((np.abs(matrix @ (1.0 * ones)) > 1e-10 * (abs(matrix) @ ones)).any())
 
 
 def user_form(design: LeaveOutDesign, matrix: sparse.csr_array, row: Quantity) -> FormTable:
-    """α'Aα, for a symmetric A and the normalized effects α of the main terms, side by side.
+    """α'Aα, for a symmetric A and the normalized effects α of all the terms, side by side.
 
     The normalization takes the solver's effects a to α = a − (g'a)u, where g'a is a weighted mean
     and u moves the constant from one term to another. That adds one product of means to the form.
@@ -408,10 +444,10 @@ def user_form(design: LeaveOutDesign, matrix: sparse.csr_array, row: Quantity) -
     data, size = design.data, len(design.theta)
     layout, normalization = data.layout, Normalization(data)
     effects = sparse.vstack(
-        [level_reading(layout, t.name, np.arange(t.size), size) for t in data.main_terms], "csr"
+        [level_reading(layout, t.name, np.arange(t.size), size) for t in data.terms], "csr"
     )
-    ends = np.cumsum([0, *(term.size for term in data.main_terms)])
-    place = dict(zip(data.main_terms, map(slice, ends, ends[1:])))
+    ends = np.cumsum([0, *(term.size for term in data.terms)])
+    place = dict(zip(data.terms, map(slice, ends, ends[1:])))
     u, g = np.zeros((2, ends[-1]))
     for shift in (shift for shift in normalization.shifts if shift.term in place):
         weights = normalization.weights(shift.term)

@@ -1,6 +1,6 @@
 """From a fit to a leave-out design: prune, refit, and decide what to do with the controls."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
 
@@ -9,11 +9,12 @@ import pandas as pd
 
 from netreg._caching import cached_property
 from netreg._errors import InputError, check_choice, count, warn
-from netreg._options import Controls
+from netreg._options import Controls, LeaveOut
 from netreg._types import Bools, Floats, Ints
 from netreg.design.rows._coded_rows import KEEP_ROWS, CodedRows
 from netreg.design.rows._sample import Sample, narrow
 from netreg.design.selection._selection import EmptySample, matches_of, select, selection_steps
+from netreg.inference.leave_out._clusters import LeftOut, UserClusters, contained_workers
 from netreg.inference.leave_out._controls import ControlFit, has_controls
 from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.regression._least_squares import LeastSquares
@@ -37,41 +38,82 @@ def warn_of_partial(ratio: float, remedy: str, above: float = MISLEADING) -> Non
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ErrorModel:
-    """The user's assumptions: errors may be correlated within what is left out at this `level`, and
-    may have any variances. `controls` says whether the controls stay in the design."""
+    """The user's assumptions: errors may be correlated within what is left out, and may have any
+    variances.
+
+    Attributes
+    ----------
+    level
+        What is left out: an observation, a match, a worker, or one of the `clusters`.
+    controls
+        Whether the controls stay in the design.
+    algorithm, clusters
+    target
+        For each row of the user's table, its weight in a variance, if that is not the fit's.
+    """
 
     level: str
     controls: str
     algorithm: Algorithm
+    clusters: UserClusters | None = None
+    target: Floats | None = None
 
     @classmethod
     def of(
-        cls, data: CodedRows, leave_out: str, controls: str, algorithm: Algorithm
+        cls,
+        data: CodedRows,
+        leave_out: str,
+        controls: str,
+        algorithm: Algorithm,
+        groups: object = None,
+        ways: Sequence[object] = (),
     ) -> "ErrorModel":
-        """From the user's options. One set of effects, or an edge, has only observations."""
-        check_choice("leave_out", leave_out, ("observation", "match", "worker"))
+        """From the user's options. `ways` are what the fit is clustered by.
+
+        One set of effects, or an edge, has observations in place of matches.
+        """
+        check_choice("leave_out", leave_out, LeaveOut)
         check_choice("controls", controls, Controls)
-        first = data.sides[0]
+        first, clusters = data.sides[0], None
+        if leave_out == "cluster":
+            if groups is None and len(ways) != 1:
+                raise InputError(
+                    "leave_out='cluster' needs groups=, such as groups='classroom', unless the fit "
+                    "is clustered by one column."
+                )
+            clusters = UserClusters.of(data, ways[0] if groups is None else groups)
+            clusters.check(data)
+            leave_out = clusters.built_in_level(data) or leave_out
+        elif groups is not None:
+            raise InputError("groups= names the clusters to leave out. Add leave_out='cluster'.")
         if leave_out == "worker" and len(data.sides) == 1:
             raise InputError(
                 "leave_out='worker' needs two sets of effects. This model leaves out observations."
             )
-        if leave_out == "worker" and any(
-            t.slope is not None and t.group == first.group for t in data.terms
-        ):
+        if leave_out == "match" and len(data.sides) == 1:
+            leave_out = "observation"
+        found = cls(leave_out, controls, algorithm, clusters)
+        has_slopes = any(t.slope is not None and t.group == first.group for t in data.terms)
+        if has_slopes and found.leaves_workers(data):
             raise InputError(
-                f"leave_out='worker' cannot be used with slopes by {first.group}. Use "
+                f"leave_out={leave_out!r} cannot be used with slopes by {first.group}. Use "
                 "leave_out='match'."
             )
-        return cls(leave_out if len(data.sides) == 2 else "observation", controls, algorithm)
+        return found
+
+    def leaves_workers(self, data: CodedRows) -> bool:
+        """Whether workers' effects leave with the rows that are left out."""
+        if self.level != "cluster" or self.clusters is None:
+            return self.level == "worker"
+        return contained_workers(data, self.clusters.among(data))[1]
 
     def check_term(self, data: CodedRows, name: str) -> None:
-        if self.level == "worker" and data.term(name).group == data.sides[0].group:
+        if data.term(name).group == data.sides[0].group and self.leaves_workers(data):
             raise InputError(
-                f"With leave_out='worker', each effect of {name!r} leaves with its rows, and has "
-                "no error. Use leave_out='match'."
+                f"With leave_out={self.level!r}, effects of {name!r} leave with their rows, and "
+                "have no error. Use leave_out='match'."
             )
 
     def is_joint(self, refit: "Refit", bias: ControlBias) -> bool:
@@ -99,7 +141,7 @@ class Refit:
         self, whole: CodedRows, sample: Sample, allowed: Ints, fit: LeastSquares | None = None
     ) -> None:
         self._whole, self.sample, self._allowed, self._fit = whole, sample, allowed, fit
-        self._designs: dict[tuple[str, bool, bool], LeaveOutDesign] = {}
+        self._designs: dict[tuple[object, bool, bool], LeaveOutDesign] = {}
 
     @cached_property
     def data(self) -> CodedRows:
@@ -128,12 +170,17 @@ class Refit:
         moving = matches.is_mover[matches.worker]
         return bool(moving[matches.of_row].sum() == moving.sum())
 
-    def design(self, level: str, joint: bool, merged: bool) -> LeaveOutDesign:
+    def design(self, errors: ErrorModel, joint: bool, merged: bool) -> LeaveOutDesign:
         """The match panel if it serves, with its stayers `merged` or not, and else the rows."""
-        on_panel = not joint and self._suits_panel(level)
-        key, controls = (level, joint, merged and on_panel), None if joint else self.controls
+        level, clusters = errors.level, errors.clusters if errors.level == "cluster" else None
+        on_panel = not joint and clusters is None and self._suits_panel(level)
+        key = clusters or level, joint, merged and on_panel
         if key not in self._designs:
-            if on_panel:
+            controls = None if joint else self.controls
+            if clusters is not None:
+                left_out = LeftOut.of(self.data, clusters)
+                found = LeaveOutDesign.of_clusters(self.data, self.fit, left_out, controls)
+            elif on_panel:
                 if controls is not None and self.data.nobs > KEEP_ROWS:
                     self.data.main_layout.release()  # the panel has a solver of its own
                 rows = self._whole if controls is None else self.data
@@ -250,10 +297,20 @@ class Refits:
         bias
             By which ``controls="auto"`` judges the noise of the controls.
         """
+        design = self._settled(errors, rule, every, merged and errors.target is None, bias)
+        if errors.target is None:
+            return design
+        if not (weights := errors.target[design.sample.mask]).any():
+            raise InputError("The target weights are zero in every row of the leave-out sample.")
+        return design.with_target(weights)
+
+    def _settled(
+        self, errors: ErrorModel, rule: str, every: bool, merged: bool, bias: ControlBias
+    ) -> LeaveOutDesign:
         refit, rule = self.leave_out_refit(errors, rule, every)
         joint = errors.is_joint(refit, bias)
         while True:
-            design = refit.design(errors.level, joint, merged)
+            design = refit.design(errors, joint, merged)
             if rule in ("all", "connected"):
                 return design
             if refit not in self._kept.values():
@@ -265,7 +322,17 @@ class Refits:
                 continue
             rows = self.data.restricted(design.sample)
             stuck = design.observations.of_units(stuck)
-            refit = self._pruned(_drop(rows, stuck, "leverage one"), rule, every)
+            refit = self._pruned(_drop_stuck(rows, stuck, errors), rule, every)
+
+    def like(self, design: LeaveOutDesign, errors: ErrorModel, outcome: Floats) -> LeaveOutDesign:
+        """A design with the same units and leverages, for another outcome of its sample's rows."""
+        rows = self.data.restricted(design.sample).with_values(endog=outcome)
+        refit = Refit(rows, design.sample, design.kept)
+        found = refit.design(errors, design.is_joint, design.is_merged)
+        found.share_units(design)
+        if design.has_target and design.observations.weights is not None:
+            return found.with_target(design.observations.weights)
+        return found
 
 
 def _typical(sets: tuple[int, Ints, Ints] | None, is_first: bool, values: Floats) -> Floats | float:
@@ -296,6 +363,17 @@ def _unidentified_rows(data: CodedRows) -> Bools:
                 free[term.codes] if term.origin is None else free[term.codes] | free[term.origin]
             )
     return rows
+
+
+def _drop_stuck(data: CodedRows, rows: Bools, errors: ErrorModel) -> CodedRows:
+    if errors.level != "cluster" or errors.clusters is None:
+        return _drop(data, rows, "leverage one")
+    if rows.all():
+        raise InputError(
+            f"None of the clusters {errors.clusters.name!r} can be left out, since some effect has "
+            "no estimate without each of them. Use smaller clusters."
+        )
+    return data.narrowed({"cluster cannot be left out": ~rows})
 
 
 def _drop(data: CodedRows, rows: Bools, reason: str) -> CodedRows:

@@ -33,7 +33,6 @@ from netreg.linalg.matrices._grouping import (
     compact,
     group_count,
     group_order,
-    group_sum,
 )
 from netreg.linalg.randomized._leverage import SATURATED, solved_entries
 from netreg.linalg.randomized._projection import CoreEstimate, RandomInverse
@@ -72,7 +71,7 @@ class Clusters:
         require_memory(
             240.0 * float((sizes.astype(float) ** 2).sum()),
             f"Leaving out clusters of up to {sizes.max():,} unlike rows",
-            "Use controls='partial' with leave_out='match', or leave_out='observation'.",
+            "Use controls='partial', or leave out something smaller.",
         )
         order, starts = group_order(label, len(used))
         members = [order[starts[:-1][sizes == n, None] + np.arange(n)] for n in np.unique(sizes)]
@@ -239,8 +238,9 @@ class Units:
         What `Clusters.solver` gives.
     algorithm
     covariates
-    within
-        Whether each cluster has an intercept of its own, which leaves with it, as a worker's does.
+    leaving
+        If intercepts leave with their clusters, as a worker's may, the code of each unit's
+        intercept, or −1 for a unit whose intercept stays.
     """
 
     @step("Leverages")
@@ -251,7 +251,7 @@ class Units:
         solver: Solver,
         algorithm: Algorithm,
         covariates: JointCovariates,
-        within: bool = False,
+        leaving: Ints | None = None,
     ) -> None:
         self.clusters, self.solver, self.algorithm = clusters, solver, algorithm
         self.basis, self.loadings, self.n = (
@@ -264,9 +264,10 @@ class Units:
         self._pair_weight = clusters.outer(self._root, self._root)
         self._reader = self._pair_reader()
         self._of_intercepts: Floats | float = 0.0
-        if within:
-            mass = group_sum(clusters.label, self._root**2, self.n)
-            self._of_intercepts = self._pair_weight / mass[clusters.label[clusters.left]]
+        if leaving is not None:
+            mass, own = np.bincount(leaving + 1, self._root**2), leaving[clusters.left]
+            is_shared = (own >= 0) & (own == leaving[clusters.right])
+            self._of_intercepts = self._pair_weight * is_shared / mass[own + 1]
         # What the blocks of P have besides XZX'.
         self._rest = -self._of_intercepts
         if self.basis.shape[1]:

@@ -5,5 +5,7 @@
 - `_form_matrix` writes an estimate as y'Cy, and finds its weakly identified directions;
 - `_figures` puts the two together into the variance of one figure, and `_simulated` does so for
   very many figures at once;
+- `_sampled_workers` adds the variance from sampling workers, and `_two_outcomes` gives that of
+  figures in two outcomes;
 - `_intervals` turns that into an interval, and `_inference` reports a table's rows.
 """

@@ -166,7 +166,8 @@ class Sampling:
         extra: tuple[Ints, Ints] | None = None,
         facts: UnitFacts | None = None,
     ) -> None:
-        self.design, self.algorithm, self._extra, self._facts = design, algorithm, extra, facts
+        self.design, self.algorithm = design, design.allowed(algorithm)
+        self._extra, self._facts = extra, facts
         self._singles: dict[tuple[SecondMoment, int], tuple[QuadraticForm, Floats]] = {}
 
     @cached_property
@@ -203,8 +204,8 @@ class Sampling:
 
     @cached_property
     def errors(self) -> Loadings:
-        """Σ. The model has no place for the dependence within a career that is left out whole."""
-        if self.design.leaves_out_careers:
+        """Σ. The model has no place for the dependence within a career, or among unlike rows."""
+        if self.design.has_free_covariance:
             return residual_loadings(self.units, self.design.outcome.resid)
         return self.variances.loadings(self.design.order)
 
@@ -317,6 +318,11 @@ class Further:
 class Figure:
     """One estimate, whose distribution is normal with the variance that a subclass finds."""
 
+    # What gives the variance from the sampling of workers, if that counts.
+    of_sampling: Callable[[], float] | None = None
+    # Whether the estimate is too large by an unknown amount, so that only an upper limit holds.
+    is_upper_bound = False
+
     def __init__(self, quantity: Quantity, estimate: float, mc_error: float) -> None:
         self.quantity, self.estimate, self.mc_error = quantity, estimate, mc_error
         self._limits: dict[Order, Limit] = {}
@@ -325,7 +331,8 @@ class Figure:
         """The distribution with q weakly identified directions, if the figure can have any."""
         if (q := self._order(q)) not in self._limits:
             found = self._limit(q) if np.isfinite(self.estimate) else Limit.normal(np.nan)
-            self._limits[q] = found.plus(self.mc_error**2)
+            sampled = 0.0 if self.of_sampling is None else self.of_sampling()
+            self._limits[q] = found.plus(self.mc_error**2 + sampled)
         return self._limits[q]
 
     def _order(self, q: Order) -> Order:

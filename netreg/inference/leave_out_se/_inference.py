@@ -1,13 +1,15 @@
 """Standard errors, intervals and diagnostics for the rows of a table (KSS, sections 5 to 7)."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from netreg._errors import Doubt, InputError, warn
 from netreg._progress import step
-from netreg._quantities import CONTROLS, Kind, Quantity
+from netreg._quantities import CONTROLS, Quantity
 from netreg._types import Floats
 from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.leave_out._estimates import Estimates
@@ -15,6 +17,7 @@ from netreg.inference.leave_out._moments import FormTable
 from netreg.inference.leave_out._table import TableRow
 from netreg.inference.leave_out_se._figures import Figure, FormFigure, Order, Sampling
 from netreg.inference.leave_out_se._intervals import Limit
+from netreg.inference.leave_out_se._sampled_workers import SampledWorkers
 from netreg.inference.leave_out_se._split_sample import no_split_share
 from netreg.linalg._algorithm import Algorithm
 from netreg.linalg.runtime._threads import one_blas_thread, parallel_map
@@ -47,24 +50,8 @@ def figures_of_row(
     ]
 
 
-def warn_of_stayers(
-    sampling: Sampling, row: Quantity, error: float, by_level: bool = False
-) -> None:
-    """Warn if stayers' match effects bias a variance of workers' effects by half its `error`."""
-    design, worker = sampling.design, sampling.design.data.sides[0]
-    is_own = row.kind is Kind.VARIANCE and worker.name in row.terms and not row.is_of_means
-    if not (is_own and design.level == "match" and sampling.variances.has_stayer_effects):
-        return
-    share = design.weights / design.weights.sum()
-    if by_level:
-        share = design.weights / worker.totals(design.data.weights)[worker.codes] / worker.size
-    if (bias := float(share @ sampling.variances.absorbed)) > error / 2:
-        warn(
-            f"Only the upper end of the interval of {row.label} holds. Movers' jobs show match "
-            f"effects, and a stayer's cannot be told from its own effect: if they are "
-            f"alike, they add {bias:.2g} to {row.label}, and move the correlation. Fit the "
-            "movers alone for an unbiased figure."
-        )
+# It warns if a figure with this standard error is biased by errors that stayers' effects absorb.
+StayerCheck: TypeAlias = Callable[[Sampling, Quantity, float], None]
 
 
 def _warn_about(figures: Sequence[Figure], text: str) -> None:
@@ -80,14 +67,17 @@ class FormInference:
     figures
     sampling
         That of the figures, if they are leave-out forms on a design.
-    by_level
-        Whether the variances of effects count each level once.
+    check
+        It runs on each form when intervals are asked for.
     """
 
     def __init__(
-        self, figures: Sequence[Figure], sampling: Sampling | None = None, by_level: bool = False
+        self,
+        figures: Sequence[Figure],
+        sampling: Sampling | None = None,
+        check: StayerCheck | None = None,
     ) -> None:
-        self.figures, self._sampling, self._by_level = figures, sampling, by_level
+        self.figures, self._sampling, self._check = figures, sampling, check
 
     @classmethod
     def of(
@@ -96,10 +86,14 @@ class FormInference:
         table: FormTable,
         estimates: Estimates,
         algorithm: Algorithm,
-        by_level: bool = False,
+        check: StayerCheck | None = None,
         split: Quantity | None = None,
+        sampled: bool = False,
     ) -> "FormInference":
-        """For the rows of a table that have an estimate. The row `split` takes Lemma 5."""
+        """For the rows of a table that have an estimate. The row `split` takes Lemma 5.
+
+        If the workers are `sampled` from a population, the errors are about that population.
+        """
         sampling = Sampling(design, algorithm.for_many_solves(), table.extra)
         if split is not None:
             sampling.splits  # noqa: B018 - so that a design without paths is refused at once
@@ -107,7 +101,12 @@ class FormInference:
         for row in (row for row in table.rows if row.has_error):
             if all(np.isfinite(estimates.values[key][:, 2]).any() for key in row.moments):
                 figures += figures_of_row(row, table, estimates, sampling, row.quantity == split)
-        return cls(figures, sampling, by_level)
+        if sampled:
+            used = dict.fromkeys(moment for figure in figures for moment, _, _ in figure.parts)
+            workers = SampledWorkers(sampling, list(used))
+            for figure in figures:
+                figure.of_sampling = partial(workers.variance, figure.parts)
+        return cls(figures, sampling, check)
 
     @property
     def sampling(self) -> Sampling:
@@ -133,15 +132,19 @@ class FormInference:
             _ = sampling.errors.transposed, sampling.units.leave_out, sampling.probes
             singles = list(dict.fromkeys(part[:2] for figure in own for part in figure.parts))
             parallel_map(lambda single: sampling.single(*single), singles, threads=threads)
+            if own[0].of_sampling is not None:
+                own[0].of_sampling()
             parallel_map(task, own, "Standard errors", threads)
 
     def _limits(self, q: Order) -> list[Limit]:
         limits = [figure.limit(q) for figure in self.figures]
-        if lacking := [f for f, limit in zip(self.figures, limits) if limit.is_degenerate]:
+        # An estimate that is NaN has had its own warning.
+        known = [(f, limit) for f, limit in zip(self.figures, limits) if np.isfinite(f.estimate)]
+        if lacking := [f for f, limit in known if limit.is_degenerate]:
             _warn_about(
                 lacking,
-                "the error is NaN, because the estimate is, or because "
-                "nothing in it is random: the fit has no residuals, or there is only one set.",
+                "the standard error is NaN, because nothing in the estimate is random. Either the "
+                "fit has no residuals, or there is only one connected set.",
             )
         return limits
 
@@ -176,13 +179,16 @@ class FormInference:
                 "small that they take the variance of larger ones, which are less noisy. Drop "
                 "them.",
             )
-        for figure in self.forms:
-            warn_of_stayers(self.sampling, figure.quantity, figure.limit(q).error, self._by_level)
+        if self._check is not None:
+            for figure in self.forms:
+                self._check(self.sampling, figure.quantity, figure.limit(q).error)
         bounds = [
             at.interval(f.estimate, alpha, q == "auto") for f, at in zip(self.figures, limits)
         ]
         labels = [figure.quantity.label for figure in self.figures]
-        return pd.DataFrame(bounds, labels, ["lower", "upper"], float)
+        table = pd.DataFrame(bounds, labels, ["lower", "upper"], float)
+        table.loc[[figure.is_upper_bound for figure in self.figures], "lower"] = -np.inf
+        return table
 
     def diagnostics(self) -> pd.DataFrame:
         """The statistics of Table IV."""
@@ -231,7 +237,7 @@ def _is_far_from_normal(figure: Figure) -> bool:
 def _is_beyond_model(figure: FormFigure, q: Order) -> bool:
     """Whether the weakest direction lies mostly on levels beyond the variance model's reach."""
     sampling = figure.sampling
-    if sampling.design.leaves_out_careers or not len(figure.limit(q).b):
+    if sampling.design.has_free_covariance or not len(figure.limit(q).b):
         return False
     weakest = (figure.spectrum.weak if q == "auto" else figure.spectrum.leading(q)).vectors[:, 0]
     beyond = sampling.variances.facts.log_size < sampling.variances.smallest_reached

@@ -28,7 +28,7 @@ from netreg.inference.leave_out_se._figures import (
     bounded_variance,
     stayer_terms,
 )
-from netreg.inference.leave_out_se._inference import FormInference, figures_of_row, warn_of_stayers
+from netreg.inference.leave_out_se._inference import FormInference, StayerCheck, figures_of_row
 from netreg.linalg._algorithm import SIMULATED_BATCHES
 from netreg.linalg.randomized._signs import sign_words, signed_product
 from netreg.linalg.runtime._lanes import WIDTH
@@ -97,7 +97,7 @@ def _by_simulation(sampling: Sampling, table: FormTable, estimates: Estimates) -
     parts = [
         part
         for part in builder.parts().of_effects
-        if design.level != "worker" or {part.first, part.second} == {design.data.focal.name}
+        if not design.has_focal_only or {part.first, part.second} == {design.data.focal.name}
     ]
     whole = {part.quantity: builder.within(part, builder.everyone) for part in parts}
     rows = [row for row in table.rows if row.has_error]
@@ -120,7 +120,7 @@ def _by_simulation(sampling: Sampling, table: FormTable, estimates: Estimates) -
 
 
 def errors_by_row(
-    sampling: Sampling, table: FormTable, estimates: Estimates, simulated: bool
+    sampling: Sampling, table: FormTable, estimates: Estimates, simulated: bool, check: StayerCheck
 ) -> list[Floats]:
     """The standard errors of each row's figures, which are NaN where a figure has none."""
     rows = [row for row in table.rows if row.has_error]
@@ -140,5 +140,5 @@ def errors_by_row(
             np.where(np.isfinite(values), next(known) if row.has_error else np.nan, np.nan)
         )
         if not row.between and np.isfinite(errors[-1]).any():
-            warn_of_stayers(sampling, row.quantity, float(np.nanmedian(errors[-1])))
+            check(sampling, row.quantity, float(np.nanmedian(errors[-1])))
     return errors

@@ -79,10 +79,12 @@ class UnitFacts:
         if (jobs := design.jobs) is not None:
             worker, match = data.sides[0].codes, jobs.matches.of_row
             linked = jobs.matches.is_mover[worker]
-            if design.level != "observation":
+            if design.level in ("match", "worker"):
                 job, absorbed = jobs.of_match[match], ~jobs.is_mover[worker]
             own = group_sum(match, weight, len(jobs.of_match))[match]
             visible = 1 - own / group_sum(worker, weight, len(jobs.is_mover))[worker]
+        if design.left_out is not None:  # A cluster shares an error, as the rows of a job do.
+            job = design.clusters.label
         row_weight = weight if design.panel is None else design.panel.row_weight
         log_size = levels @ np.log(np.maximum(design.firm_rows, 1))
         return cls(weight, row_weight, job, linked, absorbed, log_size, levels, visible)
@@ -350,7 +352,8 @@ def fit_variances(design: LeaveOutDesign, units: Units, facts: UnitFacts) -> Var
     else:
         stayers = design.panel.stayers
         sums, df, by_unit = stayers.rows, stayers.df.sum(), stayers.features[2] / stayers.weight**2
-    pooled = design.rss / max(rest[facts.linked].sum() + df, 1e-300)
+    rss = design.rss - design.rss_within
+    pooled = rss / max(rest[facts.linked].sum() + df, 1e-300)
 
     sigma, tau = movers.fit(standardized, pooled)
     of_stayers, by_row, surely = np.zeros((3, len(sigma))), sigma, False

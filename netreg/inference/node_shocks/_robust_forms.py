@@ -136,4 +136,5 @@ def robust_inference(
         if set(row.moments) <= set(target.slopes) and np.isfinite(estimate):
             mix = row.slopes(values)
             figures.append(RobustFigure((row.quantity, estimate, error), model, found, target, mix))
+            figures[-1].is_upper_bound = row.quantity == target.upper_bound
     return FormInference(figures)

@@ -47,6 +47,11 @@ class Target:
     total_variance: float
     slopes: dict[VariancePart, tuple[Floats, Floats]]
 
+    @property
+    def upper_bound(self) -> Quantity | None:
+        """The workers' variance, which keeps the noise of each worker's own mean."""
+        return Quantity.var(self.parts.names[0]) if len(self.parts.names) == 2 else None
+
     def over_rows(self) -> "Target":
         """From a panel's target by level, which has all that this needs."""
         return replace(self, parts=replace(self.parts, by_level=False))

@@ -106,9 +106,11 @@ def _limited_blas() -> Iterator[None]:
     to come need not be the last to go, so one thread of ours does both."""
     keeper, limits = _pool(os.getpid(), 1), ExitStack()
     keeper.submit(lambda: limits.enter_context(_blas().limit(limits=1))).result()
+    own = _blas().limit(limits=1)  # which counts if the user's thread has set a limit itself
     try:
         yield
     finally:
+        own.restore_original_limits()
         keeper.submit(limits.close).result()
 
 

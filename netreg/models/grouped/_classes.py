@@ -12,7 +12,7 @@ from netreg._errors import InputError, check_integer, count, warn
 from netreg._options import ClassFeatures, ColumnOrValues, TableLike
 from netreg._types import Bools, Ints
 from netreg.base._match_model import MatchModel
-from netreg.base._move_model import MoveModel, spells_and_moves
+from netreg.base._move_model import MoveModel
 from netreg.inference.grouped._careers import SpellTable
 from netreg.inference.grouped._kmeans import FirmFeatures
 from netreg.linalg.matrices._components import connected_components
@@ -24,6 +24,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 M = TypeVar("M", bound="ClassModel")
+# Small firms get a warning if they can invent this much correlation, and there are enough matches
+# to tell.
+_SPURIOUS, _FEW_MATCHES = 0.08, 100
 
 
 def _chosen_rows(model: MatchModel, held_out: ColumnOrValues) -> Bools:
@@ -51,6 +54,27 @@ def _features(model: MatchModel, on: str, held_out: ColumnOrValues | None = None
         matches["outcome"] = matches["sum"] / matches["weight"]
     firm, outcome, weight = (matches[name].to_numpy() for name in ("firm", "outcome", "weight"))
     return FirmFeatures.of(firm, outcome, weight, len(design.levels[design.focal]), on)
+
+
+def _warn_of_small_firms(model: MatchModel) -> None:
+    """A small firm's mean outcome is partly the luck of who works there. Classes made of it sort
+    firms on their workers' effects, which looks like sorting of workers to firms."""
+    matches = model.matches()
+    by_firm, weight = matches.groupby("firm")["outcome"], matches["weight"]
+    gaps, size = matches["outcome"] - by_firm.transform("mean"), by_firm.transform("size")
+    if (df := len(matches) - by_firm.ngroups) < _FEW_MATCHES:
+        return
+    within, means = gaps @ gaps / df, by_firm.transform("mean")
+    between = np.average((means - np.average(means, weights=weight)) ** 2, weights=weight)
+    spurious = np.sqrt(within / max(between, 1e-300)) * np.average(1 / size, weights=weight)
+    if spurious > _SPURIOUS:
+        warn(
+            f"The levels of {model.design.focal!r} are small, with {size.median():.0f} workers in "
+            "a typical one. Classes that are made of so few outcomes select on the workers' own "
+            f"effects, and can show a correlation of about {min(spurious, 1):.1f} where there is "
+            "no sorting. Make the classes from other workers or from other variables, or take "
+            "the correlation from TWFE."
+        )
 
 
 @public
@@ -98,6 +122,7 @@ def classify(
     """
     model = MatchModel.from_formula(formula, data, **options)
     classes, firm = _features(model, on, held_out).classes(k, seed)[0], model.design.focal
+    _warn_of_small_firms(model)
     if absent := int(np.sum(classes < 0)):
         warn(f"{count(absent, 'level')} of {firm!r} have no held-out row, and so no class.")
     return pd.Series(classes, model.design.levels[firm], name="class")[classes >= 0]
@@ -187,7 +212,8 @@ class ClassModel(MoveModel):
         else:
             codes = _features(self, "distribution").classes(self._classes, seed)[0]
             labels = pd.RangeIndex(self._classes)
-        spells, labels = SpellTable.of(spells_and_moves(model)), pd.Index(labels, name="class")
+            _warn_of_small_firms(self)
+        spells, labels = SpellTable.of(model.spells_and_moves()), pd.Index(labels, name="class")
         _check_moves(codes[spells.firm[spells.ends]], labels)
         return model, spells, codes, labels
 

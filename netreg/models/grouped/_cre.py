@@ -1,13 +1,14 @@
 """Correlated random effects."""
 
 from functools import partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from netreg._boundary import public
 from netreg._types import Ints
-from netreg.base._move_model import move_facts, spells_and_moves
+from netreg.base._move_model import MoveModel
 from netreg.base._results import Results
 from netreg.inference.grouped._careers import SpellTable, jackknife, with_correlation
 from netreg.inference.grouped._random_effects import FirmPosterior, RandomEffects, random_effects
@@ -115,7 +116,7 @@ class CREResults(Results):
             )
         effects = effects - np.average(effects[spells.firm], weights=spells.weight)
         self._counts = {"Classes": len(labels), "Moves": len(spells.origin)}
-        info = self._counts | {"Variance within classes": found.within} | move_facts(model)
+        info = self._counts | {"Variance within classes": found.within} | model.move_facts
         super().__init__(model, effects={firm: effects}, info=info, notes=notes)
         self.variance_components()  # so that summary_col and save have it
 
@@ -137,4 +138,4 @@ class CREResults(Results):
 
     def _errors(self) -> pd.Series:
         statistic = partial(_statistic, self._codes, self.model.design.terms[:2])
-        return jackknife(spells_and_moves(self.model), statistic, self._seed)
+        return jackknife(cast(MoveModel, self.model).spells_and_moves(), statistic, self._seed)

@@ -20,7 +20,6 @@ from netreg._lookups import fresh
 from netreg._options import Constraint
 from netreg._progress import showing
 from netreg._types import Floats, Ints
-from netreg.base._move_model import move_facts
 from netreg.base._results import Results
 from netreg.inference.grouped._mixture_fit import MixtureFit, MixtureOptions
 from netreg.models.grouped._classes import ClassModel
@@ -166,7 +165,7 @@ class GroupedBLMResults(Results):
             warn(note)
         effects = {firm: found.population.additive()[1][codes]}
         super().__init__(
-            model, effects=effects, info=self._counts | info | move_facts(model), notes=notes
+            model, effects=effects, info=self._counts | info | model.move_facts, notes=notes
         )
         self.variance_components()  # so that summary_col and save have it
 

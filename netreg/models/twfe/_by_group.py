@@ -1,7 +1,7 @@
 """Label the tables of groups, and say what they rest on."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,7 +17,7 @@ from netreg.design.formula._formula import pieces
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._identities import is_named_like_time
 from netreg.design.rows._packed import unpacked
-from netreg.design.rows._support import RowSets
+from netreg.design.rows._support import RowSets, weighted_levels
 from netreg.design.table._ids import encode_combined
 from netreg.design.table._table import is_vector
 from netreg.inference.leave_out import _moments
@@ -30,8 +30,9 @@ from netreg.inference.leave_out_se._inference import FormInference
 from netreg.inference.leave_out_se._simulated import errors_by_row
 from netreg.inference.regression._rank import is_nested, pair_components
 from netreg.linalg.matrices._grouping import combine, group_sum
+from netreg.models.twfe import _cautions
 from netreg.models.twfe._request import Request, algorithm_fact
-from netreg.report._counts import Backing
+from netreg.report._counts import ALL_FIGURES, Backing
 from netreg.report._format import label
 from netreg.results._analysis import Frames
 from netreg.results._figures import Figures
@@ -59,12 +60,14 @@ def _figures(
     figures = Figures.of(
         table,
         design.sample,
-        facts,
+        facts | ({"Weights": "target weights"} if design.has_target else {}),
         counts=request.counts(design),
         left_out=design.level,
         joint=design.joint,
         notes=[note, *request.notes(design, table.rows)],
-        inference=FormInference.of(design, forms, estimates, algorithm, by_level),
+        inference=FormInference.of(
+            design, forms, estimates, algorithm, request.stayer_check(by_level)
+        ),
         backing=request.backing(design),
     )
     return with_row_variances(figures, estimates) if by_level else figures
@@ -143,7 +146,7 @@ def _grouped(
 
     def errors() -> Frames:
         sampling = Sampling(design, algorithm, forms.extra)
-        by_row = errors_by_row(sampling, forms, estimates, simulated)
+        by_row = errors_by_row(sampling, forms, estimates, simulated, request.stayer_check())
         _warn_of_small_groups(counts, design.data.focal.name)
         rest = pd.DataFrame({"bse": [by_row[k][0] for k in between]}, names)
         return {"errors": stacked(by_row, ["bse"]), "between errors": rest}
@@ -287,6 +290,14 @@ def components_by(request: Request, columns: list[Any], errors: str) -> GroupedC
     check_choice("errors", errors, GroupErrors)
     rows = request.observed(design := request.design(), columns)
     codes, groups = _read_groups(rows, columns)
+    if request.rows.is_held:
+        _cautions.warn_of_made_groups(request.refits, rows, codes, groups.name)
+    weights = design.observations.weights
+    if design.has_target and len(empty := groups[group_sum(codes, weights, len(groups)) == 0]):
+        raise InputError(
+            f"The target weights are zero throughout {count(len(empty), 'group')} of "
+            f"{groups.name!r}, such as {empty.tolist()[0]!r}, so there is nothing to decompose."
+        )
     if design.is_merged and is_nested(rows.focal, codes):
         rows, codes = design.data, _by_firm(rows, codes)[design.data.focal.codes]
     elif design.is_merged:
@@ -307,6 +318,26 @@ def components_by(request: Request, columns: list[Any], errors: str) -> GroupedC
     return _grouped(
         title, request, design, forms, counts, shown, notes, errors, backing, are_periods
     )
+
+
+def paired_terms(request: Request, names: Sequence[str], by_level: bool) -> Figures:
+    data = request.rows.held("paired_components")
+    terms = [data.term(name) for name in names]
+    if terms[0] is terms[1] or not all(term.is_intercept for term in terms):
+        raise InputError("paired_components needs two different fe() terms, without slopes.")
+    for term in terms:
+        request.errors.check_term(data, term.name)
+        if term not in data.main_terms:
+            request = request.with_joint_controls(repr(term.name))
+    design = request.design(merged=False)
+    forms = _moments.across_terms(design, names, by_level)
+    shared = design.data.term(names[0]).levels.intersection(design.data.term(names[1]).levels)
+    how = "once" if by_level else "by the mean of its weights in the two"
+    note = f"The figures are over the ids that both terms have. Each counts {how}."
+    mass = {name: pd.Series(1.0, shared) for name in names}
+    behind = partial(weighted_levels, ALL_FIGURES, mass)
+    figures = _figures(request, design, forms, {"Common ids": len(shared)}, note)
+    return replace(figures, backing=request.backing(design, behind))
 
 
 def autocovariance(request: Request, by_pair: bool, errors: str) -> GroupedComponents:

@@ -18,11 +18,12 @@ from netreg.design.rows._support import PackedSample, RowSets
 from netreg.design.rows._terms import listed_ids
 from netreg.design.selection._shared_rows import check_disjoint
 from netreg.inference.effects._comparison import Comparison, comparable_samples, compare
+from netreg.inference.leave_out._clusters import UserClusters
 from netreg.inference.leave_out._sample import ErrorModel
 from netreg.inference.regression._hypothesis import HypothesisTest
 from netreg.linalg._algorithm import Algorithm
 from netreg.models.twfe._gelbach import split_table
-from netreg.models.twfe._results import TWFEResults, refits_of
+from netreg.models.twfe._results import TWFEResults, clusters_of, refits_of
 from netreg.report._counts import ALL_FIGURES, Backing
 from netreg.report._format import Numbers
 from netreg.results._analyses import GapSplit
@@ -142,6 +143,15 @@ class EffectComparison(ComparedEffects):
         )
 
 
+def _check_clusters(first: UserClusters | None, second: UserClusters | None) -> None:
+    if first and second and len(shared := first.levels.intersection(second.levels)):
+        raise InputError(
+            f"The two fits share {count(len(shared), 'cluster')} of {first.name!r}, such as "
+            f"{shared.tolist()[0]!r}, so their errors are not independent. Compare groups that "
+            "share no cluster."
+        )
+
+
 @public
 def compare_effects(
     res_a: TWFEResults,
@@ -150,6 +160,7 @@ def compare_effects(
     *,
     names: Sequence[str] = ("a", "b"),
     leave_out: LeaveOut = "match",
+    groups: str | None = None,
     controls: Controls = "auto",
     algorithm: AlgorithmName = "auto",
     draws: int = 200,
@@ -169,7 +180,7 @@ def compare_effects(
         The focal term by default.
     names : pair of str
         Of the two groups, for tables and plots.
-    leave_out, controls, algorithm, draws, seed, progress
+    leave_out, groups, controls, algorithm, draws, seed, progress
         As in `TWFEResults.variance_components`.
 
     Returns
@@ -187,7 +198,7 @@ def compare_effects(
     """
     if not (isinstance(res_a, TWFEResults) and isinstance(res_b, TWFEResults)):
         raise InputError("compare_effects takes two results of TWFE.fit(), on tables in memory.")
-    if len(set(groups := [str(name) for name in names]) - {"weight"}) != 2 or len(groups) != 2:
+    if len(set(labels := [str(name) for name in names]) - {"weight"}) != 2 or len(labels) != 2:
         raise InputError(f"names must be two different names for the groups; got {names!r}.")
     both = refits_of(res_a), refits_of(res_b)
     first, second = (refits.data for refits in both)
@@ -202,11 +213,19 @@ def compare_effects(
             f"Both fits need the same first two terms, without slopes, and {name!r} must be one of "
             "them."
         )
-    errors = ErrorModel.of(first, leave_out, controls, Algorithm(algorithm, draws, seed))
-    errors.check_term(first, name)
-    check_disjoint(first, second, errors.level)
+    chosen = Algorithm(algorithm, draws, seed)
+    models = [
+        ErrorModel.of(data, leave_out, controls, chosen, groups, clusters_of(res))
+        for data, res in ((first, res_a), (second, res_b))
+    ]
+    if models[0].level != models[1].level:  # One fit's clusters happen to be its matches.
+        models = [replace(model, level="cluster") for model in models]
+    models[0].check_term(first, name)
+    models[1].check_term(second, name)
+    check_disjoint(first, second, models[0].level)
+    _check_clusters(*(model.clusters for model in models))
     with showing(progress):
-        samples = comparable_samples(both, name, errors)
+        samples = comparable_samples(both, name, models)
         own, other = (data.term(name).levels for data in samples)
         common = own[own.isin(other)]
         if len(common) < 3:
@@ -215,5 +234,5 @@ def compare_effects(
                 "are needed."
             )
         positions = [levels.get_indexer(common) for levels in (own, other)]
-        found = compare(samples[0], samples[1], terms.index(name), positions, errors)
-    return EffectComparison(found, common, name, groups, samples)
+        found = compare(samples[0], samples[1], terms.index(name), positions, models)
+    return EffectComparison(found, common, name, labels, samples)

@@ -16,7 +16,7 @@ def _method_notes(
     if level == "match" and has_stayers:
         notes.append(
             f"A stayer's match cannot be left out, so its rows are left out one by one. If errors "
-            f"are serially correlated, var({worker}) is an upper bound."
+            f"are serially correlated, var({worker}) is biased, and usually too large."
         )
     if level == "worker":
         notes.append(

@@ -3,15 +3,23 @@
 import numbers
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from netreg._errors import MAX_REPEATS, Doubt, InputError, check_integer, collecting, warn
+from netreg._errors import (
+    MAX_REPEATS,
+    Doubt,
+    InputError,
+    check_choice,
+    check_integer,
+    collecting,
+    warn,
+)
 from netreg._progress import track
 from netreg._quantities import Quantity
-from netreg._types import Ints
+from netreg._types import Bools, Ints
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._packed import unpacked
 from netreg.design.rows._support import PackedSample, control_sets
@@ -30,6 +38,10 @@ from netreg.results._grouped_components import Attrition, GroupedComponents
 
 # Windows are refused if there are so many times more periods than anybody has.
 _MOST_EMPTY = 20
+# Windows are unlike if the shares of their firms that they keep differ by more than this.
+_UNLIKE = 0.15
+# The rows of each window, under its label.
+Windows: TypeAlias = dict[str, Bools]
 
 
 def _frame(found: Subsample) -> pd.DataFrame:
@@ -54,6 +66,8 @@ def _quantities(found: Sequence[Subsample]) -> list[Quantity]:
 
 def _described(request: Request, found: Sequence[Subsample]) -> tuple[dict[str, Any], list[str]]:
     facts: dict[str, Any] = {"Left out": request.errors.level}
+    if request.errors.target is not None:
+        facts["Weights"] = "target weights"
     if ran := {controls_fact(one.joint) for one in found if one.joint is not None}:
         facts["Controls"] = " or ".join(sorted(ran))
     facts["Algorithm"] = " or ".join(sorted({algorithm_fact(one.estimates.draws) for one in found}))
@@ -65,11 +79,12 @@ def _described(request: Request, found: Sequence[Subsample]) -> tuple[dict[str, 
     return facts, list(notes[:1])
 
 
-def _backing(data: CodedRows, found: Iterable[tuple[Any, Subsample]]) -> Backing:
-    samples = [(ALL_FIGURES, PackedSample.of(data.sample))]
+def _backing(request: Request, found: Iterable[tuple[Any, Subsample]]) -> Backing:
+    data = request.refits.data
+    samples = [(ALL_FIGURES, PackedSample.of(request.counted(data.sample)))]
     movers: dict[str, int] = {}
     for name, one in found:
-        samples.append((text_of(name), PackedSample.of(one.sample)))
+        samples.append((text_of(name), PackedSample.of(request.counted(one.sample))))
         if one.movers is not None:
             movers[text_of(name)] = min(movers.get(text_of(name), one.movers), one.movers)
     return RowBacking(data, samples, [control_sets], movers)
@@ -118,10 +133,9 @@ def _windows(names: dict[int, str], window: int, step: int) -> tuple[dict[str, r
     return windows, notes
 
 
-def rolling(request: Request, window: int, step: int, time: Any) -> GroupedComponents:
+def _sliding(data: CodedRows, window: int, step: int, time: Any) -> tuple[Windows, list[str]]:
     check_integer("window", window, 1)
     check_integer("step", step, 1)
-    data, refits = request.rows.held("rolling_components"), request.refits
     period, names = _periods(data, unpacked(time))
     if len(data.sides) == 2:
         worker, order = data.sides[0], np.lexsort((period, data.sides[0].codes))
@@ -130,10 +144,87 @@ def rolling(request: Request, window: int, step: int, time: Any) -> GroupedCompo
             worker.codes[order], period[order].astype(float), max(window - 1, 1), about, "a window"
         )
     windows, missed = _windows(names, window, step)
+    return {k: (period >= own.start) & (period < own.stop) for k, own in windows.items()}, missed
+
+
+def _chosen(data: CodedRows, periods: Any, time: Any) -> Windows:
+    """From the user's pairs of a first and a last time."""
+    _periods(data, time := unpacked(time))
+    times, windows = data.column(data.source.time if time is None else time, "time"), {}
+    try:
+        for first, last in periods:
+            windows[f"{first} to {last}"] = times.between(first, last).to_numpy(bool)
+    except (TypeError, ValueError):
+        windows = {}
+    if not windows:
+        raise InputError(
+            "window must be a number of periods, or a list of pairs of a first and a last time, "
+            f"such as [(1985, 1991), (1990, 1996)]; got {periods!r}."
+        )
+    if empty := [label for label, rows in windows.items() if not rows.any()]:
+        raise InputError(
+            f"No row lies in the window {empty[0]}. The times run from {times.min()} to "
+            f"{times.max()}."
+        )
+    return windows
+
+
+def _at_common_firms(request: Request, windows: Windows) -> Bools:
+    """The rows at the largest set of firms that every window's leave-out sample keeps."""
+    data, firms = request.refits.data, request.refits.data.focal
+    if firms.origin is not None:
+        raise InputError("firms='common' is for fe() terms, and not for an edge().")
+    kept, n = np.ones(firms.size, bool), 0
+    while n != (n := int(kept.sum())):
+        for label, rows in windows.items():
+            try:
+                with collecting():
+                    own = data.narrowed({"": rows & kept[firms.codes]})
+                    sample = request.refits.on(own).design(request.errors, request.sample).sample
+            except InputError as error:
+                raise InputError(
+                    f"No levels of {firms.name!r} are in the leave-out sample of every window. "
+                    f"In the window {label}: {error}"
+                ) from None
+            kept &= np.bincount(firms.codes, sample.mask[data.sample.mask], firms.size) > 0
+    return kept[firms.codes]
+
+
+def _unlike_samples(data: CodedRows, windows: Windows, found: dict[str, Subsample]) -> list[str]:
+    """A warning if pruning takes far more from one window than from another."""
+    firms, shares = data.focal, {}
+    for label, one in found.items():
+        present = np.count_nonzero(firms.totals(1.0 * windows[label]))
+        shares[label] = one.levels[firms.group] / present
+    low, high = (choose(shares, key=shares.__getitem__) for choose in (min, max))
+    if shares[high] - shares[low] <= _UNLIKE:
+        return []
+    return [
+        f"The windows describe different samples: that of {high} keeps {shares[high]:.0%} of its "
+        f"levels of {firms.name}, and that of {low} keeps {shares[low]:.0%}. A change in the "
+        "components may then only reflect which levels have enough movers. Pass firms='common' to "
+        "compare the same ones."
+    ]
+
+
+def rolling(request: Request, window: Any, step: int, time: Any, firms: str) -> GroupedComponents:
+    check_choice("firms", firms, ("all", "common"))
+    data, refits = request.rows.held("rolling_components"), request.refits
+    if pd.api.types.is_list_like(window):
+        if step != 1:
+            raise InputError("step goes with a number of periods, and not with chosen windows.")
+        title, missed = "Variance components in chosen periods", list[str]()
+        windows = _chosen(data, window, time)
+    else:
+        title = f"Variance components in windows of {window} periods"
+        windows, missed = _sliding(data, window, step, time)
+    common = (
+        {"not in every window": _at_common_firms(request, windows)} if firms == "common" else {}
+    )
     said: dict[str, Doubt] = {}
     found = {}
     for label, own in track(windows.items(), "Windows"):
-        rows = data.narrowed({"outside the window": (period >= own.start) & (period < own.stop)})
+        rows = data.narrowed({"outside the window": own} | common)
         try:
             with collecting() as messages:
                 found[label] = Subsample.of(refits, rows, request.errors, request.sample)
@@ -147,6 +238,7 @@ def rolling(request: Request, window: int, step: int, time: Any) -> GroupedCompo
                 said[message] = Doubt(said[message], [*said[message].rows, label])
     if not found:
         raise InputError(f"No window can be decomposed. {next(iter(said.values()))}")
+    missed += [] if common else _unlike_samples(data, windows, found)
     for message in (*(Doubt(note, [None]) for note in missed), *said.values()):
         warn(message)
     table = pd.concat({label: _frame(one) for label, one in found.items()}, names=["window"])
@@ -159,7 +251,8 @@ def rolling(request: Request, window: int, step: int, time: Any) -> GroupedCompo
 
     facts, notes = _described(request, list(found.values()))
     notes += ["Each window has its own fit and its own leave-out sample.", *missed, *said.values()]
-    title = f"Variance components in windows of {window} periods"
+    if common:
+        notes.append(f"Every window has the same levels of {data.focal.name}.")
     return GroupedComponents(
         title,
         frames,
@@ -167,7 +260,7 @@ def rolling(request: Request, window: int, step: int, time: Any) -> GroupedCompo
         notes,
         {"plot": _shown(data), "cite": ["kline2020", "lachowska2023"], "periods": True},
         errors,
-        backing=_backing(data, found.items()),
+        backing=_backing(request, found.items()),
         quantities=_quantities(list(found.values())),
     )
 
@@ -209,6 +302,6 @@ def attrition(request: Request, shares: Sequence[float], repeats: int) -> Attrit
         notes,
         {"plot": _shown(data), "cite": ["kline2020", "bonhomme2023"]},
         lambda: {"errors": over_repeats(partial(_errors, request)).mean()},
-        backing=_backing(data, (pair for run in found for pair in zip(kept, run))),
+        backing=_backing(request, (pair for run in found for pair in zip(kept, run))),
         quantities=_quantities(found[0]),
     )

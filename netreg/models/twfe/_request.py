@@ -1,22 +1,29 @@
 """One call's options, with the rows and the fit that it is about."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from netreg._errors import check_choice, warn
-from netreg._options import ErrorOptions, PrunedSample
+from netreg._errors import InputError, check_choice, count, warn
+from netreg._options import BY_MATCH, ErrorOptions, PrunedSample
 from netreg._quantities import Quantity
-from netreg._types import Ints
+from netreg._types import Floats, Ints
 from netreg.base._arguments import read_algorithm
 from netreg.base._behind import backing_of
 from netreg.base._rows import Rows
 from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._packed import PackedColumn
+from netreg.design.rows._sample import Sample, narrow
+from netreg.design.rows._support import weighted_levels
+from netreg.design.table._values import first_label, to_floats
 from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.leave_out._sample import ErrorModel, Refits
 from netreg.linalg._algorithm import Algorithm
+from netreg.models.twfe import _cautions
 from netreg.models.twfe._description import unidentified_note
 from netreg.report._counts import ALL_FIGURES, Backing, Counts
 from netreg.report._format import label
@@ -28,6 +35,32 @@ def algorithm_fact(draws: int) -> str:
     return f"projection, {draws:,} draws" if draws else "exact"
 
 
+def _read_target(data: CodedRows, given: Any) -> Floats:
+    """For each row of the user's table."""
+    values, target = (
+        to_floats(data.column(given, "target_weights"), "target weight"),
+        np.zeros(len(data.sample.mask)),
+    )
+    if (bad := ~(values >= 0) | np.isinf(values)).any():
+        raise InputError(
+            f"The target weights are missing, negative or infinite in "
+            f"{count(int(bad.sum()), 'row')}, such as row {first_label(bad, data.index)}. Give a "
+            "row that should not count the weight zero."
+        )
+    target[data.sample.mask] = values
+    return target
+
+
+def kept_options(rows: Rows, options: Mapping[str, Any]) -> dict[str, Any]:
+    """As a result records them. Values by row are given by their name and a checksum."""
+    found = dict(options)
+    for name in ("groups", "target_weights"):
+        if not isinstance(given := found.get(name), str | None):
+            own = PackedColumn.of(rows.held(f"{name}="), given, name)
+            found[name] = f"{own.name} {own!r}"
+    return found
+
+
 @dataclass(frozen=True)
 class Request:
     rows: Rows
@@ -36,17 +69,53 @@ class Request:
     sample: str
 
     @classmethod
-    def of(cls, rows: Rows, refits: Refits, options: Mapping[str, Any]) -> "Request":
+    def of(
+        cls, rows: Rows, refits: Refits, ways: Sequence[object], options: Mapping[str, Any]
+    ) -> "Request":
+        """From the user's options, with warnings about what they overlook. `ways` are what the fit
+        is clustered by."""
         for name in options:
             check_choice("An option", name, tuple(ErrorOptions.__annotations__))
         check_choice("sample", sample := options.get("sample", "leave_out"), PrunedSample)
         random = {k: options[k] for k in ("algorithm", "draws", "seed", "client") if k in options}
         algorithm = read_algorithm(random, Algorithm(executor=rows.executor)).for_many_solves()
-        level, controls = options.get("leave_out", "match"), options.get("controls", "auto")
-        return cls(rows, refits, ErrorModel.of(refits.data, level, controls, algorithm), sample)
+        level, controls = options.get("leave_out", BY_MATCH), options.get("controls", "auto")
+        data = rows.held("leave_out='cluster'") if level == "cluster" else refits.data
+        errors = ErrorModel.of(data, level, controls, algorithm, options.get("groups"), ways)
+        if (target := options.get("target_weights")) is not None:
+            errors = replace(errors, target=_read_target(rows.held("target_weights="), target))
+        if rows.is_held:
+            _cautions.warn_of_outcome(data)
+            _cautions.warn_of_clusters(data, ways if level is BY_MATCH else ())
+        return cls(rows, refits, errors, sample)
+
+    def on_few_solves(self) -> "Request":
+        """For a call that takes one fit and few solves, and so can invert a larger core."""
+        algorithm = replace(self.errors.algorithm, has_many_solves=False)
+        return replace(self, errors=replace(self.errors, algorithm=algorithm))
+
+    def with_joint_controls(self, what: str) -> "Request":
+        if self.errors.controls == "partial":
+            raise InputError(f"{what} is a control, which controls='partial' takes as known.")
+        return replace(self, errors=replace(self.errors, controls="joint"))
+
+    def without_target(self, what: str) -> "Request":
+        if self.errors.target is not None:
+            raise InputError(f"target_weights= is for decompositions, and not for {what}.")
+        return self
 
     def design(self, every: bool = False, merged: bool = True) -> LeaveOutDesign:
-        return self.rows.design(self.refits, self.errors, self.sample, every, merged)
+        found = self.rows.design(self.refits, self.errors, self.sample, every, merged)
+        _cautions.warn_of_contained(found)
+        return found
+
+    def stayer_check(self, by_level: bool = False) -> _cautions.StayerEvidence:
+        return _cautions.StayerEvidence(self.refits if self.rows.is_held else None, by_level)
+
+    def counted(self, sample: Sample) -> Sample:
+        """The rows of a sample that count in its figures."""
+        target = self.errors.target
+        return sample if target is None else narrow(sample, {"": target[sample.mask] > 0})
 
     def observed(self, design: LeaveOutDesign, columns: Sequence[object]) -> CodedRows:
         return self.rows.observed(design, self.sample, columns)
@@ -71,7 +140,10 @@ class Request:
                 found[label(name)] = summed(own[workers], mass * (by_firm == at), own["movers"])
             return found
 
-        return backing_of(self.rows, design.sample, *more, movers=movers, sums=sums)
+        if design.has_target:  # which a single worker or firm may dominate
+            mass = {t.name: pd.Series(t.totals(design.target), t.levels) for t in design.data.sides}
+            more = (*more, partial(weighted_levels, ALL_FIGURES, mass))
+        return backing_of(self.rows, self.counted(design.sample), *more, movers=movers, sums=sums)
 
     @staticmethod
     def counts(design: LeaveOutDesign) -> Counts:
@@ -80,6 +152,8 @@ class Request:
     @staticmethod
     def facts(design: LeaveOutDesign) -> dict[str, Any]:
         facts: dict[str, Any] = {"Left out": design.level}
+        if design.has_target:
+            facts["Weights"] = "target weights"
         if design.joint is not None:
             facts["Controls"] = controls_fact(design.joint)
         return facts

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Literal, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,10 @@ from typing_extensions import Unpack
 from netreg._boundary import public
 from netreg._errors import InputError, check_choice, check_fraction
 from netreg._options import (
+    BY_MATCH,
     AlgorithmName,
+    ColumnOrValues,
+    ComponentErrors,
     ConnectedSets,
     Controls,
     CovKwds,
@@ -25,18 +28,23 @@ from netreg._options import (
     PrunedSample,
     Weighting,
 )
-from netreg._progress import showing
 from netreg._quantities import CONTROLS, Quantity, read_labels
-from netreg.base._arguments import read_algorithm
 from netreg.base._model import Model, rows_of
 from netreg.design.arguments._matrix import read_matrix
 from netreg.design.arguments._observables import with_observables
 from netreg.design.rows._support import weighted_levels
+from netreg.design.rows._terms import Term
 from netreg.design.selection._selection import larger_samples
 from netreg.inference.effects._second_stage import second_stage
+from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.leave_out._estimates import PILOT_BATCHES, estimate
-from netreg.inference.leave_out._moments import decomposition, moves_with_level, user_form
-from netreg.inference.leave_out._sample import OF_COMPONENTS, ErrorModel, Refits, warn_of_partial
+from netreg.inference.leave_out._moments import (
+    check_identified,
+    decomposition,
+    moves_with_level,
+    user_form,
+)
+from netreg.inference.leave_out._sample import OF_COMPONENTS, Refits, warn_of_partial
 from netreg.inference.leave_out_se._figures import Sampling
 from netreg.inference.leave_out_se._inference import FormInference
 from netreg.inference.node_shocks._shock_model import (
@@ -51,9 +59,9 @@ from netreg.linalg._algorithm import Algorithm
 from netreg.linalg.runtime._lanes import WIDTH
 from netreg.models.twfe._by_group import with_row_variances, within_sets
 from netreg.models.twfe._description import describe
-from netreg.models.twfe._request import Request
+from netreg.models.twfe._request import Request, kept_options
 from netreg.models.twfe._second_stage import ProjectionResults
-from netreg.models.twfe._section import SectionResults
+from netreg.models.twfe._two_outcomes import TwoOutcomeResults
 from netreg.report._counts import ALL_FIGURES, Counts
 from netreg.results._figures import Call, Figures
 from netreg.results._variance_components import VarianceComponents, check_term_names
@@ -62,7 +70,7 @@ _AT_LEVEL = "This form moves with the level of the effects, so it cannot keep th
 
 
 @public
-class TWFEResults(SectionResults):
+class TWFEResults(TwoOutcomeResults):
     """The results of `TWFE.fit`.
 
     For a Dask DataFrame, `resid`, `fittedvalues` and the workers' effects are lazy Dask Series.
@@ -95,15 +103,17 @@ class TWFEResults(SectionResults):
     def variance_components(
         self,
         *,
-        leave_out: LeaveOut = "match",
+        leave_out: LeaveOut = BY_MATCH,
+        groups: ColumnOrValues | None = None,
         algorithm: AlgorithmName = "auto",
         draws: int = 200,
         rtol: float | None = None,
         seed: int = 0,
         weighting: Weighting = "observation",
+        target_weights: ColumnOrValues | None = None,
         controls: Controls = "auto",
         sample: PrunedSample = "leave_out",
-        errors: Literal["model", "split_sample"] = "model",
+        errors: ComponentErrors = "model",
         connected_sets: ConnectedSets = "largest",
         terms: str | Sequence[str] = (),
         client: DaskClient | None = None,
@@ -116,9 +126,13 @@ class TWFEResults(SectionResults):
 
         Parameters
         ----------
-        leave_out : {"match", "observation", "worker"}
+        leave_out : {"match", "observation", "worker", "cluster"}
             What is left out, and so within what errors may be correlated. ``"worker"`` gives the
-            focal variance only. With one set of effects, or an edge, observations are left out.
+            variance of the second term only. A model with one set of effects, or with an edge, has
+            no matches, and leaves out observations by default.
+        groups : str or array_like, optional
+            The clusters for ``leave_out="cluster"``, such as ``"classroom"`` or ``"firm:year"``.
+            By default they are those of a clustered fit.
         algorithm : {"auto", "exact", "projection"}
             ``"auto"`` is exact if elimination leaves a core of at most 10,000 levels.
         draws : int
@@ -129,15 +143,20 @@ class TWFEResults(SectionResults):
             Of the random draws.
         weighting : {"observation", "level"}
             Whether the variance of a set of effects counts rows, or each level once.
+        target_weights : str or array_like, optional
+            How much each row counts in the variances and covariances, in place of the weights of
+            the fit. They may be zero. The fit does not change.
         controls : {"auto", "partial", "joint"}
             Subtract the fitted covariates and further effects first, or keep them in the design.
             ``"auto"`` subtracts them if their noise biases no figure by a fifth of its error.
         sample : {"leave_out", "leave_match_out", "leave_two_out"}
             What to prune to. The second keeps more rows, and is used if the fit used it or the
             first is empty. The third makes split-sample errors less conservative.
-        errors : {"model", "split_sample"}
-            Standard errors from a model of the variances; or for the focal variance, by Lemma 5,
-            which needs movers with two matches each.
+        errors : {"model", "sampled_workers", "split_sample"}
+            ``"model"`` gives standard errors for the effects in this sample, from a model of the
+            errors' variances. ``"sampled_workers"`` gives them for a large population from which
+            the workers were drawn at random. ``"split_sample"`` takes Lemma 5 of the paper for the
+            variance of the second term, and needs movers with two matches each.
         connected_sets : {"largest", "all"}
             With ``"all"``, every set that survives pruning. Variances are then taken within the
             sets, and a row `between sets` has the rest.
@@ -165,36 +184,53 @@ class TWFEResults(SectionResults):
         ['var(worker)', 'var(firm)', 'cov(worker, firm)']
         """
         check_choice("weighting", weighting, Weighting)
-        check_choice("errors", errors, ("model", "split_sample"))
-        check_choice("sample", sample, PrunedSample)
+        check_choice("errors", errors, ComponentErrors)
         if rtol is not None:
             check_fraction("rtol", rtol)
         check_choice("connected_sets", connected_sets, ConnectedSets)
-        shown = self._further(terms, controls)
-        check_term_names([*(term.name for term in self._data.main_terms), *shown])
+        shown, by_level = self._further(terms, controls), weighting == "level"
+        check_term_names(list(shown))
         if connected_sets == "all" and (shown or rtol or errors != "model"):
             raise InputError("connected_sets='all' takes none of terms, rtol and errors.")
-        random = {"algorithm": algorithm, "draws": draws, "seed": seed}
-        chosen = read_algorithm(
-            random | {"client": client}, Algorithm(executor=self._rows.executor)
-        )
-        if rtol is not None:
-            chosen = replace(chosen, draws=PILOT_BATCHES * WIDTH)
-        model = ErrorModel.of(self._data, leave_out, "joint" if shown else controls, chosen)
-        request, by_level = Request(self._rows, self._refits, model, sample), weighting == "level"
-        with showing(progress):
+        if by_level and (target_weights is not None or errors == "sampled_workers"):
+            raise InputError(
+                "weighting='level' goes with neither target_weights nor errors='sampled_workers'. "
+                "To count each firm once, give each row one over its firm's number of rows as its "
+                "target weight."
+            )
+        if errors == "sampled_workers" and self._data.edge is not None:
+            raise InputError("errors='sampled_workers' needs workers, and an edge() term has none.")
+        given: dict[str, Any] = {"leave_out": leave_out, "groups": groups, "controls": controls}
+        given |= {"sample": sample, "target_weights": target_weights}
+        given |= {"algorithm": algorithm, "draws": draws, "seed": seed}
+        used = given | {"client": client, "progress": progress}
+        used |= {"controls": "joint"} if shown else {}
+        with self._request(used) as request:
+            request = request.on_few_solves()
+            if rtol is not None:
+                pilot = replace(request.errors.algorithm, draws=PILOT_BATCHES * WIDTH)
+                request = replace(request, errors=replace(request.errors, algorithm=pilot))
             if connected_sets == "all":
                 figures = within_sets(request, by_level)
             else:
-                figures = self._decompose(request, by_level, shown, rtol, errors == "split_sample")
-        given: dict[str, object] = {"leave_out": leave_out, "rtol": rtol, "weighting": weighting}
-        given |= {"controls": controls, "sample": sample, "errors": errors}
+                figures = self._decompose(request, by_level, shown, rtol, errors)
+        given |= {"rtol": rtol, "weighting": weighting, "errors": errors}
         given |= {"connected_sets": connected_sets, "terms": shown}
-        call = Call.of(TWFEResults.variance_components, **given, **random)
+        call = Call.of(TWFEResults.variance_components, **kept_options(self._rows, given))
         return VarianceComponents(self._log.add(figures, call))
 
     def _clusters(self) -> tuple[object, ...]:
         return tuple(self._cov_options.ways)
+
+    def _cluster_note(self, design: LeaveOutDesign) -> list[str]:
+        worker = self._data.sides[0].group
+        is_by_worker = any(isinstance(way, str) and way == worker for way in self._clusters())
+        if design.level != "match" or not is_by_worker:
+            return []
+        return [
+            f"The fit is clustered by {worker}, but these figures take the errors of different "
+            "jobs to be unrelated. leave_out='worker' allows for that too."
+        ]
 
     def _further(self, terms: str | Sequence[str], controls: str) -> tuple[str, ...]:
         names = [terms] if isinstance(terms, str) else list(terms)
@@ -210,14 +246,22 @@ class TWFEResults(SectionResults):
         by_level: bool,
         shown: tuple[str, ...],
         rtol: float | None,
-        split: bool,
+        errors: str,
     ) -> Figures:
-        by_lemma = Quantity.var(self._rows.held("Lemma 5").focal.name) if split else None
-        design, algorithm = request.design(merged=not by_level), request.errors.algorithm
+        by_lemma, sampled = None, errors == "sampled_workers"
+        if errors != "model":
+            focal = self._rows.held(f"errors={errors!r}").focal.name
+            by_lemma = None if sampled else Quantity.var(focal)
+        design = request.design(merged=not (by_level or sampled))
+        algorithm, check = request.errors.algorithm, request.stayer_check(by_level)
         forms = decomposition(design, by_level, shown)
         estimates = estimate(design, forms, algorithm, rtol)
         table, larger = estimates.table, []
-        if request.sample == "leave_out" and design.level != "worker" and self._rows.is_held:
+        if (
+            request.sample == "leave_out"
+            and design.level in ("match", "observation")
+            and self._rows.is_held
+        ):
             larger = list(larger_samples(self._data, design.sample))
         fitted = self._data, self.nobs, self.collinear
         figures = Figures.of(
@@ -227,11 +271,20 @@ class TWFEResults(SectionResults):
             counts=Counts(levels=design.levels, movers=design.n_movers),
             left_out=design.level,
             joint=design.joint if Quantity.var(CONTROLS) in table.rows else None,
-            notes=describe(design, table.rows, by_level, *fitted, larger),
-            inference=FormInference.of(design, forms, estimates, algorithm, by_level, by_lemma),
+            notes=describe(design, table.rows, by_level, *fitted, larger)
+            + self._cluster_note(design),
+            inference=FormInference.of(
+                design, forms, estimates, algorithm, check, by_lemma, sampled
+            ),
             backing=request.backing(design),
         )
         return with_row_variances(figures, estimates) if by_level else figures
+
+    def _about(self, request: Request, term: Term) -> Request:
+        """For a figure of one term's effects. A further term must stay in the design."""
+        if term not in self._data.main_terms:
+            request = request.with_joint_controls(repr(term.name))
+        return request.on_few_solves()
 
     def quadratic_form(
         self,
@@ -239,7 +292,8 @@ class TWFEResults(SectionResults):
         term: str | None = None,
         *,
         name: str = "theta",
-        leave_out: LeaveOut = "match",
+        leave_out: LeaveOut = BY_MATCH,
+        groups: ColumnOrValues | None = None,
         controls: Controls = "auto",
         algorithm: AlgorithmName = "auto",
         draws: int = 200,
@@ -256,10 +310,10 @@ class TWFEResults(SectionResults):
             it is over the focal term, or over the first two terms side by side, as its size says.
             Only its symmetric part matters.
         term : str, optional
-            Whose effects α holds.
+            Whose effects α holds. It may be any term of the model.
         name : str
             The label of the table's one row.
-        leave_out, controls, algorithm, draws, seed, progress
+        leave_out, groups, controls, algorithm, draws, seed, progress
             As in `variance_components`.
 
         Returns
@@ -275,12 +329,14 @@ class TWFEResults(SectionResults):
         [16.0, 14.0, 14.0]
         """
         fitted = self._rows.held("quadratic_form")
-        errors = ErrorModel.of(fitted, leave_out, controls, Algorithm(algorithm, draws, seed))
-
-        whole = read_matrix(matrix, term, fitted, fitted)
-        if whole[: fitted.sides[0].size].nnz:
-            errors.check_term(fitted, fitted.sides[0].name)
-        with showing(progress):
+        whole, chosen = read_matrix(matrix, term, fitted, fitted), fitted.term(term)
+        given: dict[str, Any] = {"leave_out": leave_out, "groups": groups, "controls": controls}
+        given |= {"algorithm": algorithm, "draws": draws, "seed": seed, "progress": progress}
+        with self._request(given) as request:
+            further = [] if chosen in fitted.main_terms else [chosen.name]
+            errors = self._about(request, chosen).errors
+            if whole[: fitted.sides[0].size].nnz:
+                errors.check_term(fitted, fitted.sides[0].name)
             rule, bias = "leave_out", OF_COMPONENTS
             if moves_with_level(fitted, whole):  # which the controls' normalization decides
                 refit, rule = self._refits.leave_out_refit(errors)
@@ -288,16 +344,13 @@ class TWFEResults(SectionResults):
                     warn_of_partial(refit.controls.for_components, _AT_LEVEL)
                 errors, bias = replace(errors, controls="partial"), lambda controls: 0.0
             design = self._refits.design(errors, rule, merged=False, bias=bias)
+            check_identified(design.data, further)
             own = read_matrix(matrix, term, fitted, design.data)
             forms = user_form(design, own, read_labels([name])[0])
             estimates = estimate(design, forms, errors.algorithm)
-        by_level = np.split(
-            abs(own).sum(axis=1), np.cumsum([t.size for t in design.data.main_terms])
-        )
+        by_level = np.split(abs(own).sum(axis=1), np.cumsum([t.size for t in design.data.terms]))
         mass = {
-            t.name: pd.Series(v, t.levels)
-            for t, v in zip(design.data.main_terms, by_level)
-            if v.any()
+            t.name: pd.Series(v, t.levels) for t, v in zip(design.data.terms, by_level) if v.any()
         }
         figures = Figures.of(
             estimates.table,
@@ -305,7 +358,9 @@ class TWFEResults(SectionResults):
             {},
             left_out=errors.level,
             joint=design.joint,
-            inference=FormInference.of(design, forms, estimates, errors.algorithm),
+            inference=FormInference.of(
+                design, forms, estimates, errors.algorithm, request.stayer_check()
+            ),
             backing=self._backing(
                 design.sample, partial(weighted_levels, ALL_FIGURES, mass), movers=design.n_movers
             ),
@@ -317,7 +372,8 @@ class TWFEResults(SectionResults):
         term: str,
         formula: str,
         *,
-        leave_out: LeaveOut = "match",
+        leave_out: LeaveOut = BY_MATCH,
+        groups: ColumnOrValues | None = None,
         controls: Controls = "auto",
         algorithm: AlgorithmName = "auto",
         draws: int = 200,
@@ -332,10 +388,10 @@ class TWFEResults(SectionResults):
         Parameters
         ----------
         term : str
-            One of the first two.
+            Any `fe()` term of the model.
         formula : str
             The right side alone, such as ``"older * np.log(size)"``. It has a constant.
-        leave_out, controls, algorithm, draws, seed, progress
+        leave_out, groups, controls, algorithm, draws, seed, progress
             As in `variance_components`.
         eval_env : int or mapping
             As in `Model.from_formula`.
@@ -352,15 +408,15 @@ class TWFEResults(SectionResults):
         ['Intercept', 'np.log(size)']
         """
         chosen = self._rows.held("project").term(term)
-        if chosen.origin is not None or chosen not in self._data.main_terms:
-            raise InputError(
-                f"project is for the first two fe() terms and their slopes; {chosen.name!r} is not "
-                "one."
-            )
-        errors = ErrorModel.of(self._data, leave_out, controls, Algorithm(algorithm, draws, seed))
-        errors.check_term(self._data, chosen.name)
-        with showing(progress):
+        if chosen.origin is not None:
+            raise InputError(f"project is for fe() terms, and {chosen.name!r} is an edge().")
+        given: dict[str, Any] = {"leave_out": leave_out, "groups": groups, "controls": controls}
+        given |= {"algorithm": algorithm, "draws": draws, "seed": seed, "progress": progress}
+        with self._request(given) as request:
+            errors = self._about(request, chosen).errors
+            errors.check_term(self._data, chosen.name)
             design = self._refits.design(errors, merged=chosen is self._data.focal)
+            check_identified(design.data, [] if chosen in self._data.main_terms else [chosen.name])
             rows, sampling = (
                 self._data.restricted(design.sample),
                 Sampling(design, errors.algorithm),

@@ -1,4 +1,4 @@
-"""The results of a regression of estimated effects on observables."""
+"""The results of a regression of estimated effects on observables, and of one on such effects."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,13 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from netreg._boundary import public
+from netreg._errors import Doubt, warn
 from netreg._lookups import absent, fresh
 from netreg.base._memory_rows import MemoryRows
 from netreg.base._model import Compiled, Model
 from netreg.base._results import Results
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.inference.effects._effect_regression import EffectRegression
 from netreg.inference.effects._second_stage import SecondStage
+from netreg.inference.regression._cov_types import Covariance
+from netreg.inference.regression._hypothesis import critical_value
 from netreg.report._columns import Profile
 from netreg.report._content import Content
+
+# A ratio is far from normal if its denominator is within so many standard errors of zero.
+_WEAK = 4.0
 
 
 class ProjectionResults(Results):
@@ -58,4 +67,94 @@ class ProjectionResults(Results):
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         table = super()._coefficient_table(alpha)
         table.insert(2, "naive err", self.naive_bse)
+        return table
+
+
+def _written(pieces: list[tuple[float, float]]) -> str:
+    return " and ".join(f"from {low:.3g} to {high:.3g}" for low, high in pieces)
+
+
+@public
+class EffectRegressionResults(Results):
+    """The results of `TWFEResults.regress`.
+
+    `params` is corrected for the noise in the effects, and `bse` allows for that noise and for
+    clusters. Where an effect's corrected variance is near zero, `conf_int` gives the ends of its
+    `confidence_sets`, which may be infinite.
+
+    Parameters
+    ----------
+    rows, found, clusters, facts
+        Internal: `regress` makes these.
+    """
+
+    predict = absent("A regression on effects has no predictions for new rows.")
+    _saved_attributes = ("naive_params", "reliability", "confidence_sets")
+    _saved_calls = (("conf_int", {}),)
+
+    def __init__(
+        self, rows: CodedRows, found: EffectRegression, clusters: str, facts: dict[str, Any]
+    ) -> None:
+        names, df = list(rows.exog_names), found.df
+        self._naive, self._reliability = found.naive_params, found.reliability
+        weak = np.flatnonzero(~(found.strength > _WEAK))
+        self._sets = {names[at]: found.slope_set(int(at)) for at in weak}
+        for name, own in self._sets.items():
+            text = (
+                f"The corrected variance of {name} is too near zero for its slope to be normal, so "
+                "the estimate and its standard error say little. The slopes that a 5% test does "
+                f"not reject run {_written(own.pieces(critical_value(0.05, df)))}. conf_int() "
+                "reports those."
+            )
+            warn(Doubt(text, [name]))
+        notes = [
+            "The naive coefficients take the estimated effects as exact. The reliability is the "
+            "share of an estimated effect's variance, net of the covariates, that is not noise."
+        ]
+        super().__init__(
+            Model(rows.endog, rows.exog, effects=Compiled(MemoryRows(rows))),
+            found.params,
+            Covariance(found.covariance, "cluster", df, df, True, clusters),
+            info=facts | {f"Reliability of {k}": v for k, v in zip(names, found.reliability)},
+            notes=notes,
+        )
+
+    @fresh
+    def naive_params(self) -> pd.Series:
+        """The coefficients of least squares on the estimated effects, which noise attenuates."""
+        return pd.Series(self._naive, self.params.index, copy=True)
+
+    @fresh
+    def reliability(self) -> pd.Series:
+        """For each effect, its corrected variance over its plug-in one, net of the covariates."""
+        return pd.Series(self._reliability, self.params.index[: len(self._reliability)], copy=True)
+
+    @fresh
+    def confidence_sets(self) -> pd.DataFrame:
+        """For each slope whose effect has a variance near zero, the one or two intervals that a 5%
+        test does not reject. It is empty if there is no such slope."""
+        critical = critical_value(0.05, self.df_resid_inference)
+        rows = [(k, *own) for k, found in self._sets.items() for own in found.pieces(critical)]
+        return pd.DataFrame(rows, columns=["slope", "lower", "upper"]).set_index("slope")
+
+    def _param_bounds(self, alpha: float) -> pd.DataFrame:
+        bounds = super()._param_bounds(alpha)
+        for name, found in self._sets.items():
+            pieces = found.pieces(critical_value(alpha, self.df_resid_inference))
+            bounds.loc[name] = pieces[0][0], pieces[-1][1]
+        return bounds
+
+    def _profile(self) -> Profile:
+        described: dict[str, Any] = {"estimator": "corrected", "formula": self._info["Formula"]}
+        return replace(super()._profile(), levels={}, dummies=[], **described)
+
+    def _papers(self) -> list[str]:
+        return ["kline2020"]
+
+    def _content(self, alpha: float) -> Content:
+        return replace(super()._content(alpha), title="Regression on estimated effects")
+
+    def _coefficient_table(self, alpha: float) -> pd.DataFrame:
+        table = super()._coefficient_table(alpha)
+        table["naive"] = self.naive_params
         return table

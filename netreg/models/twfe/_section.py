@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from copy import copy
+from copy import copy, deepcopy
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import pandas as pd
 from typing_extensions import Unpack
 
 from netreg._boundary import public
-from netreg._errors import check_choice
+from netreg._errors import InputError, check_choice
 from netreg._options import (
     AlgorithmName,
     ColumnOrValues,
@@ -19,18 +19,22 @@ from netreg._options import (
     EvalEnv,
     GroupErrors,
     PrunedSample,
+    Weighting,
 )
 from netreg._progress import showing
 from netreg.design.rows._packed import packed
+from netreg.design.selection._selection import matches_of
 from netreg.linalg._algorithm import Algorithm
-from netreg.models.twfe import _by_group, _checks, _refitting, _shrinking
+from netreg.linalg.matrices._grouping import group_mean
+from netreg.models.twfe import _by_group, _checks, _referee, _refitting, _shrinking
 from netreg.models.twfe._habits import FamiliarResults
-from netreg.models.twfe._request import Request
+from netreg.models.twfe._request import Request, kept_options
 from netreg.report import _analysis_plots
 from netreg.report._canvas import worded
 from netreg.report._disclosure import Disclosure, refuse_under_rule
-from netreg.results._analyses import EventStudy, GoodnessOfFit
+from netreg.results._analyses import Checks, EventStudy, GoodnessOfFit
 from netreg.results._analysis import Analysis, lightened
+from netreg.results._figures import Figures
 from netreg.results._grouped_components import Attrition, GroupedComponents
 from netreg.results._kept import Kept
 from netreg.results._league import Shrinkage
@@ -58,7 +62,7 @@ class SectionResults(FamiliarResults):
     def _request(self, options: Mapping[str, Any]) -> Iterator[Request]:
         check_term_names([term.name for term in self._data.main_terms])
         with showing(options.get("progress")):
-            yield Request.of(self._rows, self._refits, options)
+            yield Request.of(self._rows, self._refits, self._cov_options.ways, options)
 
     def _keep(
         self,
@@ -73,7 +77,7 @@ class SectionResults(FamiliarResults):
         Its key has the first of the arguments by position, as many as are `shown`, and then those
         that are not at their defaults. The file lacks it unless the terms of these `ids` are saved.
         """
-        found = make()
+        found, given = make(), kept_options(self._rows, given)
         kept = Kept.of(lightened(found, make), method, given, *ids)
         own = [(k, v) for k, v in given.items() if k in kept.arguments]
         text = [repr(getattr(v, "name", v)) for _, v in own[:shown]]
@@ -110,8 +114,14 @@ class SectionResults(FamiliarResults):
             make = partial(_checks.sample_table, self._rows, rules)
             return self._keep(make, self.sample_table, 0, {"samples": samples})
 
-    def row_effects(self) -> pd.DataFrame:
+    def row_effects(self, *, matches: bool = False) -> pd.DataFrame:
         """The fit by row, to join to your table.
+
+        Parameters
+        ----------
+        matches : bool
+            Add a column `match`, with the mean residual of each worker at each firm. `resid` then
+            has the rest. These match effects include their noise, and a stayer's is zero.
 
         Returns
         -------
@@ -137,6 +147,12 @@ class SectionResults(FamiliarResults):
             "xb": data.covariates.select(fit.kept).dot(fit.params),
             "resid": fit.resid.copy(),
         }
+        if matches:
+            if len(data.sides) < 2:
+                raise InputError("Match effects need two fe() terms, such as workers and firms.")
+            of_row = matches_of(data).of_row
+            match = group_mean(of_row, fit.resid, data.weights, int(of_row.max()) + 1)[of_row]
+            columns |= {"match": match, "resid": columns.pop("resid") - match}
         component = self._normalization.components(data.focal)[data.focal.codes]
         return pd.DataFrame(columns, data.index).assign(component=component)
 
@@ -159,8 +175,8 @@ class SectionResults(FamiliarResults):
             takes several solves for each. ``"simulated"`` serves all figures from the same draws.
             ``"auto"`` simulates if there are more than 24 figures. The summary says which ran.
         **options
-            `leave_out`, `controls`, `sample`, `algorithm`, `draws`, `seed`, `client` and
-            `progress`, as in `variance_components`.
+            `leave_out`, `groups`, `target_weights`, `controls`, `sample`, `algorithm`, `draws`,
+            `seed`, `client` and `progress`, as in `variance_components`.
 
         Returns
         -------
@@ -194,8 +210,8 @@ class SectionResults(FamiliarResults):
         Parameters
         ----------
         **options
-            `leave_out`, `controls`, `sample`, `algorithm`, `draws`, `seed`, `client` and
-            `progress`, as in `variance_components`.
+            `leave_out`, `groups`, `target_weights`, `controls`, `sample`, `algorithm`, `draws`,
+            `seed`, `client` and `progress`, as in `variance_components`.
 
         Returns
         -------
@@ -211,15 +227,95 @@ class SectionResults(FamiliarResults):
         """
         with self._request(options) as request:
             figures = _by_group.between_within(request)
-        kept = Kept.of(VarianceComponents(figures.detached()), self.between_within, options)
+        return self._keep_table(figures, self.between_within, options)
+
+    def _keep_table(
+        self, figures: Figures, method: Callable[..., Any], given: Mapping[str, Any]
+    ) -> VarianceComponents:
+        light = VarianceComponents(figures.detached())
+        kept = Kept.of(light, method, kept_options(self._rows, given))
         self._analyses.add(str(kept), kept)
         return VarianceComponents(figures)
 
+    def paired_components(
+        self,
+        first: str,
+        second: str,
+        *,
+        weighting: Weighting = "observation",
+        **options: Unpack[ErrorOptions],
+    ) -> VarianceComponents:
+        """The variances and the covariance, across firms, of two terms that share their ids.
+
+        An example is a firm's effect as the present employer and as the previous one (Di Addario,
+        Kline, Saggio and Sølvsten, 2023). In `variance_components`, by contrast, a covariance pairs
+        the two effects that meet in a row.
+
+        Parameters
+        ----------
+        first, second : str
+            Two `fe()` terms.
+        weighting : {"observation", "level"}
+            Whether an id counts by the mean of its numbers of rows in the two terms, or once.
+        **options
+            `leave_out`, `groups`, `target_weights`, `controls`, `sample`, `algorithm`, `draws`,
+            `seed`, `client` and `progress`, as in `variance_components`.
+
+        Returns
+        -------
+        VarianceComponents
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = nr.datasets.simulate_panel(600, 12, 4, move_rate=0.5)
+        >>> df["origin"] = df.groupby("worker")["firm"].shift().fillna(-1).astype(int)
+        >>> res = nr.twfe("wage ~ fe(worker) + fe(firm) + fe(origin)", df).fit()
+        >>> list(res.paired_components("firm", "origin").table.index[:3])
+        ['var(firm)', 'var(origin)', 'cov(firm, origin)']
+        """
+        check_choice("weighting", weighting, Weighting)
+        with self._request(options) as request:
+            figures = _by_group.paired_terms(request, (first, second), weighting == "level")
+        given = {"first": first, "second": second, "weighting": weighting, **options}
+        return self._keep_table(figures, self.paired_components, given)
+
+    def check(self, *, algorithm: AlgorithmName = "auto", draws: int = 64, seed: int = 0) -> Checks:
+        """Check the assumptions behind the default decomposition, as a referee would.
+
+        The checks are for top-coding, shocks that coworkers share in a period, serial correlation,
+        match effects, mass moves, weak links and additivity. Some need the model's `time`.
+
+        Parameters
+        ----------
+        algorithm, draws, seed
+            As in `variance_components`.
+
+        Returns
+        -------
+        Checks
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = nr.datasets.simulate_panel(600, 12, 4, move_rate=0.3)
+        >>> res = nr.twfe("wage ~ fe(worker) + fe(firm)", df, time="year").fit()
+        >>> bool(res.check().table.loc["top_coding", "flagged"])
+        False
+        """
+        self._rows.held("check")
+        chosen = Algorithm(algorithm, draws, seed).for_many_solves()
+        with showing():
+            make = partial(_referee.check, self._refits, chosen)
+            given = {"algorithm": algorithm, "draws": draws, "seed": seed}
+            return self._keep(make, self.check, 0, given)
+
     def rolling_components(
         self,
-        window: int,
+        window: int | Sequence[tuple[Any, Any]],
         step: int = 1,
         *,
+        firms: Literal["all", "common"] = "all",
         time: ColumnOrValues | None = None,
         **options: Unpack[ErrorOptions],
     ) -> GroupedComponents:
@@ -227,13 +323,18 @@ class SectionResults(FamiliarResults):
 
         Parameters
         ----------
-        window, step : int
-            The periods in a window, and those from the start of one to that of the next.
+        window : int or list of pairs
+            The number of periods in a window. Or the first and the last time of each window, as in
+            ``[(1985, 1991), (1990, 1996)]``.
+        step : int
+            The number of periods from the start of one window to that of the next.
+        firms : {"all", "common"}
+            With ``"common"``, every window has the same firms: those that all of them can keep.
         time : str or array_like, optional
             That of the model by default.
         **options
-            `leave_out`, `controls`, `sample`, `algorithm`, `draws`, `seed`, `client` and
-            `progress`, as in `variance_components`.
+            `leave_out`, `groups`, `target_weights`, `controls`, `sample`, `algorithm`, `draws`,
+            `seed`, `client` and `progress`, as in `variance_components`.
 
         Returns
         -------
@@ -249,8 +350,8 @@ class SectionResults(FamiliarResults):
         """
         time = packed(self._rows.held("rolling_components"), time, "time")
         with self._request(options) as request:
-            make = partial(_refitting.rolling, request, window, step, time)
-            given = {"window": window, "step": step, "time": time, **options}
+            make = partial(_refitting.rolling, request, deepcopy(window), step, time, firms)
+            given = {"window": window, "step": step, "firms": firms, "time": time, **options}
             return self._keep(make, self.rolling_components, 2, given)
 
     def autocovariance(
@@ -271,8 +372,8 @@ class SectionResults(FamiliarResults):
         errors : {"auto", "model", "simulated"}
             As in `components_by`.
         **options
-            `leave_out`, `controls`, `sample`, `algorithm`, `draws`, `seed`, `client` and
-            `progress`, as in `variance_components`.
+            `leave_out`, `groups`, `target_weights`, `controls`, `sample`, `algorithm`, `draws`,
+            `seed`, `client` and `progress`, as in `variance_components`.
 
         Returns
         -------
@@ -322,8 +423,8 @@ class SectionResults(FamiliarResults):
         eval_env : int or mapping
             As in `Model.from_formula`.
         **options
-            `leave_out`, `controls`, `sample`, `algorithm`, `draws`, `seed`, `client` and
-            `progress`, as in `variance_components`.
+            `leave_out`, `groups`, `controls`, `sample`, `algorithm`, `draws`,
+            `seed`, `client` and `progress`, as in `variance_components`.
 
         Returns
         -------
@@ -359,8 +460,9 @@ class SectionResults(FamiliarResults):
         repeats : int
             The number of random orders in which they are dropped.
         **options
-            `leave_out`, `controls`, `sample`, `algorithm`, `draws`, `seed`, `client` and
-            `progress`, as in `variance_components`. There are 64 draws by default, since their
+            `leave_out`, `groups`, `target_weights`, `controls`, `sample`, `algorithm`, `draws`,
+            `seed`, `client` and `progress`, as in `variance_components`.
+            There are 64 draws by default, since their
             error is far below that of the random orders.
 
         Returns

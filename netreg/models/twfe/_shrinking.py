@@ -15,8 +15,12 @@ from netreg.design.arguments._observables import column_by_level
 from netreg.design.formula._formula import names_in
 from netreg.inference.effects._shrinkage import level_observables, posterior, prior_variance
 from netreg.inference.leave_out._design import LeaveOutDesign
+from netreg.models.twfe import _cautions
 from netreg.models.twfe._request import Request
 from netreg.results._league import Shrinkage
+
+# Shrinking is said to do harm beyond this ratio of squared errors, which is itself an estimate.
+_WORSE = 1.05
 
 
 def _checked(request: Request, name: str | None) -> str:
@@ -42,6 +46,7 @@ def shrink(
     eval_env: EvalEnv,
 ) -> Shrinkage:
     check_fraction("alpha", alpha)
+    request = request.without_target("shrink")
     name, table = _checked(request, name), request.refits.data.source.table
     columns = [word for word in names_in(str(prior)) if word in table.columns]
 
@@ -68,13 +73,22 @@ def shrink(
         if errors.controls != "partial":
             errors = replace(errors, controls="joint" if design.is_joint else "auto")
     # The posterior weights each match by its modelled variance, whatever the prior left out.
-    errors = replace(errors, level="match" if errors.level == "worker" else errors.level)
+    if errors.leaves_workers(request.refits.data):
+        errors = replace(errors, level="match")
     connected = replace(request, errors=errors, sample="connected")
     design = connected.design(merged=merged)
     if design.fits_exactly:
         raise InputError("The model fits exactly, so the effects have no noise to shrink away.")
     term, basis = design.data.term(name), basis_of(connected, design)
     found = posterior(design, term, basis, float(variance), alpha, errors.algorithm)
+    _cautions.warn_of_made_prior(design, term, basis, found.raw)
+    if found.risk.ratio > _WORSE:
+        warn(
+            f"The shrunken effects of {name} have about {found.risk.ratio:.1f} times the squared "
+            "error of the raw ones, because they do not scatter independently around the prior. "
+            "Levels that are linked may be alike. Add what they share to the prior, as in "
+            "prior='C(region)', or use the raw effects."
+        )
     rows = design.firm_rows if merged else np.bincount(design.observations.of_units(term.codes))
     figures = {
         "effect": found.effect,
@@ -90,6 +104,7 @@ def shrink(
     }
     facts = request.facts(design) | {"Left out": request.errors.level}
     facts |= {"Prior": prior, "Prior variance": float(variance), "Prior kurtosis": found.kurtosis}
+    facts["Squared error against raw"] = found.risk.ratio
     facts["Algorithm"] = "exact" if found.is_exact else "projection"
     notes = request.notes(design, [Quantity.other(f"effects({name})", name)])
     if design.sample.nobs < request.rows.nobs / 2:
@@ -99,7 +114,7 @@ def shrink(
         )
     notes.append(
         f"{1 - alpha:.0%} intervals hold on average over the levels, for any prior with that "
-        "variance and kurtosis. The variance is "
+        "variance and kurtosis, and are widened if linked levels are alike. The variance is "
         f"{'given' if is_given else 'a leave-out estimate'}, and is taken as known. Rank 1 is the "
         "largest effect."
     )

@@ -1,0 +1,270 @@
+"""What `TWFEResults` offers for a second outcome: cross components, and regressions on effects."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from typing_extensions import Unpack
+
+from netreg._boundary import public
+from netreg._errors import Doubt, InputError, count, warn
+from netreg._options import ColumnOrValues, ErrorOptions, EvalEnv
+from netreg._quantities import Quantity
+from netreg._types import Floats
+from netreg.design.arguments._observables import read_outcome, with_observables
+from netreg.design.formula._formula import pieces, unquote
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._packed import PackedColumn
+from netreg.inference.effects._effect_regression import EffectRegression
+from netreg.inference.effects._second_stage import independent_observables
+from netreg.inference.leave_out._design import LeaveOutDesign
+from netreg.inference.leave_out._estimates import Estimates
+from netreg.inference.leave_out._moments import check_identified, check_intercepts, decomposition
+from netreg.inference.leave_out._table import EstimateTable, TableRow, VariancePart
+from netreg.inference.leave_out_se._two_outcomes import TwoOutcomes
+from netreg.inference.regression._cov_types import cluster_codes
+from netreg.linalg._columns import Columns
+from netreg.models.twfe._request import Request
+from netreg.models.twfe._second_stage import EffectRegressionResults
+from netreg.models.twfe._section import SectionResults
+from netreg.results._figures import Figures, NoInference
+from netreg.results._variance_components import VarianceComponents
+
+
+def _on_rows(request: Request, rows: CodedRows) -> Request:
+    """The request on the rows that have the second outcome, with a warning if some lack it."""
+    if lost := request.refits.data.nobs - rows.nobs:
+        warn(
+            f"{count(lost, 'row')} of the fit lack a variable of this call. They are dropped, and "
+            "the effects are fitted again on the rest."
+        )
+        return replace(
+            request, refits=request.refits.on(request.refits.data.restricted(rows.sample))
+        )
+    return request
+
+
+def _cross_rows(names: Sequence[str], parts: list[Any], outcomes: Sequence[str]) -> list[TableRow]:
+    """A moment's key is its form, and the outcomes of its left and of its right effects."""
+
+    def key(a: str, b: str, first: int, second: int) -> tuple[int, int, int]:
+        if VariancePart(a, b) in parts:
+            return parts.index(VariancePart(a, b)), first, second
+        return parts.index(VariancePart(b, a)), second, first
+
+    covariances, correlations = [], []
+    for a, b in sorted(product(names, repeat=2), key=lambda pair: pair[0] != pair[1]):
+        words = f"of {a} effect on {outcomes[0]} and {b} effect on {outcomes[1]}"
+        own, over = {key(a, b, 0, 1): 1.0}, (key(a, a, 0, 0), key(b, b, 1, 1))
+        cov, corr = Quantity.cov(a, b), Quantity.corr(a, b)
+        covariances.append(TableRow(replace(cov, words=f"Covariance {words}"), own))
+        correlations.append(TableRow(replace(corr, words=f"Correlation {words}"), own, over=over))
+    return covariances + correlations
+
+
+def _cross_errors(forms: TwoOutcomes, estimates: Estimates) -> pd.Series:
+    weights = np.zeros((len(estimates.rows), len(forms.moments), 2, 2))
+    for own, row in zip(weights, estimates.rows):
+        for key, slope in row.slopes(estimates.column(2)).items():
+            own[key] += slope[0]
+    table, known = estimates.table, np.isfinite(estimates.table.values[:, -1])
+    errors = np.sqrt(forms.variances(np.nan_to_num(weights)) + table.mc_error**2)
+    return pd.Series(errors, [row.label for row in table.rows]).where(known)
+
+
+def cross_components(request: Request, name: str, outcome: Floats) -> Figures:
+    """`outcome` has a value, or NaN, for each row of the fit."""
+    data = request.refits.data
+    request = _on_rows(request, data.narrowed({f"missing {name}": ~np.isnan(outcome)}))
+    design = request.design(merged=False)
+    table, names = decomposition(design), [term.name for term in design.data.main_terms]
+    parts = [part for part in table.moments if {part.first, part.second} <= set(names)]
+    second = outcome[design.sample.mask[data.sample.mask]]
+    moments = [table.moments[part] for part in parts]
+    forms = TwoOutcomes(request.refits, request.errors, design, second, moments)
+    found, keys = forms.estimates(), list(np.ndindex(len(parts), 2, 2))
+    estimates = Estimates(
+        _cross_rows(names, parts, (data.endog_name, name)),
+        {key: found.values[key][None] for key in keys},
+        {key: found.deviations[key][None] for key in keys},
+        found.draws,
+        np.nan,
+    )
+    whole = estimates.table
+    shown = EstimateTable(
+        whole.rows, ("plugin", "leave_out"), whole.values[:, ::2], whole.mc_error, whole.draws
+    )
+    for row in (row for row in estimates.rows if row.over is not None):
+        if any(estimates.values[key][0, 2] <= 0 for key in row.over):  # type: ignore[index]
+            label = row.quantity.label
+            warn(Doubt(f"{label} is NaN, because a corrected variance is not positive.", [label]))
+    notes = [
+        f"In each pair, the first name is an effect on {data.endog_name}, and the second on {name}."
+    ]
+    return Figures.of(
+        shown,
+        design.sample,
+        {"Second outcome": name} | ({"Weights": "target weights"} if design.has_target else {}),
+        counts=request.counts(design),
+        left_out=design.level,
+        joint=design.joint,
+        notes=notes + request.notes(design, shown.rows),
+        no_inference=NoInference.ONLY_ERRORS_GIVEN,
+        later=partial(_cross_errors, forms, estimates),
+        backing=request.backing(design),
+    )
+
+
+def _split_formula(formula: object, data: CodedRows) -> tuple[str, list[str], str]:
+    """The left side, the terms whose effects are regressors, and the rest of the right side."""
+    sides = pieces(formula, "~") if isinstance(formula, str) else []
+    parts = pieces(sides[1], "+") if len(sides) == 2 and sides[0] else []
+    found = [re.fullmatch(r"effect\((.+)\)", part) for part in parts]
+    rest = " + ".join(part for part, match in zip(parts, found) if not match)
+    if not any(found) or re.search(r"\b(effect|fe)\(", rest) or "|" in rest:
+        raise InputError(
+            "Expected a formula such as 'profit ~ effect(firm) + x', in which each effect() is a "
+            f"term of its own. For further dummies write C(year). Got {formula!r}."
+        )
+    terms = [data.term(unquote(match[1].strip())) for match in found if match]
+    return sides[0], list(dict.fromkeys(term.name for term in terms)), rest or "1"
+
+
+def _clusters(rows: CodedRows, cluster: Any) -> dict[str, Any]:
+    """By default the firm and the worker, whose rows at several firms are related too."""
+    if cluster is None:
+        return {term.group: term.codes for term in reversed(rows.sides)}
+    is_several = isinstance(cluster, list | tuple) and len(cluster) <= 2
+    found = dict(cluster_codes(rows, way)[:2] for way in (cluster if is_several else [cluster]))
+    if not found or min(codes.max() for codes in found.values()) < 1:
+        raise InputError("cluster must give one or two sets of clusters, each with several levels.")
+    return found
+
+
+def regress(
+    request: Request, formula: str, cluster: Any, eval_env: EvalEnv
+) -> EffectRegressionResults:
+    data = request.without_target("regress").refits.data
+    check_intercepts(data, "regress")
+    left, names, right = _split_formula(formula, data)
+    if request.errors.leaves_workers(data):
+        raise InputError(
+            "regress needs the noise of the rows that a worker's effect leaves with. Use "
+            "leave_out='match', or clusters that hold no mover's whole career."
+        )
+    for name in (name for name in names if data.term(name) not in data.main_terms):
+        request = request.with_joint_controls(repr(name))
+    label, outcome = read_outcome(data, left, eval_env)
+    rows = with_observables(
+        data.narrowed({f"missing {label}": ~np.isnan(outcome)}), right, eval_env
+    )
+    request = _on_rows(request, rows)
+    design: LeaveOutDesign = request.design(merged=False)
+    check_identified(design.data, [n for n in names if data.term(n) not in data.main_terms])
+    rows = rows.restricted(design.sample)
+    q, kept = outcome[design.sample.mask[data.sample.mask]], independent_observables(rows)[0]
+    ways, x = _clusters(rows, cluster), rows.exog[:, kept]
+    found = EffectRegression(
+        request.refits, request.errors, design, names, q, x, list(ways.values())
+    )
+    shown = replace(
+        rows,
+        endog=q,
+        endog_name=label,
+        covariates=Columns.of(np.asfortranarray(np.c_[found.effects, x])),
+        exog_names=(*(f"effect({name})" for name in names), *(rows.exog_names[j] for j in kept)),
+        source=replace(rows.source, traits=None),
+    )
+    sizes = " and ".join(f"{name} ({codes.max() + 1:,})" for name, codes in ways.items())
+    facts = {"Formula": formula, "Effects on": data.endog_name} | request.facts(design)
+    return EffectRegressionResults(shown, found, f"clustered by {sizes}", facts)
+
+
+@public
+class TwoOutcomeResults(SectionResults):
+    """The effects against a second outcome."""
+
+    def cross_components(
+        self, outcome: ColumnOrValues, *, eval_env: EvalEnv = 0, **options: Unpack[ErrorOptions]
+    ) -> VarianceComponents:
+        """Covariances and correlations between the effects on the fitted outcome and on another.
+
+        The same model is fitted to the second outcome, on the same rows. The two errors of a match
+        may be related. Rows that lack the second outcome are dropped and counted.
+
+        Parameters
+        ----------
+        outcome : str or array_like
+            A column, an expression such as ``"np.log(hours)"``, or values by row.
+        eval_env : int or mapping
+            As in `Model.from_formula`.
+        **options
+            `leave_out`, `groups`, `target_weights`, `controls`, `sample`, `algorithm`, `draws`,
+            `seed`, `client` and `progress`, as in `variance_components`.
+
+        Returns
+        -------
+        VarianceComponents
+            In a row such as ``cov(worker, firm)``, the first name belongs to the fitted outcome.
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = nr.datasets.simulate_panel(600, 12, 4, move_rate=0.3)
+        >>> res = nr.twfe("wage ~ fe(worker) + fe(firm)", df).fit()
+        >>> round(res.cross_components("2 * wage")["corr(firm, firm)"], 6)
+        1.0
+        """
+        data = self._rows.held("cross_components")
+        name, values = read_outcome(data, outcome, eval_env)
+        with self._request(options) as request:
+            figures = cross_components(request, name, values)
+        given = outcome if isinstance(outcome, str) else PackedColumn.of(data, outcome, name)
+        return self._keep_table(figures, self.cross_components, {"outcome": given, **options})
+
+    def regress(
+        self,
+        formula: str,
+        *,
+        cluster: ColumnOrValues | Sequence[ColumnOrValues] | None = None,
+        eval_env: EvalEnv = 0,
+        **options: Unpack[ErrorOptions],
+    ) -> EffectRegressionResults:
+        """Regress another outcome on the estimated effects, with a correction for their noise.
+
+        The regression is over the rows of the leave-out sample, with the weights of the fit. Its
+        outcome may vary by row, by worker or by firm, and its errors may be related to the fit's.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"profit ~ effect(firm) + effect(worker) + x"``.
+        cluster : str, array_like or a pair of them, optional
+            The clusters of the standard errors. By default they are the firm and the worker.
+        eval_env : int or mapping
+            As in `Model.from_formula`.
+        **options
+            `leave_out`, `groups`, `controls`, `sample`, `algorithm`, `draws`, `seed`, `client` and
+            `progress`, as in `variance_components`.
+
+        Returns
+        -------
+        EffectRegressionResults
+
+        Examples
+        --------
+        >>> import netreg as nr
+        >>> df = nr.datasets.simulate_panel(2000, 40, 4, move_rate=0.3)
+        >>> res = nr.twfe("wage ~ fe(worker) + fe(firm)", df).fit()
+        >>> found = res.regress("np.log(size) ~ effect(firm)")
+        >>> list(found.params.index)
+        ['effect(firm)', 'Intercept']
+        """
+        self._rows.held("regress")
+        with self._request(options) as request:
+            return regress(request, formula, cluster, eval_env)
