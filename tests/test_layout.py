@@ -23,6 +23,7 @@ LAYERS = [
     *("linalg", "graph", "design"),
     *(f"inference.{method}" for method in METHODS),
     *("report", "results", "descriptive", "base", "models", "partitioned", "datasets"),
+    "cli",
 ]
 UNKNOWN_TO = {
     "linalg": ("pandas",),
@@ -55,7 +56,7 @@ def imports(module):
 def layer_of(module):
     """−1 for the helpers at the top, which every layer may use."""
     inside = [k for k, layer in enumerate(LAYERS) if f"{module}.".startswith(f"netreg.{layer}.")]
-    if module in ("netreg", "netreg.demo"):
+    if module in ("netreg", "netreg.demo", "netreg.__main__"):
         return len(LAYERS)
     assert inside or module.count(".") == 1, f"{module} is in no layer"
     return inside[0] if inside else -1

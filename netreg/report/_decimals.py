@@ -70,7 +70,9 @@ def formats(block: Block, digits: int, grows: bool) -> np.ndarray:
             if decimals < (more := _needed(least * 2, 1)) <= digits + _MORE:
                 found[rows] = _format(sizes, more, digits)
     for j in np.flatnonzero(~in_units):
-        found[:, j] = ",.3f" if is_p_value(frame.columns[j]) else f",.{min(digits, 3)}f"
+        found[:, j] = (
+            ",.3f" if is_p_value(frame.columns[j]) else f",.{min(digits, 3) if grows else digits}f"
+        )
     return found
 
 

@@ -205,7 +205,8 @@ def test_lazy_tables_give_the_figures_of_pandas(tmp_path):
             "cluster", {"groups": "n"}
         )
         again = pickle.loads(pickle.dumps(res))
-        return [again.bse, res.components_by("sector").table, res.predict(data).dropna()]
+        groups = res.components_by("sector", leave_out="match")
+        return [again.bse, groups.table, res.predict(data).dropna()]
 
     df = jobs(0)
     expected = figures(df)

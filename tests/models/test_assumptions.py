@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import netreg as nr
-from tests.support.panels import AKM, autoregressive, by, careers, classrooms, regions
+from tests.support.departures import AKM, autoregressive, by, careers, classrooms, regions
 
 
 def fit(df, **options):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import netreg as nr
 from tests.support.dense_forms import DenseFit
-from tests.support.panels import AKM, by, careers, classrooms
+from tests.support.departures import AKM, by, careers, classrooms
 
 PAIRS = {"var(worker)": ("worker",) * 2, "var(firm)": ("firm",) * 2}
 PAIRS["cov(worker, firm)"] = ("worker", "firm")

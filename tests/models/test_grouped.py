@@ -39,6 +39,7 @@ def test_each_firm_is_nearest_to_the_size_weighted_centre_of_its_own_class():
     assert (np.diff(nr.plot_classes(AKM, df, [2, 4, 8, 999]).lines[0].get_ydata()) < 0).all()
 
 
+@pytest.mark.filterwarnings("ignore:The levels of .firm. are small")
 def test_held_out_classes_ignore_the_other_rows():
     df = economies.random_effects(0, 1500, 300)
     moves = df.groupby("worker")["firm"].transform("nunique") > 1

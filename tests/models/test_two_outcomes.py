@@ -7,7 +7,7 @@ import statsmodels.api as sm
 
 import netreg as nr
 from tests.support.dense_forms import DenseFit, match_clusters
-from tests.support.panels import AKM, by, careers
+from tests.support.departures import AKM, by, careers
 
 SIDES = "worker", "firm"
 

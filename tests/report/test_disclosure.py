@@ -211,6 +211,10 @@ def planted():
         "gelbach": nr.gelbach("wage ~ ceo", res),
         "part": nr.gelbach("wage ~ x", res),
         "fit": res.goodness_of_fit(),
+        "checks": res.check(),
+        "cross": res.cross_components("wage + x"),
+        "regression": res.regress("wage ~ effect(worker) + ceo"),
+        "target": res.variance_components(target_weights=df["ceo"] + 1e-9),
         "events": res.adjusted_event_study(1),
         "compared": nr.compare_effects(
             *(nr.twfe(formula, own).fit() for _, own in df.groupby(df["schooling"] > 12))

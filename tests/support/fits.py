@@ -55,7 +55,18 @@ def one_of_each():
         found["fit"], found["event_study"] = res.goodness_of_fit(), res.adjusted_event_study(1)
         halves = [nr.twfe(bare, rows).fit() for _, rows in df.groupby(df["worker"] % 2)]
         found["compared"], found["ranked"] = nr.compare_effects(*halves), res.ranked_effects()
-        for kind in ("robust_components", "between_within", "by_year", "rolling", "attrition"):
+        found["checks"], found["cross"] = res.check(), res.cross_components("np.log(size) + wage")
+        found["regression"] = res.regress("schooling ~ effect(worker) + age")
+        found["weighted"] = res.between_within(target_weights="size")
+        for kind in (
+            "cross",
+            "weighted",
+            "robust_components",
+            "between_within",
+            "by_year",
+            "rolling",
+            "attrition",
+        ):
             assert found[kind].bse.notna().any()
     return found
 

@@ -1,62 +1,79 @@
-"""Panels with the features that break the assumptions of a decomposition."""
+"""Small data sets for tests."""
+
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+import netreg as nr
+
+EXAMPLE = Path(__file__).parents[3] / "shared" / "data" / "leave_out_example.csv"
 AKM = "y ~ fe(worker) + fe(firm)"
 
 
-def by(rng, codes):
-    """A standard normal draw for each distinct value."""
-    codes = pd.factorize(np.asarray(codes), sort=True)[0]
-    return rng.normal(size=codes.max() + 1)[codes]
+def example():
+    return pd.read_csv(
+        EXAMPLE, header=None, usecols=range(4), names=["worker", "firm", "year", "y"]
+    )
 
 
-def careers(seed, workers, firms, years, move_rate, noise=0.2):
-    """Workers move at random. `alpha` and `psi` are the true effects, and `e` the errors."""
+def twin(workers=12_000, firms=1_600):
+    """Like the example data: two periods, a fifth of workers move, and most firms are small."""
+    df = nr.datasets.simulate_panel(workers, firms, 2, move_rate=0.25, seed=3)
+    return df[["worker", "firm", "year"]].assign(y=df["wage"])
+
+
+def ragged(seed, workers=45, firms=6, islands=1, longest=6):
+    """Unbalanced careers, with returners, stayers and singletons, in shuffled order."""
     rng = np.random.default_rng(seed)
-    firm = np.empty((workers, years), int)
-    firm[:, 0] = rng.integers(firms, size=workers)
+    rows = []
+    for worker in range(workers):
+        firm = rng.integers(firms)
+        for year in range(rng.integers(1, longest + 1)):
+            firm = rng.integers(firms) if rng.random() < 0.45 else firm
+            rows.append((worker, firm + firms * (worker % islands), year))
+    df = pd.DataFrame(rows, columns=["worker", "firm", "year"])
+    n = len(df)
+    df["x"], df["z"] = rng.normal(size=n), rng.normal(size=n) + 0.2 * df["firm"]
+    df["w"], df["occupation"] = rng.uniform(0.3, 3, n), rng.integers(3, size=n)
+    effects = rng.normal(size=workers)[df["worker"]] + rng.normal(size=firms * islands)[df["firm"]]
+    df["y"] = 5 + effects + 0.5 * df["x"] + rng.normal(size=n) * (0.15 + 0.05 * df["year"])
+    return df.sample(frac=1, random_state=seed).reset_index(drop=True)
+
+
+def edges(seed, nodes=12, m=70):
+    """A directed, weighted multigraph without self-loops."""
+    rng = np.random.default_rng(seed)
+    origin = np.r_[np.arange(nodes), rng.integers(nodes, size=m - nodes)]
+    step = np.r_[np.ones(nodes, int), rng.integers(1, nodes, m - nodes)]
+    df = pd.DataFrame({"o": origin, "d": (origin + step) % nodes, "x": rng.normal(size=m)})
+    alpha, shock = rng.normal(size=nodes), 0.5 * rng.normal(size=nodes)
+    noise = shock[df["o"]] + shock[df["d"]] + 0.3 * rng.normal(size=m)
+    return df.assign(
+        y=alpha[df["d"]] - alpha[df["o"]] + 0.4 * df["x"] + noise, w=rng.uniform(0.3, 3, m)
+    )
+
+
+def from_moves(origin, destination, seed=0, noise=0.2):
+    """A two-period panel with one worker for each move."""
+    rng, m = np.random.default_rng(seed), len(origin)
+    firm = np.column_stack([origin, destination]).ravel()
+    y = np.repeat(rng.normal(0, 0.3, m), 2) + rng.normal(0, 0.5, firm.max() + 1)[firm]
+    columns = {"worker": np.repeat(np.arange(m), 2), "firm": firm, "year": np.tile([0, 1], m)}
+    return pd.DataFrame(columns).assign(y=y + noise * rng.normal(size=2 * m))
+
+
+def balanced(workers=60, firms=10, years=8, move_rate=0.4, seed=0):
+    """With true effects `alpha` and `psi`, each row's `match`, and an `x` that has no effect."""
+    rng = np.random.default_rng(seed)
+    firm = rng.integers(firms, size=(workers, years))
     for t in range(1, years):
-        moves = rng.random(workers) < move_rate
-        firm[:, t] = np.where(moves, rng.integers(firms, size=workers), firm[:, t - 1])
+        firm[:, t] = np.where(rng.random(workers) < move_rate, firm[:, t], firm[:, t - 1])
     worker, year = np.divmod(np.arange(firm.size), years)
-    df = pd.DataFrame({"worker": worker, "firm": firm.ravel(), "year": 2000 + year})
-    df["alpha"], df["psi"] = 0.35 * by(rng, worker), 0.15 * by(rng, df.firm)
-    df["e"] = noise * rng.normal(size=len(df))
-    return df.assign(y=df.alpha + df.psi + df.e)
-
-
-def classrooms(seed, teachers=200):
-    """Each teacher has a few classes, whose pupils share a shock."""
-    rng = np.random.default_rng(seed)
-    teacher = np.repeat(np.arange(teachers), rng.integers(2, 6, teachers))
-    room = np.repeat(np.arange(len(teacher)), rng.integers(15, 28, len(teacher)))
-    df = pd.DataFrame({"teacher": teacher[room], "room": room})
-    df["psi"] = 0.13 * by(rng, df.teacher)
-    return df.assign(y=df.psi + 0.1 * by(rng, room) + rng.normal(0, 0.5, len(df)))
-
-
-def regions(seed, redraw=0.1):
-    """Half of the variance of 300 firms' effects is that of 20 regions, which few movers leave."""
-    rng = np.random.default_rng(seed)
-    region = np.repeat(rng.integers(20, size=(3000, 1)), 4, axis=1)
-    firm = 15 * region + rng.integers(15, size=region.shape)
-    for t in range(1, 4):
-        far = rng.random(3000) < redraw
-        target = np.where(far, rng.integers(20, size=3000), firm[:, t - 1] // 15)
-        moved = 15 * target + rng.integers(15, size=3000)
-        firm[:, t] = np.where(rng.random(3000) < 0.3, moved, firm[:, t - 1])
-    df = pd.DataFrame({"worker": np.arange(firm.size) // 4, "firm": firm.ravel()})
-    df["psi"] = 0.106 * (by(rng, df.firm // 15) + by(rng, df.firm))
-    return df.assign(y=0.35 * by(rng, df.worker) + df.psi + rng.normal(0, 0.2, len(df)))
-
-
-def autoregressive(rng, df, rho):
-    """Errors of variance one that follow an AR(1) within each spell of a balanced panel."""
-    years = df.year.nunique()
-    firm, e = df.firm.to_numpy().reshape(-1, years), rng.normal(size=(len(df) // years, years))
-    for t in range(1, years):
-        carried = rho * e[:, t - 1] + np.sqrt(1 - rho**2) * e[:, t]
-        e[:, t] = np.where(firm[:, t] == firm[:, t - 1], carried, e[:, t])
-    return e.ravel()
+    df = pd.DataFrame({"worker": worker, "firm": firm.ravel(), "year": 2001 + year})
+    df["age"] = rng.integers(20, 50, workers)[worker] + year
+    df["match"] = df.groupby(["worker", "firm"]).ngroup()
+    df["alpha"] = rng.normal(0, 0.4, workers)[worker]
+    df["psi"] = rng.normal(0, 0.2, firms)[df["firm"]]
+    df["x"] = rng.normal(size=len(df))
+    return df.assign(y=df["alpha"] + df["psi"] + rng.normal(0, 0.2, len(df)))

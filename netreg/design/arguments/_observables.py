@@ -54,7 +54,7 @@ def read_outcome(data: CodedRows, given: ColumnOrValues, eval_env: EvalEnv) -> t
         else str(getattr(given, "name", None) or "outcome")
     )
     if is_text and not data.source.table.has(name) and not name.isidentifier():
-        found = with_observables(data, f"I({given})", eval_env)
+        found = with_observables(data, f"I({given!s})", eval_env)
         if found.exog.shape[1] != 2:
             raise InputError(f"The outcome {name!r} must be one column of numbers.")
         values = np.full(data.nobs, np.nan)

@@ -11,6 +11,7 @@ from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._identities import is_named_like_time
 from netreg.design.rows._jobs import Jobs
 from netreg.design.rows._terms import Term
+from netreg.design.selection._selection import matches_of
 from netreg.inference.regression._linear_fit import fit_rows
 from netreg.linalg._columns import Columns
 from netreg.linalg.matrices._grouping import as_codes, combine, group_count, group_mean, group_sum
@@ -121,7 +122,9 @@ class JobPeriods:
         total = np.sum(np.bincount(cell, self.resid) ** 2) - own.sum()
         whole = np.sum(products(self.resid).data ** 2)
         # A shock of variance one adds tr(MM') to u'v, where M takes off a job's mean.
-        centring = sparse.diags_array(1.0 * np.bincount(cell)) - products(length[self.job] ** -0.5)
+        centring = sparse.diags_array(1.0 * np.bincount(cell)) - products(
+            1 / np.sqrt(length[self.job], dtype=float)
+        )
         scale = np.sum(centring.data**2) - np.sum(length - 1)
         if scale < 0.1 or (squares := whole - own @ own) <= 1e-9 * whole:
             return None
@@ -153,6 +156,28 @@ class JobPeriods:
         flow = combine(origin[at], firm[at + 1])[0]
         together, staff = np.bincount(flow)[flow], np.bincount(origin)[origin[at]]
         return float(np.mean((together >= _MASS) & (together >= _OF_STAFF * staff)))
+
+
+def interaction(net: CodedRows, firm_effects: Floats) -> Evidence | None:
+    """The β of α + ψ + βαψ, from workers with three matches. None if under 20 have so many.
+
+    What the additive model misses of the gap between two matches is β(α − ᾱ) times the gap in the
+    firms' effects. The third match gives α with an error of its own, so that the statistic holds
+    under any variances and under match effects.
+    """
+    matches = matches_of(net)
+    worker, psi = matches.worker, firm_effects[matches.firm]
+    level = group_mean(matches.of_row, net.endog, net.weights, len(worker)) - psi
+    if len(np.unique(worker[at := np.flatnonzero(worker[2:] == worker[:-2])])) < 20:
+        return None
+    level -= level[at[:, None] + np.arange(3)].mean()
+    scores, slope = np.zeros(len(at)), 0.0
+    for a, b, c in ((at, at + 1, at + 2), (at + 1, at + 2, at), (at + 2, at, at + 1)):
+        instrument = (psi[a] - psi[b]) * level[c]
+        scores += instrument * (level[a] - level[b])
+        slope += instrument @ ((psi[a] - psi[b]) * (level[a] + level[b]) / 2)
+    spread = np.linalg.norm(np.bincount(worker[at], scores))
+    return Evidence(float(scores.sum() / slope), float(scores.sum() / spread))
 
 
 def separation(values: Floats, group: Ints) -> float:

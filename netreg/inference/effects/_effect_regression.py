@@ -183,7 +183,7 @@ class EffectRegression:
     def _inflation(self) -> Floats:
         """By row, 1/√(1 − h) for the leverage h of its cluster, as in Bell and McCaffrey (2002)."""
         own = self._net_effects @ np.linalg.inv(np.linalg.cholesky(self._plugin[:, :-1])).T
-        leverage = 0.0
+        leverage = np.zeros(len(own))
         for column in (*own.T, *self._basis.T):  # Only a cluster's means count.
             mass = self._cluster.spread(self._share)
             leverage = leverage + self._cluster.spread(self._share * column) ** 2 / mass

@@ -309,7 +309,9 @@ class LeaveOutDesign:
         if self.panel is not None:
             return self.panel.firm_rows
         unit = self.observations.unit
-        return self.data.focal.totals(None if unit is None else 1.0 * np.bincount(unit))
+        return self.data.focal.totals(
+            None if unit is None else group_sum(unit, None, self.data.nobs)
+        )
 
     @cached_property
     def jobs(self) -> Jobs | None:

@@ -403,12 +403,13 @@ def across_terms(design: LeaveOutDesign, names: Sequence[str], by_level: bool) -
     """
     data, terms = design.data, [design.data.term(name) for name in names]
     check_identified(data, [term.name for term in terms if term not in data.main_terms])
-    places, readings, mass, columns = common_levels(*terms), {}, 0.0, []
+    places, readings, columns = common_levels(*terms), {}, []
+    mass = np.zeros(len(places[0]))
     for term, at in zip(terms, places):
         readings[term.name] = level_reading(data.layout, term.name, at, len(design.theta))
         mass = mass + term.totals(design.target)[at]
         columns.append(at + data.layout.columns[term.name].start)
-    ids = Groups.single(len(places[0]), None if by_level else np.asarray(mass))
+    ids = Groups.single(len(places[0]), None if by_level else mass)
     parts = VarianceParts.of(terms, False, False)
     moments = {
         p: SecondMoment(ids.within(readings[p.first], readings[p.second]), frozenset(names))

@@ -14,8 +14,6 @@ from netreg._streams import Stream
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._jobs import Jobs
 from netreg.design.rows._support import PackedSample
-from netreg.inference.complementarity._estimators import Estimators
-from netreg.inference.complementarity._match_means import MatchMeans
 from netreg.inference.effects import _assumptions, _lack_of_fit
 from netreg.inference.effects._assumptions import Evidence, JobPeriods
 from netreg.inference.leave_out._controls import net_of_controls
@@ -194,17 +192,12 @@ class _Referee:
         return Finding(len(weak.values), np.nan, bool(advice), " ".join(advice) or fine)
 
     def _interaction(self) -> Evidence | None:
-        """The test of `Tukey`. Its size is the interaction's variance over that of firms."""
-        matches = MatchMeans.of(self._net, self._net.endog - self._net.endog.mean())
-        if not matches.moving.any():
+        """Its size is the variance of the interaction, over that of the firms' effects."""
+        data = self._data
+        effects = data.layout.to_effects(self._refits.fit.coefs)[data.layout.columns[self._firm]]
+        if (found := _assumptions.interaction(self._net, effects)) is None:
             return None
-        try:
-            moment = Estimators(matches, None, {}, [self._worker, self._firm]).pooled.moment
-        except InputError:  # There are too many cycles to pool.
-            return None
-        if not np.isfinite(statistic := float(moment.score(0.0))):
-            return None
-        return Evidence(moment.estimate**2 * self._variance(self._worker), abs(statistic))
+        return Evidence(found.size**2 * self._variance(self._worker), abs(found.statistic))
 
     def _edges(self) -> Evidence | None:
         if (misfit := _lack_of_fit.of_edges(self._net, self._algorithm)) is None:

@@ -194,7 +194,7 @@ def _unlike_samples(data: CodedRows, windows: Windows, found: dict[str, Subsampl
     """A warning if pruning takes far more from one window than from another."""
     firms, shares = data.focal, {}
     for label, one in found.items():
-        present = np.count_nonzero(firms.totals(1.0 * windows[label]))
+        present = np.count_nonzero(firms.totals(windows[label].astype(float)))
         shares[label] = one.levels[firms.group] / present
     low, high = (choose(shares, key=shares.__getitem__) for choose in (min, max))
     if shares[high] - shares[low] <= _UNLIKE:

@@ -99,10 +99,13 @@ def cross_components(request: Request, name: str, outcome: Floats) -> Figures:
     shown = EstimateTable(
         whole.rows, ("plugin", "leave_out"), whole.values[:, ::2], whole.mc_error, whole.draws
     )
-    for row in (row for row in estimates.rows if row.over is not None):
-        if any(estimates.values[key][0, 2] <= 0 for key in row.over):  # type: ignore[index]
-            label = row.quantity.label
-            warn(Doubt(f"{label} is NaN, because a corrected variance is not positive.", [label]))
+    if undefined := [
+        row.quantity.label
+        for row in estimates.rows
+        if any(estimates.values[key][0, 2] <= 0 for key in row.over or ())
+    ]:
+        text = f"{', '.join(undefined)} is NaN, because a corrected variance is not positive."
+        warn(Doubt(text, undefined))
     notes = [
         f"In each pair, the first name is an effect on {data.endog_name}, and the second on {name}."
     ]

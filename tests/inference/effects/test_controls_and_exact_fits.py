@@ -63,4 +63,4 @@ def test_summaries_say_what_ran_and_warn_once():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         vc.summary(inference=True)
-    assert sum("Only the upper end" in str(one.message) for one in caught) == 1
+    assert sum("show match effects" in str(one.message) for one in caught) == 1

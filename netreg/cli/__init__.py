@@ -1,0 +1,1 @@
+"""The command line, which uses the public API alone."""
