@@ -35,18 +35,32 @@ def test_the_examples_of_a_page_run_without_warnings(page, tmp_path, monkeypatch
     assert names["nr"] is nr
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
-    if page.name == "index.md" and shutil.which("pdflatex"):
+    if page.name == "tutorial.md" and shutil.which("pdflatex"):
         done = subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], capture_output=True)
         assert done.returncode == 0 and b"Overfull \\hbox" not in done.stdout
 
 
-def test_the_site_builds_without_warnings(tmp_path):
+def test_the_site_builds_without_warnings(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(Path(nr.__file__).parents[1]))
+    monkeypatch.delenv("MPLBACKEND", raising=False)
     for folder in ("docs", "notebooks"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     command = [sys.executable, "-m", "sphinx", "-W", "-q", tmp_path / "docs", tmp_path / "site"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert "netreg.TWFEResults.shrink" in read(tmp_path / "site" / "reference.html")
+    site = tmp_path / "site"
+    assert "netreg.TWFEResults.shrink" in read(site / "names" / "class_TWFEResults.html")
+    assert "class_TWFEResults.html" in read(site / "api.html")
+    tutorial = read(site / "tutorial.html")
+    assert "Variance of firm effects" in tutorial and "<math" in tutorial and "<img" in tutorial
+    for page in site.rglob("*.html"):  # nothing comes from the network
+        assert not re.search(r"<(script|link|img)[^>]+(src|href)=.https?:", read(page)), page
+
+
+def test_the_readme_shows_the_table_that_its_example_prints():
+    df = nr.datasets.load_lecturers()
+    vc = nr.twfe("rating ~ fe(student) + fe(lecturer)", df).fit().variance_components()
+    assert vc.summary(errors=True, notes=False).as_text() in read(ROOT / "README.md")
 
 
 def test_links_lead_somewhere():

@@ -35,9 +35,9 @@ def drawn(vc, row, truth):
 
 
 def moving_together(seed):
-    """Groups of six move together, and share a shock at their destination."""
-    rng, df = np.random.default_rng(seed), careers(seed, 200, 40, 2, 0.9)
-    df = pd.concat([df.assign(group=df.worker, worker=6 * df.worker + k) for k in range(6)])
+    """Groups of three move together, and share a shock at their destination."""
+    rng, df = np.random.default_rng(seed), careers(seed, 120, 20, 2, 0.9)
+    df = pd.concat([df.assign(group=df.worker, worker=3 * df.worker + k) for k in range(3)])
     shared = 0.1 * by(rng, 2 * df.group + df.year % 2)
     df["y"] = 0.35 * by(rng, df.worker) + df.psi + shared + rng.normal(0, 0.2, len(df))
     return df.reset_index(drop=True)
@@ -45,7 +45,7 @@ def moving_together(seed):
 
 def cohorts(seed):
     """Coworkers share a shock in each year."""
-    rng, df = np.random.default_rng(seed), careers(seed, 300, 30, 5, 0.3)
+    rng, df = np.random.default_rng(seed), careers(seed, 150, 25, 4, 0.4)
     df["group"] = df.groupby(["firm", "year"]).ngroup()
     return df.assign(y=df.y + 0.1 * by(rng, df.group))
 
