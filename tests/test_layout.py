@@ -57,7 +57,7 @@ def layer_of(module):
     """−1 for the helpers at the top, which every layer may use."""
     inside = [k for k, layer in enumerate(LAYERS) if f"{module}.".startswith(f"netreg.{layer}.")]
     if module in ("netreg", "netreg.demo", "netreg.__main__"):
-        return len(LAYERS)
+        return len(LAYERS) - 1  # with the command line, which uses the public API
     assert inside or module.count(".") == 1, f"{module} is in no layer"
     return inside[0] if inside else -1
 

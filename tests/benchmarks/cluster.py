@@ -1,4 +1,4 @@
-"""Time the decomposition of Parquet files on a local Dask cluster, and in memory.
+"""Time the paper's decomposition of Parquet files on a local Dask cluster, and in memory.
 
     python -m tests.benchmarks.cluster nation
     python -m tests.benchmarks.cluster long --stretch 1 2 4
@@ -19,16 +19,23 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import netreg as nr
 from tests.benchmarks import designs
-from tests.benchmarks.jobs import netreg_decomposition
+from tests.benchmarks.jobs import PAPER, with_age
 from tests.benchmarks.run import peak_gigabytes
 
 ROWS_IN_A_FILE = 1_000_000
+COLUMNS = ["worker", "firm", "year", "age", "y"]
+
+
+def decomposition(df):
+    vc = nr.twfe(PAPER, df).fit("cluster", {"groups": "firm"}).variance_components()
+    return vc.table["leave_out"].iloc[:3]
 
 
 def write(design, stretch, folder):
     """Files in the order of years, so that every worker is split over many of them."""
-    df, rng = designs.DESIGNS[design]()[["worker", "firm", "year", "y"]], np.random.default_rng(0)
+    df, rng = with_age(designs.DESIGNS[design]())[COLUMNS], np.random.default_rng(0)
     for year, rows in df.groupby("year"):
         for copy in range(stretch):
             noise = rng.normal(0, 0.1, len(rows)) if copy else 0.0
@@ -42,13 +49,13 @@ def write(design, stretch, folder):
 def timed(read):
     warnings.simplefilter("ignore")
     start = time.perf_counter()
-    figures = netreg_decomposition(read(), "projection")
+    figures = decomposition(read())
     return time.perf_counter() - start, peak_gigabytes(), np.array(figures)
 
 
 def in_memory(folder):
-    netreg_decomposition(designs.DESIGNS["small"](), "projection")
-    return (*timed(lambda: pd.read_parquet(folder, columns=["worker", "firm", "y"])), "")
+    decomposition(with_age(designs.DESIGNS["small"]()))
+    return (*timed(lambda: pd.read_parquet(folder)), "")
 
 
 def on_cluster(folder):
@@ -57,7 +64,7 @@ def on_cluster(folder):
 
     options = {"threads_per_worker": 1, "memory_limit": "3GB", "dashboard_address": None}
     with LocalCluster(2, **options) as cluster, Client(cluster) as client:
-        netreg_decomposition(dd.from_pandas(designs.DESIGNS["small"](), 4), "projection")
+        decomposition(dd.from_pandas(with_age(designs.DESIGNS["small"]()), 4))
         workers = set(client.nthreads())
         found = timed(lambda: dd.read_parquet(folder))
         peak = f"{max(client.run(peak_gigabytes).values()):.2f}"

@@ -111,6 +111,24 @@ def standard_errors(df, seed):
     return [*vc.bse, *vc.conf_int()["lower"]]
 
 
+def check(df, seed):
+    import netreg as nr
+
+    return nr.twfe(_formula(df), df, time="year").fit().check(seed=seed).table["statistic"]
+
+
+def second_outcome(call, df, seed):
+    """A decomposition's standard errors are the yardstick, so each call computes its own."""
+    hours = 0.5 * df["y"] + np.random.default_rng(seed).normal(0, 0.1, len(df))
+    res = _results(df.assign(hours=hours, fte=np.exp(hours)))
+    calls = {
+        "cross_components": lambda: res.cross_components("hours", seed=seed),
+        "regress": lambda: res.regress("hours ~ effect(firm)", seed=seed),
+        "target_weights": lambda: res.variance_components(target_weights="fte", seed=seed),
+    }
+    return calls[call]().bse
+
+
 def _algorithm(df):
     """That of the unit, but on panels so small that nobody would ask for it."""
     return "projection" if len(df) > 200_000 else "auto"
@@ -328,6 +346,11 @@ JOBS = {
     "joint_controls": {"netreg": partial(joint, "x + C(year)")},
     "third_effect": {"netreg": partial(joint, "fe(job)")},
     "node_shocks": {"netreg": node_shocks},
+    "check": {"netreg": check},
+    **{
+        call: {"netreg": partial(second_outcome, call)}
+        for call in ("cross_components", "regress", "target_weights")
+    },
     "markets": {"netreg": markets},
     "section": {"netreg": section},
     "shrink": {"netreg": shrink},

@@ -175,7 +175,7 @@ class TestVarianceModel:
         df, rng = balanced(2500, 30, 5, 0.1), np.random.default_rng(0)
         df["y"] += rng.normal(0, 0.3, len(df))[df["match"]]
         res = nr.twfe(AKM, df.assign(z=rng.normal(size=2500)[df["worker"]])).fit()
-        with pytest.warns(nr.NetregWarning, match=r"upper end of the interval of var\(worker\)"):
+        with pytest.warns(nr.NetregWarning, match=r"show match effects.* var\(worker\)"):
             res.variance_components().conf_int(q=0)
         share = df.groupby(["worker", "match"]).size() / 5
         expected = np.sqrt((0.09 * (share**2).sum() / 2500 + 0.04 / 5) / 2500)

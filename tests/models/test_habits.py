@@ -62,6 +62,7 @@ def test_without_singletons_the_figures_are_those_of_pyfixest():
 
 
 @pytest.mark.parametrize("library", [pd.DataFrame, pl.from_pandas])
+@pytest.mark.filterwarnings("ignore:freq_weights counts each row")
 def test_frequency_weights_give_every_figure_of_the_longer_table(library):
     df = ragged(1).assign(n=lambda d: np.arange(len(d)) % 3)
     longer = df.loc[df.index.repeat(df["n"])]

@@ -151,8 +151,8 @@ def test_the_summaries_agree_with_themselves():
     vc, by_rows = res.variance_components(), res.variance_components(weighting="observation")
     shown = decomposition_content(figures_of(vc)).blocks[-1].frame
     assert list(figures_of(vc).printed()[0].index[:2]) == [
-        "var(worker), levels by degree",
-        "var(firm), levels by degree",
+        "var(worker), each level once",
+        "var(firm), each level once",
     ]
     assert_allclose(shown.astype(float), by_rows.table)
     assert abs(by_rows.shares.loc["remainder"]).max() < 0.02

@@ -169,7 +169,7 @@ def test_ids_of_any_kind_agree(df, kind):
         m.fit("cluster", {"groups": ["region", "year"]}) for m in both(nr.twfe, formula, df)
     )
     agree(lazy.bse, ours.bse)
-    agree(lazy.variance_components().table, ours.variance_components().table)
+    agree(lazy.variance_components().table, ours.variance_components(leave_out="match").table)
     agree(lazy.effects["worker"].compute().sort_index(), ours.effects["worker"])
     agree(lazy.resid.compute(), ours.resid)
 

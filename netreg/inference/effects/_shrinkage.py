@@ -31,7 +31,7 @@ from netreg.linalg._algorithm import Algorithm
 from netreg.linalg.matrices._gram import SparseRows
 from netreg.linalg.matrices._grouping import as_codes, as_floats, group_sum
 from netreg.linalg.randomized._functionals import Functionals, variances
-from netreg.linalg.randomized._signs import normal_product, random_signs
+from netreg.linalg.randomized._signs import normal_product
 from netreg.linalg.runtime._lanes import WIDTH
 from netreg.linalg.runtime._threads import parallel_map, spans
 
@@ -182,20 +182,22 @@ def _risk(
     of_raw, of_shrunken = (_normalized(design.data, term, s.size) for s in (units.solver, solver))
     rows, moved = absorber.cells.take(absorber.cell[:n]).tocsr().T, fit.loadings.T @ fit.root
 
-    def one_batch(batch: int) -> Floats:
-        noise = random_signs(sampling.algorithm.rng(Stream.SHRINKAGE_RISK, batch), n)
-        noise[design.order] = noise.copy()
+    def effects_of(noise: Floats) -> Floats:
         raw = units.coefficients(noise * np.sqrt(design.weights / precision)[:, None])
-        noise *= np.sqrt(precision)[:, None]
-        theta = solver.solve(rows @ noise, 1e-4) - moved @ (fit.root.T @ (fit.within[:n].T @ noise))
+        noise = noise * np.sqrt(precision)[:, None]
+        theta = solver.solve(rows @ noise, 1e-6) - moved @ (fit.root.T @ (fit.within[:n].T @ noise))
         return np.array([of_raw.dot(raw[: units.solver.size]), of_shrunken.dot(theta)])
 
-    batches = range(int(np.clip(_DRAWN_UNITS // n, 1, _MAX_BATCHES)))
-    raw, shrunken = np.concatenate([one_batch(batch) for batch in batches], axis=2)
+    batches = int(np.clip(_DRAWN_UNITS // n, 1, _MAX_BATCHES))
+    blocks = sampling.probes.blocks(Stream.SHRINKAGE_RISK, batches)
+    raw, shrunken = np.concatenate([effects_of(block) for block in blocks], axis=2)
     noise, draws = raw - shrunken, raw.shape[1]
-    pairs = (noise.T @ noise)[np.triu_indices(draws, 1)]
-    variance = bounded_variance(4 * np.mean((gap @ noise) ** 2), 2 * np.mean(pairs**2))
-    squares = [float(np.sum(own**2)) / draws for own in (noise, shrunken, raw)]
+    products = noise.T @ noise if draws < len(gap) else noise @ noise.T
+    quadratic = np.sum(products**2)
+    if not sampling.probes.are_exact:  # A random draw must not be paired with itself.
+        quadratic = (quadratic - np.sum(np.sum(noise**2, axis=0) ** 2)) * draws / (draws - 1)
+    variance = bounded_variance(4 * np.sum((gap @ noise) ** 2), 2 * quadratic)
+    squares = [float(np.sum(own**2)) for own in (noise, shrunken, raw)]
     return Risk(float(gap @ gap) - squares[0], float(np.sqrt(variance)), *squares[1:])
 
 
@@ -286,7 +288,7 @@ def posterior(
         raw,
         effect - deviation,
         effect,
-        np.sqrt(whole),
+        np.sqrt(normal),
         half_width,
         rank,
         np.array(

@@ -72,8 +72,8 @@ def warn_of_clusters(data: CodedRows, ways: Sequence[object]) -> None:
         warn(
             f"The fit is clustered by {name}, but this leaves out one {unit} at a time, and so "
             "takes an error that a cluster shares for part of the effects. Pass "
-            f"leave_out='cluster' to leave out whole clusters, or leave_out={unit!r} to keep these "
-            "figures."
+            f"leave_out='cluster', groups={name!r} to leave out whole clusters, or "
+            f"leave_out={unit!r} to keep these figures."
         )
         return
 

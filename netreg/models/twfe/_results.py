@@ -229,7 +229,7 @@ class TWFEResults(TwoOutcomeResults):
             return []
         return [
             f"The fit is clustered by {worker}, but these figures take the errors of different "
-            "jobs to be unrelated. leave_out='worker' allows for that too."
+            "jobs to be unrelated. Leaving out whole careers would allow for that too."
         ]
 
     def _further(self, terms: str | Sequence[str], controls: str) -> tuple[str, ...]:

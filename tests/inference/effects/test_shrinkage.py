@@ -20,6 +20,7 @@ def known_noise(monkeypatch):
 
 @pytest.mark.parametrize("term", ["firm", "worker"])
 @pytest.mark.parametrize("more", [[], ["x", "occupation"]])
+@pytest.mark.filterwarnings("ignore:The shrunken effects")
 def test_the_posterior_matches_a_dense_one(known_noise, term, more):
     df = ragged(0, workers=60)
     formula = AKM + " + x + fe(occupation)" * bool(more)
@@ -61,7 +62,8 @@ def test_the_prior_variance_is_the_leave_out_one_around_the_regression():
 def test_a_wide_prior_leaves_the_effects_of_one_term_alone(formula, df):
     found = nr.twfe(formula, df).fit().shrink(prior_variance=1e6).table
     assert (found["effect"] - found["raw"]).abs().max() < 0.3 * found["raw"].std()
-    tight = nr.twfe(formula, df).fit().shrink(prior_variance=1e-8).table
+    with pytest.warns(nr.NetregWarning, match="times the squared error"):
+        tight = nr.twfe(formula, df).fit().shrink(prior_variance=1e-8).table
     assert tight["effect"].std() < 1e-4
 
 

@@ -6,8 +6,10 @@ import pytest
 from scipy import spatial, stats
 
 import netreg as nr
+from netreg._streams import Stream
 from netreg.inference.leave_out_se import _form_matrix, _intervals, _split_sample
 from netreg.linalg import _algorithm
+from netreg.linalg._algorithm import Algorithm
 from netreg.results._variance_components import figures_of
 from tests.replication import kss
 from tests.replication.kss import two_blocks
@@ -372,3 +374,14 @@ def test_a_block_of_probes_finds_the_weak_directions_that_lanczos_does(firms, br
     spectrum = figure(nr.twfe(AKM, df).fit().variance_components(), "var(firm)").spectrum
     assert len(spectrum.weak.values) == np.sum(spectrum.leading(3).shares >= 0.1) == 1
     assert spectrum.weak.values == pytest.approx(spectrum.leading(1).values, rel=1e-4)
+
+
+def test_a_form_of_rank_one_takes_few_probes_of_its_rounding(monkeypatch):
+    """Its weak direction holds all of it, so the rest cannot be probed to a relative precision."""
+    df = nr.datasets.simulate_panel(3000, 20, 4, move_rate=0.3)
+    gap = np.eye(20)[0] - np.eye(20)[1]
+    form = nr.twfe("wage ~ fe(worker) + fe(firm)", df).fit().quadratic_form(np.outer(gap, gap))
+    streams, rng = [], Algorithm.rng
+    monkeypatch.setattr(Algorithm, "rng", lambda *given: streams.append(given[1]) or rng(*given))
+    lower, upper = form.conf_int().loc["theta"]
+    assert lower < form["theta"] < upper and 0 < streams.count(Stream.VARIANCE_TRACE) < 10
