@@ -69,6 +69,8 @@ def profiles(
     if not is_crowded:
         names = [f"{v:g}" for v in at] if is_numeric else list(map(as_text, values.index))
         own[-1].set_xticks(at, names, rotation=90 * (sum(map(len, names)) > 60))
+    if not (is_numeric or is_crowded):
+        own[-1].set_xlim(0.5, len(at) + 0.5)
     if values.shape[1] > 1 and not is_split:
         legend(ax, 2 if values.shape[1] < 5 else 6)
     return ax
@@ -120,7 +122,7 @@ def symmetry(ax: MaybeAxes, change: pd.Series, half: pd.Series, outcome: str) ->
     stays = change[[a == b for a, b in change.index]]
     centre = float(stays.mean()) if len(stays) else 0.0
     ax.axline((centre, centre), slope=-1, label="Symmetry", **GUIDE)
-    legend(ax, 4)
+    legend(ax, 3)
     return ax
 
 

@@ -40,8 +40,9 @@ def _lines(table: Table, width: int) -> list[str]:
         cells = list(map(_cell if table.header else latex, line.cells))
         if not table.header and width > 2:
             cells = [rf"\multicolumn{{{width - 1}}}{{c}}{{{cells[0]}}}"]
+        indent = r"\quad " * bool(line.is_attached and line.name)
         lines += [r"\midrule"] * line.is_ruled + [
-            " & ".join([_label(line.name), *cells, *empty]) + r" \\"
+            " & ".join([indent + _label(line.name), *cells, *empty]) + r" \\"
         ]
     return lines
 

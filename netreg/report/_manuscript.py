@@ -12,13 +12,14 @@ from netreg.report._format import joined
 from netreg.report._sheet import Line, Sheet, Table, broken
 
 # A label and a heading are broken over lines after so many characters, and a longer fact is a note.
-LABEL, HEADING, _FACT = 44, 13, 40
+LABEL, HEADING, _FACT = 44, 11, 40
 # The space between two columns, and what a narrow page holds in the smallest type that is used.
 GAP, ROOM = 2, 90
 
 
-def width_of(text: str, limit: int) -> int:
-    return max(map(len, broken(text, limit)))
+def width_of(text: str, limit: int) -> float:
+    """A capital is about half as wide again as another character."""
+    return max(len(line) + 0.5 * sum(map(str.isupper, line)) for line in broken(text, limit))
 
 
 def _widths(table: Table) -> list[float]:
@@ -31,7 +32,7 @@ def _widths(table: Table) -> list[float]:
 
 def limit_of(cell: str) -> int:
     """An interval stays on one line, and a sentence gets more room than a heading."""
-    return len(cell) if cell.startswith("[") else HEADING if len(cell) < 3 * HEADING else _FACT
+    return len(cell) if cell.startswith("[") else HEADING if len(cell) < _FACT else _FACT
 
 
 @dataclass(frozen=True)
@@ -69,11 +70,20 @@ def head_height(table: Table) -> int:
     return 1 + bool(table.title) + max(headings, default=0)
 
 
+def _beside_errors(table: Table) -> Table:
+    """A label of two lines goes on beside the standard errors, so that no gap precedes those."""
+    lines = list(table.lines)
+    for at, (line, below) in enumerate(zip(table.lines, table.lines[1:])):
+        if below.is_attached and not below.name and len(parts := broken(line.name, LABEL)) == 2:
+            lines[at : at + 2] = replace(line, name=parts[0]), replace(below, name=parts[1])
+    return replace(table, lines=lines)
+
+
 def laid_out(sheet: Sheet) -> tuple[list[Grid], list[str]]:
     """The grids from the top down, and the notes."""
     grids: list[Grid] = []
     sheet, notes = sheet.for_manuscript(), []
-    for table in sheet.tables:
+    for table in map(_beside_errors, sheet.tables):
         if not table.header:
             long = [line for line in table.lines if len(line.cells[0]) > _FACT]
             notes += [joined(line.name, ": ", line.cells[0], ".") for line in long]

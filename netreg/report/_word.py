@@ -14,6 +14,8 @@ from netreg.report._sheet import Line, Sheet
 # In points: the width of the text, with margins of an inch; the usual size of the type; and the
 # width of a character as a share of that size.
 _ROOM, _SIZE, _CHARACTER = 468, 10.0, 0.53
+# What a column needs besides, in points.
+_PAD = 4
 _FONT = "Times New Roman"
 # A table of up to so many lines is kept on one page.
 _PAGE = 46
@@ -48,7 +50,7 @@ def _add_table(document: Any, grid: Grid, size: float, is_whole: bool) -> None:
         return xml.parse_xml(f"<w:{name} {xml.ns.nsdecls('w')}>{inner}</w:{name}>")
 
     lines = list(_lines(grid))
-    widths = [docx.shared.Pt(width * size * _CHARACTER + 3) for width in grid.widths]
+    widths = [docx.shared.Pt(width * size * _CHARACTER + _PAD) for width in grid.widths]
     table = document.add_table(0, len(widths))
     table.autofit, table.alignment = False, _CENTRE
     for column, width in zip(table.columns, widths):
@@ -94,7 +96,7 @@ def to_word(sheet: Sheet, path: str | os.PathLike[str], caption: str | None) -> 
             docx.shared.RGBColor(0, 0, 0),
         )
         paragraph.paragraph_format.space_after = docx.shared.Pt(6)
-    sizes = ((_ROOM - 3 * len(grid.widths)) / sum(grid.widths) / _CHARACTER for grid in grids)
+    sizes = ((_ROOM - _PAD * len(grid.widths)) / sum(grid.widths) / _CHARACTER for grid in grids)
     size, total = int(2 * min([_SIZE, *sizes])) / 2, sum(grid.height for grid in grids)
     for number, grid in enumerate(grids):
         if number:  # or else Word would join the two tables
@@ -104,7 +106,7 @@ def to_word(sheet: Sheet, path: str | os.PathLike[str], caption: str | None) -> 
         paragraph = document.add_paragraph()
         _write(paragraph, " ".join(notes), min(size, _SIZE - 1.5), False)
         widest = max(
-            (sum(g.widths) * size * _CHARACTER + 3 * len(g.widths) for g in grids), default=0
+            (sum(g.widths) * size * _CHARACTER + _PAD * len(g.widths) for g in grids), default=0
         )
         style, margin = paragraph.paragraph_format, (_ROOM - max(widest, 0.7 * _ROOM)) / 2
         style.left_indent = style.right_indent = docx.shared.Pt(max(margin, 0))

@@ -209,7 +209,9 @@ class GroupedComponents(Analysis):
                 shares[own.share.label] = (
                     times * wide[own.label].astype(float) / wide[total].astype(float)
                 )
-        return pd.DataFrame(shares, wide.index, dtype=object)
+        found = pd.DataFrame(shares, wide.index, dtype=object)
+        found[found.index == _BETWEEN] = ""  # That variance may be near zero.
+        return found
 
     def _content(self, tables: Sequence[Block] | None = None) -> Content:
         content = super()._content(tables)

@@ -64,3 +64,34 @@ def test_word_gives_labels_more_room_than_numbers(df, tmp_path):
     nr.twfe(AKM, df).fit().variance_components().summary().to_word(tmp_path / "t.docx")
     widths = [column.width for column in docx.Document(tmp_path / "t.docx").tables[0].columns]
     assert widths[0] > 2 * np.median(widths[1:])
+
+
+def test_rows_notes_and_folds_choose_what_a_table_shows():
+    df = nr.datasets.simulate_panel(600, 12, 4, move_rate=0.3)
+    res = nr.twfe("wage ~ C(year) + fe(worker) + fe(firm)", df).fit()
+    vc = res.variance_components()
+    chosen = vc.summary(rows=["var(firm)"], notes=["Mine."]).as_latex()
+    assert "firm effects" in chosen and "worker effects" not in chosen
+    assert "Mine." in chosen and "stayer" not in chosen
+    assert "Algorithm" in vc.summary().as_text() and "Algorithm" not in vc.summary().as_latex()
+    assert "2001" in nr.summary_col([res]).as_text()
+    assert "2001" not in nr.summary_col([res], fold=["C(year)"]).as_text()
+
+
+def test_a_long_label_goes_on_beside_its_standard_error():
+    df = nr.datasets.simulate_panel(600, 12, 4, move_rate=0.3)
+    cross = nr.twfe("wage ~ fe(worker) + fe(firm)", df).fit().cross_components("2 * wage")
+    assert re.search(r"\\quad [^&]*wage & +& \(", cross.summary(errors=True).as_latex())
+
+
+@pytest.mark.parametrize("covariate", ["", "I(age**2) + "])
+def test_network_robust_takes_period_effects_as_it_takes_their_dummies(covariate):
+    df = nr.datasets.simulate_panel(1500, 20, 4, move_rate=0.3)
+    df["wage"] += 0.1 * df["year"]
+    formula = f"wage ~ {covariate}fe(worker) + fe(firm) + "
+    first, second = (
+        nr.network_robust(formula + years, df, time="year").fit()
+        for years in ("C(year)", "fe(year)")
+    )
+    np.testing.assert_allclose(first.effects["firm"], second.effects["firm"], atol=1e-8)
+    np.testing.assert_allclose(np.diff(second.effects["year"]), 0.1, atol=0.05)

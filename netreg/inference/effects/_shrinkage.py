@@ -169,29 +169,40 @@ class Risk:
         return (max(self.bias, 0.0) + self.shrunken) / self.raw
 
 
-def _risk(
-    sampling: Sampling, term: Term, absorber: Absorber, fit: LeastSquares, gap: Floats
-) -> Risk:
-    """Stein's unbiased estimate of the risk, from the `gap` of the raw from the shrunken effects.
+def _risk(sampling: Sampling, term: Term, absorber: Absorber, fit: LeastSquares) -> Risk:
+    """Stein's unbiased estimate of the risk of the `fit` that has the prior.
 
-    The raw effects are unbiased, so the gap is the bias plus noise. Both estimators are linear in
-    the outcome, and so draws of the errors show how much the noise adds to its square.
+    Without the prior, that fit is unbiased. So the gap between the two is the bias plus noise. Both
+    are linear in the outcome, and draws of the errors show how much the noise adds to its square.
     """
-    design, units, solver = sampling.design, sampling.units, absorber.solver
-    precision, n = _precisions(sampling), design.data.nobs
-    of_raw, of_shrunken = (_normalized(design.data, term, s.size) for s in (units.solver, solver))
-    rows, moved = absorber.cells.take(absorber.cell[:n]).tocsr().T, fit.loadings.T @ fit.root
+    design, units = sampling.design, sampling.units
+    precision, data = _precisions(sampling), design.data
+    flat = replace(data, weights=precision).layout.absorber
+    fits = (
+        (flat, least_squares(flat, data.endog, data.exog[:, design.fit.kept], False)),
+        (absorber, fit),
+    )
+    readers = [_normalized(data, term, own.solver.size) for own, _ in fits]
+    rows = [own.cells.take(own.cell[: data.nobs]).tocsr().T for own, _ in fits]
 
     def effects_of(noise: Floats) -> Floats:
+        """What this noise does to the raw effects, and to those of the two fits."""
         raw = units.coefficients(noise * np.sqrt(design.weights / precision)[:, None])
-        noise = noise * np.sqrt(precision)[:, None]
-        theta = solver.solve(rows @ noise, 1e-6) - moved @ (fit.root.T @ (fit.within[:n].T @ noise))
-        return np.array([of_raw.dot(raw[: units.solver.size]), of_shrunken.dot(theta)])
+        found, noise = (
+            [readers[0].dot(raw[: units.solver.size])],
+            noise * np.sqrt(precision)[:, None],
+        )
+        for (own, fitted), reader, sums in zip(fits, readers, rows):
+            slopes = fitted.root @ (fitted.root.T @ (fitted.within[: data.nobs].T @ noise))
+            theta = own.solver.solve(sums @ noise, 1e-5) - fitted.loadings.T @ slopes
+            found.append(reader.dot(theta))
+        return np.array(found)
 
-    batches = int(np.clip(_DRAWN_UNITS // n, 1, _MAX_BATCHES))
+    batches = int(np.clip(_DRAWN_UNITS // data.nobs, 1, _MAX_BATCHES))
     blocks = sampling.probes.blocks(Stream.SHRINKAGE_RISK, batches)
-    raw, shrunken = np.concatenate([effects_of(block) for block in blocks], axis=2)
-    noise, draws = raw - shrunken, raw.shape[1]
+    raw, unshrunken, shrunken = np.concatenate([effects_of(block) for block in blocks], axis=2)
+    gap = readers[0].dot(fits[0][1].coefs) - readers[1].dot(fit.coefs)
+    noise, draws = unshrunken - shrunken, raw.shape[1]
     products = noise.T @ noise if draws < len(gap) else noise @ noise.T
     quadratic = np.sum(products**2)
     if not sampling.probes.are_exact:  # A random draw must not be paired with itself.
@@ -273,7 +284,7 @@ def posterior(
     kurtosis = _kurtosis(deviation, np.clip(1 - whole / variance, 1e-3, 1))
     # That bias is the one of effects that are independent. It is larger if linked levels are alike,
     # so it is raised until its sum is a standard error above the estimate that assumes no prior.
-    risk = _risk(sampling, term, absorber, fit, raw - effect)
+    risk = _risk(sampling, term, absorber, fit)
     excess = bias * max((risk.bias + risk.error) / max(bias.sum(), 1e-300) - 1, 0.0)
     bias, whole, normal = bias + excess, whole + excess, whole
     critical = robust_critical_values(bias / (whole - bias), kurtosis, alpha)

@@ -114,8 +114,10 @@ class EffectRegressionResults(Results):
         super().__init__(
             Model(rows.endog, rows.exog, effects=Compiled(MemoryRows(rows))),
             found.params,
-            Covariance(found.covariance, "cluster", df, df, True, clusters),
-            info=facts | {f"Reliability of {k}": v for k, v in zip(names, found.reliability)},
+            Covariance(found.covariance, "cluster", rows.nobs - len(names), df, True, clusters),
+            info=facts
+            | {"Effective clusters": round(df + 1)}
+            | {f"Reliability of {k}": v for k, v in zip(names, found.reliability)},
             notes=notes,
         )
 

@@ -59,7 +59,7 @@ def _cross_rows(names: Sequence[str], parts: list[Any], outcomes: Sequence[str])
 
     covariances, correlations = [], []
     for a, b in sorted(product(names, repeat=2), key=lambda pair: pair[0] != pair[1]):
-        words = f"of {a} effect on {outcomes[0]} and {b} effect on {outcomes[1]}"
+        words = f"of {a} effects on {outcomes[0]} and {b} effects on {outcomes[1]}"
         own, over = {key(a, b, 0, 1): 1.0}, (key(a, a, 0, 0), key(b, b, 1, 1))
         cov, corr = Quantity.cov(a, b), Quantity.corr(a, b)
         covariances.append(TableRow(replace(cov, words=f"Covariance {words}"), own))
