@@ -210,7 +210,7 @@ class GroupedComponents(Analysis):
                     times * wide[own.label].astype(float) / wide[total].astype(float)
                 )
         found = pd.DataFrame(shares, wide.index, dtype=object)
-        found[found.index == _BETWEEN] = ""  # That variance may be near zero.
+        found.loc[found.index.isin([_BETWEEN]), :] = ""  # That variance may be near zero.
         return found
 
     def _content(self, tables: Sequence[Block] | None = None) -> Content:

@@ -198,7 +198,7 @@ class EffectRegression:
     @cached_property
     def _images(self) -> tuple[Floats, Floats]:
         """The derivatives in the fit's outcome of D, as k × k × units, and of N, as k × units."""
-        forms, images = self._forms, self._forms.images_of_outcomes()
+        forms, images = self._forms, self._forms.images_of_outcomes
         of_d = np.empty((self._k, self._k, images.shape[1]))
         for at, (a, b) in enumerate(self._pairs):
             of_d[a, b] = of_d[b, a] = 2 * images[at, :, 0]
@@ -246,7 +246,23 @@ class EffectRegression:
             change = -regressors * (noise @ slopes)[:, None]
             change[:, :k] += noise * resid[:, None]
             seen += self._cluster(share * change) / len(self._draws)
-        return clustered + _not_negative(self._forms.noise(0, gradients) - seen)
+        return clustered + _not_negative(self._noise(gradients) - seen)
+
+    @cached_property
+    def _of_correction(self) -> Floats:
+        """The derivatives in q of the correction to N, which no clustered score shows."""
+        forms, y = self._forms, self._design.outcome.values[:, None]
+        images, own = forms.images_of_outcomes, range(len(self._pairs), len(forms.moments))
+        found = [images[at, :, 0] - forms.matrices[at].plugin(y)[:, 0] for at in own]
+        return np.pad(np.transpose(found), ((0, 0), (0, len(self._triangle))))
+
+    def _noise(self, gradients: Floats) -> Floats:
+        """The covariance of equations with these derivatives in the fit's outcome."""
+        n = gradients.shape[1]
+        both = np.c_[gradients, self._of_correction * self._forms.scale[1]]
+        y, q, whole = (self._forms.noise(model, both) for model in range(3))
+        crossed = (whole - y - q)[:n, n:] / 2
+        return y[:n, :n] + q[n:, n:] + crossed + crossed.T
 
     def _sandwich(self, slopes: Floats) -> Floats:
         k, p = self._k, len(self._triangle)

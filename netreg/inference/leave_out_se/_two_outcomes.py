@@ -136,6 +136,7 @@ class TwoOutcomes:
         theta = sampling.units.coefficients(x) if self._are_skew else x
         return found + [self._skew(k, theta) for k in self._are_skew]
 
+    @cached_property
     def images_of_outcomes(self) -> Floats:
         """`_images` of (y, z) on their own scales, as an array of forms × units × 2."""
         outcomes = [design.outcome for design in self.designs[:2]]
@@ -190,7 +191,7 @@ class TwoOutcomes:
         turned = weights.swapaxes(2, 3)
         skew = (weights - turned)[:, self._are_skew] / 2
         weights = np.concatenate([(weights + turned) / 2, skew], axis=1)
-        size, images = weights.shape[1], self.images_of_outcomes() / self.scale
+        size, images = weights.shape[1], self.images_of_outcomes / self.scale
         columns = images.transpose(1, 0, 2).reshape(-1, 2 * size)
         noise = np.array([self.noise(m, columns) for m in range(3)]).reshape(3, size, 2, size, 2)
         linear = 4 * np.einsum(
