@@ -24,7 +24,7 @@ napoleon_use_rtype, toc_object_entries_show_parents = False, "hide"
 html_theme, html_title, html_math_renderer = "pydata_sphinx_theme", "netreg", "mathml"
 html_static_path, html_css_files, html_show_sourcelink = ["static"], ["manual.css"], False
 html_sidebars, html_context = {"index": []}, {"default_mode": "light"}
-html_theme_options = {"navbar_end": [], "footer_end": []}
+html_theme_options = {"navbar_end": [], "footer_end": [], "secondary_sidebar_items": []}
 
 _HERE = Path(__file__).parent
 _NOTEBOOK = "---\nfile_format: mystnb\nkernelspec:\n  name: python3\n---\n"

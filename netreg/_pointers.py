@@ -33,6 +33,7 @@ ARGUMENTS = {
     **dict.fromkeys(("fweights", "weights_type"), "freq_weights="),
     "aweights": "weights=",
     "fixef_rm": "drop_singletons=True",
+    "max_gap": "a model of moves: NetworkRobust, Sorkin, CRE or GroupedBLM",
     "absorb": "fe() terms in the formula",
 }
 

@@ -65,7 +65,7 @@ def test_each_format_gives_the_numbers_of_the_api(df, res, tmp_path, name):
     found, vc = pd.read_csv(tmp_path / "out/components.csv", index_col=0), res.variance_components()
     assert list(found.index) == list(vc.table.index)
     np.testing.assert_allclose(found[list(vc.table)], vc.table, rtol=1e-7, atol=1e-12)
-    np.testing.assert_allclose(found["std_err"].dropna(), vc.bse, rtol=1e-4)
+    np.testing.assert_allclose(found["std err"].dropna(), vc.bse, rtol=1e-4)
     coefficients = pd.read_csv(tmp_path / "out/coefficients.csv", index_col=0)
     np.testing.assert_allclose(coefficients, res.tidy(), rtol=1e-6)
     assert len(pd.read_csv(tmp_path / "out/checks.csv")) == 7

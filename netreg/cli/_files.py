@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import string
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from itertools import islice
@@ -188,9 +189,14 @@ class _Csv(DataFile):
             dtype={at: str for at, name in places.items() if name in ids},
             decimal=decimal,
             thousands=thousands,
-            na_values=["."],
+            na_values=[".", *(f".{letter}" for letter in string.ascii_lowercase)],
             low_memory=False,
         ).rename(columns=places)
+        for name, first in zip(self.columns(), self._sample[0] if self._sample else ()):
+            if (
+                name in rows and name not in ids and re.fullmatch(r"\d\d[a-z]{3}\d{4}", first)
+            ):  # as Stata exports a date
+                rows[name] = pd.to_datetime(rows[name], format="%d%b%Y")
         return rows.assign(**{name: _exact_ids(rows[name]) for name in ids})
 
     def write(self, rows: pd.DataFrame, path: Path) -> None:

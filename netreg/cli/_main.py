@@ -124,7 +124,7 @@ def _run(options: argparse.Namespace, say: Callable[[str], None]) -> None:
     frames = {"coefficients": results.tidy(), "components": components.table}
     if has_errors:
         say("Computing the standard errors")
-        errors = components.bse.rename("std_err")
+        errors = components.bse.rename("std err")
         frames["components"] = components.table.join([errors, components.conf_int()])
     summaries["components"] = components.summary(errors=has_errors, disclosure=rule)
     if options.model == "twfe":

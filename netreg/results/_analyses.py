@@ -14,7 +14,6 @@ from netreg.report import _analysis_plots, _plots
 from netreg.report._canvas import worded
 from netreg.report._content import ERROR, Block, Content, each_its_own
 from netreg.report._disclosure import Disclosure, refuse_under_rule
-from netreg.report._format import Numbers
 from netreg.report._words import Words
 from netreg.results._analysis import Analysis
 
@@ -137,6 +136,7 @@ class GoodnessOfFit(Analysis):
         return self._frame("residuals")
 
 
+SIGNIFICANCE = 0.005
 _CHECKS = {
     "top_coding": "Top-coding (share of rows)",
     "firm_period_shocks": "Shocks that coworkers share (z)",
@@ -164,14 +164,14 @@ class Checks(Analysis):
 
     def _blocks(self) -> list[Block]:
         table = self.table
-        verdict = table["flagged"].map({True: "flagged", False: "passed"})
-        shown = {
-            "Statistic": table["statistic"].astype(object).where(table["statistic"].notna(), ""),
-            "p-value": [Numbers.p_value(p) if pd.notna(p) else "" for p in table["pvalue"]],
-            "Verdict": verdict.where(table["statistic"].notna(), "not checked"),
-        }
+        verdict = pd.Series("passed", table.index).mask(table["pvalue"] < SIGNIFICANCE, "small")
+        verdict = verdict.mask(table["flagged"], "flagged")
+        figures = table[["statistic", "pvalue"]]
+        shown = figures.astype(object).where(figures.notna(), "")
+        shown = shown.set_axis(["Statistic", "p-value"], axis=1)
+        shown["Verdict"] = verdict.where(table["statistic"].notna(), "not checked")
         plain = Block(table.drop(columns="advice"), is_shown=False)
-        return [plain, Block(pd.DataFrame(shown).rename(_CHECKS))]
+        return [plain, Block(shown.rename(_CHECKS))]
 
     def _content(self, tables: Sequence[Block] | None = None) -> Content:
         content, table = super()._content(tables), self.table
@@ -180,7 +180,10 @@ class Checks(Analysis):
         told = table.loc[table["flagged"] | table["statistic"].isna(), "advice"]
         notes = [f"{_CHECKS[row].split(' (')[0]}: {text}" for row, text in told.items()]
         if not table["flagged"].any():
-            notes.insert(0, "No check found a problem that is both significant and large.")
+            which = "No check" if table["statistic"].notna().all() else "No check that could run"
+            notes.insert(0, f"{which} found a problem that is both significant and large.")
+        if ((table["pvalue"] < SIGNIFICANCE) & ~table["flagged"]).any():
+            notes.append("A finding that is called small is significant, but too small to matter.")
         return replace(content, notes=[*notes, *content.notes])
 
 

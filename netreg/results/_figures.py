@@ -116,6 +116,8 @@ class Figures:
         What the figures rest on, for a rule of disclosure.
     shown
         For figures that were saved under such a rule, their summary.
+    is_among_others
+        Whether it stands beside figures with other target weights, so that its rows name its own.
     """
 
     table: pd.DataFrame
@@ -136,6 +138,7 @@ class Figures:
     later: Callable[[], Any] | None = None
     backing: Backing | None = None
     shown: Content | None = None
+    is_among_others: bool = False
 
     @classmethod
     def of(
@@ -200,10 +203,15 @@ class Figures:
         further = self.call.values.get("terms", ())
         return sets_behind(self.all_quantities, self.counts.levels, further)
 
+    @property
+    def target(self) -> str | None:
+        """The name of any target weights, without the checksum of values that were given."""
+        return (self.call.values.get("target_weights") or "").split(" <values")[0] or None
+
     def _weightings(self) -> dict[str, str]:
         """For each row of `table` that does not count the observations, what it counts."""
-        if target := self.call.values.get("target_weights"):
-            return dict.fromkeys(self.table.index, f"weighted by {target.split(' <')[0]}")
+        if self.target and self.is_among_others:
+            return dict.fromkeys(self.table.index, f"weighted by {self.target}")
         if self.call.values.get("weighting") == "level":
             how = "each level once"
         elif self.over_rows is not None:
@@ -264,7 +272,7 @@ class Figures:
         facts: dict[str, Any] = replace(self.counts, rows=self.sample.nobs).facts()
         if self.left_out is not None:
             facts["Left out"] = self.left_out
-        facts |= self.facts
+        facts |= self.facts | ({"Weights": self.target} if self.target else {})
         return facts if self.joint is None else facts | {"Controls": controls_fact(self.joint)}
 
     @property
@@ -342,7 +350,7 @@ class Figures:
         """How the figures were made, for a column of `summary_col`."""
         facts = self.printed_facts()
         method = {"Decomposition": self.table.columns[-1], "Left out": facts.get("Left out")}
-        method |= {"Weighting": self.call.values.get("weighting", "observation")}
+        method |= {"Weighting": self.target or self.call.values.get("weighting", "observation")}
         method |= {"Controls": facts.get("Controls")}
         said = ("leave_out", "weighting", "target_weights")
         named = {k: v for k, v in self.call.options.items() if k not in said}

@@ -99,7 +99,13 @@ def _with_errors(fit: Any, vc: VarianceComponents) -> None:
     if figures.lacks_errors or "bse" in figures.computed:
         return
     if figures.inference is None and figures.later is None and fit is not None:
-        vc = fit.variance_components(**figures.call.options)
+        if any("<values" in str(value) for value in figures.call.options.values()):
+            raise InputError(
+                "The latest decomposition took values by row, which the fit does not keep. For its "
+                "standard errors, pass the pair (fit, decomposition)."
+            )
+        said = {name: v for name, v in figures.call.values.items() if name == "leave_out"}
+        vc = fit.variance_components(**said | figures.call.options)
     figures.computed["bse"] = errors_of(vc)
     figures.computed[DOUBTS] = figures_of(vc).computed.get(DOUBTS, {})
 
@@ -288,6 +294,10 @@ def summary_col(
     for fit, vc in zip(fits, shown):
         if errors and vc is not None:
             _with_errors(fit, vc)
+    if len({figures_of(vc).target for vc in shown if vc is not None}) > 1:
+        shown = [
+            vc and VarianceComponents(replace(figures_of(vc), is_among_others=True)) for vc in shown
+        ]
     columns = [_column(*own, errors) for own in zip(names, fits, shown)]
     style, terms = (
         Style(labels, digits, rows, notes, grows=True),

@@ -29,6 +29,16 @@ def test_clean_data_pass_every_check(clean):
     assert "No check found" in str(found)
 
 
+def test_the_checks_do_not_depend_on_ids_order_or_units(clean):
+    other = clean.sample(frac=1, random_state=0).assign(firm=lambda d: (-d.firm).astype(str))
+    rows = ["top_coding", "firm_period_shocks", "serial_correlation", "mass_moves"]
+    first, second = (
+        fit(df).check().table["statistic"] for df in (clean, other.assign(y=3 * other.y + 1))
+    )
+    np.testing.assert_allclose(first[rows], second[rows], atol=1e-8)
+    assert first["additivity"] == pytest.approx(second["additivity"], abs=0.05)
+
+
 def test_each_departure_is_flagged(clean):
     rng, df = np.random.default_rng(0), clean
     cell, job = (df.groupby([a, b]).ngroup() for a, b in (("firm", "year"), ("worker", "firm")))

@@ -195,3 +195,17 @@ def test_figures_of_a_third_term_equal_the_dense_formula(df):
     slope = res.project("origin", "x").params["x"]
     right = sm.WLS(dense.by_row["origin"] @ rows.y, sm.add_constant(rows.x), rows.w).fit()
     assert slope == pytest.approx(right.params["x"])
+
+
+@pytest.mark.parametrize("term", ["firm", "year"])
+def test_a_form_that_is_not_centred_takes_the_normalized_effects(df, term):
+    res = nr.twfe(AKM + " + fe(year)", df.assign(y=df.y + df.year), sample="leave_out").fit()
+    effects = res.effects[term]
+    found = res.quadratic_form(np.eye(len(effects)), term, controls="joint")
+    assert found.table.loc["theta", "plugin"] == pytest.approx(effects @ effects)
+
+
+def test_only_other_target_weights_get_rows_of_their_own(res):
+    plain, weighted = res.variance_components(), res.variance_components(target_weights="s")
+    assert "weighted by" not in str(weighted) + str(nr.summary_col([weighted, weighted]))
+    assert "Variance of firm effects, weighted by s" in str(nr.summary_col([plain, weighted]))

@@ -342,3 +342,19 @@ def test_a_plot_under_the_rule_has_the_rounded_figures_alone():
     with pytest.raises(nr.InputError, match="single workers or firms"):
         res.plot_effects(disclosure=True)
     plt.close("all")
+
+
+def test_one_person_who_makes_up_a_slope_or_a_variance_is_masked():
+    df = panel()
+    boss, noise = df["worker"] == 7, np.random.default_rng(0).normal(size=len(df))
+    df["z"] = np.where(boss, 300.0 * (df["year"] - 2002), noise)
+    res = nr.twfe(f"{F} + z", df).fit()
+    assert res.summary(disclosure=True).as_frame().loc["z", "coef"] == "(D)"
+    rich = nr.twfe(F, df.assign(wage=df["wage"] + 777 * boss)).fit().variance_components()
+    assert (rich.summary(disclosure=True).as_frame()["leave_out"] == "(D)").all()
+
+
+def test_a_name_that_quotes_an_id_is_hidden():
+    df = panel().assign(firm=lambda d: ("f" + d["firm"].astype(str)).replace("f3", FIRM))
+    res = nr.twfe(f"{F} + I((firm != '{FIRM}') * x)", df).fit()
+    assert FIRM not in res.summary(disclosure=True).as_text()

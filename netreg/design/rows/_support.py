@@ -157,6 +157,11 @@ def covariate_sets(data: CodedRows, names: Iterable[str] | None = None) -> Itera
         yield replace(RowSets.of(name, data, far), family=None if term < 0 else term)
         if len(np.unique(far[far > 0][:1000])) == 1:
             yield RowSets.of(name, data, far == 0)
+        else:  # Least squares weights a row by its square.
+            yield RowSets.of(name, data, far**2)
+        for side in data.sides:  # A name that quotes an id must not leave.
+            if (named := side.levels.isin(re.findall(r"['\"]([^'\"]+)['\"]", name))).any():
+                yield RowSets.of(name, data, side.codes == named.argmax())
         if traits is not None and term >= 0:
             if term not in bases:
                 bases[term] = data.covariates.select(np.flatnonzero(traits.term == term)).is_zero()

@@ -168,16 +168,24 @@ def interaction(net: CodedRows, firm_effects: Floats) -> Evidence | None:
     matches = matches_of(net)
     worker, psi = matches.worker, firm_effects[matches.firm]
     level = group_mean(matches.of_row, net.endog, net.weights, len(worker)) - psi
-    if len(np.unique(worker[at := np.flatnonzero(worker[2:] == worker[:-2])])) < 20:
+    others = np.bincount(worker)[worker] - 1.0
+    if len(np.unique(worker[used := others > 1])) < 20:
         return None
-    level -= level[at[:, None] + np.arange(3)].mean()
-    scores, slope = np.zeros(len(at)), 0.0
-    for a, b, c in ((at, at + 1, at + 2), (at + 1, at + 2, at), (at + 2, at, at + 1)):
-        instrument = (psi[a] - psi[b]) * level[c]
-        scores += instrument * (level[a] - level[b])
-        slope += instrument @ ((psi[a] - psi[b]) * (level[a] + level[b]) / 2)
-    spread = np.linalg.norm(np.bincount(worker[at], scores))
-    return Evidence(float(scores.sum() / slope), float(scores.sum() / spread))
+    level -= level[used].mean()
+
+    def rest(values: Floats) -> Floats:
+        """By match, the sum over the worker's other matches."""
+        return np.bincount(worker, values)[worker] - values
+
+    # Over the pairs (a, b) of those others, the sums of (ψₐ − ψᵦ)(lₐ − lᵦ) and of
+    # (ψₐ − ψᵦ)²(lₐ + lᵦ)/2, for the levels l.
+    gaps = others * rest(psi * level) - rest(psi) * rest(level)
+    bends = others * rest(psi**2 * level) + rest(psi**2) * rest(level)
+    bends = bends / 2 - rest(psi) * rest(psi * level)
+    instrument = used * level / np.maximum(others, 1)
+    scores = np.bincount(worker, instrument * gaps)
+    beta, statistic = scores.sum() / (instrument @ bends), scores.sum() / np.linalg.norm(scores)
+    return Evidence(float(beta), float(statistic))
 
 
 def separation(values: Floats, group: Ints) -> float:

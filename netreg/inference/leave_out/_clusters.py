@@ -38,6 +38,11 @@ class UserClusters:
 
     @classmethod
     def of(cls, data: CodedRows, groups: object) -> "UserClusters":
+        if isinstance(groups, list | tuple) and len(groups) < 5:
+            raise InputError(
+                "groups must name one set of clusters. For each combination of two columns, write "
+                "groups='firm:year'."
+            )
         name, own, levels = cluster_codes(data, groups)
         codes = np.zeros(len(data.sample.mask), np.int32)
         codes[data.sample.mask] = own

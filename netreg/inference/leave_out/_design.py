@@ -468,8 +468,9 @@ class LeaveOutDesign:
         if not replace(algorithm, has_many_solves=False).is_exact(self._solver):
             raise InputError(
                 "Clusters that hold several workers, or several levels of the effects, can be "
-                "left out only with the exact inverse. Pass algorithm='exact', which may take "
-                "long on a network of this size, or use clusters that lie within one worker."
+                "left out only with the exact inverse. They link all their members, which makes "
+                "that inverse far larger than the one of the default. Pass algorithm='exact' to "
+                "compute it however long it takes, or use clusters that lie within one worker."
             )
         return replace(algorithm, name="exact")
 

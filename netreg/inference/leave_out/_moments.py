@@ -439,8 +439,8 @@ def moves_with_level(data: CodedRows, matrix: sparse.csr_array) -> bool:
 def user_form(design: LeaveOutDesign, matrix: sparse.csr_array, row: Quantity) -> FormTable:
     """α'Aα, for a symmetric A and the normalized effects α of all the terms, side by side.
 
-    The normalization takes the solver's effects a to α = a − (g'a)u, where g'a is a weighted mean
-    and u moves the constant from one term to another. That adds one product of means to the form.
+    The normalization takes the solver's effects a to α = a − Σ(g'a)u. Each g'a is a term's weighted
+    mean, and u moves that constant to another term. Each adds a product of means to the form.
     """
     data, size = design.data, len(design.theta)
     layout, normalization = data.layout, Normalization(data)
@@ -449,19 +449,21 @@ def user_form(design: LeaveOutDesign, matrix: sparse.csr_array, row: Quantity) -
     )
     ends = np.cumsum([0, *(term.size for term in data.terms)])
     place = dict(zip(data.terms, map(slice, ends, ends[1:])))
-    u, g = np.zeros((2, ends[-1]))
-    for shift in (shift for shift in normalization.shifts if shift.term in place):
+    u, g = np.zeros((2, max(len(normalization.shifts), 1), ends[-1]))
+    for k, shift in enumerate(normalization.shifts):
         weights = normalization.weights(shift.term)
-        u[place[shift.term]], g[place[shift.term]] = 1.0, weights / weights.sum()
+        u[k, place[shift.term]], g[k, place[shift.term]] = 1.0, weights / weights.sum()
         if shift.anchor is not None:
-            u[place[shift.anchor]] = -1.0
-    image = matrix @ u
-    left, right = (sparse.csr_array(v[None]) @ effects for v in (2 * image - (u @ image) * g, g))
+            u[k, place[shift.anchor]] = -1.0
+    image = u @ matrix
+    left, right = (sparse.csr_array(v) @ effects for v in (2 * image - image @ u.T @ g, g))
     used = np.flatnonzero(np.diff(matrix.indptr))
     local = Products(
         effects[used], matrix[used] @ effects, sparse.csc_array(np.ones((1, len(used))))
     )
-    form = QuadraticForm((local,), (Products(left, right, sparse.csc_array([[-1.0]])),))
+    form = QuadraticForm(
+        (local,), (Products(left, right, sparse.csc_array(-np.ones((1, len(u))))),)
+    )
     terms = frozenset(t.name for t, own in place.items() if matrix[own].nnz)
     theta = None
     if moves_with_level(data, matrix):

@@ -71,7 +71,7 @@ class Clusters:
         require_memory(
             240.0 * float((sizes.astype(float) ** 2).sum()),
             f"Leaving out clusters of up to {sizes.max():,} unlike rows",
-            "Use controls='partial', or leave out something smaller.",
+            "Leave out smaller clusters. If there are controls, controls='partial' may suffice.",
         )
         order, starts = group_order(label, len(used))
         members = [order[starts[:-1][sizes == n, None] + np.arange(n)] for n in np.unique(sizes)]

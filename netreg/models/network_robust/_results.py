@@ -312,11 +312,13 @@ class NetworkRobustResults(LinearResults):
         notes: list[str] = [Aside(own) for own in [uneven_noise(found.unevenness)] if own]
         if panel is not None:
             notes.append("The effects are fitted to the moves, so a remainder closes the sum.")
-            notes.append(
-                f"var({next(iter(self.effects))}) is corrected for errors in the effects of "
-                f"{self._name} only. It keeps each one's own average noise, and is an upper bound, "
-                "so its interval has no lower end."
+            workers = Quantity.var(next(iter(self.effects))).label
+            text = (
+                f"{workers} is corrected for errors in the effects of {self._name} only. It keeps "
+                "each one's own average noise, and is an upper bound, so its interval has no lower "
+                "end."
             )
+            notes.append(Doubt(text, [workers]))
         row = table.values[table.rows.index(Quantity.var(self._name))]
         if is_mostly_noise(model.shocks.variance, scales["node"], row):
             text = (

@@ -51,7 +51,12 @@ def warn_of_outcome(data: CodedRows) -> None:
             "of noise, and the correction is too small. For means of groups, or sampling weights, "
             "pass weights= instead."
         )
-    elif (found := _assumptions.top_coding(data)) is not None and found.size >= TOP_CODED:
+    else:
+        warn_of_ceiling(data)
+
+
+def warn_of_ceiling(data: CodedRows) -> None:
+    if (found := _assumptions.top_coding(data)) is not None and found.size >= TOP_CODED:
         warn(top_coding_text(data.endog_name, found.size))
 
 

@@ -27,10 +27,9 @@ from netreg.linalg._algorithm import Algorithm
 from netreg.linalg.matrices._grouping import combine
 from netreg.models.twfe._cautions import SIGNIFICANT, TOP_CODED, top_coding_text
 from netreg.report._counts import ALL_FIGURES, Counts
-from netreg.results._analyses import Checks
+from netreg.results._analyses import SIGNIFICANCE, Checks
 from netreg.results._backing import RowBacking
 
-_LEVEL = 0.005
 # What is large enough to matter: a variance, as a share of the component that it is mistaken for;
 # a serial covariance, as a share of the errors' variance; and a share of the moves.
 _OF_COMPONENT, _SERIAL, _MASS_MOVES = 0.02, 0.05, 0.05
@@ -124,7 +123,9 @@ class _Referee:
         if (found := self._periods.serial_correlation()) is None:
             raise InputError("Too few jobs last for four consecutive periods.")
         pvalue = 2 * Evidence(0.0, abs(found.statistic)).pvalue
-        flagged = pvalue < _LEVEL and abs(found.size) > _SERIAL * np.mean(self._periods.resid**2)
+        flagged = pvalue < SIGNIFICANCE and abs(found.size) > _SERIAL * np.mean(
+            self._periods.resid**2
+        )
         advice = "The errors within a job show no serial correlation that matters."
         if flagged:
             advice = (
@@ -224,7 +225,9 @@ class _Referee:
         ran = [(found, sides * found.pvalue, text) for found, sides, text in tests if found]
         if not (ran := [own for own in ran if np.isfinite(own[1])]):
             raise InputError("The movers form too few cycles.")
-        failed = [text for f, p, text in ran if p * len(ran) < _LEVEL and f.size > _OF_COMPONENT]
+        failed = [
+            text for f, p, text in ran if p * len(ran) < SIGNIFICANCE and f.size > _OF_COMPONENT
+        ]
         found, pvalue, _ = min(ran, key=lambda own: own[1])
         advice = " ".join(failed) or "The effects add up, as far as the movers can show."
         return Finding(found.statistic, min(pvalue * len(ran), 1.0), bool(failed), advice)

@@ -153,7 +153,11 @@ def _chosen(data: CodedRows, periods: Any, time: Any) -> Windows:
     times, windows = data.column(data.source.time if time is None else time, "time"), {}
     try:
         for first, last in periods:
-            windows[f"{first} to {last}"] = times.between(first, last).to_numpy(bool)
+            rows = times.between(first, last).to_numpy(bool)
+            # The label goes no further than the data do.
+            first = times.min() if rows.any() and (times > first).all() else first
+            last = times.max() if rows.any() and (times < last).all() else last
+            windows[f"{first} to {last}"] = rows
     except (TypeError, ValueError):
         windows = {}
     if not windows:

@@ -1,6 +1,6 @@
 """One call's options, with the rows and the fit that it is about."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,7 +18,7 @@ from netreg.base._rows import Rows
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._packed import PackedColumn
 from netreg.design.rows._sample import Sample, narrow
-from netreg.design.rows._support import weighted_levels
+from netreg.design.rows._support import RowSets, weighted_levels
 from netreg.design.table._values import first_label, to_floats
 from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.leave_out._sample import ErrorModel, Refits
@@ -49,6 +49,12 @@ def _read_target(data: CodedRows, given: Any) -> Floats:
         )
     target[data.sample.mask] = values
     return target
+
+
+def _outcome_sets(data: CodedRows) -> Iterator[RowSets]:
+    """A variance that one worker or firm makes up would give back its outcome."""
+    if (squares := (data.endog - np.median(data.endog)) ** 2).any():
+        yield RowSets.of(ALL_FIGURES, data, squares + 1e-12 * squares.mean())
 
 
 def kept_options(rows: Rows, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -140,6 +146,7 @@ class Request:
                 found[label(name)] = summed(own[workers], mass * (by_firm == at), own["movers"])
             return found
 
+        more = (*more, _outcome_sets)
         if design.has_target:  # which a single worker or firm may dominate
             mass = {t.name: pd.Series(t.totals(design.target), t.levels) for t in design.data.sides}
             more = (*more, partial(weighted_levels, ALL_FIGURES, mass))

@@ -263,11 +263,13 @@ class TWFEResults(TwoOutcomeResults):
             and self._rows.is_held
         ):
             larger = list(larger_samples(self._data, design.sample))
+        clusters = request.errors.clusters if design.level == "cluster" else None
+        named: dict[str, Any] = {} if clusters is None else {"Clusters": clusters.name}
         fitted = self._data, self.nobs, self.collinear
         figures = Figures.of(
             table,
             design.sample,
-            {"Largest leverage": estimates.largest_leverage},
+            named | {"Largest leverage": estimates.largest_leverage},
             counts=Counts(levels=design.levels, movers=design.n_movers),
             left_out=design.level,
             joint=design.joint if Quantity.var(CONTROLS) in table.rows else None,

@@ -118,6 +118,9 @@ def shrink(
         f"{'given' if is_given else 'a leave-out estimate'}, and is taken as known. Rank 1 is the "
         "largest effect."
     )
+    notes.append(
+        "The squared error against the raw effects is an estimate. Under one, shrinking helps."
+    )
     frames = {"table": pd.DataFrame(figures, term.levels)}
     names = {"term": name, "alpha": alpha, "ids": True, "cite": ["kline2020", "armstrong2022"]}
     return Shrinkage(

@@ -28,7 +28,9 @@ from netreg.inference.leave_out._moments import check_identified, check_intercep
 from netreg.inference.leave_out._table import EstimateTable, TableRow, VariancePart
 from netreg.inference.leave_out_se._two_outcomes import TwoOutcomes
 from netreg.inference.regression._cov_types import cluster_codes
+from netreg.inference.regression._rank import is_nested
 from netreg.linalg._columns import Columns
+from netreg.models.twfe._cautions import warn_of_ceiling
 from netreg.models.twfe._request import Request
 from netreg.models.twfe._second_stage import EffectRegressionResults
 from netreg.models.twfe._section import SectionResults
@@ -81,6 +83,10 @@ def cross_components(request: Request, name: str, outcome: Floats) -> Figures:
     """`outcome` has a value, or NaN, for each row of the fit."""
     data = request.refits.data
     request = _on_rows(request, data.narrowed({f"missing {name}": ~np.isnan(outcome)}))
+    rows = request.refits.data
+    values = outcome[rows.sample.mask[data.sample.mask]]
+    if not any(is_nested(term, pd.factorize(values)[0].astype(np.int32)) for term in rows.sides):
+        warn_of_ceiling(rows.with_values(endog=values, endog_name=name))
     design = request.design(merged=False)
     table, names = decomposition(design), [term.name for term in design.data.main_terms]
     parts = [part for part in table.moments if {part.first, part.second} <= set(names)]
@@ -104,7 +110,9 @@ def cross_components(request: Request, name: str, outcome: Floats) -> Figures:
         for row in estimates.rows
         if any(estimates.values[key][0, 2] <= 0 for key in row.over or ())
     ]:
-        text = f"{', '.join(undefined)} is NaN, because a corrected variance is not positive."
+        text = (
+            f"A corrected variance is not positive, which leaves {', '.join(undefined)} undefined."
+        )
         warn(Doubt(text, undefined))
     notes = [
         f"In each pair, the first name is an effect on {data.endog_name}, and the second on {name}."
