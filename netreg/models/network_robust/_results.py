@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from netreg._boundary import public
-from netreg._errors import check_choice, collecting, warn
+from netreg._errors import Doubt, check_choice, collecting, warn
 from netreg._lookups import ByTerm, fresh
 from netreg._options import AlgorithmName, EffectMethod, EffectOptions, TableLike, Weighting
 from netreg._progress import showing
