@@ -137,7 +137,8 @@ class _Csv(DataFile):
         self._sep = (sep or "").replace("\\t", "\t") or max(
             ",;\t|", key=lambda own: len(next(csv.reader(lines, delimiter=own)))
         )
-        self._header, *rows = filter(None, csv.reader(lines, delimiter=self._sep))
+        records = csv.reader(lines, delimiter=self._sep)
+        self._header, *rows = (row for row in records if "".join(row).strip())
         self._sample = rows[: _SAMPLED_LINES - 3]  # The last may be cut within a quoted field.
         self._decimal = decimal
         for number, row in enumerate(self._sample, 1):
