@@ -222,7 +222,7 @@ class Model:
         reading = _build.Reading(weights, time, main_job, missing, engine, *of_rows)
         is_ours = cls.__module__.startswith("netreg.")
         if foreign := {name: None for name in kwargs if name in ARGUMENTS}:
-            own = inspect.signature(cls.__init__).parameters
+            own = {k for base in cls.__mro__[:-1] for k in inspect.signature(base).parameters}
             refuse_arguments(
                 {k: None for k in foreign if is_ours and k not in own}, "from_formula()"
             )

@@ -5,7 +5,7 @@ import csv
 import re
 import string
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import islice
 from pathlib import Path
 
@@ -209,7 +209,8 @@ def open_file(path: Path, sep: str | None, decimal: str | None, encoding: str | 
     """The format follows from the name's ending."""
     if not path.exists():
         raise nr.InputError(f"There is no file {path}.")
-    kinds = {".dta": _Stata, ".sas7bdat": _Sas, ".xpt": _Sas, ".parquet": _Parquet, ".pq": _Parquet}
+    kinds: dict[str, Callable[[Path], DataFile]] = {".dta": _Stata, ".sas7bdat": _Sas, ".xpt": _Sas}
+    kinds |= {".parquet": _Parquet, ".pq": _Parquet}
     if (suffix := path.suffix.lower()) in kinds:
         return kinds[suffix](path)
     if suffix not in (".csv", ".tsv", ".txt"):

@@ -30,7 +30,7 @@ def _fit(options: argparse.Namespace, data: pd.DataFrame) -> Any:
         instruments = dict(pair.split("=", 1) for pair in options.instrument or ())
         rows |= _given(options, "seed") | {"instruments": instruments}
         return nr.tukey(options.formula, data, eval_env={}, **rows).fit()
-    covariance = _given(options, "cov_type") | {"progress": not options.quiet}
+    covariance: dict[str, Any] = _given(options, "cov_type") | {"progress": not options.quiet}
     if options.cluster:
         groups = options.cluster[0] if len(options.cluster) == 1 else options.cluster
         covariance |= {"cov_type": "cluster", "cov_kwds": {"groups": groups}}

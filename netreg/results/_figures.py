@@ -272,7 +272,7 @@ class Figures:
         facts: dict[str, Any] = replace(self.counts, rows=self.sample.nobs).facts()
         if self.left_out is not None:
             facts["Left out"] = self.left_out
-        facts |= self.facts | ({"Weights": self.target} if self.target else {})
+        facts |= {**self.facts, **({"Weights": self.target} if self.target else {})}
         return facts if self.joint is None else facts | {"Controls": controls_fact(self.joint)}
 
     @property

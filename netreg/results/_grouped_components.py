@@ -187,7 +187,7 @@ class GroupedComponents(Analysis):
             if errors is not None:
                 errors = pd.concat([errors, self._between_errors().to_frame(_BETWEEN).T])
         plain = Block.of_estimates(wide, errors, **self._by_group(is_shown=False))
-        sizes = sizes.reindex(wide.index, fill_value="")
+        sizes = sizes.astype(object).reindex(wide.index, fill_value="")
         if not is_few:
             values = pd.concat([wide.astype(object), sizes[["Observations"]]], axis=1)
             return [

@@ -1,4 +1,4 @@
-"""Files that release 0.2.0 saved, one of each kind. They are never written again.
+"""Files that each release saved, one of each kind. They are never written again.
 
 Each was saved from `tests.support.fits.one_of_each`, and `figures.json` has what `figures_in` then
 read from it.
@@ -15,8 +15,7 @@ import pytest
 import netreg as nr
 from netreg.results._reported import content_of
 
-FOLDER = Path(__file__).parents[1] / "fixtures" / "saved_0.2.0"
-FILES = sorted(FOLDER.glob("*.netreg"))
+FILES = sorted((Path(__file__).parents[1] / "fixtures").glob("saved_*/*.netreg"))
 MEMBERS = [
     "params",
     "bse",
@@ -51,9 +50,9 @@ def figures_in(loaded):
 
 
 @pytest.mark.filterwarnings("ignore::netreg.NetregWarning")
-@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_file_of_the_release_opens_whole(path):
-    expected = json.loads((FOLDER / "figures.json").read_text())[path.stem]
+    expected = json.loads((path.parent / "figures.json").read_text())[path.stem]
     loaded = nr.load(path)
     found = figures_in(loaded)
     assert type(loaded).__name__ == expected.pop("class")
@@ -70,5 +69,7 @@ def test_a_file_of_the_release_opens_whole(path):
 
 
 def test_every_kind_has_a_file():
-    expected = json.loads((FOLDER / "figures.json").read_text())
-    assert [path.stem for path in FILES] == sorted(expected) and len(FILES) > 20
+    for folder in {path.parent for path in FILES}:
+        expected = json.loads((folder / "figures.json").read_text())
+        found = [path.stem for path in FILES if path.parent == folder]
+        assert found == sorted(expected) and len(found) > 20

@@ -36,6 +36,8 @@ from netreg.linalg.runtime._lanes import WIDTH
 from netreg.linalg.runtime._threads import parallel_map, spans
 
 _OUTER = 0.45
+# The estimate of the squared bias is noisy, so intervals add so many of its standard errors.
+_MARGIN = 0.7
 # Ranks take this many draws, or as many as are affordable, but at least those that were asked for.
 _RANK_DRAWS = 1_000
 # The draws for the risk take about as long as one batch on this many units.
@@ -283,9 +285,9 @@ def posterior(
     deviation = -fit.resid[-term.size :]
     kurtosis = _kurtosis(deviation, np.clip(1 - whole / variance, 1e-3, 1))
     # That bias is the one of effects that are independent. It is larger if linked levels are alike,
-    # so it is raised until its sum is a standard error above the estimate that assumes no prior.
+    # so it is raised until its sum is a margin above the estimate that assumes no prior.
     risk = _risk(sampling, term, absorber, fit)
-    excess = bias * max((risk.bias + risk.error) / max(bias.sum(), 1e-300) - 1, 0.0)
+    excess = bias * max((risk.bias + _MARGIN * risk.error) / max(bias.sum(), 1e-300) - 1, 0.0)
     bias, whole, normal = bias + excess, whole + excess, whole
     critical = robust_critical_values(bias / (whole - bias), kurtosis, alpha)
     widening = critical / critical_value(alpha) * np.sqrt(whole / normal)
