@@ -39,7 +39,9 @@ class GapSplit(Analysis):
     """
 
     def _blocks(self) -> list[Block]:
-        shown = with_errors_beneath(self.table, **self._sets)
+        table = self.table  # A part that is zero by construction has no interval.
+        bounds = table[["lower", "upper"]].astype(object).fillna("")
+        shown = with_errors_beneath(table.assign(**bounds), **self._sets)
         return [Block(self.table, is_shown=False, **self._sets), shown]
 
     def plot(

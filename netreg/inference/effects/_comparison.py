@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from netreg._errors import InputError
+from netreg._errors import InputError, warn
 from netreg._types import Bools, Floats, Ints
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._sample import Sample
@@ -189,12 +189,18 @@ def compare(
         restricted = replace(
             restricted, terms=(*restricted.terms, Term("sample", "sample", group, pd.RangeIndex(2)))
         )
+    statistic = np.nan
+    if design.fits_exactly:
+        warn("The test of equality is NaN, because the models fit exactly.")
+    else:
+        gap = nested_matrix(sampling, restricted, fit.kept)
+        statistic = many_restrictions(sampling, gap, design.outcome)
     return Comparison(
         effects,
         weights,
         plugin,
         corrected,
-        many_restrictions(sampling, nested_matrix(sampling, restricted, fit.kept), design.outcome),
+        statistic,
         design.is_joint,
         sampling,
         term,

@@ -64,3 +64,11 @@ def test_summaries_say_what_ran_and_warn_once():
         warnings.simplefilter("always")
         vc.summary(inference=True)
     assert sum("show match effects" in str(one.message) for one in caught) == 1
+
+
+def test_exact_fits_can_be_compared_but_not_tested():
+    df = nr.datasets.simulate_panel(600, 10, 4, move_rate=0.4, noise=0)
+    fits = [nr.twfe("wage ~ 1 | worker + firm", own).fit() for _, own in df.groupby(df.worker % 2)]
+    with pytest.warns(nr.NetregWarning, match="fit exactly"):
+        found = nr.compare_effects(*fits)
+    assert found.slope == pytest.approx(1) and np.isnan(found.test.statistic)
