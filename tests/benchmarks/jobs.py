@@ -121,10 +121,11 @@ def second_outcome(call, df, seed):
     """A decomposition's standard errors are the yardstick, so each call computes its own."""
     hours = 0.5 * df["y"] + np.random.default_rng(seed).normal(0, 0.1, len(df))
     res = _results(df.assign(hours=hours, fte=np.exp(hours)))
+    options = {"seed": seed, "algorithm": _algorithm(df)}
     calls = {
-        "cross_components": lambda: res.cross_components("hours", seed=seed),
-        "regress": lambda: res.regress("hours ~ effect(firm)", seed=seed),
-        "target_weights": lambda: res.variance_components(target_weights="fte", seed=seed),
+        "cross_components": lambda: res.cross_components("hours", **options),
+        "regress": lambda: res.regress("hours ~ effect(firm)", **options),
+        "target_weights": lambda: res.variance_components(target_weights="fte", **options),
     }
     return calls[call]().bse
 

@@ -14,6 +14,7 @@ y + z. Every figure is a sum of forms Σₖ Σₐᵦ Fₖ[a, b] xₐ'Cₖxᵦ in
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -29,6 +30,7 @@ from netreg.inference.leave_out_se._figures import Sampling, bounded_variance
 from netreg.inference.leave_out_se._form_matrix import FormMatrix
 from netreg.inference.leave_out_se._variance_model import UnitFacts
 from netreg.inference.regression._least_squares import variance
+from netreg.linalg.matrices._blocks import product
 from netreg.linalg.randomized._signs import sign_words, signed_product
 from netreg.linalg.runtime._lanes import WIDTH
 from netreg.linalg.runtime._threads import one_blas_thread, parallel_map
@@ -161,13 +163,15 @@ class TwoOutcomes:
         total = np.zeros(())
         for batch in track(batches, "Standard errors"):
             rng = self._algorithm.rng(Stream.TWO_OUTCOMES, batch)
-            draws = [signed_product(own.root, sign_words(rng, own.root.shape[1])) for own in errors]
-            images = self._images(np.hstack([own[:, :share] for own in draws]))
-            by_model = []
+            probes = np.zeros((self.samplings[0].units.n, WIDTH))
+            for model, own in enumerate(errors):
+                drawn = signed_product(own.root, sign_words(rng, own.root.shape[1]))
+                probes[:, model * share : (model + 1) * share] = drawn[:, :share]
+            images, by_model = self._images(probes), []
             for own in errors:
-                sums = np.array([own.transposed @ image for image in images])
-                sums = sums.reshape(len(images), -1, 3, share)
-                by_model.append(np.einsum("kinp,linp->kln", sums, sums))
+                sums = parallel_map(partial(product, own.transposed), images)
+                by_probe = np.array([[np.einsum("ij,ij->j", a, b) for b in sums] for a in sums])
+                by_model.append(by_probe[..., : 3 * share].reshape(len(sums), -1, 3, share).sum(3))
             total = total + np.stack(by_model, axis=1)
         return total / (share * len(batches))
 
@@ -192,7 +196,7 @@ class TwoOutcomes:
         skew = (weights - turned)[:, self._are_skew] / 2
         weights = np.concatenate([(weights + turned) / 2, skew], axis=1)
         size, images = weights.shape[1], self.images_of_outcomes / self.scale
-        columns = images.transpose(1, 0, 2).reshape(-1, 2 * size)
+        columns = np.hstack(list(images))
         noise = np.array([self.noise(m, columns) for m in range(3)]).reshape(3, size, 2, size, 2)
         linear = 4 * np.einsum(
             "fkab,mac,mkbld,flcd->f", weights, _POLARIZED, noise, weights, optimize=True
