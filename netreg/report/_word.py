@@ -83,9 +83,17 @@ def _add_table(document: Any, grid: Grid, size: float, is_whole: bool) -> None:
                 cell.vertical_alignment = docx.enum.table.WD_CELL_VERTICAL_ALIGNMENT.BOTTOM
 
 
+def _with_own_headings(grid: Grid) -> list[Grid]:
+    """Word repeats a table's first headings on each page, so a long one must have no others."""
+    starts = [at for at, table in enumerate(grid.tables) if at and table.header]
+    ends = [0, *(starts if grid.height > _PAGE else ()), len(grid.tables)]
+    return [Grid(grid.tables[start:stop]) for start, stop in zip(ends, ends[1:])]
+
+
 def to_word(sheet: Sheet, path: str | os.PathLike[str], caption: str | None) -> None:
     docx = import_extra("docx", "office")
     document, (grids, notes) = docx.Document(), laid_out(sheet)
+    grids = [own for grid in grids for own in _with_own_headings(grid)]
     section = document.sections[0]
     section.left_margin = section.right_margin = docx.shared.Inches(1)
     if title := sheet.title if caption is None else caption:

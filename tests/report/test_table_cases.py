@@ -2,6 +2,7 @@
 
 import re
 
+import docx
 import numpy as np
 import pytest
 
@@ -95,3 +96,12 @@ def test_network_robust_takes_period_effects_as_it_takes_their_dummies(covariate
     )
     np.testing.assert_allclose(first.effects["firm"], second.effects["firm"], atol=1e-8)
     np.testing.assert_allclose(np.diff(second.effects["year"]), 0.1, atol=0.05)
+
+
+def test_a_long_table_in_word_repeats_the_headings_of_its_own_columns(tmp_path):
+    df = nr.datasets.simulate_panel(200, 6, 32, move_rate=0.2)
+    res = nr.twfe("wage ~ fe(worker) + fe(firm) + fe(year)", df).fit()
+    res.components_by("year").summary().to_word(tmp_path / "t.docx")
+    tables = docx.Document(tmp_path / "t.docx").tables
+    first_years = [sum(row.cells[0].text == "2000" for row in table.rows) for table in tables]
+    assert sum(first_years) > 1 and max(first_years) == 1
