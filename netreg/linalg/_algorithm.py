@@ -41,6 +41,13 @@ MAX_SOLVES = 64
 MAX_UNITS_IN_PAIRS, PROBE_ERROR = 3_000, 0.015
 # Simulated standard errors take at least so many batches, which leave about 3% of simulation error.
 SIMULATED_BATCHES = 36
+# A mean over draws is steadier the more rows each draw has, so one batch serves for this many.
+ROWS_FOR_ONE_BATCH = 200_000
+
+
+def batches_for(n_rows: int, most: int) -> int:
+    """How many batches a simulated part of a standard error takes. Only its noise depends on it."""
+    return min(max(ROWS_FOR_ONE_BATCH // n_rows, 1), most)
 
 
 @dataclass(frozen=True)

@@ -209,3 +209,21 @@ def test_only_other_target_weights_get_rows_of_their_own(res):
     plain, weighted = res.variance_components(), res.variance_components(target_weights="s")
     assert "weighted by" not in str(weighted) + str(nr.summary_col([weighted, weighted]))
     assert "Variance of firm effects, weighted by s" in str(nr.summary_col([plain, weighted]))
+
+
+def test_the_single_batch_of_a_large_panel_changes_only_the_noise_of_the_errors(monkeypatch):
+    df = careers(3, 1500, 60, 4, 0.3).assign(z=lambda d: d.y + d.psi + 0.1 * np.sin(d.index))
+
+    def figures():
+        res = nr.twfe(AKM, df).fit()
+        cross, slope = res.cross_components("z"), res.regress("z ~ effect(firm)")
+        shrunk = res.shrink().table
+        estimates = np.r_[cross.table["leave_out"], slope.params, shrunk["effect"]]
+        return estimates, np.r_[cross.bse, slope.bse, shrunk["upper"] - shrunk["lower"]]
+
+    estimates, errors = figures()
+    monkeypatch.setattr("netreg.linalg._algorithm.ROWS_FOR_ONE_BATCH", 1)
+    large_estimates, large_errors = figures()
+    np.testing.assert_allclose(large_estimates, estimates)
+    np.testing.assert_allclose(large_errors, errors, rtol=0.1)
+    assert (large_errors != errors).any()

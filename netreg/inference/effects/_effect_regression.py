@@ -28,12 +28,13 @@ from netreg.inference.leave_out._sample import ErrorModel, Refits
 from netreg.inference.leave_out._table import FITTED
 from netreg.inference.leave_out_se._two_outcomes import TwoOutcomes
 from netreg.inference.regression._normalization import Normalization
+from netreg.linalg._algorithm import batches_for
 from netreg.linalg.matrices._grouping import combine
 from netreg.linalg.matrices._products import Products
 from netreg.linalg.randomized._signs import normal_product
 
-# The draws of the effects' noise take about as long as one batch on this many rows.
-_DRAWN_ROWS, _MAX_BATCHES = 200_000, 8
+# The most batches of draws of the effects' noise.
+_MAX_BATCHES = 8
 # A cluster's residuals are scaled up for its leverage, which is taken to be at most this.
 _MAX_LEVERAGE = 0.9
 
@@ -218,13 +219,10 @@ class EffectRegression:
     @cached_property
     def _draws(self) -> Floats:
         """Draws of the noise in θ̂, as rows."""
-        sampling, batches = (
-            self._forms.samplings[0],
-            np.clip(_DRAWN_ROWS // len(self._share), 1, _MAX_BATCHES),
-        )
+        sampling = self._forms.samplings[0]
         noise = [
             normal_product(sampling.errors.root, self._algorithm.rng(Stream.EFFECT_REGRESSION, k))
-            for k in range(int(batches))
+            for k in range(batches_for(len(self._share), _MAX_BATCHES))
         ]
         theta = np.hstack([sampling.units.coefficients(own) for own in noise])
         return np.ascontiguousarray(padded(theta, len(self._design.theta)).T)

@@ -27,7 +27,7 @@ from netreg.inference.regression._least_squares import LeastSquares, least_squar
 from netreg.inference.regression._normalization import Normalization
 from netreg.inference.regression._ridge import prior_rows
 from netreg.linalg._absorber import Absorber
-from netreg.linalg._algorithm import Algorithm
+from netreg.linalg._algorithm import Algorithm, batches_for
 from netreg.linalg.matrices._gram import SparseRows
 from netreg.linalg.matrices._grouping import as_codes, as_floats, group_sum
 from netreg.linalg.randomized._functionals import Functionals, variances
@@ -40,8 +40,8 @@ _OUTER = 0.45
 _MARGIN = 0.7
 # Ranks take this many draws, or as many as are affordable, but at least those that were asked for.
 _RANK_DRAWS = 1_000
-# The draws for the risk take about as long as one batch on this many units.
-_DRAWN_UNITS, _MAX_BATCHES = 200_000, 16
+# The most batches of draws behind the estimate of the risk.
+_MAX_BATCHES = 16
 
 
 def level_observables(
@@ -200,7 +200,7 @@ def _risk(sampling: Sampling, term: Term, absorber: Absorber, fit: LeastSquares)
             found.append(reader.dot(theta))
         return np.array(found)
 
-    batches = int(np.clip(_DRAWN_UNITS // data.nobs, 1, _MAX_BATCHES))
+    batches = batches_for(data.nobs, _MAX_BATCHES)
     blocks = sampling.probes.blocks(Stream.SHRINKAGE_RISK, batches)
     raw, unshrunken, shrunken = np.concatenate([effects_of(block) for block in blocks], axis=2)
     gap = readers[0].dot(fits[0][1].coefs) - readers[1].dot(fit.coefs)

@@ -30,6 +30,7 @@ from netreg.inference.leave_out_se._figures import Sampling, bounded_variance
 from netreg.inference.leave_out_se._form_matrix import FormMatrix
 from netreg.inference.leave_out_se._variance_model import UnitFacts
 from netreg.inference.regression._least_squares import variance
+from netreg.linalg._algorithm import batches_for
 from netreg.linalg.matrices._blocks import product
 from netreg.linalg.randomized._signs import sign_words, signed_product
 from netreg.linalg.runtime._lanes import WIDTH
@@ -37,8 +38,8 @@ from netreg.linalg.runtime._threads import one_blas_thread, parallel_map
 
 # A matrix of second moments of (y, z) is the sum of these, times the moments of y, z and y + z.
 _POLARIZED = np.array([[[1, -0.5], [-0.5, 0]], [[0, -0.5], [-0.5, 1]], [[0, 0.5], [0.5, 0]]])
-# The probes of the quadratic term take about as long as one batch on this many units.
-_PROBED_UNITS, _MAX_BATCHES = 200_000, 40
+# The most batches of probes of the quadratic term.
+_MAX_BATCHES = 40
 
 
 @dataclass(frozen=True)
@@ -159,7 +160,7 @@ class TwoOutcomes:
     def _traces(self) -> Floats:
         """tr(CₖΣₘCₗ'Σₙ) by random probes, as an array over k, m, l and n."""
         errors, share = [own.errors for own in self.samplings], WIDTH // 3
-        batches = range(int(np.clip(_PROBED_UNITS // self.samplings[0].units.n, 1, _MAX_BATCHES)))
+        batches = range(batches_for(self.samplings[0].units.n, _MAX_BATCHES))
         total = np.zeros(())
         for batch in track(batches, "Standard errors"):
             rng = self._algorithm.rng(Stream.TWO_OUTCOMES, batch)

@@ -60,7 +60,7 @@ def _figures(
     figures = Figures.of(
         table,
         design.sample,
-        facts | ({"Weights": "target weights"} if design.has_target else {}),
+        facts | request.target_facts,
         counts=request.counts(design),
         left_out=design.level,
         joint=design.joint,

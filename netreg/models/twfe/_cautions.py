@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from netreg._caching import cached_property
 from netreg._errors import Doubt, collecting, warn
 from netreg._quantities import Kind, Quantity
 from netreg._types import Floats, Ints
@@ -20,6 +19,7 @@ from netreg.inference.leave_out._sample import Refits
 from netreg.inference.leave_out_se._figures import Sampling
 from netreg.inference.regression._cov_types import cluster_codes
 from netreg.inference.regression._rank import is_nested
+from netreg.linalg._algorithm import Algorithm
 from netreg.linalg.matrices._grouping import as_codes, combine, group_mean
 
 # With this share of the rows at a ceiling, the components are about 4% too small.
@@ -42,14 +42,21 @@ def top_coding_text(name: str, share: float) -> str:
     )
 
 
+def match_effects(net: CodedRows, algorithm: Algorithm) -> Evidence | None:
+    """The leave-out variance of match effects, and its test. None if the rows allow no test."""
+    if (found := _lack_of_fit.of_matches(net, algorithm)) is None:
+        return None
+    return Evidence(next(iter(found.rows.values()))[1], found.statistic)
+
+
 def warn_of_outcome(data: CodedRows) -> None:
     """Of a ceiling, and of frequency weights on an outcome whose values hardly repeat."""
     if data.source.table.frequencies is not None and _assumptions.is_continuous(data.endog):
         warn(
-            f"freq_weights counts each row as so many independent rows with the same "
-            f"{data.endog_name}, which a continuous outcome hardly has. The repeats then look free "
-            "of noise, and the correction is too small. For means of groups, or sampling weights, "
-            "pass weights= instead."
+            "freq_weights counts each row as several independent rows with exactly the same "
+            f"outcome. That is unlikely, since {data.endog_name} is continuous. The repeats look "
+            "free of noise, so the correction is too small. For means of groups, or sampling "
+            "weights, pass weights= instead."
         )
     else:
         warn_of_ceiling(data)
@@ -71,6 +78,7 @@ def warn_of_clusters(data: CodedRows, ways: Sequence[object]) -> None:
             continue
         if len(data.sides) == 2 and len(combine(codes, data.sides[0].codes)[1]) == codes.max() + 1:
             continue
+        # Far fewer clusters than nodes are taken to hold whole nodes.
         if data.edge is not None and len(data.focal.levels) > 1.5 * (codes.max() + 1):
             continue
         unit = "match" if len(data.sides) == 2 else "observation"
@@ -111,27 +119,21 @@ class StayerEvidence:
     refits: Refits | None
     by_level: bool = False
 
-    @cached_property
     def _net(self) -> CodedRows | None:
+        """The rows, net of their controls, if they are at hand and have no slopes."""
         if self.refits is None or not all(t.is_intercept for t in self.refits.data.main_terms):
             return None
-        data, fit = self.refits.data, self.refits.fit
-        step = -(-data.nobs // _TESTED_ROWS)
-        net = net_of_controls(data, fit)
-        return net.narrowed({"": net.sides[0].codes % step == 0})
+        return net_of_controls(self.refits.data, self.refits.fit)
 
     def _serial(self) -> Evidence | None:
-        if self.refits is None or self.refits.data.time is None or self._net is None:
+        if self.refits is None or self.refits.data.time is None or (net := self._net()) is None:
             return None
-        return JobPeriods.of(self._net).serial_correlation()
+        step = -(-net.nobs // _TESTED_ROWS)
+        some_workers = net.narrowed({"": net.sides[0].codes % step == 0})
+        return JobPeriods.of(some_workers).serial_correlation()
 
     def _match_effects(self, sampling: Sampling) -> Evidence | None:
-        if self.refits is None or self._net is None:
-            return None
-        net = net_of_controls(self.refits.data, self.refits.fit)
-        if (found := _lack_of_fit.of_matches(net, sampling.algorithm)) is None:
-            return None
-        return Evidence(next(iter(found.rows.values()))[1], found.statistic)
+        return None if (net := self._net()) is None else match_effects(net, sampling.algorithm)
 
     def _cause(self, sampling: Sampling, share: Floats, error: float) -> str | None:
         """What biases the figure by half its `error`. `share` is each unit's weight in it."""

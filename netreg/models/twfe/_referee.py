@@ -25,6 +25,7 @@ from netreg.inference.leave_out_se._inference import FormInference
 from netreg.inference.regression._exact_fit import fits_exactly
 from netreg.linalg._algorithm import Algorithm
 from netreg.linalg.matrices._grouping import combine
+from netreg.models.twfe import _cautions
 from netreg.models.twfe._cautions import SIGNIFICANT, TOP_CODED, top_coding_text
 from netreg.report._counts import ALL_FIGURES, Counts
 from netreg.results._analyses import SIGNIFICANCE, Checks
@@ -137,12 +138,11 @@ class _Referee:
         return Finding(found.statistic, pvalue, bool(flagged), advice)
 
     def match_effects(self) -> Finding:
-        if (misfit := _lack_of_fit.of_matches(self._net, self._algorithm)) is None:
+        if (found := _cautions.match_effects(self._net, self._algorithm)) is None:
             raise InputError(
                 "Too few movers have several rows in each job, so match effects cannot be told "
                 "from noise."
             )
-        found = Evidence(next(iter(misfit.rows.values()))[1], misfit.statistic)
         flagged = found.statistic > SIGNIFICANT
         flagged = flagged and found.size > _OF_COMPONENT / 2 * self._variance(self._worker)
         advice = "Movers' jobs show no match effects that are large enough to matter."

@@ -66,8 +66,7 @@ def _quantities(found: Sequence[Subsample]) -> list[Quantity]:
 
 def _described(request: Request, found: Sequence[Subsample]) -> tuple[dict[str, Any], list[str]]:
     facts: dict[str, Any] = {"Left out": request.errors.level}
-    if request.errors.target is not None:
-        facts["Weights"] = "target weights"
+    facts |= request.target_facts
     if ran := {controls_fact(one.joint) for one in found if one.joint is not None}:
         facts["Controls"] = " or ".join(sorted(ran))
     facts["Algorithm"] = " or ".join(sorted({algorithm_fact(one.estimates.draws) for one in found}))

@@ -44,8 +44,8 @@ def _read_target(data: CodedRows, given: Any) -> Floats:
     if (bad := ~(values >= 0) | np.isinf(values)).any():
         raise InputError(
             f"The target weights are missing, negative or infinite in "
-            f"{count(int(bad.sum()), 'row')}, such as row {first_label(bad, data.index)}. Give a "
-            "row that should not count the weight zero."
+            f"{count(int(bad.sum()), 'row')}, such as row {first_label(bad, data.index)}. If a "
+            "row should not count, set its weight to zero."
         )
     target[data.sample.mask] = values
     return target
@@ -118,6 +118,10 @@ class Request:
     def stayer_check(self, by_level: bool = False) -> _cautions.StayerEvidence:
         return _cautions.StayerEvidence(self.refits if self.rows.is_held else None, by_level)
 
+    @property
+    def target_facts(self) -> dict[str, Any]:
+        return {} if self.errors.target is None else {"Weights": "target weights"}
+
     def counted(self, sample: Sample) -> Sample:
         """The rows of a sample that count in its figures."""
         target = self.errors.target
@@ -156,11 +160,8 @@ class Request:
     def counts(design: LeaveOutDesign) -> Counts:
         return Counts(rows=design.sample.nobs, levels=design.levels, dropped=design.sample.dropped)
 
-    @staticmethod
-    def facts(design: LeaveOutDesign) -> dict[str, Any]:
-        facts: dict[str, Any] = {"Left out": design.level}
-        if design.has_target:
-            facts["Weights"] = "target weights"
+    def facts(self, design: LeaveOutDesign) -> dict[str, Any]:
+        facts: dict[str, Any] = {"Left out": design.level, **self.target_facts}
         if design.joint is not None:
             facts["Controls"] = controls_fact(design.joint)
         return facts

@@ -120,7 +120,7 @@ def cross_components(request: Request, name: str, outcome: Floats) -> Figures:
     return Figures.of(
         shown,
         design.sample,
-        {"Second outcome": name} | ({"Weights": "target weights"} if design.has_target else {}),
+        {"Second outcome": name} | request.target_facts,
         counts=request.counts(design),
         left_out=design.level,
         joint=design.joint,
@@ -165,7 +165,7 @@ def regress(
     left, names, right = _split_formula(formula, data)
     if request.errors.leaves_workers(data):
         raise InputError(
-            "regress needs the noise of the rows that a worker's effect leaves with. Use "
+            "regress cannot correct its slopes if whole careers are left out. Use "
             "leave_out='match', or clusters that hold no mover's whole career."
         )
     for name in (name for name in names if data.term(name) not in data.main_terms):
