@@ -73,7 +73,8 @@ class GroupedComponents(Analysis):
 
     @fresh
     def counts(self) -> pd.DataFrame:
-        """By group: its rows, their weight, and the levels of each side behind its figures."""
+        """By group: its rows, their weight, and the levels of each side behind its figures. With
+        target weights, the weight is their sum."""
         return self._frame("counts")
 
     @fresh

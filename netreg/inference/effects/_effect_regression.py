@@ -1,64 +1,34 @@
-"""A regression of an outcome q on estimated effects Ê and on covariates X.
+"""The coefficients of a regression on estimated effects, and their covariance.
 
-With X partialled out, the plug-in slopes solve D̂β = N̂, for D̂ = Ê'WÊ and N̂ = Ê'Wq. The noise in
-the effects makes D̂ too large, and biases N̂ if the errors of q are related to those of the fit. D
-is a quadratic form and N is a form in two outcomes, so leave-out corrects both.
-
-The variance of the estimating equations has two parts. One is clustered, and so holds whatever q
-owes to other causes. The other is the noise in the effects that the clusters miss, because movers
-spread it from firm to firm.
+The estimating equations are N − Dβ = 0, from `_effect_moments`, and those of the covariates. Their
+variance has two parts. One is clustered, and so holds whatever the outcome owes to other causes.
+The other is the noise in the effects that the clusters miss, because movers spread it from firm to
+firm. It is all that noise, less what the clustered part sees of draws of it.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy import sparse
 
 from netreg._caching import cached_property
-from netreg._errors import InputError
+from netreg._progress import step
 from netreg._streams import Stream
 from netreg._types import Floats, Ints
-from netreg.inference.leave_out._design import LeaveOutDesign
+from netreg.inference.effects._clustering import Clustering
+from netreg.inference.effects._effect_moments import EffectMoments
 from netreg.inference.leave_out._estimates import padded
-from netreg.inference.leave_out._forms import QuadraticForm
-from netreg.inference.leave_out._moments import MomentBuilder, SecondMoment
-from netreg.inference.leave_out._sample import ErrorModel, Refits
-from netreg.inference.leave_out._table import FITTED
-from netreg.inference.leave_out_se._two_outcomes import TwoOutcomes
-from netreg.inference.regression._normalization import Normalization
+from netreg.inference.leave_out._forms import members_of
 from netreg.linalg._algorithm import batches_for
 from netreg.linalg.matrices._grouping import combine
-from netreg.linalg.matrices._products import Products
-from netreg.linalg.randomized._signs import normal_product
+from netreg.linalg.randomized._signs import sign_words, signed_product
+from netreg.linalg.runtime._lanes import WIDTH
+from netreg.linalg.runtime._threads import one_blas_thread, parallel_map
 
 # The most batches of draws of the effects' noise.
 _MAX_BATCHES = 8
 # A cluster's residuals are scaled up for its leverage, which is taken to be at most this.
 _MAX_LEVERAGE = 0.9
-
-
-class _Clustering:
-    """Sums of products within clusters. Two ways count the pairs that share either, once."""
-
-    def __init__(self, ways: Sequence[Ints]) -> None:
-        signed = [(1.0, way) for way in ways]
-        signed += [(-1.0, combine(ways[0], ways[1])[0])] if len(ways) == 2 else []
-        rows = np.arange(len(ways[0]) + 1)
-        self._ways = [(s, sparse.csc_array((np.ones(len(way)), way, rows))) for s, way in signed]
-
-    def totals(self, values: Floats) -> Floats:
-        """By cluster of the first way."""
-        return self._ways[0][1] @ values
-
-    def spread(self, values: Floats) -> Floats:
-        """Each row's total in its cluster of the first way."""
-        return self._ways[0][1].T @ self.totals(values)
-
-    def __call__(self, scores: Floats) -> Floats:
-        sums = [(sign, members @ scores) for sign, members in self._ways]
-        return np.sum([sign * own.T @ own for sign, own in sums], axis=0)
 
 
 def _not_negative(matrix: Floats) -> Floats:
@@ -84,84 +54,28 @@ class SlopeSet:
 
 
 class EffectRegression:
-    """Its coefficients are the k slopes of the effects, and then those of the covariates.
+    """Its coefficients are the k slopes of the effects, and then those of the p covariates.
 
-    Parameters
-    ----------
-    refits, errors, design
-        The design's stayers are not merged.
-    names
-        The terms whose effects are regressors.
-    q, x : (n,) and (n, p)
-        For the rows of the design's sample. The columns of x are independent.
-    ways
-        One or two sets of clusters, by row.
+    `ways` are one or two sets of clusters, by row. Every derivative of the equations in a row's
+    effects is a combination of the row's *columns*, which are its net effects, its net outcome and
+    the basis. A `mix` holds those combinations, as effects × columns × equations.
     """
 
-    def __init__(
-        self,
-        refits: Refits,
-        errors: ErrorModel,
-        design: LeaveOutDesign,
-        names: Sequence[str],
-        q: Floats,
-        x: Floats,
-        ways: Sequence[Ints],
-    ) -> None:
-        data, weights, self._k = design.data, design.observations.weights, len(names)
-        self._design, self._algorithm, self._cluster = design, errors.algorithm, _Clustering(ways)
-        self._share = share = (
-            np.full(len(q), 1 / len(q)) if weights is None else weights / weights.sum()
-        )
-        builder = MomentBuilder(design, [n for n in names if data.term(n) not in data.main_terms])
-        self._readings = [builder.reading(name) for name in names]
-        values, of_units = Normalization(data).effects(design.fit), design.observations.of_units
-        self.effects = np.column_stack(
-            [values[data.layout.columns[n]][of_units(data.term(n).codes)] for n in names]
-        )
-        # The basis is orthonormal under the shares, and x is the basis times the triangle.
-        self._triangle = np.linalg.qr(x * np.sqrt(share)[:, None], mode="r")
-        self._basis = x @ np.linalg.inv(self._triangle)
-        self._on_basis = self._basis.T @ (share[:, None] * np.c_[self.effects, q])
-        net = np.c_[self.effects, q] - self._basis @ self._on_basis
-        self._net_effects, self._net_q = net[:, :-1], net[:, -1]
-        self._plugin = self._net_effects.T @ (share[:, None] * net)
-        sizes = np.sqrt(share @ self.effects**2)
-        if np.linalg.eigvalsh(self._plugin[:, :-1] / np.outer(sizes, sizes))[0] < 1e-12:
-            raise InputError(
-                "An effect is collinear with the other regressors, as a firm's is with dummies "
-                "for the firms. Drop those regressors."
-            )
-        self._pairs = list(combinations_with_replacement(range(self._k), 2))
-        self._forms = TwoOutcomes(refits, errors, design, q, self._moments(builder.reading(FITTED)))
-        found = self._forms.estimates()
-        bias, self.draws = found.values[..., 0] - found.values[..., 2], found.draws
-        self._corrected = self._plugin.copy()
-        for at, (a, b) in enumerate(self._pairs):
-            self._corrected[a, b] = self._corrected[b, a] = self._plugin[a, b] - bias[at, 0, 0]
-        self._corrected[:, -1] -= bias[len(self._pairs) :, 1, 0]
-
-    def _moments(self, fitted: sparse.csr_array) -> list[SecondMoment]:
-        """The entries of D, and then those of N. Only the fitted part of q has a bias in N."""
-        onto = sparse.csr_array((self._basis * self._share[:, None]).T)
-        readings = [*self._readings, fitted]
-        means = [sparse.csr_array(onto @ reading) for reading in readings]
-        shares, less = (
-            sparse.csc_array(self._share[None]),
-            sparse.csc_array(-np.ones((1, onto.shape[0]))),
-        )
-        forms = [
-            QuadraticForm(
-                (Products(readings[a], readings[b], shares),), (Products(means[a], means[b], less),)
-            )
-            for a, b in [*self._pairs, *((-1, b) for b in range(self._k))]
-        ]
-        return [SecondMoment(form, frozenset()) for form in forms]
+    def __init__(self, moments: EffectMoments, ways: Sequence[Ints]) -> None:
+        self._moments, self._effects, self._outcomes = moments, moments.effects, moments.outcomes
+        self._ways, self._cluster = ways, Clustering(ways, moments.effects.unit)
+        self._k, self._corrected = len(moments.plugin), moments.corrected.mean(axis=0)
+        self._columns = np.c_[moments.net, moments.basis]
+        self._regressors = np.delete(np.arange(self._columns.shape[1]), self._k)
+        self._mass = self._cluster.by_cell(np.ones((len(moments.share), 1)), moments.share)
+        self._by_cell = self._cluster.by_cell(self._columns, moments.share)
+        self._means = self._by_cell.sum(axis=0)
+        self.draws = WIDTH * len(moments.corrected) if len(moments.corrected) > 1 else 0
 
     def _coefficients(self, moments: Floats) -> Floats:
-        slopes = np.linalg.solve(moments[:, :-1], moments[:, -1])
-        rest = self._on_basis[:, -1] - self._on_basis[:, :-1] @ slopes
-        return np.append(slopes, np.linalg.solve(self._triangle, rest))
+        slopes, on_basis = np.linalg.solve(moments[:, :-1], moments[:, -1]), self._moments.on_basis
+        rest = on_basis[:, -1] - on_basis[:, :-1] @ slopes
+        return np.append(slopes, np.linalg.solve(self._moments.triangle, rest))
 
     @property
     def params(self) -> Floats:
@@ -169,123 +83,174 @@ class EffectRegression:
 
     @property
     def naive_params(self) -> Floats:
-        return self._coefficients(self._plugin)
+        return self._coefficients(self._moments.plugin)
 
     @property
     def reliability(self) -> Floats:
         """The share of each estimated effect's variance, net of the covariates, that is real."""
-        return self._corrected.diagonal() / self._plugin.diagonal()
-
-    @cached_property
-    def _regressors(self) -> Floats:
-        return np.c_[self._net_effects, self._basis]
+        return self._corrected.diagonal() / self._moments.plugin.diagonal()
 
     @cached_property
     def _inflation(self) -> Floats:
-        """By row, 1/√(1 − h) for the leverage h of its cluster, as in Bell and McCaffrey (2002)."""
-        own = self._net_effects @ np.linalg.inv(np.linalg.cholesky(self._plugin[:, :-1])).T
-        leverage = np.zeros(len(own))
-        for column in (*own.T, *self._basis.T):  # Only a cluster's means count.
-            mass = self._cluster.spread(self._share)
-            leverage = leverage + self._cluster.spread(self._share * column) ** 2 / mass
-        return 1 / np.sqrt(1 - np.minimum(leverage, _MAX_LEVERAGE))
+        """By cell, 1/√(1 − h) for the leverage h of its cluster, as in Bell and McCaffrey (2002).
+
+        Only a cluster's means count.
+        """
+        k, cluster = self._k, self._cluster
+        sums = cluster.by_cluster(self._by_cell)
+        own = sums[:, :k] @ np.linalg.inv(np.linalg.cholesky(self._moments.plugin[:, :k])).T
+        squares = np.sum(np.c_[own, sums[:, k + 1 :]] ** 2, axis=1, keepdims=True)
+        leverage = np.minimum(squares / cluster.by_cluster(self._mass), _MAX_LEVERAGE)
+        return (1 / np.sqrt(1 - leverage))[cluster.first]
 
     @property
     def df(self) -> float:
         """The effective number of clusters behind a slope, less one (Satterthwaite, 1946)."""
-        mass = self._cluster.totals(self._share[:, None] * self._net_effects**2)
+        squares = self._cluster.by_cell(self._columns[:, : self._k] ** 2, self._moments.share)
+        mass = self._cluster.by_cluster(squares)
         return max(float(np.min(mass.sum(axis=0) ** 2 / np.sum(mass**2, axis=0))) - 1, 1.0)
 
-    @cached_property
-    def _images(self) -> tuple[Floats, Floats]:
-        """The derivatives in the fit's outcome of D, as k × k × units, and of N, as k × units."""
-        forms, images = self._forms, self._forms.images_of_outcomes
-        of_d = np.empty((self._k, self._k, images.shape[1]))
-        for at, (a, b) in enumerate(self._pairs):
-            of_d[a, b] = of_d[b, a] = 2 * images[at, :, 0]
-        q = forms.designs[1].outcome.values[:, None] * forms.scale[1]
-        own = range(len(self._pairs), len(forms.moments))
-        correction = [images[at, :, 1] - forms.matrices[at].plugin(q)[:, 0] for at in own]
-        plugin = [
-            self._influence(reading, self._net_q[:, None])[:, 0] for reading in self._readings
-        ]
-        return of_d, np.add(plugin, correction)
+    def _mix(self, slopes: Floats) -> Floats:
+        """That of the equations, if these are the true slopes."""
+        k, identity = self._k, np.eye(self._columns.shape[1])
+        mix = -slopes[:, None, None] * identity[:, self._regressors]
+        mix[np.arange(k), : k + 1, np.arange(k)] += np.append(-slopes, 1.0)
+        return mix
 
-    def _influence(self, reading: sparse.csr_array, columns: Floats) -> Floats:
-        """That of the covariance of some columns with a reading."""
-        centred = self._share[:, None] * (columns - self._share @ columns)
-        return self._forms.samplings[0].units.influence((reading.T @ centred)[:-1])
+    @cached_property
+    def _by_stayer(self) -> tuple[Floats, Floats]:
+        """The sums of the centred columns, and the variance of each stayer's own mean."""
+        assert (stayers := self._effects.stayers) is not None
+        sums = stayers.sums(self._columns - self._means, self._moments.share)
+        return sums, stayers.modelled(self._outcomes.samplings[0].variances)
+
+    def _gradients(self, mix: Floats) -> tuple[Floats, Floats | float]:
+        """The derivatives of plug-in figures in the units' outcomes, and any further ones in
+        subtracted controls. The effects have their level taken off."""
+        effects, size = self._effects, self._effects.fitted.shape[0]
+        centred = self._by_cell - self._mass * self._means
+        by_unit = members_of(self._cluster.unit, np.ones(len(centred)), size) @ centred
+        functionals = sum(r.T @ (by_unit @ own) for r, own in zip(effects.readings, mix))
+        gradients = self._outcomes.units.influence(np.asarray(functionals)[:-1])
+        if effects.stayers is None:
+            return gradients, 0.0
+        return gradients, effects.stayers.of_controls(self._by_stayer[0] @ mix[effects.worker])
 
     @cached_property
     def _draws(self) -> Floats:
         """Draws of the noise in θ̂, as rows."""
-        sampling = self._forms.samplings[0]
-        noise = [
-            normal_product(sampling.errors.root, self._algorithm.rng(Stream.EFFECT_REGRESSION, k))
-            for k in range(batches_for(len(self._share), _MAX_BATCHES))
-        ]
-        theta = np.hstack([sampling.units.coefficients(own) for own in noise])
-        return np.ascontiguousarray(padded(theta, len(self._design.theta)).T)
+        units, root = self._outcomes.units, self._outcomes.samplings[0].errors.root
+        theta = []
+        for batch in range(batches_for(len(self._columns), _MAX_BATCHES)):
+            rng = self._outcomes.algorithm.rng(Stream.EFFECT_REGRESSION, batch)
+            theta.append(units.coefficients(signed_product(root, sign_words(rng, root.shape[1]))))
+        return np.ascontiguousarray(padded(np.hstack(theta), self._effects.fitted.shape[1]).T)
 
-    def _equations(self, slopes: Floats) -> Floats:
-        """The covariance of the estimating equations, if these are the true slopes."""
-        share, regressors, k = self._share[:, None], self._regressors, self._k
-        resid = self._net_q - self._net_effects @ slopes
-        scores = share * regressors * resid[:, None]
-        scores -= share * scores.sum(axis=0)
-        clustered = _not_negative(self._cluster(scores * self._inflation[:, None]))
-        of_d, of_n = self._images
-        of_basis = sum(b * self._influence(r, self._basis) for b, r in zip(slopes, self._readings))
-        gradients = np.c_[(of_n - np.einsum("abi,b->ai", of_d, slopes)).T, -of_basis]
-        seen = np.zeros(clustered.shape)
-        for delta in self._draws:
-            noise = np.column_stack([reading @ delta for reading in self._readings])
-            noise -= self._share @ noise
-            change = -regressors * (noise @ slopes)[:, None]
-            change[:, :k] += noise * resid[:, None]
-            seen += self._cluster(share * change) / len(self._draws)
-        return clustered + _not_negative(self._noise(gradients) - seen)
+    def _seen(self, mix: Floats) -> Floats:
+        """For each draw of the noise that comes through the design, the clustered part of it."""
+        cluster, slopes = self._cluster, self._by_cell @ mix
+        readings = [reading[cluster.unit] for reading in self._effects.readings]
 
-    @cached_property
-    def _of_correction(self) -> Floats:
-        """The derivatives in q of the correction to N, which no clustered score shows."""
-        forms, y = self._forms, self._design.outcome.values[:, None]
-        images, own = forms.images_of_outcomes, range(len(self._pairs), len(forms.moments))
-        found = [images[at, :, 0] - forms.matrices[at].plugin(y)[:, 0] for at in own]
-        return np.pad(np.transpose(found), ((0, 0), (0, len(self._triangle))))
+        def of_draw(delta: Floats) -> Floats:
+            change = np.zeros(slopes.shape[1:])
+            for reading, own in zip(readings, slopes):
+                noise = reading @ delta
+                change += own * (noise - noise @ self._mass)[:, None]
+            return cluster(change)
 
-    def _noise(self, gradients: Floats) -> Floats:
-        """The covariance of equations with these derivatives in the fit's outcome."""
+        threads = self._outcomes.samplings[0].threads
+        with one_blas_thread:
+            return np.array(parallel_map(of_draw, list(self._draws), threads=threads))
+
+    def _unseen_of_stayers(self, mix: Floats) -> Floats | float:
+        """What the clusters miss of the noise in stayers' own means: nothing, if they hold them."""
+        if (stayers := self._effects.stayers) is None:
+            return 0.0
+        rows, stayer = stayers.rows, stayers.stayer
+        ways = [combine(stayer, way[rows])[0] for way in self._ways]
+        if min(own.max() for own in ways) == stayer.max():
+            return 0.0
+        cluster, root = Clustering(ways, stayer), np.sqrt(self._by_stayer[1])[stayer]
+        slopes = (self._columns[rows] - self._means) @ mix[self._effects.worker]
+        scores = cluster.by_cell(slopes, self._moments.share[rows] * root)
+        whole = members_of(cluster.unit, np.ones(len(scores)), len(stayers.weight)) @ scores
+        return whole.T @ whole - cluster(scores)
+
+    def _equations(self, slopes: Floats) -> tuple[Floats, Floats]:
+        """The covariance of the equations if these are the true slopes, and what `_seen` gives."""
+        k, mix, of_resid = self._k, self._mix(slopes), np.append(-slopes, 1.0)
+        weighted = self._moments.share * (self._moments.net @ of_resid)
+        scores = self._cluster.by_cell(self._columns, weighted)[:, self._regressors]
+        scores -= self._mass * scores.sum(axis=0)
+        clustered = _not_negative(self._cluster(scores * self._inflation))
+
+        (gradients, of_controls), (in_y, in_q) = self._gradients(mix), self._moments.corrections
+        gradients[:, :k] += in_y @ of_resid
+        # No clustered score shows the noise that the errors of q put into the correction of N.
         n = gradients.shape[1]
-        both = np.c_[gradients, self._of_correction * self._forms.scale[1]]
-        y, q, whole = (self._forms.noise(model, both) for model in range(3))
-        crossed = (whole - y - q)[:n, n:] / 2
-        return y[:n, :n] + q[n:, n:] + crossed + crossed.T
-
-    def _sandwich(self, slopes: Floats) -> Floats:
-        k, p = self._k, len(self._triangle)
-        jacobian = np.block(
-            [[self._corrected[:, :-1], np.zeros((k, p))], [self._on_basis[:, :-1], self._triangle]]
-        )
-        bread = np.linalg.inv(jacobian)
-        return bread @ self._equations(slopes) @ bread.T
+        further = np.pad(of_controls, ((0, 0), (0, k))) if np.ndim(of_controls) else 0.0
+        joint = self._outcomes.joint_noise(np.c_[gradients, in_q], further)
+        place = np.zeros((2, n + k, n))
+        place[0, :n], place[1, n:, :k] = np.eye(n), np.eye(k)
+        noise = np.einsum("aie,abij,bjf->ef", place, joint, place, optimize=True)
+        seen = self._seen(mix)
+        missed = noise - seen.mean(axis=0) + self._unseen_of_stayers(mix)
+        return clustered + _not_negative(missed), seen
 
     @cached_property
-    def covariance(self) -> Floats:
+    def _bread(self) -> Floats:
+        k, moments = self._k, self._moments
+        upper = np.pad(self._corrected[:, :k], ((0, 0), (0, len(moments.triangle))))
+        return np.linalg.inv(np.vstack([upper, np.c_[moments.on_basis[:, :k], moments.triangle]]))
+
+    def _simulation(self, slopes: Floats) -> Floats:
+        """The covariance that the draws of a random projection add to the coefficients."""
+        batches = (self._moments.corrected - self._corrected) @ np.append(-slopes, 1.0)
+        moved, n = batches @ self._bread[:, : self._k].T, len(batches)
+        return moved.T @ moved / max(n * (n - 1), 1)
+
+    @step("Standard errors")
+    def _sandwich(self, slopes: Floats) -> tuple[Floats, Floats]:
+        """The covariance of the coefficients, and the simulation error of their variances."""
+        (middle, seen), bread = self._equations(slopes), self._bread
+        by_draw = np.einsum("ae,nef,af->na", bread, seen, bread, optimize=True)
+        error = by_draw.std(axis=0, ddof=1) / np.sqrt(len(by_draw))
+        return bread @ middle @ bread.T + self._simulation(slopes), error
+
+    @cached_property
+    def _at_estimate(self) -> tuple[Floats, Floats]:
         return self._sandwich(self.params[: self._k])
+
+    @property
+    def covariance(self) -> Floats:
+        return self._at_estimate[0]
+
+    @property
+    def mc_error(self) -> Floats:
+        return np.sqrt(self._simulation(self.params[: self._k]).diagonal())
+
+    @property
+    def bse_mc_error(self) -> Floats:
+        return self._at_estimate[1] / np.maximum(2 * np.sqrt(self.covariance.diagonal()), 1e-300)
 
     @cached_property
     def strength(self) -> Floats:
         """Each effect's corrected variance, net of the other regressors, in its standard errors."""
-        inverse = np.linalg.inv(self._corrected[:, :-1])
-        paths = inverse / inverse.diagonal()
-        gradients = np.einsum("ak,bk,abi->ik", paths, paths, self._images[0])
-        return 1 / inverse.diagonal() / np.sqrt(self._forms.noise(0, gradients).diagonal())
+        k, inverse = self._k, np.linalg.inv(self._corrected[:, :-1])
+        paths, mix = inverse / inverse.diagonal(), np.zeros((k, self._columns.shape[1], k))
+        mix[:, :k] = 2 * paths[:, None] * paths
+        gradients, of_controls = self._gradients(mix)
+        gradients += np.einsum("iab,ak,bk->ik", self._moments.corrections[0][..., :k], paths, paths)
+        variances = self._outcomes.noise(0, gradients, of_controls).diagonal()
+        if self._effects.stayers is not None:
+            sums, own = self._by_stayer
+            variances = variances + own @ (sums @ mix[self._effects.worker]) ** 2
+        return 1 / inverse.diagonal() / np.sqrt(variances)
 
     def slope_set(self, at: int) -> SlopeSet:
         """For one effect, with the other slopes at their best values for each value of its own."""
         inverse, slopes = np.linalg.inv(self._corrected[:, :-1]), self.params[: self._k]
-        step = np.sqrt(self.covariance[at, at]) * np.array([-1.0, 0.0, 1.0])
+        steps = np.sqrt(self.covariance[at, at]) * np.array([-1.0, 0.0, 1.0])
         path = inverse[:, at] / inverse[at, at]
-        variances = [self._sandwich(slopes + own * path)[at, at] for own in step]
-        return SlopeSet(float(slopes[at]), np.polyfit(step, variances, 2))
+        variances = [self._sandwich(slopes + own * path)[0][at, at] for own in steps]
+        return SlopeSet(float(slopes[at]), np.polyfit(steps, variances, 2))

@@ -24,7 +24,7 @@ from netreg.inference.leave_out._forms import Groups, level_reading
 from netreg.inference.leave_out_se._figures import Sampling
 from netreg.inference.leave_out_se._form_matrix import FormMatrix
 from netreg.inference.leave_out_se._intervals import Limit
-from netreg.inference.leave_out_se._variance_model import UnitFacts
+from netreg.inference.leave_out_se._variance_model import UnitFacts, VarianceModel
 from netreg.inference.regression._least_squares import LeastSquares, least_squares
 from netreg.inference.regression._linear_fit import fit_rows, residual_df
 from netreg.linalg._algorithm import Algorithm
@@ -65,7 +65,8 @@ class _CellMeans:
         levels = abs(firms.incidence()) / (1 if firms.origin is None else 2)
         sizes = levels @ np.log(firms.totals(None))
         facts = replace(UnitFacts.of(design), levels=levels, log_size=sizes)
-        self.sampling = Sampling(design, algorithm, facts=facts)
+        model = VarianceModel(design.units(algorithm), facts)
+        self.sampling = Sampling(design, algorithm, model=model)
         self.gap = nested_matrix(self.sampling, additive, None)
         self.restrictions = round(float(self.gap.blocks.sum()))
 

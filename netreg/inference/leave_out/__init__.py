@@ -4,7 +4,7 @@ A figure passes through these files in order:
 
 - `_sample` prunes the rows to those that can be left out, and refits;
 - `_controls` takes off the fitted controls, and keeps a record of their noise;
-- `_match_panel` sums the rows into matches, and each firm's stayers into one row;
+- `_match_panel` sums the rows into matches, and `_stayers` merges each firm's stayers into one row;
 - `_clusters` says how the user's own clusters are left out, if there are any;
 - `_design` holds the regression that results, whose rows are the units;
 - `_units` finds the leverages of the units, and the leave-out variances of their errors;

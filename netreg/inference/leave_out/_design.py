@@ -13,6 +13,7 @@ from netreg._types import Bools, Floats, Ints
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._jobs import Jobs
 from netreg.design.rows._sample import Sample
+from netreg.design.rows._terms import Term
 from netreg.inference.leave_out._clusters import LeftOut
 from netreg.inference.leave_out._controls import (
     ControlFit,
@@ -48,16 +49,30 @@ class Observations:
 
     These are the units themselves, or else the rows of the sample, each with its `unit`. The
     `outcome` includes the controls. `controls` is their centred fit, if they were subtracted.
+    Units that stand for several rows have a `spread`, as in `MatchPanel.spread`.
     """
 
     weights: Floats | None
     outcome: Floats
     controls: Floats | None
     unit: Ints | None = None
+    spread: Floats | None = None
 
     def of_units(self, values: np.ndarray) -> np.ndarray:
         """For each observation, its unit's value."""
         return values if self.unit is None else values[self.unit]
+
+    def by_unit(self, firms: Term) -> "Observations":
+        """For weighted rows, their units in their place. `firms` has the firm of each unit."""
+        assert self.unit is not None and self.weights is not None
+        n, spread, means = len(firms.codes), np.zeros((2, firms.size)), []
+        for k, values in enumerate((self.outcome, self.controls)):
+            if values is not None:
+                means.append(group_mean(self.unit, values, self.weights, n))
+                squares = self.weights * (values - means[k][self.unit]) ** 2
+                spread[k] = firms.totals(group_sum(self.unit, squares, n))
+        controls = None if self.controls is None else means[1]
+        return Observations(group_sum(self.unit, self.weights, n), means[0], controls, None, spread)
 
 
 @dataclass(frozen=True)
@@ -198,11 +213,26 @@ class LeaveOutDesign:
     @classmethod
     @step("Summing the rows by match")
     def of_matches(
-        cls, data: CodedRows, sample: Sample, level: str, controls: ControlFit | None, merged: bool
+        cls,
+        data: CodedRows,
+        sample: Sample,
+        level: str,
+        controls: ControlFit | None,
+        merged: bool,
+        target: Floats | None = None,
+        like: "LeaveOutDesign | None" = None,
     ) -> "LeaveOutDesign":
         """With a match panel of the rows in memory.
 
-        Without controls, `data` may have more rows than the `sample`, which saves copying them.
+        Parameters
+        ----------
+        data, sample
+            Without controls, `data` may have more rows than the sample, which saves copying them.
+        level, controls, merged
+        target
+            For a merged panel, any target weights of the rows of `data`.
+        like
+            The panel of another outcome of these rows, whose solver then serves this one too.
         """
         match, inside = data.main_layout.absorber.cell, sample.mask[data.sample.mask]
         kept = np.empty(len(data.main_layout.absorber.cells), bool)
@@ -213,8 +243,9 @@ class LeaveOutDesign:
             net = net - known
             known -= mean(known, data.weights)
         centre = mean(net[inside], None if data.weights is None else data.weights[inside])
-        by_row = None if merged or known is None else known.copy()
-        rows = MatchedRows(data, net - centre, known, fit, kept)
+        needs_rows = not merged or target is not None
+        by_row = known.copy() if needs_rows and known is not None else None
+        rows = MatchedRows(data, net - centre, known, fit, kept, target)
         del net, known
         present = group_count(rows.firm[kept], data.focal.size) > 0
         firm = (np.cumsum(present, dtype=np.int32) - np.int32(1))[rows.firm]
@@ -222,17 +253,20 @@ class LeaveOutDesign:
         movers = replace(rows.movers(), firm=firm[rows.moves])
         each = None if merged else (rows.worker[rows.stays], firm[rows.stays])
         observations = None
-        if not merged:
-            unit = np.where(rows.moves, rows.moves.cumsum(), len(movers.firm) + rows.stays.cumsum())
-            weights = None if data.weights is None else data.weights[inside]
-            observations = Observations(
-                weights, data.endog[inside], by_row, (unit - 1)[match[inside]]
-            )
+        if needs_rows:
+            weights = data.weights if target is None else target
+            own = None if weights is None else weights[inside]
+            observations = Observations(own, data.endog[inside], by_row, rows.units(merged))
         del rows  # which are several times the size of the panel
         panel = MatchPanel.of(data, movers, sums, centre, data.focal.levels[present], each)
         del movers
+        if like is not None:
+            panel = replace(panel, data=like.data.with_values(endog=panel.data.endog))
         design = cls.of_panel(panel, sums, sample, level, controls)
-        return design if observations is None else replace(design, observations=observations)
+        if observations is None:
+            return design
+        observations = observations.by_unit(panel.data.focal) if merged else observations
+        return replace(design, observations=observations, has_target=target is not None)
 
     @classmethod
     def of_panel(
@@ -249,11 +283,11 @@ class LeaveOutDesign:
             own = sums.scores, sums.with_fit, panel.with_stayers
             subtracted = Subtracted.of(controls, panel.control_sums, data.weights, *own)
             panel = replace(panel, control_sums=None)  # which the noise now holds, as means
-        observations = Observations(data.weights, outcome, panel.controls)
+        observations = Observations(data.weights, outcome, panel.controls, None, panel.spread())
         return cls(data, fit_rows(data), level, sample, observations, panel, subtracted)
 
     def with_target(self, weights: Floats) -> "LeaveOutDesign":
-        """With these weights on the rows of the sample. Its stayers must not be merged."""
+        """With these weights on the rows of the sample. A merged panel is built with them."""
         observations = replace(self.observations, weights=weights)
         other = replace(self, observations=observations, has_target=True)
         other.share_units(self)
@@ -426,10 +460,11 @@ class LeaveOutDesign:
         shuffle = generator(Stream.ORDER_OF_UNITS).permutation(data.nobs)
         return order[group_order(absorber.cell[order], size, shuffle)[0]]
 
-    def centred(self, values: Floats) -> Floats:
-        """Weighted values by unit, less their mean: that of the career, if it is left out whole."""
+    def centred(self, values: Floats, level: float | None = None) -> Floats:
+        """Weighted values by unit, less their mean: that of the career, if it is left out whole,
+        and else that of the sample, which may be given as the `level`."""
         data = self.data
-        centred = values - mean(values, data.weights)
+        centred = values - (mean(values, data.weights) if level is None else level)
         if (leaving := self.leaving) is not None:
             own, size = as_codes(leaving + 1), data.sides[0].size + 1
             centred -= group_mean(own, centred, data.weights, size)[own] * (leaving >= 0)
@@ -438,7 +473,8 @@ class LeaveOutDesign:
 
     @cached_property
     def outcome(self) -> Outcome:
-        data, root, centred = self.data, np.sqrt(self.weights), self.centred(self.data.endog)
+        data, root = self.data, np.sqrt(self.weights)
+        centred = self.centred(data.endog, None if self.panel is None else self.panel.level)
         spans_constant = data.absorbs_intercept or "Intercept" in data.exog_names
         of_stayers = np.empty(0)
         if self.panel is not None and not self.leaves_out_careers:

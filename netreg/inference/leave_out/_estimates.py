@@ -295,7 +295,8 @@ def estimate(
         ):
             white, left_out = bias.mean(axis=0)
             white = np.where(white == 0, 0.0, white * design.error_variance)
-            values[key] = np.column_stack([own, own - white, own - left_out]) + moment.known
+            values[key] = np.column_stack([own, own - white, own - left_out])
+            values[key] += moment.within_units(design)
             deviations[key] = left_out[:, None] - bias[:, 1].T
             if design.has_focal_only and not moment.terms <= focal:
                 values[key][:, 2] = deviations[key][:] = np.nan

@@ -42,7 +42,7 @@ class SecondMoment:
     terms
         The terms, or the controls, on which it depends.
     known
-        Forms × the three estimators: its part from the spread of the rows within the units.
+        By form, its part from the spread of the controls within the units.
     of_stayers
         For a merged panel, up to two matrices of forms × stayers' units. They hold the weights
         that it gives to the sums Σ W d² and Σ W d c over each unit's stayers, where d and c are
@@ -56,6 +56,16 @@ class SecondMoment:
     known: Floats | float = 0.0
     of_stayers: tuple[sparse.csr_array | None, sparse.csr_array | None] = (None, None)
     of_controls: Floats | None = None
+
+    def within_units(self, design: LeaveOutDesign) -> Floats:
+        """Forms × the three estimators: all that the spread within the units adds to the form."""
+        found = np.zeros((self.form.size, 3)) + np.reshape(self.known, (-1, 1))
+        if design.panel is not None and (weights := self.of_stayers[0]) is not None:
+            found += weights @ design.panel.stayers.spread(design.error_variance)
+        return found
+
+    def plugin(self, design: LeaveOutDesign) -> Floats:
+        return self.form.at(design.theta) + self.within_units(design)[:, 0]
 
 
 @dataclass
@@ -135,7 +145,8 @@ class MomentBuilder:
         firms = self.design.data.focal
         group = np.empty(firms.size, np.int32)
         group[firms.codes] = groups.group
-        by_group = members_of(group, 1 / groups.mass[group], groups.size)
+        mass = groups.mass[group]
+        by_group = members_of(group, 1 / np.where(mass > 0, mass, np.inf), groups.size)
         return sparse.csr_array(groups.pooling(pool) @ by_group)
 
     def within(self, part: VariancePart, groups: Groups, pool: Ints | None = None) -> SecondMoment:
@@ -147,13 +158,18 @@ class MomentBuilder:
             return moment
         stayers, by_firm = design.panel.stayers, self._firm_weights(groups, pool)
         if part.first == CONTROLS:
-            return replace(moment, known=(by_firm @ design.panel.spread()[1, 1])[:, None])
-        weights = by_firm[:, stayers.firm]
+            return replace(moment, known=by_firm @ self._spread[1])
+        counted = design.target[design.data.nobs - design.n_stayers :] / stayers.weight
+        weights = sparse.csr_array(by_firm[:, design.panel.stayer_firms] * counted)
         if part.second == CONTROLS:
-            known = (weights @ stayers.moments[0, 1, 2])[:, None]
+            known = weights @ stayers.squares[1, 2]
             return replace(moment, known=known, of_stayers=(None, weights))
-        known = weights @ stayers.spread(design.error_variance)
-        return replace(moment, known=known, of_stayers=(weights, None))
+        return replace(moment, of_stayers=(weights, None))
+
+    @property
+    def _spread(self) -> Floats:
+        assert self.design.observations.spread is not None
+        return self.design.observations.spread
 
     def between(self, part: VariancePart, groups: Groups) -> SecondMoment:
         form = groups.between(self.reading(part.first), self.reading(part.second))
@@ -168,12 +184,20 @@ class MomentBuilder:
         pool = None if sets is None else np.zeros(groups.size, np.int32)
         return SecondMoment(groups.within(own, own, pool), frozenset([term.name]))
 
+    def of_everyone(self, part: VariancePart) -> SecondMoment:
+        """The part in the whole sample. The nodes of an edge count by their degrees."""
+        term = next((t for t in self.terms if t.name == part.first == part.second), None)
+        if term is not None and (part.by_level or term.origin is not None):
+            degrees = None if part.by_level else term.totals(self.design.target)
+            return self.over_levels(term, degrees)
+        return self.within(part, self.everyone)
+
     def outcome_variances(self, groups: Groups) -> tuple[Floats, Floats]:
         """The outcome's variance within each group, and that between the groups."""
         design = self.design
         within, between = groups.variances(design.observations.outcome)
-        if design.panel is not None and design.is_merged:
-            within += self._firm_weights(groups, None) @ design.panel.spread().sum(axis=(0, 1))
+        if design.is_merged:
+            within += self._firm_weights(groups, None) @ self._spread[0]
         return within, between
 
     def rows(self, by_level: bool = False) -> list[TableRow]:
@@ -232,14 +256,9 @@ def decomposition(
     """The decomposition of the whole sample's variance."""
     check_identified(design.data, shown)
     builder, table = MomentBuilder(design, shown), FormTable()
-    parts, terms = builder.parts(by_level), {term.name: term for term in builder.terms}
+    parts = builder.parts(by_level)
     for part in parts.needed:
-        term = terms.get(part.first) if part.first == part.second else None
-        if term is not None and (part.by_level or term.origin is not None):
-            degrees = None if part.by_level else term.totals(design.target)
-            moment = builder.over_levels(term, degrees)
-        else:
-            moment = builder.within(part, builder.everyone)
+        moment = builder.of_everyone(part)
         if part.second == CONTROLS and design.subtracted is not None and not design.has_target:
             moment = _with_derivative(moment, part, builder)
         table.moments[part] = moment
@@ -247,7 +266,7 @@ def decomposition(
     resid = design.rss / design.weights.sum() - mean(design.fit.resid, design.data.weights) ** 2
     if design.has_target:  # under which the residuals are not orthogonal to the fit
         times = {p: p.times for p in parts.shown} if parts.additive else {parts.needed[-1]: 1.0}
-        resid = total - sum(t * table.moments[p].form.at(design.theta)[0] for p, t in times.items())
+        resid = total - sum(t * table.moments[p].plugin(design)[0] for p, t in times.items())
     rows = builder.rows(by_level) if design.has_target else parts.rows()
     table.rows = rows + parts.closing_rows(resid, total)
     return table

@@ -170,10 +170,36 @@ class Refit:
         moving = matches.is_mover[matches.worker]
         return bool(moving[matches.of_row].sum() == moving.sum())
 
-    def design(self, errors: ErrorModel, joint: bool, merged: bool) -> LeaveOutDesign:
-        """The match panel if it serves, with its stayers `merged` or not, and else the rows."""
+    def with_outcome(self, outcome: Floats) -> "Refit":
+        """The same model for another outcome of our rows. The two share their solvers."""
+        _ = self.data.layout, self.data.main_layout
+        allowed = self._allowed if self.controls is None else self.fit.kept
+        return Refit(self.data.with_values(endog=outcome), self.sample, allowed)
+
+    def _on_panel(
+        self,
+        level: str,
+        merged: bool,
+        target: Floats | None = None,
+        like: LeaveOutDesign | None = None,
+    ) -> LeaveOutDesign:
+        if self.controls is not None and self.data.nobs > KEEP_ROWS:
+            self.data.main_layout.release()  # the panel has a solver of its own
+        rows = self._whole if self.controls is None else self.data
+        own = None if target is None else target[rows.sample.mask]
+        return LeaveOutDesign.of_matches(rows, self.sample, level, self.controls, merged, own, like)
+
+    def design(
+        self, errors: ErrorModel, joint: bool, merged: bool, like: LeaveOutDesign | None = None
+    ) -> LeaveOutDesign:
+        """The match panel if it serves, with its stayers `merged` or not, and else the rows.
+
+        Only a merged panel has taken in any target weights. `like` is as in `of_matches`.
+        """
         level, clusters = errors.level, errors.clusters if errors.level == "cluster" else None
         on_panel = not joint and clusters is None and self._suits_panel(level)
+        if on_panel and merged and errors.target is not None:
+            return self._on_panel(level, merged, errors.target, like)
         key = clusters or level, joint, merged and on_panel
         if key not in self._designs:
             controls = None if joint else self.controls
@@ -181,14 +207,25 @@ class Refit:
                 left_out = LeftOut.of(self.data, clusters)
                 found = LeaveOutDesign.of_clusters(self.data, self.fit, left_out, controls)
             elif on_panel:
-                if controls is not None and self.data.nobs > KEEP_ROWS:
-                    self.data.main_layout.release()  # the panel has a solver of its own
-                rows = self._whole if controls is None else self.data
-                found = LeaveOutDesign.of_matches(rows, self.sample, level, controls, merged)
+                found = self._on_panel(level, merged, None, like)
             else:
                 found = LeaveOutDesign.of_rows(self.data, self.fit, level, controls)
             self._designs = dict([*self._designs.items(), (key, found)][-2:])
         return self._designs[key]
+
+    def design_like(self, other: LeaveOutDesign, errors: ErrorModel) -> LeaveOutDesign:
+        """With the units and the leverages of the design of another outcome of our rows."""
+        found = self.design(errors, other.is_joint, other.is_merged, other)
+        found.share_units(other)
+        return _with_target(found, errors)
+
+
+def _with_target(design: LeaveOutDesign, errors: ErrorModel) -> LeaveOutDesign:
+    if errors.target is None:
+        return design
+    if not (weights := errors.target[design.sample.mask]).any():
+        raise InputError("The target weights are zero in every row of the leave-out sample.")
+    return design if design.has_target else design.with_target(weights)
 
 
 class Refits:
@@ -297,12 +334,7 @@ class Refits:
         bias
             By which ``controls="auto"`` judges the noise of the controls.
         """
-        design = self._settled(errors, rule, every, merged and errors.target is None, bias)
-        if errors.target is None:
-            return design
-        if not (weights := errors.target[design.sample.mask]).any():
-            raise InputError("The target weights are zero in every row of the leave-out sample.")
-        return design.with_target(weights)
+        return _with_target(self._settled(errors, rule, every, merged, bias), errors)
 
     def _settled(
         self, errors: ErrorModel, rule: str, every: bool, merged: bool, bias: ControlBias
@@ -324,15 +356,9 @@ class Refits:
             stuck = design.observations.of_units(stuck)
             refit = self._pruned(_drop_stuck(rows, stuck, errors), rule, every)
 
-    def like(self, design: LeaveOutDesign, errors: ErrorModel, outcome: Floats) -> LeaveOutDesign:
-        """A design with the same units and leverages, for another outcome of its sample's rows."""
-        rows = self.data.restricted(design.sample).with_values(endog=outcome)
-        refit = Refit(rows, design.sample, design.kept)
-        found = refit.design(errors, design.is_joint, design.is_merged)
-        found.share_units(design)
-        if design.has_target and design.observations.weights is not None:
-            return found.with_target(design.observations.weights)
-        return found
+    def behind(self, design: LeaveOutDesign) -> Refit:
+        """The refit on the sample of one of our designs."""
+        return self._refit_on(self.data, design.sample)
 
 
 def _typical(sets: tuple[int, Ints, Ints] | None, is_first: bool, values: Floats) -> Floats | float:

@@ -26,7 +26,6 @@ from netreg._streams import Stream
 from netreg._types import Floats, Ints
 from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.leave_out._forms import QuadraticForm
-from netreg.inference.leave_out._match_panel import Stayers
 from netreg.inference.leave_out._moments import SecondMoment
 from netreg.inference.leave_out._units import Outcome, Units
 from netreg.inference.leave_out_se._form_matrix import (
@@ -38,11 +37,12 @@ from netreg.inference.leave_out_se._form_matrix import (
 )
 from netreg.inference.leave_out_se._intervals import Limit
 from netreg.inference.leave_out_se._split_sample import SplitNoise, Splits
+from netreg.inference.leave_out_se._stayer_terms import StayerTerms
 from netreg.inference.leave_out_se._variance_model import (
     Loadings,
     UnitFacts,
+    VarianceModel,
     Variances,
-    fit_variances,
     residual_loadings,
 )
 from netreg.linalg._algorithm import PROBE_ERROR, Algorithm
@@ -103,50 +103,6 @@ def quadratic_term(
     return 2 * half, 2 * error
 
 
-def stayer_terms(
-    stayers: Stayers, rates: Floats, own: Floats | float, slopes: Sequence[Floats | float]
-) -> tuple[Floats, Floats, Floats]:
-    """What the rows behind each unit of stayers add to the variance of a figure.
-
-    Let V be the variance of a stayer's Σwε, and d and c the deviations of its effect and of its
-    controls from its unit's means. The figure has the derivative g + 2κd + λc in that Σwε.
-
-    Parameters
-    ----------
-    stayers
-    rates : (3, units)
-        The model of V, as in `Variances.of_stayers`.
-    own
-        The weight of the square of the unit's Σwε in the plug-in figure.
-    slopes
-        g, κ and λ.
-
-    Returns
-    -------
-    linear
-        ΣV(g + 2κd + λc)², less the ΣVg² that the unit itself accounts for.
-    quadratic
-        Twice the sum of the squared weights of the products of two stayers' Σwε, times their
-        variances; less the same for the unit itself.
-    correction
-        The variance of the leave-out correction for these stayers.
-    """
-    g, kappa, lam = (np.broadcast_to(slope, stayers.weight.shape) for slope in slopes)
-    moments = np.einsum("fj,fabj->abj", rates, stayers.moments)
-    derivative = np.array([g, 2 * kappa, lam])[: len(moments)]
-    linear = np.einsum("aj,bj,abj->j", derivative, derivative, moments) - g**2 * moments[0, 0]
-    # The plug-in figure weights the stayers' Σwε by κ diag(1/W), plus `rest` in every entry.
-    rest, (first, second) = (
-        own - kappa / stayers.weight,
-        np.einsum("fj,gj,pfgj->pj", rates, rates, stayers.products),
-    )
-    quadratic = 2 * (
-        kappa**2 * second + 2 * kappa * rest * first + (rest**2 - own**2) * moments[0, 0] ** 2
-    )
-    weights = np.array([rest**2, 2 * rest * kappa, kappa**2])
-    return linear, quadratic, np.einsum("pj,pj->j", weights, stayers.left_out_noise)
-
-
 class Sampling:
     """A design with the covariance of its errors, which gives any form its limiting distribution.
 
@@ -155,8 +111,8 @@ class Sampling:
     design, algorithm
     extra
         Entries of the inverse that the forms need besides those of the design.
-    facts
-        For the variance model, in place of those of the design.
+    model
+        Of the variances, in place of the design's own.
     """
 
     def __init__(
@@ -164,10 +120,10 @@ class Sampling:
         design: LeaveOutDesign,
         algorithm: Algorithm,
         extra: tuple[Ints, Ints] | None = None,
-        facts: UnitFacts | None = None,
+        model: VarianceModel | None = None,
     ) -> None:
         self.design, self.algorithm = design, design.allowed(algorithm)
-        self._extra, self._facts = extra, facts
+        self._extra, self._model = extra, model
         self._singles: dict[tuple[SecondMoment, int], tuple[QuadraticForm, Floats]] = {}
 
     @cached_property
@@ -196,10 +152,12 @@ class Sampling:
 
     @cached_property
     def variances(self) -> Variances:
-        if self._facts is not None:
-            return fit_variances(self.design, self.units, self._facts)
+        if self._model is not None:
+            return self._model.fit(self.design)
         if self.units not in _FITTED:
-            _FITTED[self.units] = fit_variances(self.design, self.units, UnitFacts.of(self.design))
+            _FITTED[self.units] = VarianceModel(self.units, UnitFacts.of(self.design)).fit(
+                self.design
+            )
         return _FITTED[self.units]
 
     @cached_property
@@ -208,6 +166,12 @@ class Sampling:
         if self.design.has_free_covariance:
             return residual_loadings(self.units, self.design.outcome.resid)
         return self.variances.loadings(self.design.order)
+
+    @cached_property
+    def stayer_terms(self) -> StayerTerms:
+        assert self.design.panel is not None
+        rates = self.variances.of_stayers[:, self.units.n - self.design.n_stayers :]
+        return StayerTerms.of_one_outcome(self.design.panel.stayers, rates)
 
     @cached_property
     def splits(self) -> Splits:
@@ -291,8 +255,7 @@ class Sampling:
         stayers, last = design.panel.stayers, slice(units.n - design.n_stayers, None)
         own = matrix.blocks[units.clusters.diagonal[last]] / stayers.weight
         slopes = gradient[last] / np.sqrt(stayers.weight), *further.of_stayers
-        terms = stayer_terms(stayers, self.variances.of_stayers[:, last], own, slopes)
-        return np.sum(terms, axis=1)
+        return self.stayer_terms.of_slopes(own, *slopes).sum(axis=1)
 
     def control_variance(self, gradient: Floats, further: "Further", at_level: bool) -> float:
         """What subtracted controls add to a figure with this `gradient` in the units' outcomes."""
@@ -387,9 +350,10 @@ class FormFigure(Figure):
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        """A unit of n stayers hides n − 1 eigenvalues, each equal to the weight of their spread."""
+        """A unit of n stayers hides n − 1 eigenvalues: κρ, for the weight κ of their spread."""
         panel, kappa = self.sampling.design.panel, self._further.of_stayers[0]
-        hidden = 0.0 if panel is None else float(np.sum(kappa**2 * (panel.stayers.count - 1)))
+        squares = 1.0 if panel is None else panel.stayers.products[1, 0, 0]  # which is Σρ²
+        hidden = float(np.sum(kappa**2 * (squares - 1)))
         return Spectrum(self.matrix, self.sampling.probes, hidden)
 
     @property
@@ -442,7 +406,7 @@ class FormFigure(Figure):
             own = (matrix.blocks[units.clusters.diagonal[last]] - kappa) / stayers.weight
             slope = image[last] / np.sqrt(stayers.weight)
             change += np.sum(own * h + kappa * h_by_weight - 2 * (slope * t + kappa * td))
-            plugin += np.sum(kappa * stayers.moments[0, 1, 1]) if design.is_merged else 0.0
+            plugin += np.sum(kappa * stayers.squares[1, 1]) if design.is_merged else 0.0
         return float(plugin - (n - 1) / n * change)
 
     def _order(self, q: Order) -> Order:

@@ -147,11 +147,15 @@ class FormMatrix:
         out = self.units.influence(functional)
         return out if rest is None else np.add(out, rest, out=out)
 
-    def times(self, x: Floats, centred: Floats | None = None) -> Floats:
-        """Cx for columns x, in two solves. The term MD'x takes `centred` for x, if that is
-        given."""
+    def times(
+        self, x: Floats, centred: Floats | None = None, theta: Floats | None = None
+    ) -> Floats:
+        """Cx for columns x. The term MD'x takes `centred` for x, if that is given.
+
+        It takes two solves, or one if `theta`, the estimate from x, is known.
+        """
         units, (half, transposed) = self.units, self._half
-        theta = units.coefficients(x)
+        theta = units.coefficients(x) if theta is None else theta
         functional, rest = self._parts(x, theta)
         resid = units.fitted(theta)
         del theta

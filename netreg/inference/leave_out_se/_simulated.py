@@ -26,7 +26,6 @@ from netreg.inference.leave_out_se._figures import (
     FormFigure,
     Sampling,
     bounded_variance,
-    stayer_terms,
 )
 from netreg.inference.leave_out_se._inference import FormInference, StayerCheck, figures_of_row
 from netreg.linalg._algorithm import SIMULATED_BATCHES
@@ -81,13 +80,11 @@ def _simulated_variances(
             for variance, first, second in zip(variances, *factors):
                 variance += np.maximum(np.sum(first * second, axis=1), 0)
     if design.panel is not None and design.is_merged and design.level != "worker":
-        stayers, rates = design.panel.stayers, sampling.variances.of_stayers
-        rates = rates[:, units.n - design.n_stayers :]
-        *terms, correction = stayer_terms(stayers, rates, 1 / stayers.weight, (0.0, 1.0, 0.0))
+        terms = sampling.stayer_terms.of_slopes(1 / design.panel.stayers.weight, 0.0, 1.0, 0.0)
         for variance, row in zip(variances, rows):
             for key, slope in row.items():
                 if (weights := moments[key].of_stayers[0]) is not None:
-                    first, second, third = (weights.power(2) @ own for own in (*terms, correction))
+                    first, second, third = (weights.power(2) @ own for own in terms)
                     variance += slope**2 * (bounded_variance(first, second) + third)
     return variances
 

@@ -243,6 +243,13 @@ class _Movers:
         return moments, self._job_levels.T @ (by_job / self.job_weight), gram
 
     @cached_property
+    def _expectations(self) -> list[Floats]:
+        """`_expected` for every k. They do not depend on the outcome."""
+        features = range(len(self._of_sigma) + len(self._of_tau))
+        found = parallel_map(self._expected, features, "Variance model")
+        return list(map(np.column_stack, zip(*found)))
+
+    @cached_property
     def _job_levels(self) -> sparse.csr_array:
         """Jobs × firms, for the jobs that have a residual."""
         facts = self._facts
@@ -261,8 +268,7 @@ class _Movers:
         if k == 0:
             return np.full(len(standardized), pooled), np.zeros(self.n_jobs)
         observed, by_job = self._moments(self._units.clusters.outer(standardized, standardized))
-        found = parallel_map(self._expected, range(len(observed)), "Variance model")
-        expected, by_level, gram = map(np.column_stack, zip(*found))
+        expected, by_level, gram = self._expectations
         gamma = not_negative(expected, observed, gram)
         prior = _PRIOR * (len(gamma) - 1)
         share, mean = prior / (prior + self.df), np.mean(standardized[self.seen] ** 2)
@@ -339,34 +345,51 @@ def _stayer_match_effects(
     return hats @ np.maximum(typical, 0), bool(excess.mean() > _SURE * error)
 
 
-@step("Variance model")
-def fit_variances(design: LeaveOutDesign, units: Units, facts: UnitFacts) -> Variances:
-    """Fit the model to the residuals of a design."""
-    resid, movers, staying = design.outcome.resid, _Movers(units, facts), ~facts.linked
-    standardized = units.clusters.matrix(units.standardize) @ resid
-    rest = np.maximum(1 - units.hat[units.clusters.diagonal], 0)
-    if design.panel is None:  # each of the stayers' units is one row
-        w, r = facts.weight[staying], standardized[staying] ** 2
-        sums = np.array([np.ones(len(w)), w, w**2, r, w * r]) * ~units.saturated[staying]
-        df, by_unit = rest[staying].sum(), np.ones(len(w))
-    else:
-        stayers = design.panel.stayers
-        sums, df, by_unit = stayers.rows, stayers.df.sum(), stayers.features[2] / stayers.weight**2
-    rss = design.rss - design.rss_within
-    pooled = rss / max(rest[facts.linked].sum() + df, 1e-300)
+class VarianceModel:
+    """The model for some units. Most of the work of a fit serves every outcome on them."""
 
-    sigma, tau = movers.fit(standardized, pooled)
-    of_stayers, by_row, surely = np.zeros((3, len(sigma))), sigma, False
-    of_stayers[0] = pooled
-    if sums[0].any():
-        of_stayers[:2] = _stayer_noise(facts.log_size, facts.log_size[staying], sums)
-        by_row = of_stayers[0] + of_stayers[1] * facts.row_weight
-    if facts.absorbed.any() and movers.informative.any():
-        whole = movers.job_variances(sigma, tau) / movers.job_weight**2
-        of_noise = movers.job_variances(by_row, 0 * tau) / movers.job_weight**2
-        absorbed, surely = _stayer_match_effects(movers, whole, of_noise, df)
-        of_stayers[2] = absorbed[facts.job] * facts.absorbed
-        tau = np.where(movers.moving, tau, absorbed)
-        tau[facts.job[staying]] *= by_unit  # merged stayers each have a match effect of their own
-    sigma = np.where(staying, of_stayers[0] + of_stayers[1] * facts.row_weight, sigma)
-    return Variances(facts, sigma, tau, of_stayers, surely)
+    def __init__(self, units: Units, facts: UnitFacts) -> None:
+        self._units, self._facts = units, facts
+
+    @cached_property
+    def _movers(self) -> _Movers:
+        return _Movers(self._units, self._facts)
+
+    @step("Variance model")
+    def fit(self, design: LeaveOutDesign) -> Variances:
+        """Fit the model to the residuals of a design."""
+        units, facts, movers = self._units, self._facts, self._movers
+        resid, staying = design.outcome.resid, ~facts.linked
+        standardized = units.clusters.matrix(units.standardize) @ resid
+        rest = np.maximum(1 - units.hat[units.clusters.diagonal], 0)
+        if design.panel is None:  # each of the stayers' units is one row
+            w, r = facts.weight[staying], standardized[staying] ** 2
+            sums = np.array([np.ones(len(w)), w, w**2, r, w * r]) * ~units.saturated[staying]
+            df, by_unit = rest[staying].sum(), np.ones(len(w))
+        else:
+            stayers = design.panel.stayers
+            sums, df, by_unit = (
+                stayers.rows,
+                stayers.df.sum(),
+                stayers.features[2] / stayers.weight**2,
+            )
+        rss = design.rss - design.rss_within
+        pooled = rss / max(rest[facts.linked].sum() + df, 1e-300)
+
+        sigma, tau = movers.fit(standardized, pooled)
+        of_stayers, by_row, surely = np.zeros((3, len(sigma))), sigma, False
+        of_stayers[0] = pooled
+        if sums[0].any():
+            of_stayers[:2] = _stayer_noise(facts.log_size, facts.log_size[staying], sums)
+            by_row = of_stayers[0] + of_stayers[1] * facts.row_weight
+        if facts.absorbed.any() and movers.informative.any():
+            whole = movers.job_variances(sigma, tau) / movers.job_weight**2
+            of_noise = movers.job_variances(by_row, 0 * tau) / movers.job_weight**2
+            absorbed, surely = _stayer_match_effects(movers, whole, of_noise, df)
+            of_stayers[2] = absorbed[facts.job] * facts.absorbed
+            tau = np.where(movers.moving, tau, absorbed)
+            tau[facts.job[staying]] *= (
+                by_unit  # merged stayers each have a match effect of their own
+            )
+        sigma = np.where(staying, of_stayers[0] + of_stayers[1] * facts.row_weight, sigma)
+        return Variances(facts, sigma, tau, of_stayers, surely)

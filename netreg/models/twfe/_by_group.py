@@ -223,7 +223,8 @@ def _read_groups(rows: CodedRows, columns: list[Any]) -> tuple[Ints, pd.Index]:
 def _counts(design: LeaveOutDesign, data: CodedRows, codes: Ints, groups: pd.Index) -> pd.DataFrame:
     """By group. `data` are the design's observations, and `codes` are their groups."""
     size = len(groups)
-    counts = {"rows": group_sum(codes, None, size), "weight": group_sum(codes, data.weights, size)}
+    weights = design.observations.weights
+    counts = {"rows": group_sum(codes, None, size), "weight": group_sum(codes, weights, size)}
     for term in data.sides:
         heads = combine(term.codes, codes)[1]
         counts[term.name] = group_sum(codes[heads], None, size)
@@ -231,9 +232,10 @@ def _counts(design: LeaveOutDesign, data: CodedRows, codes: Ints, groups: pd.Ind
             moves = design.jobs.is_mover[term.codes[heads]]
             counts["movers"] = group_sum(codes[heads], moves.astype(float), size)
     if design.panel is not None and design.is_merged:
-        group, stayers = _by_firm(data, codes), design.panel.stayers
+        group, panel = _by_firm(data, codes), design.panel
         counts["rows"] = group_sum(group, design.firm_rows, size)
-        counts[data.sides[0].name] += group_sum(group[stayers.firm], stayers.count - 1, size)
+        merged = group_sum(group[panel.stayer_firms], panel.stayers.count - 1, size)
+        counts[data.sides[0].name] += merged
     return pd.DataFrame(counts, groups).astype({n: np.int64 for n in counts if n != "weight"})
 
 
@@ -292,18 +294,18 @@ def components_by(request: Request, columns: list[Any], errors: str) -> GroupedC
     codes, groups = _read_groups(rows, columns)
     if request.rows.is_held:
         _cautions.warn_of_made_groups(request.refits, rows, codes, groups.name)
-    weights = design.observations.weights
-    if design.has_target and len(empty := groups[group_sum(codes, weights, len(groups)) == 0]):
-        raise InputError(
-            f"The target weights are zero throughout {count(len(empty), 'group')} of "
-            f"{groups.name!r}, such as {empty.tolist()[0]!r}, so there is nothing to decompose."
-        )
     if design.is_merged and is_nested(rows.focal, codes):
         rows, codes = design.data, _by_firm(rows, codes)[design.data.focal.codes]
     elif design.is_merged:
         with collecting():  # the same sample, whose warnings were just given
             design = request.design(merged=False)
-    forms, counts = _moments.by_group(design, codes), _counts(design, rows, codes, groups)
+    counts = _counts(design, rows, codes, groups)
+    if len(empty := groups[counts["weight"] == 0]):
+        raise InputError(
+            f"The target weights are zero throughout {count(len(empty), 'group')} of "
+            f"{groups.name!r}, such as {empty.tolist()[0]!r}, so there is nothing to decompose."
+        )
+    forms = _moments.by_group(design, codes)
     notes = [
         "Each group's figures are around its own means, from the one fit. Its residual is what "
         "they leave of its variance.",

@@ -98,10 +98,10 @@ class _Referee:
 
     def _bias_of_shocks(self) -> float:
         """What independent shocks of variance one add to the firms' variance, from one draw."""
-        rows = self._data.restricted(self._design.sample)
+        rows = (refit := self._refits.behind(self._design)).data
         cell = combine(rows.focal.codes, np.unique(rows.periods(), return_inverse=True)[1])[0]
         signs = self._algorithm.rng(Stream.SHARED_SHOCKS, 0).choice([-1.0, 1.0], cell.max() + 1)
-        design = self._refits.like(self._design, self._errors, signs[cell])
+        design = refit.with_outcome(signs[cell]).design_like(self._design, self._errors)
         return self._variance(self._firm, estimate(design, decomposition(design), self._algorithm))
 
     def firm_period_shocks(self) -> Finding:

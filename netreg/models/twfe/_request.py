@@ -18,7 +18,7 @@ from netreg.base._rows import Rows
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._packed import PackedColumn
 from netreg.design.rows._sample import Sample, narrow
-from netreg.design.rows._support import RowSets, weighted_levels
+from netreg.design.rows._support import RowSets
 from netreg.design.table._values import first_label, to_floats
 from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.leave_out._sample import ErrorModel, Refits
@@ -55,6 +55,11 @@ def _outcome_sets(data: CodedRows) -> Iterator[RowSets]:
     """A variance that one worker or firm makes up would give back its outcome."""
     if (squares := (data.endog - np.median(data.endog)) ** 2).any():
         yield RowSets.of(ALL_FIGURES, data, squares + 1e-12 * squares.mean())
+
+
+def _target_sets(target: Floats, data: CodedRows) -> Iterator[RowSets]:
+    mass = target[data.sample.mask]
+    yield RowSets.of(ALL_FIGURES, data, mass if data.weights is None else mass / data.weights)
 
 
 def kept_options(rows: Rows, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -151,9 +156,8 @@ class Request:
             return found
 
         more = (*more, _outcome_sets)
-        if design.has_target:  # which a single worker or firm may dominate
-            mass = {t.name: pd.Series(t.totals(design.target), t.levels) for t in design.data.sides}
-            more = (*more, partial(weighted_levels, ALL_FIGURES, mass))
+        if self.errors.target is not None:  # which a single worker or firm may dominate
+            more = (*more, partial(_target_sets, self.errors.target))
         return backing_of(self.rows, self.counted(design.sample), *more, movers=movers, sums=sums)
 
     @staticmethod

@@ -89,7 +89,13 @@ class EffectRegressionResults(Results):
     """
 
     predict = absent("A regression on effects has no predictions for new rows.")
-    _saved_attributes = ("naive_params", "reliability", "confidence_sets")
+    _saved_attributes = (
+        "naive_params",
+        "reliability",
+        "confidence_sets",
+        "mc_error",
+        "bse_mc_error",
+    )
     _saved_calls = (("conf_int", {}),)
 
     def __init__(
@@ -97,6 +103,7 @@ class EffectRegressionResults(Results):
     ) -> None:
         names, df = list(rows.exog_names), found.df
         self._naive, self._reliability = found.naive_params, found.reliability
+        self._random = found.mc_error, found.bse_mc_error
         weak = np.flatnonzero(~(found.strength > _WEAK))
         self._sets = {names[at]: found.slope_set(int(at)) for at in weak}
         for name, own in self._sets.items():
@@ -130,6 +137,17 @@ class EffectRegressionResults(Results):
     def reliability(self) -> pd.Series:
         """For each effect, its corrected variance over its plug-in one, net of the covariates."""
         return pd.Series(self._reliability, self.params.index[: len(self._reliability)], copy=True)
+
+    @fresh
+    def mc_error(self) -> pd.Series:
+        """The standard deviation that random projection adds to each of `params`. It is part of
+        `bse`, and is zero if the algorithm was exact."""
+        return pd.Series(self._random[0], self.params.index, name="mc_error", copy=True)
+
+    @fresh
+    def bse_mc_error(self) -> pd.Series:
+        """The standard deviation that draws of the effects' noise add to each of `bse`."""
+        return pd.Series(self._random[1], self.params.index, name="bse_mc_error", copy=True)
 
     @fresh
     def confidence_sets(self) -> pd.DataFrame:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import product
 from typing import Any
 
@@ -20,21 +19,22 @@ from netreg.design.arguments._observables import read_outcome, with_observables
 from netreg.design.formula._formula import pieces, unquote
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._packed import PackedColumn
+from netreg.inference.effects._effect_moments import EffectMoments
 from netreg.inference.effects._effect_regression import EffectRegression
 from netreg.inference.effects._second_stage import independent_observables
-from netreg.inference.leave_out._design import LeaveOutDesign
-from netreg.inference.leave_out._estimates import Estimates
-from netreg.inference.leave_out._moments import check_identified, check_intercepts, decomposition
+from netreg.inference.leave_out._moments import MomentBuilder, check_identified, check_intercepts
 from netreg.inference.leave_out._table import EstimateTable, TableRow, VariancePart
+from netreg.inference.leave_out_se._cross_forms import CrossForms
+from netreg.inference.leave_out_se._inference import FormInference
 from netreg.inference.leave_out_se._two_outcomes import TwoOutcomes
 from netreg.inference.regression._cov_types import cluster_codes
 from netreg.inference.regression._rank import is_nested
 from netreg.linalg._columns import Columns
 from netreg.models.twfe._cautions import warn_of_ceiling
-from netreg.models.twfe._request import Request
+from netreg.models.twfe._request import Request, algorithm_fact
 from netreg.models.twfe._second_stage import EffectRegressionResults
 from netreg.models.twfe._section import SectionResults
-from netreg.results._figures import Figures, NoInference
+from netreg.results._figures import Figures
 from netreg.results._variance_components import VarianceComponents
 
 
@@ -69,16 +69,6 @@ def _cross_rows(names: Sequence[str], parts: list[Any], outcomes: Sequence[str])
     return covariances + correlations
 
 
-def _cross_errors(forms: TwoOutcomes, estimates: Estimates) -> pd.Series:
-    weights = np.zeros((len(estimates.rows), len(forms.moments), 2, 2))
-    for own, row in zip(weights, estimates.rows):
-        for key, slope in row.slopes(estimates.column(2)).items():
-            own[key] += slope[0]
-    table, known = estimates.table, np.isfinite(estimates.table.values[:, -1])
-    errors = np.sqrt(forms.variances(np.nan_to_num(weights)) + table.mc_error**2)
-    return pd.Series(errors, [row.label for row in table.rows]).where(known)
-
-
 def cross_components(request: Request, name: str, outcome: Floats) -> Figures:
     """`outcome` has a value, or NaN, for each row of the fit."""
     data = request.refits.data
@@ -87,20 +77,14 @@ def cross_components(request: Request, name: str, outcome: Floats) -> Figures:
     values = outcome[rows.sample.mask[data.sample.mask]]
     if not any(is_nested(term, pd.factorize(values)[0].astype(np.int32)) for term in rows.sides):
         warn_of_ceiling(rows.with_values(endog=values, endog_name=name))
-    design = request.design(merged=False)
-    table, names = decomposition(design), [term.name for term in design.data.main_terms]
-    parts = [part for part in table.moments if {part.first, part.second} <= set(names)]
-    second = outcome[design.sample.mask[data.sample.mask]]
-    moments = [table.moments[part] for part in parts]
-    forms = TwoOutcomes(request.refits, request.errors, design, second, moments)
-    found, keys = forms.estimates(), list(np.ndindex(len(parts), 2, 2))
-    estimates = Estimates(
-        _cross_rows(names, parts, (data.endog_name, name)),
-        {key: found.values[key][None] for key in keys},
-        {key: found.deviations[key][None] for key in keys},
-        found.draws,
-        np.nan,
-    )
+    design = request.design()
+    first, builder = request.refits.behind(design), MomentBuilder(design)
+    second = first.with_outcome(outcome[design.sample.mask[data.sample.mask]])
+    outcomes = TwoOutcomes(design, request.errors, first, second)
+    names, parts = [term.name for term in builder.terms], builder.parts().of_effects
+    moments = [builder.of_everyone(part) for part in parts]
+    forms = CrossForms(outcomes, moments, _cross_rows(names, parts, (data.endog_name, name)))
+    estimates = forms.estimates
     whole = estimates.table
     shown = EstimateTable(
         whole.rows, ("plugin", "leave_out"), whole.values[:, ::2], whole.mc_error, whole.draws
@@ -125,8 +109,7 @@ def cross_components(request: Request, name: str, outcome: Floats) -> Figures:
         left_out=design.level,
         joint=design.joint,
         notes=notes + request.notes(design, shown.rows),
-        no_inference=NoInference.ONLY_ERRORS_GIVEN,
-        later=partial(_cross_errors, forms, estimates),
+        inference=FormInference(forms.figures()),
         backing=request.backing(design),
     )
 
@@ -163,11 +146,8 @@ def regress(
     data = request.without_target("regress").refits.data
     check_intercepts(data, "regress")
     left, names, right = _split_formula(formula, data)
-    if request.errors.leaves_workers(data):
-        raise InputError(
-            "regress cannot correct its slopes if whole careers are left out. Use "
-            "leave_out='match', or clusters that hold no mover's whole career."
-        )
+    for name in names:
+        request.errors.check_term(data, name)
     for name in (name for name in names if data.term(name) not in data.main_terms):
         request = request.with_joint_controls(repr(name))
     label, outcome = read_outcome(data, left, eval_env)
@@ -175,24 +155,24 @@ def regress(
         data.narrowed({f"missing {label}": ~np.isnan(outcome)}), right, eval_env
     )
     request = _on_rows(request, rows)
-    design: LeaveOutDesign = request.design(merged=False)
+    design = request.design()
     check_identified(design.data, [n for n in names if data.term(n) not in data.main_terms])
     rows = rows.restricted(design.sample)
     q, kept = outcome[design.sample.mask[data.sample.mask]], independent_observables(rows)[0]
     ways, x = _clusters(rows, cluster), rows.exog[:, kept]
-    found = EffectRegression(
-        request.refits, request.errors, design, names, q, x, list(ways.values())
-    )
+    moments = EffectMoments(request.refits, request.errors, design, names, q, x)
+    found = EffectRegression(moments, list(ways.values()))
     shown = replace(
         rows,
         endog=q,
         endog_name=label,
-        covariates=Columns.of(np.asfortranarray(np.c_[found.effects, x])),
+        covariates=Columns.of(np.asfortranarray(np.c_[moments.effects.values, x])),
         exog_names=(*(f"effect({name})" for name in names), *(rows.exog_names[j] for j in kept)),
         source=replace(rows.source, traits=None),
     )
     sizes = " and ".join(f"{name} ({codes.max() + 1:,})" for name, codes in ways.items())
     facts = {"Formula": formula, "Effects on": data.endog_name} | request.facts(design)
+    facts["Algorithm"] = algorithm_fact(found.draws)
     return EffectRegressionResults(shown, found, f"clustered by {sizes}", facts)
 
 

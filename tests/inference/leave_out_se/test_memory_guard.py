@@ -20,7 +20,7 @@ def test_standard_errors_that_cannot_fit_are_refused_before_any_work(errors, mon
     monkeypatch.setattr(_figures, "BYTES_PER_UNIT", 1e6)
     monkeypatch.setattr(_memory, "memory_limit", lambda: 2e8)
     with monkeypatch.context() as patch:
-        patch.setattr(_figures, "fit_variances", lambda *given: pytest.fail("work began"))
+        patch.setattr(_figures, "VarianceModel", lambda *given: pytest.fail("work began"))
         with pytest.raises(nr.TooLargeError, match="A standard error on .* units needs about"):
             errors(res)
     monkeypatch.setattr(_memory, "memory_limit", lambda: 1e10)

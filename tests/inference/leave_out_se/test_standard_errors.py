@@ -93,7 +93,7 @@ def test_every_design_has_a_kernel_that_gives_its_estimate_and_a_positive_error(
     vc = nr.twfe(formula, ragged(1, workers=90), weights="w").fit().variance_components(**options)
     for own in figures_of(vc).inference.forms:
         matrix, row, (moment, *_) = own.matrix, own.quantity.label, own.parts[0]
-        spread = np.broadcast_to(moment.known, (1, 3))[0, 2]  # of the stayers around their firm
+        spread = moment.within_units(own.sampling.design)[0, 2]  # of the stayers around their firm
         assert matrix.estimates(own.outcome)[1] + spread == pytest.approx(vc[row])
         clusters, n = matrix.units.clusters, matrix.units.n
         if options.get("leave_out") != "worker":

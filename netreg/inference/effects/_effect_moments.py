@@ -1,0 +1,150 @@
+"""The corrected moments of a regression of an outcome q on estimated effects Ê and covariates X.
+
+With X partialled out, the plug-in slopes solve D̂β = N̂, for D̂ = Ê'WÊ and N̂ = Ê'Wq. The noise in
+the effects makes D̂ too large, and biases N̂ if the errors of q are related to those of the fit. D
+is a quadratic form and N is a form in two outcomes, so leave-out corrects both. The two are held
+side by side, as a matrix [D N] of k × (k + 1).
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import sparse
+
+from netreg._caching import cached_property
+from netreg._errors import InputError
+from netreg._progress import step
+from netreg._types import Floats
+from netreg.inference.effects._row_effects import RowEffects
+from netreg.inference.leave_out._design import LeaveOutDesign
+from netreg.inference.leave_out._estimates import Traces
+from netreg.inference.leave_out._forms import QuadraticForm, members_of
+from netreg.inference.leave_out._sample import ErrorModel, Refits
+from netreg.inference.leave_out._units import Outcome
+from netreg.inference.leave_out_se._form_matrix import FormMatrix, blocks_of
+from netreg.inference.leave_out_se._two_outcomes import TwoOutcomes
+from netreg.inference.regression._least_squares import mean
+from netreg.linalg.matrices._products import Products
+from netreg.linalg.runtime._threads import one_blas_thread, parallel_map
+
+
+class EffectMoments:
+    """[D N], before and after the correction.
+
+    Parameters
+    ----------
+    refits, errors, design
+    names
+        The k terms whose effects are regressors.
+    q, x : (n,) and (n, p)
+        For the rows of the design's sample. The columns of x are independent.
+
+    Attributes
+    ----------
+    share : (n,)
+        The weights, which sum to one.
+    basis, triangle
+        The basis is orthonormal under the shares, and x is the basis times the triangle.
+    on_basis, net : (p, k + 1) and (n, k + 1)
+        The coefficients and the residuals of the effects and q, regressed on the basis.
+    plugin : (k, k + 1)
+    corrected : (batches, k, k + 1)
+        From each batch of draws. An exact result is one batch.
+    """
+
+    def __init__(
+        self,
+        refits: Refits,
+        errors: ErrorModel,
+        design: LeaveOutDesign,
+        names: Sequence[str],
+        q: Floats,
+        x: Floats,
+    ) -> None:
+        first, k = refits.behind(design), len(names)
+        self.effects, weights = RowEffects(design, first, names), first.data.weights
+        self.share = np.full(len(q), 1 / len(q)) if weights is None else weights / weights.sum()
+        share, values = self.share[:, None], np.c_[self.effects.values, q]
+        self.triangle = np.linalg.qr(x * np.sqrt(share), mode="r")
+        self.basis = x @ np.linalg.inv(self.triangle)
+        self.on_basis = self.basis.T @ (share * values)
+        self.net = values - self.basis @ self.on_basis
+        self.plugin = self.net[:, :k].T @ (share * self.net)
+        sizes = np.sqrt(self.share @ self.effects.values**2)
+        if np.linalg.eigvalsh(self.plugin[:, :k] / np.outer(sizes, sizes))[0] < 1e-12:
+            raise InputError(
+                "An effect is collinear with the other regressors, as a firm's is with dummies "
+                "for the firms. Drop those regressors."
+            )
+        second = first.with_outcome(q)
+        self.outcomes = TwoOutcomes(design, errors, first, second)
+        self._entries = [*combinations_with_replacement(range(k), 2), *((a, k) for a in range(k))]
+        self.corrected = self.plugin - self._placed(self._biases())
+        if (stayers := self.effects.stayers) is not None:
+            sums = stayers.sums(np.c_[np.ones(len(q)), self.basis], self.share)
+            own = stayers.left_out(second) @ (sums[:, 0] - np.sum(sums[:, 1:] ** 2, axis=1))
+            self.corrected[:, self.effects.worker, [self.effects.worker, k]] -= own
+
+    @cached_property
+    def _forms(self) -> list[QuadraticForm]:
+        """For each of the entries. Only the fitted part of q has a bias in N."""
+        readings = [*self.effects.readings, self.effects.fitted]
+        members = members_of(self.effects.unit, self.share, readings[0].shape[0])
+        onto, shares = members @ self.basis, sparse.csc_array(members.sum(axis=1)[None])
+        means = [sparse.csr_array((reading.T @ onto).T) for reading in readings]
+        less = sparse.csc_array(-np.ones((1, onto.shape[1])))
+        return [
+            QuadraticForm(
+                (Products(readings[a], readings[b], shares),), (Products(means[a], means[b], less),)
+            )
+            for a, b in self._entries
+        ]
+
+    def _placed(self, by_entry: Floats) -> Floats:
+        """With the last axis, of the entries, made into the two of [D N]."""
+        k = len(self.plugin)
+        at = np.empty((k + 1, k + 1), int)
+        for entry, (a, b) in enumerate(self._entries):
+            at[a, b] = at[b, a] = entry
+        return by_entry[..., at[:k]]
+
+    @cached_property
+    def _pair(self) -> tuple[Outcome, Outcome]:
+        """The two outcomes, as the correction of N takes them.
+
+        A career that is left out whole has no residual in its mean. The error in its mean of q may
+        still be related to the effects, through its other errors in y. Only one of the two ways to
+        pair values with residuals shows that, so there the career's mean counts twice.
+        """
+        (y, q), design = self.outcomes.pair, self.outcomes.designs[1]
+        if design.leaving is None:
+            return y, q
+        whole = (design.data.endog - mean(design.data.endog, design.weights)) * design.weights**0.5
+        return y, replace(q, centred=2 * whole - q.centred)
+
+    @step("Correcting the bias")
+    def _biases(self) -> Floats:
+        """Batches × entries."""
+        outcomes, k, y = self.outcomes, len(self.plugin), self.outcomes.designs[0].outcome
+        units, found = outcomes.units, []
+        for forms, pair in ((self._forms[:-k], (y, y)), (self._forms[-k:], self._pair)):
+            found.append(Traces(forms, units, outcomes.algorithm, pair).run(units.leverages)[:, 1])
+        return np.hstack(found)
+
+    @cached_property
+    def corrections(self) -> tuple[Floats, Floats]:
+        """The derivatives of what the correction adds: to [D N] in y, as units × k × (k + 1), and
+        to N in q, as units × k."""
+        sampling, pair, k = self.outcomes.samplings[0], self._pair, len(self.plugin)
+        units, probes, _ = sampling.units, sampling.probes, sampling.units.leave_out
+        values = np.column_stack([own.values for own in pair])
+        centred, theta = np.column_stack([own.centred for own in pair]), units.coefficients(values)
+
+        def images(form: QuadraticForm) -> Floats:
+            return FormMatrix(units, blocks_of(form, units, probes)).times(values, centred, theta)
+
+        with one_blas_thread:
+            found = np.stack(parallel_map(images, self._forms, threads=sampling.threads), axis=2)
+        return self._placed(np.hstack([2 * found[:, 0, :-k], found[:, 1, -k:]])), found[:, 0, -k:]
