@@ -55,7 +55,8 @@ class _ThinnedCore:
         return self._fringe.inverse(self._dense.inverse())
 
     def sandwich(self, meat: Floats) -> tuple[Floats, Floats]:
-        return self._fringe.sandwich(meat, self._dense.sandwich)
+        inverse, sandwich = self._fringe.sandwich(self._dense.sandwich, meat)
+        return inverse, sandwich
 
 
 class ExactInverse:
@@ -84,7 +85,7 @@ class ExactInverse:
         With G = X'ΩX this is the covariance of the effects, so that tr(A ZGZ) is the bias of the
         plug-in estimate of the quadratic form A (Kline, Saggio and Sølvsten, 2020, section 1).
         """
-        inverse, sandwich = self._outer.sandwich(meat, self._core.sandwich)
+        inverse, sandwich = self._outer.sandwich(self._core.sandwich, meat)
         check_sandwich(self._diagonal, meat, inverse, sandwich)
         return sandwich
 

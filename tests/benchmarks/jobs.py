@@ -125,6 +125,7 @@ def second_outcome(call, df, seed):
     calls = {
         "cross_components": lambda: res.cross_components("hours", **options),
         "regress": lambda: res.regress("hours ~ effect(firm)", **options),
+        "regress_both": lambda: res.regress("hours ~ effect(firm) + effect(worker) + x", **options),
         "target_weights": lambda: res.variance_components(target_weights="fte", **options),
     }
     return calls[call]().bse
@@ -350,7 +351,7 @@ JOBS = {
     "check": {"netreg": check},
     **{
         call: {"netreg": partial(second_outcome, call)}
-        for call in ("cross_components", "regress", "target_weights")
+        for call in ("cross_components", "regress", "regress_both", "target_weights")
     },
     "markets": {"netreg": markets},
     "section": {"netreg": section},

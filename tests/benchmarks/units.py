@@ -1,6 +1,8 @@
-"""Time jobs in units of the fit and projection of a panel, run alternately with them.
+"""Time jobs in units of another job, which is run alternately with them.
 
     python -m tests.benchmarks.units region standard_errors shrink region_x10:projection
+
+The unit is the fit and projection of the panel, unless `--unit` names another job.
 
 A job is on the unit's design unless it names its own. Times are medians of the rounds, and a
 job's unit is the median of the runs just before it. Memory is the largest peak, data included.
@@ -34,19 +36,20 @@ def main():
     parser.add_argument("design")
     parser.add_argument("jobs", nargs="+")
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--unit", default="projection")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     df, medium = (
         designs.DESIGNS[options.design](),
         designs.economy(250_000, 25_000, 2, 0.21, 10, 0.1),
     )
-    timed("projection", medium)
+    timed(options.unit, medium)
     print("| job | seconds | unit | units | by round | peak GB |\n|---|--:|--:|--:|---|--:|")
     for case in options.jobs:
         design, _, job = case.rpartition(":")
         own = designs.DESIGNS[design]() if design else df
         timed(job, designs.DESIGNS["small"]())
-        runs = [(timed("projection", df)[0], *timed(job, own)) for _ in range(options.rounds)]
+        runs = [(timed(options.unit, df)[0], *timed(job, own)) for _ in range(options.rounds)]
         (unit, seconds, _), peak = np.median(runs, axis=0), max(run[2] for run in runs)
         ratios = ", ".join(f"{run[1] / run[0]:.2f}" for run in runs)
         cells = [

@@ -81,7 +81,7 @@ class EffectMoments:
         second = first.with_outcome(q)
         self.outcomes = TwoOutcomes(design, errors, first, second)
         self._entries = [*combinations_with_replacement(range(k), 2), *((a, k) for a in range(k))]
-        self.corrected = self.plugin - self._placed(self._biases())
+        self.corrected = self.plugin - self._placed(*self._biases())
         if (stayers := self.effects.stayers) is not None:
             sums = stayers.sums(np.c_[np.ones(len(q)), self.basis], self.share)
             own = stayers.left_out(second) @ (sums[:, 0] - np.sum(sums[:, 1:] ** 2, axis=1))
@@ -89,8 +89,8 @@ class EffectMoments:
 
     @cached_property
     def _forms(self) -> list[QuadraticForm]:
-        """For each of the entries. Only the fitted part of q has a bias in N."""
-        readings = [*self.effects.readings, self.effects.fitted]
+        """The covariances of the effects with each other, and then with the rest of the fit."""
+        readings = [*self.effects.readings, self.effects.rest]
         members = members_of(self.effects.unit, self.share, readings[0].shape[0])
         onto, shares = members @ self.basis, sparse.csc_array(members.sum(axis=1)[None])
         means = [sparse.csr_array((reading.T @ onto).T) for reading in readings]
@@ -102,13 +102,16 @@ class EffectMoments:
             for a, b in self._entries
         ]
 
-    def _placed(self, by_entry: Floats) -> Floats:
-        """With the last axis, of the entries, made into the two of [D N]."""
+    def _placed(self, of_d: Floats, of_n: Floats) -> Floats:
+        """[D N] on the last two axes, from two arrays whose last axis runs over the `_forms`.
+
+        Only the fitted part of q has a bias in N, so each entry of N is a sum of the forms.
+        """
         k = len(self.plugin)
         at = np.empty((k + 1, k + 1), int)
         for entry, (a, b) in enumerate(self._entries):
             at[a, b] = at[b, a] = entry
-        return by_entry[..., at[:k]]
+        return np.concatenate([of_d[..., at[:k, :k]], of_n[..., at[:k]].sum(-1)[..., None]], -1)
 
     @cached_property
     def _pair(self) -> tuple[Outcome, Outcome]:
@@ -126,12 +129,10 @@ class EffectMoments:
 
     @step("Correcting the bias")
     def _biases(self) -> Floats:
-        """Batches × entries."""
-        outcomes, k, y = self.outcomes, len(self.plugin), self.outcomes.designs[0].outcome
-        units, found = outcomes.units, []
-        for forms, pair in ((self._forms[:-k], (y, y)), (self._forms[-k:], self._pair)):
-            found.append(Traces(forms, units, outcomes.algorithm, pair).run(units.leverages)[:, 1])
-        return np.hstack(found)
+        """2 × batches × forms: in y alone, and in y and q."""
+        outcomes, y = self.outcomes, self.outcomes.designs[0].outcome
+        traces = Traces(self._forms, outcomes.units, outcomes.algorithm, [(y, y), self._pair])
+        return traces.run(outcomes.units.leverages)[:, 1:].swapaxes(0, 1)
 
     @cached_property
     def corrections(self) -> tuple[Floats, Floats]:
@@ -143,8 +144,11 @@ class EffectMoments:
         centred, theta = np.column_stack([own.centred for own in pair]), units.coefficients(values)
 
         def images(form: QuadraticForm) -> Floats:
+            if not form.is_quadratic_in(len(theta)):
+                return np.zeros(values.shape)
             return FormMatrix(units, blocks_of(form, units, probes)).times(values, centred, theta)
 
         with one_blas_thread:
-            found = np.stack(parallel_map(images, self._forms, threads=sampling.threads), axis=2)
-        return self._placed(np.hstack([2 * found[:, 0, :-k], found[:, 1, -k:]])), found[:, 0, -k:]
+            found = parallel_map(images, self._forms, threads=sampling.threads)
+        of_y, of_q = np.transpose(found, (2, 1, 0))
+        return self._placed(2 * of_y, of_q), self._placed(of_y, of_y)[..., k]

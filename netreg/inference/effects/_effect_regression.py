@@ -127,7 +127,7 @@ class EffectRegression:
     def _gradients(self, mix: Floats) -> tuple[Floats, Floats | float]:
         """The derivatives of plug-in figures in the units' outcomes, and any further ones in
         subtracted controls. The effects have their level taken off."""
-        effects, size = self._effects, self._effects.fitted.shape[0]
+        effects, size = self._effects, self._effects.rest.shape[0]
         centred = self._by_cell - self._mass * self._means
         by_unit = members_of(self._cluster.unit, np.ones(len(centred)), size) @ centred
         functionals = sum(r.T @ (by_unit @ own) for r, own in zip(effects.readings, mix))
@@ -144,7 +144,7 @@ class EffectRegression:
         for batch in range(batches_for(len(self._columns), _MAX_BATCHES)):
             rng = self._outcomes.algorithm.rng(Stream.EFFECT_REGRESSION, batch)
             theta.append(units.coefficients(signed_product(root, sign_words(rng, root.shape[1]))))
-        return np.ascontiguousarray(padded(np.hstack(theta), self._effects.fitted.shape[1]).T)
+        return np.ascontiguousarray(padded(np.hstack(theta), self._effects.rest.shape[1]).T)
 
     def _seen(self, mix: Floats) -> Floats:
         """For each draw of the noise that comes through the design, the clustered part of it."""

@@ -110,8 +110,8 @@ class RowEffects:
     values : (rows, terms)
     unit : (rows,)
         The row of the readings that each row has.
-    readings, fitted
-        Those of the terms, and that of the fitted values.
+    readings, rest
+        Those of the terms, and that of all else that is fitted.
     stayers, worker
         Merged stayers' own means, and the place of the term that has them. Both are None unless
         the workers' effects are among the terms.
@@ -120,7 +120,8 @@ class RowEffects:
     def __init__(self, design: LeaveOutDesign, refit: Refit, names: Sequence[str]) -> None:
         data, observations = design.data, design.observations
         builder = MomentBuilder(design, [n for n in names if data.term(n) not in data.main_terms])
-        self.readings, self.fitted = list(map(builder.reading, names)), builder.reading(FITTED)
+        self.readings, fitted = list(map(builder.reading, names)), builder.reading(FITTED)
+        self.rest = sparse.csr_array(fitted - sum(self.readings[1:], self.readings[0]))
         self.unit: Ints = np.arange(refit.data.nobs, dtype=np.int32)
         if design.is_merged:
             self.unit = PanelMatches(refit.data).units(merged=True)
@@ -132,9 +133,10 @@ class RowEffects:
         if not (design.is_merged and design.n_stayers):
             return
         stays, worker = np.arange(data.nobs) >= data.nobs - design.n_stayers, data.sides[0].name
-        of_stayers = sparse.diags_array(1.0 * stays) @ self.fitted
-        self.fitted = sparse.csr_array(self.fitted - of_stayers)
-        if worker in names:
+        of_stayers = sparse.diags_array(1.0 * stays) @ fitted
+        if worker not in names:
+            self.rest = sparse.csr_array(self.rest - of_stayers)
+        else:
             self.worker = list(names).index(worker)
             self.readings[self.worker] = sparse.csr_array(self.readings[self.worker] - of_stayers)
             self.stayers = StayerMeans(refit, np.flatnonzero(stays[self.unit]), self.unit)

@@ -94,6 +94,8 @@ class Traces:
     Under random projection, each batch pairs fresh draws for the traces with one jackknife
     pseudo-value of Ω. Their mean is then free of the second-order bias of 1/(1 − P̂), and their
     spread measures the simulation error of the leverages and of the traces together.
+
+    Each of the `pairs` of outcomes has its own Ω, and they share all other work.
     """
 
     def __init__(
@@ -101,14 +103,9 @@ class Traces:
         forms: Sequence[QuadraticForm],
         units: Units,
         algorithm: Algorithm,
-        outcomes: tuple[Outcome, Outcome],
+        pairs: Sequence[tuple[Outcome, Outcome]],
     ) -> None:
-        self._forms, self._units, self._algorithm, self._outcomes = (
-            forms,
-            units,
-            algorithm,
-            outcomes,
-        )
+        self._forms, self._units, self._algorithm, self._pairs = forms, units, algorithm, pairs
         solver, k = units.solver, units.basis.shape[1]
         self._n_parameters, ends = solver.size + k + 1, np.cumsum([0, *(f.size for f in forms)])
         self._places, self._size = list(map(slice, ends, ends[1:])), int(ends[-1])
@@ -120,32 +117,38 @@ class Traces:
         readers = parallel_map(lambda at: forms[at].on_pattern(solver.pattern), self._solved)
         self._readers = dict(zip(self._solved, readers))
 
-    def _local(self, inverse: Floats, sandwich: Floats) -> Floats:
-        found = np.zeros((2, self._size))
-        for at, reader in self._readers.items():
-            found[:, self._places[at]] = reader @ inverse, reader @ sandwich
+    def _local(self, *on_pattern: Floats) -> Floats:
+        found = np.zeros((1 + len(self._pairs), self._size))
+        for row, own in zip(found, on_pattern):
+            for at, reader in self._readers.items():
+                row[self._places[at]] = reader @ own
         return found
 
-    def _add_drawn(self, found: Floats, variances: Floats, batch: int) -> None:
+    def _variances(self, hat: Floats) -> list[Floats]:
+        return [self._units.variances(*pair, hat) for pair in self._pairs]
+
+    def _add_drawn(self, found: Floats, variances: list[Floats], batch: int) -> None:
         units, words = self._units, self._algorithm.rng(Stream.GROUP_BIAS, batch)
         root, solve = self._root, partial(units.solve, tolerance=_DRAW_TOLERANCE)
         u = solve(signed_product(root, sign_words(words, root.shape[1])))
-        t = solve(units.sums(product(units.clusters.matrix(variances), product(units.design, u))))
-        u, t = padded(u, self._n_parameters), padded(t, self._n_parameters)
-        for at in self._drawn:
-            found[:, self._places[at]] = self._forms[at].evaluate(u, t).mean(axis=2)
+        for row, own in enumerate(variances, 1):
+            t = solve(units.sums(product(units.clusters.matrix(own), product(units.design, u))))
+            both = padded(u, self._n_parameters), padded(t, self._n_parameters)
+            for at in self._drawn:
+                found[[0, row], self._places[at]] = self._forms[at].evaluate(*both).mean(axis=2)
 
     def run(self, leverages: Leverages) -> Floats:
-        """The two traces, as an array of batches × 2 × forms. An exact result is one batch."""
-        units, random = self._units, self._units.random
-        pooled = units.variances(*self._outcomes, leverages.hat)
-        # Each batch's pseudo-values, less the pooled ones, in single precision and in this unit.
-        unit, gaps = np.abs(pooled).max() or 1.0, {}
+        """Batches × traces × forms. The traces are tr(AZ), and then that with each pair's Ω. An
+        exact result is one batch."""
+        units, random, pooled = self._units, self._units.random, self._variances(leverages.hat)
+        # Each batch's pseudo-values, less the pooled ones, in single precision and in these units.
+        sizes = [np.abs(own).max() or 1.0 for own in pooled]
+        gaps: dict[int, list[Floats]] = {}
         if self._drawn:
             self._root = units.solver.gram_root()
         if random is None:
             inverse = units.solver.exact()
-            exact = self._local(inverse.selected, inverse.sandwich(units.meat(pooled)))
+            exact = self._local(inverse.selected, *map(inverse.sandwich, map(units.meat, pooled)))
         batches = leverages.batches if random or not self._drawn else self._algorithm.batches
 
         def one_batch(k: int) -> Floats:
@@ -153,15 +156,16 @@ class Traces:
             if random is None:
                 found = exact.copy()
             else:
-                variances = pooled - units.variances(
-                    *self._outcomes, units.hat_without(leverages, k)
-                )
-                variances *= len(batches) - 1
-                gaps[k] = (variances / unit).astype(np.float32)
-                variances += pooled
-                found = np.zeros((2, self._size))
+                variances, gaps[k] = self._variances(units.hat_without(leverages, k)), []
+                for own, mean, size in zip(variances, pooled, sizes):
+                    own -= mean
+                    own *= 1 - len(batches)
+                    gaps[k].append((own / size).astype(np.float32))
+                    own += mean
+                found = self._local()
                 if self._solved:
-                    found = self._local(*random.sandwich(units.meat(variances), batches[k]))
+                    meats = list(map(units.meat, variances))
+                    found = self._local(*random.sandwiches(meats, batches[k]))
             if self._drawn:
                 self._add_drawn(found, variances, batches[k])
             return found
@@ -172,11 +176,14 @@ class Traces:
         def add(at: int, totals: Any, blocks: Floats) -> None:
             """Σ Bᵢᵢ and Σ Bᵢᵢσ̂²ᵢ, for parts of B that are given by pair."""
             own = found[:, :, self._places[at]]
+            if totals.shape[0] < totals.shape[1]:  # so that each batch passes over fewer columns
+                totals, blocks = np.eye(totals.shape[0]), blocks @ totals.T.toarray()
             diagonal = blocks if units.clusters.are_single else blocks[units.clusters.diagonal]
             own[:, 0] += totals @ diagonal.sum(axis=0)
-            own[:, 1] += totals @ (pooled @ blocks)
-            for k, gap in gaps.items():
-                own[k, 1] += totals @ (unit * np.einsum("i,ij->j", gap, blocks))
+            for j, (mean, size) in enumerate(zip(pooled, sizes)):
+                own[:, 1 + j] += totals @ (mean @ blocks)
+                for k, gap in gaps.items():
+                    own[k, 1 + j] += totals @ (size * np.einsum("i,ij->j", gap[j], blocks))
 
         solved = [self._forms[at] for at in self._solved]
         for number, totals, blocks in means_by_pair(solved, units, TIGHT):
@@ -191,19 +198,27 @@ class Traces:
             with one_blas_thread:
                 parallel_map(add_single, single, "Covariates")
             if families := [at for at in self._biased if at not in single]:
-                mean = pooled + unit * sum(gaps.values()) / len(batches)
-                self._add_covariates(found, families, mean)
+                shifts = (sum(gap[j] for gap in gaps.values()) for j in range(len(pooled)))
+                means = [
+                    own + s * shift / len(batches) for own, s, shift in zip(pooled, sizes, shifts)
+                ]
+                self._add_covariates(found, families, means)
         return found
 
-    def _add_covariates(self, found: Floats, families: list[int], variances: Floats) -> None:
+    def _add_covariates(self, found: Floats, families: list[int], variances: list[Floats]) -> None:
         """For families of many forms, covariates add to V[θ̂] the symmetric part of U T', where U
         is as in `covariates_by_pair` and T = 2ZX'ΣQ + U Q'ΣQ."""
         units, size = self._units, self._n_parameters
         moves = padded(np.vstack([-units.loadings, np.eye(units.basis.shape[1])]), size)
-        image = units.clusters.matrix(variances) @ units.basis
-        other = padded(2 * units.solve(units.sums(image)), size) + moves @ (units.basis.T @ image)
-        for at in families:
-            found[:, :, self._places[at]] += self._forms[at].evaluate(moves, other).sum(axis=2)
+        for row, own in enumerate(variances, 1):
+            image = units.clusters.matrix(own) @ units.basis
+            other = padded(2 * units.solve(units.sums(image)), size) + moves @ (
+                units.basis.T @ image
+            )
+            for at in families:
+                white, left_out = self._forms[at].evaluate(moves, other).sum(axis=2)
+                found[:, 0, self._places[at]] += white / len(variances)
+                found[:, row, self._places[at]] += left_out
 
 
 @dataclass(frozen=True)
@@ -265,6 +280,46 @@ def _relative_error(table: EstimateTable) -> float:
     return max(ratios)
 
 
+def _from_traces(
+    design: LeaveOutDesign, table: FormTable, units: Units, batches: Floats
+) -> Estimates:
+    """`batches` has the two traces of the design's outcome, as `Traces.run` gives them."""
+    theta, values, deviations = design.theta if table.theta is None else table.theta, {}, {}
+    ends = np.cumsum([moment.form.size for moment in table.moments.values()])[:-1]
+    # A worker's effect leaves with the worker, so only the other side then has an estimate.
+    focal = {term.name for term in design.data.main_terms if term.group == design.data.focal.group}
+    for (key, moment), bias in zip(table.moments.items(), np.split(batches, ends, axis=2)):
+        plugin, (white, left_out) = moment.form.at(theta), bias.mean(axis=0)
+        white = np.where(white == 0, 0.0, white * design.error_variance)
+        values[key] = np.column_stack([plugin, plugin - white, plugin - left_out])
+        values[key] += moment.within_units(design)
+        deviations[key] = left_out[:, None] - bias[:, 1].T
+        if design.has_focal_only and not moment.terms <= focal:
+            values[key][:, 2] = deviations[key][:] = np.nan
+    draws = WIDTH * len(batches) if len(batches) > 1 else 0
+    return Estimates(table.rows, values, deviations, draws, design.largest_leverage(units))
+
+
+def _traces(
+    designs: Sequence[LeaveOutDesign], table: FormTable, algorithm: Algorithm
+) -> tuple[Units, Traces]:
+    units, forms = (
+        designs[0].units(algorithm, table.extra),
+        [m.form for m in table.moments.values()],
+    )
+    return units, Traces(forms, units, algorithm, [(own.outcome, own.outcome) for own in designs])
+
+
+@step("Correcting the bias")
+def estimate_each(
+    designs: Sequence[LeaveOutDesign], table: FormTable, algorithm: Algorithm
+) -> list[Estimates]:
+    """`estimate`, for designs that differ only in their outcomes."""
+    units, traces = _traces(designs, table, algorithm)
+    batches = traces.run(units.leverages)
+    return [_from_traces(own, table, units, batches[:, [0, k]]) for k, own in enumerate(designs, 1)]
+
+
 @step("Correcting the bias")
 def estimate(
     design: LeaveOutDesign, table: FormTable, algorithm: Algorithm, rtol: float | None = None
@@ -279,30 +334,8 @@ def estimate(
         If given, further batches are drawn until the simulation error is this share of each
         variance. The algorithm's own batches come first.
     """
-    units, moments = design.units(algorithm, table.extra), table.moments
-    theta = design.theta if table.theta is None else table.theta
-    forms = [moment.form for moment in moments.values()]
-    traces = Traces(forms, units, algorithm, (design.outcome, design.outcome))
-    plugin = [form.at(theta) for form in forms]
-    ends = np.cumsum([form.size for form in forms])[:-1]
-    # A worker's effect leaves with the worker, so only the other side then has an estimate.
-    focal = {term.name for term in design.data.main_terms if term.group == design.data.focal.group}
-
-    def estimates(batches: Floats) -> Estimates:
-        values, deviations = {}, {}
-        for (key, moment), own, bias in zip(
-            moments.items(), plugin, np.split(batches, ends, axis=2)
-        ):
-            white, left_out = bias.mean(axis=0)
-            white = np.where(white == 0, 0.0, white * design.error_variance)
-            values[key] = np.column_stack([own, own - white, own - left_out])
-            values[key] += moment.within_units(design)
-            deviations[key] = left_out[:, None] - bias[:, 1].T
-            if design.has_focal_only and not moment.terms <= focal:
-                values[key][:, 2] = deviations[key][:] = np.nan
-        draws = WIDTH * len(batches) if len(batches) > 1 else 0
-        return Estimates(table.rows, values, deviations, draws, design.largest_leverage(units))
-
+    units, traces = _traces([design], table, algorithm)
+    estimates = partial(_from_traces, design, table, units)
     found = estimates(batches := traces.run(units.leverages))
     while rtol is not None and (error := _relative_error(found.table)) > rtol:
         if found.draws >= MAX_DRAWS:

@@ -18,7 +18,7 @@ from netreg._caching import cached_property
 from netreg._progress import step, track
 from netreg._streams import Stream
 from netreg._types import Floats
-from netreg.inference.leave_out._estimates import Estimates, estimate, padded
+from netreg.inference.leave_out._estimates import Estimates, estimate_each, padded
 from netreg.inference.leave_out._moments import FormTable, SecondMoment
 from netreg.inference.leave_out._table import TableRow
 from netreg.inference.leave_out_se._figures import Figure, Order, bounded_variance
@@ -60,7 +60,7 @@ class CrossForms:
 
     def _estimate(self, rows: list[TableRow]) -> Estimates:
         outcomes, table = self._outcomes, FormTable(dict(enumerate(self._moments)))
-        found = [estimate(design, table, outcomes.algorithm) for design in outcomes.designs]
+        found = estimate_each(outcomes.designs, table, outcomes.algorithm)
         theta = np.column_stack([design.theta for design in outcomes.designs[:2]])
         values, deviations = {}, {}
         for k, moment in enumerate(self._moments):
@@ -145,8 +145,10 @@ class CrossForms:
         """Rows × probes: estimates of 2 tr(CΣCΣ), from tr(CₖΣₘCₗ'Σₙ) for the designs m and n."""
         outcomes, size = self._outcomes, self._weights.shape[1]
         errors = [sampling.errors for sampling in outcomes.samplings]
+        # The three designs take the same signs, so that most of their noise cancels.
         rng = outcomes.algorithm.rng(Stream.TWO_OUTCOMES, batch)
-        drawn = (signed_product(own.root, sign_words(rng, own.root.shape[1])) for own in errors)
+        words = sign_words(rng, max(own.root.shape[1] for own in errors))
+        drawn = (signed_product(own.root, words[: own.root.shape[1]]) for own in errors)
         probes = next(drawn)
         for m, other in enumerate(drawn, 1):
             probes[:, m * _PROBES : (m + 1) * _PROBES] = other[:, :_PROBES]

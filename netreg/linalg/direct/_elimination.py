@@ -139,18 +139,21 @@ class Elimination:
         return take(z, self.plan.place)
 
     def sandwich(
-        self, meat: Floats, on_core: Callable[[Floats], tuple[Floats, Floats]]
-    ) -> tuple[Floats, Floats]:
-        """Z and ZGZ on the system's pattern, for G = `meat` on that pattern.
+        self, on_core: Callable[..., tuple[Floats, ...]], *meats: Floats
+    ) -> tuple[Floats, ...]:
+        """Z, and then ZGZ for each of the `meats` G, all on the system's pattern.
 
         ZGZ is minus the derivative of (S + tG)⁻¹ at t = 0. So this differentiates the
-        factorization along G, asks `on_core` for both matrices given the derivative of the core,
+        factorization along G, asks `on_core` for the same given the derivatives of the core,
         and differentiates the recurrences of `inverse`.
         """
-        change = self._spread(meat)
-        _recurrences.differentiate(*self._triangle, self._pairs, self._ldl, change)
-        z, y = on_core(self._core_part(change))
+        changes = list(map(self._spread, meats))
+        for change in changes:
+            _recurrences.differentiate(*self._triangle, self._pairs, self._ldl, change)
+        z, *found = on_core(*map(self._core_part, changes))
         z = self._from_core(z)
-        y = self._from_core(y)
-        _recurrences.takahashi(*self._triangle, self._pairs, self._ldl, change, z, y)
-        return take(z, self.plan.place, change), take(y, self.plan.place, z)
+        for at, change in enumerate(changes):
+            y = found[at] = self._from_core(found[at])
+            _recurrences.takahashi(*self._triangle, self._pairs, self._ldl, change, z, y)
+            found[at] = take(y, self.plan.place, change)
+        return take(z, self.plan.place, y), *found

@@ -10,7 +10,9 @@ where Q spans the null space, and only the last and smallest term is estimated: 
 v = Nu and u = Zb for a random b of covariance S.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -110,15 +112,19 @@ class CoreDraws:
         """What `inverse` adds to `known`, in single precision."""
         return (self.inverse(batch) - self.known).astype(np.float32)
 
-    def sandwich(self, meat: Floats, batch: int) -> tuple[Floats, Floats]:
-        """Estimates of Z and ZGZ on the core's pattern, independent of that of `inverse`.
+    def sandwiches(self, batch: int, *meats: Floats) -> tuple[Floats, ...]:
+        """Estimates of Z and each ZGZ on the core's pattern, independent of that of `inverse`."""
+        u, inverse = self._draw(self._algorithm.rng(Stream.SANDWICHES, batch))
+        return inverse, *(self._sandwich(meat, u, inverse) for meat in meats)
+
+    def _sandwich(self, meat: Floats, u: Floats, inverse: Floats) -> Floats:
+        """ZGZ, from one draw.
 
         ZGZ = cZ + Z(G − cS)Z for any c. The estimate of Z is the more precise of the two, so c is
         the mean of Gᵢᵢ/Sᵢᵢ, which makes Z a control variate. The rest is the symmetric part of tu',
         for t = Z(G − cS)u.
         """
         core, pattern = self._core, self._core.system.pattern
-        u, inverse = self._draw(self._algorithm.rng(Stream.SANDWICHES, batch))
         c = dot(meat[: pattern.size], core.scaling) / max(pattern.size, 1)
         rest = BlockMatrix.of(core.adjacency, meat - c * core.system.values)
         rhs = core.consistent(rest @ u)
@@ -133,7 +139,7 @@ class CoreDraws:
             add_outer(pattern, *noise, result)
         add_outer(pattern, u, t, result)
         add_outer(pattern, t, u, result)
-        return inverse, result
+        return result
 
 
 class RandomInverse:
@@ -174,11 +180,13 @@ class RandomInverse:
         relative_error = np.sqrt(2 / (WIDTH * len(estimate.deviations)))
         return self.selected(estimate.mean + 10 * relative_error * (estimate.mean - self._known))
 
-    def sandwich(self, meat: Floats, batch: int) -> tuple[Floats, Floats]:
-        """One batch's estimates of Z and ZGZ, independent of those of `estimate`."""
-        found = self.solver.fringe.sandwich(
-            meat, lambda reduced: self._draws.call(CoreDraws.sandwich, reduced, batch)
-        )
-        if batch == 0:
-            check_sandwich(self.solver.diagonal, meat, *found)
-        return found
+    def sandwiches(self, meats: Sequence[Floats], batch: int) -> tuple[Floats, ...]:
+        """One batch's estimates of Z and of each ZGZ, independent of those of `estimate`."""
+        on_core = partial(self._draws.call, CoreDraws.sandwiches, batch)
+        inverse, *found = self.solver.fringe.sandwich(on_core, *meats)
+        for meat, sandwich in zip(meats, found) if batch == 0 else ():
+            check_sandwich(self.solver.diagonal, meat, inverse, sandwich)
+        return inverse, *found
+
+    def sandwich(self, meat: Floats, batch: int) -> tuple[Floats, ...]:
+        return self.sandwiches([meat], batch)

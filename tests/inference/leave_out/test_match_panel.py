@@ -142,7 +142,7 @@ def test_a_form_in_two_outcomes_is_the_polarization_of_the_form_in_one():
             first.units(_algorithm.Algorithm()),
             list(decomposition(first).moments.values())[1].form,
         )
-        traces = Traces([form], units, units.algorithm, (first.outcome, second.outcome))
+        traces = Traces([form], units, units.algorithm, [(first.outcome, second.outcome)])
         return form.at(first.theta, second.theta)[0] - traces.run(units.leverages)[0, 1, 0]
 
     plus, minus = (
