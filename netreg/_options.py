@@ -37,6 +37,7 @@ class _Unsaid(str):
 
 
 BY_MATCH = cast(LeaveOut, _Unsaid("match"))
+BY_LEVEL = cast(Weighting, _Unsaid("level"))
 
 
 class HasColumns(Protocol):

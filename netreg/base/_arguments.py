@@ -11,6 +11,8 @@ import pandas as pd
 from netreg._errors import InputError, check_choice
 from netreg._options import CovType
 from netreg.base._backends import executor_for
+from netreg.base._rows import Rows
+from netreg.design.rows._packed import PackedColumn
 from netreg.inference.regression._cov_types import CovarianceOptions
 from netreg.linalg._algorithm import Algorithm
 
@@ -26,6 +28,16 @@ _OTHER_NAMES = {
     **dict.fromkeys(("crv1", "twoway"), "'cluster', with cov_kwds={'groups': ...}"),
     **dict.fromkeys(("iid", "ols", "unadjusted"), "'nonrobust'"),
 }
+
+
+def kept_options(rows: Rows, options: Mapping[str, Any]) -> dict[str, Any]:
+    """As a result records them. Values by row are given by their name and a checksum."""
+    found = dict(options)
+    for name in ("groups", "target_weights"):
+        if not isinstance(given := found.get(name), str | None):
+            own = PackedColumn.of(rows.held(f"{name}="), given, name)
+            found[name] = f"{own.name} {own!r}"
+    return found
 
 
 def read_algorithm(options: Mapping[str, Any], default: Algorithm) -> Algorithm:

@@ -12,7 +12,6 @@ import netreg as nr
 _ONLY_FOR = {
     "leave_out": ["twfe"],
     "groups": ["twfe"],
-    "target_weights": ["twfe"],
     "errors": ["twfe"],
     "algorithm": ["twfe"],
     "weighting": ["twfe", "network-robust"],

@@ -1,14 +1,22 @@
 """Sorting on expected outcomes. It uses the public members of its bases alone."""
 
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
 import pandas as pd
 
 from netreg._boundary import public
 from netreg._errors import InputError
+from netreg._options import ColumnOrValues
+from netreg.base._arguments import kept_options
 from netreg.base._match_model import MatchModel
 from netreg.base._results import Results
+from netreg.base._target import behind_target, read_target
+from netreg.design.selection._selection import matches_of
 from netreg.inference.grouped._careers import jackknife, with_correlation
 from netreg.inference.grouped._types import type_moments, with_two_matches
-from netreg.results._variance_components import VarianceComponents
+from netreg.results._variance_components import VarianceComponents, figures_of
 
 _NOTE = (
     "A type is an expected outcome, with the partners that one tends to have. Types are not AKM "
@@ -101,20 +109,33 @@ class BorovickovaShimerResults(Results):
     def _figures(self, matches: pd.DataFrame) -> dict[str, float]:
         return with_correlation(self._names, *type_moments(matches))
 
-    def _errors(self) -> pd.Series:
-        return jackknife(self._matches, self._figures, self._seed)
-
-    def variance_components(self) -> VarianceComponents:
+    def variance_components(
+        self, *, target_weights: ColumnOrValues | None = None
+    ) -> VarianceComponents:
         """The variances of the two types over matches, their covariance and their correlation.
+
+        Parameters
+        ----------
+        target_weights : str or array_like, optional
+            How much each row counts in these figures. The types do not change.
 
         Returns
         -------
         VarianceComponents
             Its errors are by a jackknife over groups of workers.
         """
-        table, info = {"types": self._figures(self._matches)}, {"Matches": self.n_matches}
-        return self.add_decomposition(
-            VarianceComponents.from_table(
-                table, self.sample, bse=self._errors, info=info, notes=[_NOTE]
-            )
+        matches, target = self._matches, read_target(self._rows, target_weights, self.sample)
+        if target is not None:
+            of_row = matches_of(self._rows.data).of_row
+            matches = matches.assign(target=np.bincount(of_row, target[self.sample.mask]))
+        table, info = {"types": self._figures(matches)}, {"Matches": self.n_matches}
+        errors = partial(jackknife, matches, self._figures, self._seed)
+        found = VarianceComponents.from_table(
+            table, self.sample, bse=errors, info=info, notes=[_NOTE]
         )
+        if target is None:
+            return self.add_decomposition(found)
+        backing = self._backing(self.sample, *behind_target(target))
+        found = VarianceComponents(replace(figures_of(found), backing=backing))
+        given = kept_options(self._rows, {"target_weights": target_weights})
+        return self.add_decomposition(found, **given)

@@ -212,7 +212,7 @@ class Figures:
         """For each row of `table` that does not count the observations, what it counts."""
         if self.target and self.is_among_others:
             return dict.fromkeys(self.table.index, f"weighted by {self.target}")
-        if self.call.values.get("weighting") == "level":
+        if self.call.values.get("weighting") == "level" and not self.target:
             how = "each level once"
         elif self.over_rows is not None:
             how = "levels by degree"

@@ -36,9 +36,12 @@ def _noise(
 
 
 def _biases(
-    loss: TukeyLoss, effects: list[Floats], share: Floats, within: float | None
+    loss: TukeyLoss, effects: list[Floats], share: Floats, counted: Floats, within: float | None
 ) -> Iterator[Floats]:
-    """By batch, the covariance of the three parts' errors, in the model linearized at its fit."""
+    """By batch, the covariance of the three parts' errors, in the model linearized at its fit.
+
+    The matches have the `share` of the mean partner, and the share `counted` of the covariance.
+    """
     matches, beta, algorithm = loss.matches, loss.beta, Algorithm()
     scales, product = loss.linearized(effects)
     weights = loss.weights * product**2
@@ -58,11 +61,11 @@ def _biases(
         found = np.array(
             [worker, firm * (1 + beta * mean), beta * (worker * psi + (alpha - mean) * firm)]
         )
-        return found - (share @ found)[:, None]
+        return found - (counted @ found)[:, None]
 
     for batch in algorithm.batches:
         signs = random_signs(algorithm.rng(Stream.TUKEY_BIAS, batch), len(noise))
-        left = parts(signs * noise[:, None]) * share[:, None] / WIDTH
+        left = parts(signs * noise[:, None]) * counted[:, None] / WIDTH
         found = np.einsum("aij,bij->ab", left, parts(signs))
         yield (found + found.T) / 2
 
@@ -84,22 +87,30 @@ def _rows(
 
 
 def tukey_parts(
-    data: CodedRows, net: Floats, loss: TukeyLoss, effects: list[Floats], keep: Bools, correct: bool
+    data: CodedRows,
+    net: Floats,
+    loss: TukeyLoss,
+    effects: list[Floats],
+    keep: Bools,
+    correct: bool,
+    target: Floats | None = None,
 ) -> EstimateTable:
     """Over the rows in `keep`, which are one component. `net` is the outcome less the controls,
-    and `loss` and `effects` are those of its deviations from the mean."""
+    and `loss` and `effects` are those of its deviations from the mean. The rows count by any
+    `target` weights, which leave the mean partner as it is."""
     matches, of_row = loss.matches, matches_of(data).of_row
     weights = np.ones(data.nobs) if data.weights is None else data.weights
-    share = np.bincount(of_row, weights * keep) / (weights @ keep)
+    target = weights if target is None else target
+    share, counted = (np.bincount(of_row, own * keep) / (own @ keep) for own in (weights, target))
     alpha, psi = (values[codes] for values, codes in zip(effects, matches.sides))
     mean, names = share @ alpha, [*(term.name for term in data.sides), INTERACTION]
     by_match = [alpha - mean, psi * (1 + loss.beta * mean), loss.beta * (alpha - mean) * psi]
     parts = [values[of_row[keep]] for values in by_match]
     if (controls := data.endog - net).any():
         parts, names = [*parts, controls[keep]], [*names, CONTROLS]
-    covariance = np.cov(parts, aweights=weights[keep], ddof=0)
+    covariance = np.cov(parts, aweights=target[keep], ddof=0)
     resid, total = (
-        variance(v[keep], weights[keep]) for v in (net - loss.fitted(effects)[of_row], data.endog)
+        variance(v[keep], target[keep]) for v in (net - loss.fitted(effects)[of_row], data.endog)
     )
     plugin = _rows(names, covariance, resid, total)
     if not correct:
@@ -108,7 +119,7 @@ def tukey_parts(
     if data.nobs > len(share):
         spread = net - matches.outcome[of_row]
         within = variance(spread, weights) * weights.sum() / (data.nobs - len(share))
-    biases = np.array(list(_biases(loss, effects, share, within)))
+    biases = np.array(list(_biases(loss, effects, share, counted, within)))
     batches = [
         [
             plugin,

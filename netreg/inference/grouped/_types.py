@@ -20,8 +20,9 @@ def with_two_matches(worker: Ints, firm: Ints) -> Bools:
         keep = keep[enough]
 
 
-def _others(codes: Ints, y: Floats, w: Floats) -> tuple[Floats, float]:
-    """By match, the mean of the unit's other matches; and the mean of the units' squared types."""
+def _others(codes: Ints, y: Floats, w: Floats, target: Floats) -> tuple[Floats, float, float]:
+    """By match, the mean of the unit's other matches; and the means of the units' types and of
+    their squares, under the `target` weights."""
     size, root = int(codes.max()) + 1, np.sqrt(w)
     mass, sums, roots, rooted, squares = (
         group_sum(codes, values, size) for values in (w, w * y, root, root * y, w * y**2)
@@ -29,15 +30,21 @@ def _others(codes: Ints, y: Floats, w: Floats) -> tuple[Floats, float]:
     repeated = np.bincount(codes) > 1
     squared = (rooted**2 - squares)[repeated] / (roots**2 - mass)[repeated]
     rest = np.where(repeated[codes], mass[codes] - w, np.nan)
-    return (sums[codes] - w * y) / rest, float(np.average(squared, weights=mass[repeated]))
+    square = np.average(squared, weights=group_sum(codes, target, size)[repeated])
+    mean = np.average(sums[codes] / mass[codes], weights=target)
+    return (sums[codes] - w * y) / rest, float(mean), float(square)
 
 
 def type_moments(matches: pd.DataFrame) -> tuple[float, float, float]:
-    """The variances of the workers' and of the firms' types, and their covariance over matches."""
-    w = matches["weight"].to_numpy()
+    """The variances of the workers' and of the firms' types, and their covariance over matches.
+
+    The matches count by any column `target`, and else by their weights.
+    """
+    w, target = matches["weight"].to_numpy(), matches.get("target", matches["weight"]).to_numpy()
     y = matches["outcome"].to_numpy() - np.average(matches["outcome"], weights=w)
-    (own, workers), (theirs, firms) = (
-        _others(matches[n].to_numpy(), y, w) for n in ("worker", "firm")
+    (own, a, workers), (theirs, b, firms) = (
+        _others(matches[n].to_numpy(), y, w, target) for n in ("worker", "firm")
     )
     known = np.isfinite(own * theirs)
-    return workers, firms, float(np.average((own * theirs)[known], weights=w[known]))
+    both = np.average(((own - a) * (theirs - b))[known], weights=target[known])
+    return workers - a**2, firms - b**2, float(both)

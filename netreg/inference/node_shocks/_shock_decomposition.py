@@ -73,42 +73,45 @@ def _target(
     levels: dict[str, Floats],
     forms: dict[VariancePart, QuadraticForm],
     slopes: dict[VariancePart, tuple[Floats, Floats]],
+    weights: Floats | None,
 ) -> Target:
     """`rows` holds each part's value by row, and `levels` each term's by level."""
 
     def plugin(part: VariancePart) -> float:
         if part.first == part.second and part.first in levels:
-            weights = None if part.by_level else data.term(part.first).totals(data.weights)
-            return variance(levels[part.first], weights)
-        first = rows[part.first] - mean(rows[part.first], data.weights)
-        return mean(first * rows[part.second], data.weights)
+            mass = None if part.by_level else data.term(part.first).totals(weights)
+            return variance(levels[part.first], mass)
+        first = rows[part.first] - mean(rows[part.first], weights)
+        return mean(first * rows[part.second], weights)
 
     resid = data.endog - rows[FITTED] - rows[CONTROLS]
     return Target(
         parts,
         {part: plugin(part) for part in parts.needed},
         {part: forms[part].operator(data.focal.size) for part in parts.needed if part in forms},
-        variance(resid, data.weights),
-        variance(data.endog, data.weights),
+        variance(resid, weights),
+        variance(data.endog, weights),
         slopes,
     )
 
 
-def edge_target(system: EdgeSystem, by_level: bool) -> Target:
+def edge_target(system: EdgeSystem, by_level: bool, counted: Floats | None = None) -> Target:
+    """The edges count by the weights `counted`, or else by those of the fit."""
     data, name, fit = system.data, system.term.name, system.fit
+    counted = system.root**2 if counted is None else counted
     nodes, incidence = sparse.eye_array(system.term.size, format="csr"), system.term.incidence()
     forms = {
         VariancePart(name, name, by_level): _variance_form(
-            nodes, np.ones(nodes.shape[0]) if by_level else system.degree
+            nodes, np.ones(nodes.shape[0]) if by_level else system.term.totals(counted)
         ),
-        VariancePart(FITTED, FITTED): _variance_form(incidence, system.root**2),
+        VariancePart(FITTED, FITTED): _variance_form(incidence, counted),
     }
     fitted = incidence @ system.effects
     rows = {name: fitted, FITTED: fitted, CONTROLS: data.exog[:, fit.kept] @ fit.params}
     parts = VarianceParts((name,), by_level, len(fit.kept) > 0, additive=False)
     own = VariancePart(name, name, by_level)
     slopes = {own: (forms[own].multiply(system.effects[:, None])[:, 0], np.zeros(1))}
-    return _target(data, parts, rows, {name: system.effects}, forms, slopes)
+    return _target(data, parts, rows, {name: system.effects}, forms, slopes, counted)
 
 
 def worker_effects(panel: CodedRows, controls: Floats, firm_effects: Floats) -> Floats:
@@ -118,15 +121,26 @@ def worker_effects(panel: CodedRows, controls: Floats, firm_effects: Floats) -> 
     return group_mean(workers.codes, net, panel.weights, workers.size)
 
 
+def _careers(panel: CodedRows, weights: Floats | None) -> tuple[sparse.csr_array, Floats, Floats]:
+    """Workers × firms: each firm's share of a career. And the weights of the workers and firms."""
+    workers, firms = panel.sides
+    shares = flow_matrix(workers.codes, firms.codes, weights, (workers.size, firms.size))
+    worker_mass, firm_mass = shares.sum(axis=1), shares.sum(axis=0)
+    shares.data /= np.repeat(np.where(worker_mass > 0, worker_mass, 1), np.diff(shares.indptr))
+    return shares, worker_mass, firm_mass
+
+
 def panel_target(
     system: EdgeSystem,
     panel: CodedRows,
     by_level: bool,
     copies: Floats | None = None,
     worker_variance: float | None = None,
+    counted: Floats | None = None,
 ) -> Target:
     """`panel` holds every row at the system's firms, of stayers too. Each of its workers may
-    stand for several `copies`, and the variance among those is then `worker_variance`."""
+    stand for several `copies`, and the variance among those is then `worker_variance`. The rows
+    count by the weights `counted`, or else by those of the fit."""
     workers, firms = panel.sides
     controls = panel.exog[:, system.fit.kept] @ system.fit.params
     effects = {
@@ -136,11 +150,11 @@ def panel_target(
     rows = {term.name: effects[term.name][term.codes] for term in panel.sides}
     rows |= {FITTED: rows[workers.name] + rows[firms.name], CONTROLS: controls}
 
-    matches = flow_matrix(workers.codes, firms.codes, panel.weights, (workers.size, firms.size))
-    worker_mass, firm_mass = matches.sum(axis=1), matches.sum(axis=0)
     # An error in the firms' effects moves each worker's by minus its mean over the career.
-    careers = matches.copy()
-    careers.data /= -np.repeat(worker_mass, np.diff(matches.indptr))
+    employers, worker_mass, firm_mass = _careers(panel, panel.weights)
+    careers = -employers
+    if counted is not None:
+        employers, worker_mass, firm_mass = _careers(panel, counted)
     nodes = sparse.eye_array(firms.size, format="csr")
     a, b = workers.name, firms.name
     forms = {
@@ -151,8 +165,12 @@ def panel_target(
         ),
         VariancePart(b, b, True): _variance_form(nodes, np.ones(firms.size)),
     }
-    forms[VariancePart(a, b)] = -forms[VariancePart(a, a)]
-    forms[VariancePart(FITTED, FITTED)] = forms[VariancePart(b, b)] + forms[VariancePart(a, b)]
+    of_workers, of_firms = forms[VariancePart(a, a)], forms[VariancePart(b, b)]
+    both, fitted = -of_workers, of_firms + -of_workers
+    if counted is not None:
+        both = Groups.single(workers.size, worker_mass).within(careers, employers)
+        fitted = of_workers + of_firms + both + both
+    forms |= {VariancePart(a, b): both, VariancePart(FITTED, FITTED): fitted}
     parts = VarianceParts((a, b), by_level, len(system.fit.kept) > 0, additive=False)
     slopes = {
         part: (forms[part].multiply(system.effects[:, None])[:, 0], np.zeros(1))
@@ -162,9 +180,10 @@ def panel_target(
         for level, mass in ((False, worker_mass), (True, np.ones(workers.size))):
             own = _spread(effects[a], mass)
             slopes[VariancePart(a, a, level)] = careers.T @ own, own
-        own = _spread(-(careers @ system.effects), worker_mass) / 2
-        slopes[VariancePart(a, b)] = careers.T @ (own - _spread(effects[a], worker_mass) / 2), own
-    target = _target(panel, parts, rows, effects, forms, slopes)
+        own, other = (_spread(v, worker_mass) / 2 for v in (employers @ system.effects, effects[a]))
+        slopes[VariancePart(a, b)] = careers.T @ own + employers.T @ other, own
+    weights = panel.weights if counted is None else counted
+    target = _target(panel, parts, rows, effects, forms, slopes, weights)
     if worker_variance is None:
         return target
     return replace(target, plugin=target.plugin | {VariancePart(a, a, True): worker_variance})

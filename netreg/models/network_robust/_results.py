@@ -11,23 +11,38 @@ import pandas as pd
 from netreg._boundary import public
 from netreg._errors import Doubt, check_choice, collecting, warn
 from netreg._lookups import ByTerm, fresh
-from netreg._options import AlgorithmName, EffectMethod, EffectOptions, TableLike, Weighting
+from netreg._options import (
+    BY_LEVEL,
+    AlgorithmName,
+    ColumnOrValues,
+    EffectMethod,
+    EffectOptions,
+    TableLike,
+    Weighting,
+)
 from netreg._progress import showing
 from netreg._quantities import OUTCOME, RESIDUAL, Quantity
 from netreg._types import Floats
-from netreg.base._arguments import read_algorithm
+from netreg.base._arguments import kept_options, read_algorithm
 from netreg.base._linear_results import LinearResults
 from netreg.base._model import Model
 from netreg.base._results import PREDICTING
 from netreg.base._rows import Careers, Rows
+from netreg.base._target import behind_target, check_target_weighting, read_target
 from netreg.descriptive._network import Network
 from netreg.design.arguments._new_rows import code_new_rows
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._support import RowSets, covariate_sets
 from netreg.inference.effects._methods import warn_about
 from netreg.inference.node_shocks._sakamoto import alternative_effects
-from netreg.inference.node_shocks._shock_decomposition import edge_target, is_mostly_noise
+from netreg.inference.node_shocks._shock_decomposition import (
+    Target,
+    edge_target,
+    is_mostly_noise,
+    panel_target,
+)
 from netreg.inference.node_shocks._shock_model import ShockModels, uneven_noise
+from netreg.inference.node_shocks._shock_response import EdgeSystem
 from netreg.inference.regression._cov_types import Covariance, CovarianceOptions
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.inference.regression._prediction import AdditiveFit
@@ -35,7 +50,7 @@ from netreg.linalg.runtime._threads import both
 from netreg.report import _plots
 from netreg.report._canvas import worded
 from netreg.report._columns import Profile
-from netreg.report._counts import Counts
+from netreg.report._counts import Backing, Counts
 from netreg.report._disclosure import Disclosure, refuse_under_rule
 from netreg.report._format import Aside
 from netreg.results._backing import FindSets
@@ -253,13 +268,31 @@ class NetworkRobustResults(LinearResults):
         }
         return facts | {"Threshold on balance": self.threshold}
 
+    def _target(self, system: EdgeSystem, by_level: bool, weights: Floats | None) -> Target:
+        """`weights` are any target weights, for the rows of the user's table."""
+        rows = self._panel or self._rows
+        counted = None if weights is None else weights[rows.sample.mask]
+        if self._panel is None:
+            return edge_target(system, by_level, counted)
+        if counted is None:
+            return rows.shock_target(system, by_level)
+        return panel_target(system, rows.data, by_level, counted=counted)
+
+    def _target_backing(self, weights: Floats | None) -> Backing:
+        """The figures rest on the moves, and on any rows that target weights pick out."""
+        if weights is None:
+            return self._backing(self.sample)
+        sets = *behind_target(weights), *behind_target(self.sample.mask.astype(float))
+        return self._backing((self._panel or self._rows).sample, *sets)
+
     def variance_components(
         self,
         *,
         algorithm: AlgorithmName | None = None,
         draws: int | None = None,
         seed: int | None = None,
-        weighting: Weighting = "level",
+        weighting: Weighting = BY_LEVEL,
+        target_weights: ColumnOrValues | None = None,
         progress: bool | None = None,
     ) -> VarianceComponents:
         """The variance of the node effects under each correction; for a panel, with the workers'.
@@ -274,6 +307,9 @@ class NetworkRobustResults(LinearResults):
             Those of the fit by default.
         weighting : {"level", "observation"}
             Whether the variance of a set of effects counts each level once, or its rows.
+        target_weights : str or array_like, optional
+            How much each row counts in all the variances and covariances, in place of `weighting`.
+            The fit does not change.
         progress : bool, optional
             As in `TWFE.fit`.
 
@@ -293,13 +329,15 @@ class NetworkRobustResults(LinearResults):
         given = {"algorithm": algorithm, "draws": draws, "seed": seed}
         changed = {name: value for name, value in given.items() if value is not None}
         model = self._all_shocks.using(read_algorithm(changed, self._shocks.algorithm))
-        panel, by_level = self._panel, weighting == "level"
+        panel, by_level = self._panel, weighting == "level" and target_weights is None
+        check_target_weighting(weighting, target_weights)
+        rows = panel or self._rows
+        weights = read_target(rows, target_weights, rows.sample)
         check_term_names(list(self.effects))
         model.check_connected()
         with showing(progress):
-            make = edge_target if panel is None else panel.shock_target
-            system = model.system
-            target, _ = both(lambda: make(system, by_level), lambda: model.robust.prepare())
+            make = partial(self._target, model.system, by_level, weights)
+            target, _ = both(make, lambda: model.robust.prepare())
             more = [target.over_rows()] if by_level and panel is not None else []
             tables, found, inference = model.decompose([target, *more])
         table, scales = tables[0], found.scales
@@ -329,12 +367,12 @@ class NetworkRobustResults(LinearResults):
             notes.append(Aside(text))
         figures = Figures.of(
             table,
-            (panel or self._rows).sample,
+            rows.sample,
             facts,
             counts=Counts(levels=self._levels()),
             notes=notes,
             inference=inference,
-            backing=self._backing(self.sample),
+            backing=self._target_backing(weights),
         )
         with collecting():  # Its correlation is the one above.
             over_rows = Figures.of(tables[-1], figures.sample, {})
@@ -345,5 +383,6 @@ class NetworkRobustResults(LinearResults):
             figures = figures.with_over_rows(frame, parts)
         elif by_level:
             figures = figures.with_over_rows(over_rows.table, over_rows.quantities.values())
-        call = Call.of(NetworkRobustResults.variance_components, weighting=weighting, **given)
+        options = given | {"weighting": str(weighting), "target_weights": target_weights}
+        call = Call.of(NetworkRobustResults.variance_components, **kept_options(rows, options))
         return VarianceComponents(self._log.add(figures, call))

@@ -20,15 +20,17 @@ from netreg._errors import (
     warn,
 )
 from netreg._lookups import ByTerm
-from netreg._options import EffectOptions, Hypothesis, Ids, TableLike
+from netreg._options import ColumnOrValues, EffectOptions, Hypothesis, Ids, TableLike
 from netreg._progress import showing
 from netreg._quantities import OUTCOME, Quantity
 from netreg._streams import published_generator
 from netreg._types import Floats
+from netreg.base._arguments import kept_options
 from netreg.base._match_model import MatchModel
 from netreg.base._model import rows_of
 from netreg.base._results import PREDICTING, Results
 from netreg.base._rows import MatchRows, TukeyFit
+from netreg.base._target import behind_target, read_target
 from netreg.design.arguments._new_rows import code_new_rows
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._support import RowSets, covariate_sets
@@ -499,11 +501,19 @@ class TukeyResults(Results):
         value = tukey_value(alpha, psi, fit.beta) + new_row_controls(data, self._additive, rows)
         return pd.Series(value, rows.index, name="predicted")
 
-    def variance_components(self) -> VarianceComponents:
+    def variance_components(
+        self, *, target_weights: ColumnOrValues | None = None
+    ) -> VarianceComponents:
         """The decomposition of `effects_at_mean` on the largest connected set, with their
         interaction as a part of its own.
 
         The `leave_out` column corrects it for noise, in the model linearized at its fit.
+
+        Parameters
+        ----------
+        target_weights : str or array_like, optional
+            How much each row counts in the variances and covariances. Neither the fit nor the mean
+            partner changes.
 
         Returns
         -------
@@ -513,8 +523,13 @@ class TukeyResults(Results):
         check_term_names([term.name for term in data.sides], also=INTERACTION)
         sample, net = select(data, "connected").sample, net_outcome(data, self._additive)
         keep, (effects, converged) = sample.mask[data.sample.mask], self._productivities
+        target, behind = (
+            read_target(self._rows, target_weights, sample),
+            self._cycle_rows(ALL_FIGURES),
+        )
+        counted = None if target is None else target[data.sample.mask]
         with showing():
-            table = tukey_parts(data, net, loss, effects, keep, converged)
+            table = tukey_parts(data, net, loss, effects, keep, converged, counted)
         notes = [
             "The effects are those with the mean partner, and the interaction is taken as known. "
             "The remainder is twice the covariance of the fit with its residuals."
@@ -532,9 +547,11 @@ class TukeyResults(Results):
             sample,
             facts,
             notes=notes,
-            backing=self._backing(sample, self._cycle_rows(ALL_FIGURES)),
+            backing=self._backing(sample, behind, *behind_target(target)),
         )
-        return VarianceComponents(self._log.add(figures, Call()))
+        given = kept_options(self._rows, {"target_weights": target_weights})
+        call = Call.of(TukeyResults.variance_components, **given)
+        return VarianceComponents(self._log.add(figures, call))
 
     def _effect_blocks(self, alpha: float) -> list[Block]:
         facts: dict[str, str] = {

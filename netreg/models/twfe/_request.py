@@ -2,24 +2,22 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from netreg._errors import InputError, check_choice, count, warn
+from netreg._errors import InputError, check_choice, warn
 from netreg._options import BY_MATCH, ErrorOptions, PrunedSample
 from netreg._quantities import Quantity
-from netreg._types import Floats, Ints
+from netreg._types import Ints
 from netreg.base._arguments import read_algorithm
 from netreg.base._behind import backing_of
 from netreg.base._rows import Rows
+from netreg.base._target import behind_target, read_target
 from netreg.design.rows._coded_rows import CodedRows
-from netreg.design.rows._packed import PackedColumn
 from netreg.design.rows._sample import Sample, narrow
 from netreg.design.rows._support import RowSets
-from netreg.design.table._values import first_label, to_floats
 from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.leave_out._sample import ErrorModel, Refits
 from netreg.linalg._algorithm import Algorithm
@@ -35,41 +33,10 @@ def algorithm_fact(draws: int) -> str:
     return f"projection, {draws:,} draws" if draws else "exact"
 
 
-def _read_target(data: CodedRows, given: Any) -> Floats:
-    """For each row of the user's table."""
-    values, target = (
-        to_floats(data.column(given, "target_weights"), "target weight"),
-        np.zeros(len(data.sample.mask)),
-    )
-    if (bad := ~(values >= 0) | np.isinf(values)).any():
-        raise InputError(
-            f"The target weights are missing, negative or infinite in "
-            f"{count(int(bad.sum()), 'row')}, such as row {first_label(bad, data.index)}. If a "
-            "row should not count, set its weight to zero."
-        )
-    target[data.sample.mask] = values
-    return target
-
-
 def _outcome_sets(data: CodedRows) -> Iterator[RowSets]:
     """A variance that one worker or firm makes up would give back its outcome."""
     if (squares := (data.endog - np.median(data.endog)) ** 2).any():
         yield RowSets.of(ALL_FIGURES, data, squares + 1e-12 * squares.mean())
-
-
-def _target_sets(target: Floats, data: CodedRows) -> Iterator[RowSets]:
-    mass = target[data.sample.mask]
-    yield RowSets.of(ALL_FIGURES, data, mass if data.weights is None else mass / data.weights)
-
-
-def kept_options(rows: Rows, options: Mapping[str, Any]) -> dict[str, Any]:
-    """As a result records them. Values by row are given by their name and a checksum."""
-    found = dict(options)
-    for name in ("groups", "target_weights"):
-        if not isinstance(given := found.get(name), str | None):
-            own = PackedColumn.of(rows.held(f"{name}="), given, name)
-            found[name] = f"{own.name} {own!r}"
-    return found
 
 
 @dataclass(frozen=True)
@@ -93,8 +60,7 @@ class Request:
         level, controls = options.get("leave_out", BY_MATCH), options.get("controls", "auto")
         data = rows.held("leave_out='cluster'") if level == "cluster" else refits.data
         errors = ErrorModel.of(data, level, controls, algorithm, options.get("groups"), ways)
-        if (target := options.get("target_weights")) is not None:
-            errors = replace(errors, target=_read_target(rows.held("target_weights="), target))
+        errors = replace(errors, target=read_target(rows, options.get("target_weights")))
         if rows.is_held:
             _cautions.warn_of_outcome(data)
             _cautions.warn_of_clusters(data, ways if level is BY_MATCH else ())
@@ -155,10 +121,8 @@ class Request:
                 found[label(name)] = summed(own[workers], mass * (by_firm == at), own["movers"])
             return found
 
-        more = (*more, _outcome_sets)
-        if self.errors.target is not None:  # which a single worker or firm may dominate
-            more = (*more, partial(_target_sets, self.errors.target))
-        return backing_of(self.rows, self.counted(design.sample), *more, movers=movers, sums=sums)
+        sets = behind_target(self.errors.target, *more, _outcome_sets)
+        return backing_of(self.rows, self.counted(design.sample), *sets, movers=movers, sums=sums)
 
     @staticmethod
     def counts(design: LeaveOutDesign) -> Counts:

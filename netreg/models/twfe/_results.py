@@ -29,7 +29,9 @@ from netreg._options import (
     Weighting,
 )
 from netreg._quantities import CONTROLS, Quantity, read_labels
+from netreg.base._arguments import kept_options
 from netreg.base._model import Model, rows_of
+from netreg.base._target import check_target_weighting
 from netreg.design.arguments._matrix import read_matrix
 from netreg.design.arguments._observables import with_observables
 from netreg.design.rows._support import weighted_levels
@@ -59,7 +61,7 @@ from netreg.linalg._algorithm import Algorithm
 from netreg.linalg.runtime._lanes import WIDTH
 from netreg.models.twfe._by_group import with_row_variances, within_sets
 from netreg.models.twfe._description import describe
-from netreg.models.twfe._request import Request, kept_options
+from netreg.models.twfe._request import Request
 from netreg.models.twfe._second_stage import ProjectionResults
 from netreg.models.twfe._two_outcomes import TwoOutcomeResults
 from netreg.report._counts import ALL_FIGURES, Counts
@@ -192,11 +194,11 @@ class TWFEResults(TwoOutcomeResults):
         check_term_names(list(shown))
         if connected_sets == "all" and (shown or rtol or errors != "model"):
             raise InputError("connected_sets='all' takes none of terms, rtol and errors.")
-        if by_level and (target_weights is not None or errors == "sampled_workers"):
+        check_target_weighting(weighting, target_weights)
+        if by_level and errors == "sampled_workers":
             raise InputError(
-                "weighting='level' goes with neither target_weights nor errors='sampled_workers'. "
-                "To count each firm once, give each row one over its firm's number of rows as its "
-                "target weight."
+                "weighting='level' does not go with errors='sampled_workers'. To count each firm "
+                "once, give each row one over its firm's number of rows as its target weight."
             )
         if errors == "sampled_workers" and self._data.edge is not None:
             raise InputError("errors='sampled_workers' needs workers, and an edge() term has none.")

@@ -22,13 +22,14 @@ from netreg._options import (
     Weighting,
 )
 from netreg._progress import showing
+from netreg.base._arguments import kept_options
 from netreg.design.rows._packed import packed
 from netreg.design.selection._selection import matches_of
 from netreg.linalg._algorithm import Algorithm
 from netreg.linalg.matrices._grouping import group_mean
 from netreg.models.twfe import _by_group, _checks, _referee, _refitting, _shrinking
 from netreg.models.twfe._habits import FamiliarResults
-from netreg.models.twfe._request import Request, kept_options
+from netreg.models.twfe._request import Request
 from netreg.report import _analysis_plots
 from netreg.report._canvas import worded
 from netreg.report._disclosure import Disclosure, refuse_under_rule

@@ -1,0 +1,59 @@
+"""Target weights: how much each row counts in the variances of a decomposition."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from netreg._errors import InputError, count
+from netreg._options import BY_LEVEL
+from netreg._types import Floats
+from netreg.base._rows import Rows
+from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._sample import Sample
+from netreg.design.rows._support import RowSets
+from netreg.design.table._values import first_label, to_floats
+from netreg.report._counts import ALL_FIGURES
+from netreg.results._backing import FindSets
+
+
+def read_target(rows: Rows, given: Any, sample: Sample | None = None) -> Floats | None:
+    """The user's weights for each row of the table. Some row of any `sample` must have one."""
+    if given is None:
+        return None
+    data = rows.held("target_weights=")
+    values = to_floats(data.column(given, "target_weights"), "target weight")
+    if (bad := ~(values >= 0) | np.isinf(values)).any():
+        raise InputError(
+            f"The target weights are missing, negative or infinite in "
+            f"{count(int(bad.sum()), 'row')}, such as row {first_label(bad, data.index)}. If a "
+            "row should not count, set its weight to zero."
+        )
+    target = np.zeros(len(data.sample.mask))
+    target[data.sample.mask] = values
+    if sample is not None and not target[sample.mask].any():
+        raise InputError("The target weights are zero in every row that is decomposed.")
+    return target
+
+
+def check_target_weighting(weighting: str, target: object) -> None:
+    if target is not None and weighting == "level" and weighting is not BY_LEVEL:
+        raise InputError(
+            "weighting='level' does not go with target_weights. To count each firm once, give each "
+            "row one over its firm's number of rows as its target weight."
+        )
+
+
+def _sets(target: Floats, more: Sequence[FindSets], data: CodedRows) -> Iterator[RowSets]:
+    rows = data.narrowed({"": target[data.sample.mask] > 0})
+    rows = rows.with_values(weights=target[rows.sample.mask])
+    yield RowSets.of(ALL_FIGURES, rows)
+    for find in more:
+        yield from find(rows)
+
+
+def behind_target(target: Floats | None, *more: FindSets) -> Sequence[FindSets]:
+    """What finds the rows that target weights pick out, which one worker or firm may dominate, and
+    any `more` sets among them."""
+    return more if target is None else [partial(_sets, target, more)]
