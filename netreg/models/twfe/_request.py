@@ -78,7 +78,10 @@ class Request:
 
     def without_target(self, what: str) -> "Request":
         if self.errors.target is not None:
-            raise InputError(f"target_weights= is for decompositions, and not for {what}.")
+            raise InputError(
+                f"target_weights= is for decompositions, and not for {what}, which takes the "
+                "weights of the fit. Pass weights= when you build the model."
+            )
         return self
 
     def design(self, every: bool = False, merged: bool = True) -> LeaveOutDesign:
