@@ -1,26 +1,23 @@
-"""Cross components, regressions on effects, target weights, and figures of further terms."""
+"""Cross components, regressions on effects, and figures of further terms."""
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import netreg as nr
+from netreg.inference.leave_out._sample import Refits
 from tests.support.dense_forms import DenseFit, match_clusters
-from tests.support.departures import AKM, by, careers
+from tests.support.departures import AKM, by, careers, with_second_outcome
 
 SIDES = "worker", "firm"
 
 
 @pytest.fixture(scope="module")
 def df():
-    rng, df = np.random.default_rng(0), careers(0, 150, 8, 5, 0.3, noise=0.1)
-    df = df[rng.random(len(df)) < 0.85].reset_index(drop=True)
-    df["w"], df["x"], df["s"] = rng.uniform(0.5, 2, len(df)), *rng.uniform(0, 1, (2, len(df)))
-    df["z"] = 0.5 * df.psi + 0.3 * by(rng, df.worker) + 0.1 * by(rng, df.firm) + df.e
-    df["z"] += 0.1 * rng.normal(size=len(df))
-    df["origin"] = df.groupby("worker").firm.shift().fillna(-1).astype(int)
-    return df.assign(sum=df.y + df.z)
+    return with_second_outcome(0)
 
 
 @pytest.fixture(scope="module")
@@ -72,6 +69,23 @@ def test_projection_agrees_within_its_error(res):
     assert drawn.draws and (gap <= 4 * drawn.mc_error + 1e-9).all()
 
 
+def test_the_tables_add_up_under_projection_too():
+    """One seed gives every outcome the same draws."""
+    df, options = with_second_outcome(3, 1500, firms=150), {"algorithm": "projection", "seed": 4}
+    fits = [nr.twfe(f"{y} ~ fe(worker) + fe(firm)", df).fit() for y in ("y", "z", "sum")]
+    y, z, both = (own.variance_components(**options) for own in fits)
+    cross, slope = (
+        fits[0].cross_components("z", **options),
+        fits[0].regress("z ~ effect(firm)", **options),
+    )
+    assert cross.mc_error["cov(firm, firm)"] > 1e-5 * cross["cov(firm, firm)"]
+    for side in SIDES:
+        row, twice = f"var({side})", 2 * cross[f"cov({side}, {side})"]
+        assert both[row] == pytest.approx(y[row] + z[row] + twice, rel=1e-5)
+    numerator = cross["cov(firm, firm)"] + cross["cov(firm, worker)"]
+    assert slope.params["effect(firm)"] == pytest.approx(numerator / y["var(firm)"], rel=1e-4)
+
+
 def test_rows_without_the_second_outcome_are_dropped_and_counted(df):
     holes = df.assign(z=df.z.where(df.index % 10 > 0))
     with pytest.warns(nr.NetregWarning, match=f"{holes.z.isna().sum()} rows of the fit lack"):
@@ -121,56 +135,6 @@ def test_a_formula_without_plain_effects_is_refused(res, formula):
         res.regress(formula)
 
 
-def test_target_weights_equal_the_dense_formula(df, res):
-    vc = res.variance_components(target_weights="s")
-    rows = df[vc.sample.mask]
-    dense = DenseFit(rows, SIDES, "w")
-    for row, pair in {"var(worker)": SIDES[:1] * 2, "cov(worker, firm)": SIDES}.items():
-        matrix = dense.covariance(*pair, rows.s)
-        assert vc[row] == pytest.approx(dense.corrected(matrix, match_clusters(rows), rows.y))
-    assert vc["var(y)"] == pytest.approx(np.cov(rows.y, aweights=rows.s, ddof=0))
-    np.testing.assert_allclose(vc.shares.drop("var(y)").sum(), 1)
-
-
-@pytest.mark.filterwarnings("ignore:Fewer than 15")
-def test_target_weights_reproduce_the_other_calls(df):
-    res = nr.twfe(AKM + " + x", df, sample="leave_out", time="year").fit()
-    rows, plain = df[res.sample.mask], res.variance_components()
-    ones = res.variance_components(target_weights=np.ones(len(df)))
-    pd.testing.assert_frame_equal(ones.table, plain.table)
-    assert ones.bse["var(firm)"] == pytest.approx(plain.bse["var(firm)"], rel=0.02)
-    once = res.variance_components(target_weights=1 / rows.groupby("firm").y.transform("size"))
-    assert once["var(firm)"] == pytest.approx(
-        res.variance_components(weighting="level")["var(firm)"]
-    )
-    group = res.variance_components(target_weights=df.year == 2001).table
-    pd.testing.assert_frame_equal(
-        group, res.components_by("year").table.loc[2001], check_names=False
-    )
-    for call in (res.between_within, lambda **more: res.rolling_components(4, **more)):
-        pd.testing.assert_frame_equal(call(target_weights=2 + 0 * df.s).table, call().table)
-
-
-def test_bad_target_weights_are_refused(df, res):
-    with pytest.raises(nr.InputError, match="negative or infinite in 1 row"):
-        res.variance_components(target_weights=df.s.where(df.index != 3, -1))
-    with pytest.raises(nr.InputError, match="zero throughout"):
-        res.components_by("year", target_weights=df.year == 2001)
-    with pytest.raises(nr.InputError, match="not for shrink"):
-        res.shrink(target_weights="s")
-
-
-def test_a_target_of_one_firm_is_masked(df, res):
-    rule = nr.Disclosure(firms=3)
-    for found in (res.variance_components, lambda **more: res.cross_components("z", **more)):
-        narrow = found(target_weights=1e-9 + (df.firm == 1))
-        assert f"{narrow.table.iloc[0, 0]:.4f}" not in str(
-            narrow.summary(disclosure=rule, digits=4)
-        )
-        wide = found(target_weights="s")
-        assert f"{wide.table.iloc[0, 0]:.4f}" in str(wide.summary(disclosure=rule, digits=4))
-
-
 def test_match_effects_are_the_mean_residuals(df, res):
     found = res.row_effects(matches=True)
     np.testing.assert_allclose(found.drop(columns="component").sum(axis=1), df.y)
@@ -205,12 +169,6 @@ def test_a_form_that_is_not_centred_takes_the_normalized_effects(df, term):
     assert found.table.loc["theta", "plugin"] == pytest.approx(effects @ effects)
 
 
-def test_only_other_target_weights_get_rows_of_their_own(res):
-    plain, weighted = res.variance_components(), res.variance_components(target_weights="s")
-    assert "weighted by" not in str(weighted) + str(nr.summary_col([weighted, weighted]))
-    assert "Variance of firm effects, weighted by s" in str(nr.summary_col([plain, weighted]))
-
-
 def test_the_single_batch_of_a_large_panel_changes_only_the_noise_of_the_errors(monkeypatch):
     df = careers(3, 1500, 60, 4, 0.3).assign(z=lambda d: d.y + d.psi + 0.1 * np.sin(d.index))
 
@@ -227,3 +185,101 @@ def test_the_single_batch_of_a_large_panel_changes_only_the_noise_of_the_errors(
     np.testing.assert_allclose(large_estimates, estimates)
     np.testing.assert_allclose(large_errors, errors, rtol=0.1)
     assert (large_errors != errors).any()
+
+
+@pytest.mark.filterwarnings("ignore:The corrected variance", "ignore:The clusters")
+@pytest.mark.parametrize("last_year", [2001, 2004])
+@pytest.mark.parametrize("left_out", [{"leave_out": "worker"}, {"groups": "pair"}])
+def test_a_regression_that_leaves_out_careers_equals_the_dense_formula(df, left_out, last_year):
+    """The careers' means of the left side meet the firm effects from all other clusters."""
+    df = df.assign(pair=df.worker // 2).query("year <= @last_year")
+    res = nr.twfe(AKM, df, weights="w").fit()
+    found = res.regress("z ~ effect(firm)", **{"leave_out": "cluster"} | left_out)
+    rows = df[found.sample.mask].reset_index(drop=True)
+    dense, share = DenseFit(rows, SIDES, "w"), (rows.w / rows.w.sum()).to_numpy()
+    effects, centring = dense.by_row["firm"], np.diag(share) - np.outer(share, share)
+    of_d, of_n = effects.T @ centring @ effects, centring @ effects
+    same = rows[["worker"]].to_numpy() == rows["worker"].to_numpy()
+    career = same * dense.w / (same @ dense.w)[:, None]
+    y, z = rows.y.to_numpy(), rows.z.to_numpy() - share @ rows.z
+    d, n = y @ of_d @ y, z @ of_n @ y
+    for own in rows.groupby(left_out.get("groups", "worker")).indices.values():
+        block = np.ix_(own, own)
+        rest = np.eye(len(own)) - (dense.hat - career)[block]
+        of_y, of_z = (np.linalg.solve(rest, (v - dense.hat @ v)[own]) for v in (y, z))
+        y_within, z_within = ((v - career @ v)[own] for v in (y, z))
+        both = (of_n[block] + of_n[block].T) / 2
+        d -= y_within @ of_d[block] @ of_y
+        n -= (z_within @ both @ of_y + y_within @ both @ of_z) / 2
+        n -= (career @ z)[own] @ of_n[block] @ of_y
+    assert found.params["effect(firm)"] == pytest.approx(n / d)
+    with pytest.raises(nr.InputError, match="leave with their rows"):
+        res.regress("z ~ effect(worker)", leave_out="worker")
+
+
+CALLS = {
+    "cross": lambda res, **more: res.cross_components("z", **more),
+    "cross with a target": lambda res, **more: res.cross_components(
+        "z", target_weights="s", **more
+    ),
+    "firm": lambda res, **more: res.regress("z ~ effect(firm) + x", **more),
+    "both": lambda res, **more: res.regress("z ~ effect(worker) + effect(firm) + x", **more),
+    "split stayers": lambda res, **more: res.regress("z ~ effect(worker)", cluster="year", **more),
+}
+
+
+def estimates(found):
+    return found.params if hasattr(found, "params") else found.table["leave_out"]
+
+
+@pytest.mark.filterwarnings("ignore:The corrected variance")
+@pytest.mark.parametrize("formula", [AKM, AKM + " + x + fe(year)"])
+@pytest.mark.parametrize("call", CALLS)
+def test_merging_the_stayers_changes_no_figure(call, formula, monkeypatch):
+    df = with_second_outcome(1, 500, move_rate=0.1, noise=0.3)
+    model, design = nr.twfe(formula, df, weights="w"), Refits.design
+    merged = CALLS[call](model.fit(), controls="partial")
+    monkeypatch.setattr(Refits, "design", lambda *a, **k: design(*a, **k | {"merged": False}))
+    apart = CALLS[call](model.fit(), controls="partial")
+    np.testing.assert_allclose(estimates(merged), estimates(apart), rtol=1e-9)
+    allowed = 4 * np.hypot(merged.bse_mc_error, apart.bse_mc_error) + 2e-3 * apart.bse
+    assert ((merged.bse - apart.bse).abs() <= allowed).all() and (allowed < 0.05 * apart.bse).all()
+
+
+@pytest.mark.filterwarnings("ignore:The corrected variance")
+@settings(max_examples=8, deadline=None, derandomize=True)
+@given(
+    st.integers(0, 99),
+    st.sampled_from(list(CALLS)),
+    st.sampled_from(["match", "observation"]),
+    st.sampled_from(["joint", "partial"]),
+    st.floats(1e-3, 1e6),
+)
+def test_no_figure_depends_on_row_order_ids_or_units(seed, call, level, controls, scale):
+    df = with_second_outcome(seed)
+    other = df.sample(frac=1, random_state=seed).assign(
+        worker=lambda d: -d.worker, firm=lambda d: (9 - d.firm).astype(str), z=lambda d: scale * d.z
+    )
+    first, second = (
+        CALLS[call](
+            nr.twfe(AKM + " + s", rows, weights="w").fit(), leave_out=level, controls=controls
+        )
+        for rows in (df, other)
+    )
+    unit = np.where(first.bse.index.str.startswith("corr"), 1, scale)
+    np.testing.assert_allclose(estimates(second), unit * estimates(first), rtol=1e-6)
+    np.testing.assert_allclose(second.bse, unit * first.bse, rtol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:The corrected variance")
+@pytest.mark.parametrize("call", ["cross", "both"])
+def test_the_stated_simulation_errors_are_the_spread_over_seeds(call):
+    res = nr.twfe(AKM, with_second_outcome(2, 600, firms=60, noise=0.3)).fit()
+    for algorithm, figure, error in (
+        ("projection", estimates, "mc_error"),
+        ("exact", lambda found: found.bse, "bse_mc_error"),
+    ):
+        found = [CALLS[call](res, algorithm=algorithm, draws=64, seed=seed) for seed in range(25)]
+        stated = np.sqrt(np.mean([getattr(own, error) ** 2 for own in found], axis=0))
+        ratio = np.std(list(map(figure, found)), axis=0, ddof=1) / stated
+        assert (ratio < 1.6).all() and ratio[1] > 0.6

@@ -27,6 +27,17 @@ def careers(seed, workers, firms, years, move_rate, noise=0.2):
     return df.assign(y=df.alpha + df.psi + df.e)
 
 
+def with_second_outcome(seed, workers=150, firms=8, move_rate=0.3, noise=0.1):
+    """A ragged panel with weights `w` and `s`, and an outcome `z` that shares the errors of y."""
+    rng, df = np.random.default_rng(seed), careers(seed, workers, firms, 5, move_rate, noise)
+    df = df[rng.random(len(df)) < 0.85].reset_index(drop=True)
+    df["w"], df["x"], df["s"] = rng.uniform(0.5, 2, len(df)), *rng.uniform(0, 1, (2, len(df)))
+    df["z"] = 0.5 * df.psi + 0.3 * by(rng, df.worker) + 0.1 * by(rng, df.firm) + df.e
+    df["z"] += 0.1 * rng.normal(size=len(df))
+    df["origin"] = df.groupby("worker").firm.shift().fillna(-1).astype(int)
+    return df.assign(sum=df.y + df.z)
+
+
 def classrooms(seed, teachers=200):
     """Each teacher has a few classes, whose pupils share a shock."""
     rng = np.random.default_rng(seed)

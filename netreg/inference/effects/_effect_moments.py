@@ -26,8 +26,19 @@ from netreg.inference.leave_out._units import Outcome
 from netreg.inference.leave_out_se._form_matrix import FormMatrix, blocks_of
 from netreg.inference.leave_out_se._two_outcomes import TwoOutcomes
 from netreg.inference.regression._least_squares import mean
+from netreg.linalg.matrices._grouping import group_mean
 from netreg.linalg.matrices._products import Products
 from netreg.linalg.runtime._threads import one_blas_thread, parallel_map
+
+
+def _around_careers(design: LeaveOutDesign) -> tuple[Floats, Floats]:
+    """The centred and weighted outcome, split into what lies within the careers that are left out
+    whole, and their means."""
+    workers, weights = design.data.sides[0], design.weights
+    career = 1 + (workers.codes if design.leaving is None else design.leaving)
+    whole = design.data.endog - mean(design.data.endog, weights)
+    means = group_mean(career, whole, weights, 1 + workers.size)[career] * (career > 0)
+    return (whole - means) * np.sqrt(weights), means * np.sqrt(weights)
 
 
 class EffectMoments:
@@ -117,15 +128,19 @@ class EffectMoments:
     def _pair(self) -> tuple[Outcome, Outcome]:
         """The two outcomes, as the correction of N takes them.
 
-        A career that is left out whole has no residual in its mean. The error in its mean of q may
-        still be related to the effects, through its other errors in y. Only one of the two ways to
-        pair values with residuals shows that, so there the career's mean counts twice.
+        A career that is left out whole has no residual in its mean, so each outcome is taken around
+        that mean. But the error in the mean of q may be related to the effects, through the
+        career's errors in y. So it is paired with the errors of predicting those. It has to make up
+        for two halvings: it is in only one of the two ways to pair values with residuals, and on
+        only one side of a symmetric block of B. Links are left out as single units, whose blocks
+        lose nothing.
         """
-        (y, q), design = self.outcomes.pair, self.outcomes.designs[1]
-        if design.leaving is None:
+        (y, q), designs = self.outcomes.pair, self.outcomes.designs[:2]
+        if not designs[0].has_focal_only:
             return y, q
-        whole = (design.data.endog - mean(design.data.endog, design.weights)) * design.weights**0.5
-        return y, replace(q, centred=2 * whole - q.centred)
+        (y_within, _), (q_within, q_mean) = map(_around_careers, designs)
+        times = 2 if designs[0].leaving is None else 4
+        return replace(y, centred=y_within), replace(q, centred=q_within + times * q_mean)
 
     @step("Correcting the bias")
     def _biases(self) -> Floats:

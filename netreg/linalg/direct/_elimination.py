@@ -150,9 +150,9 @@ class Elimination:
         changes = list(map(self._spread, meats))
         for change in changes:
             _recurrences.differentiate(*self._triangle, self._pairs, self._ldl, change)
-        z, *found = on_core(*map(self._core_part, changes))
-        z = self._from_core(z)
+        inverse, *found = on_core(*map(self._core_part, changes))
         for at, change in enumerate(changes):
+            z = self._from_core(inverse)
             y = found[at] = self._from_core(found[at])
             _recurrences.takahashi(*self._triangle, self._pairs, self._ldl, change, z, y)
             found[at] = take(y, self.plan.place, change)

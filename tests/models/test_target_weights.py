@@ -1,0 +1,246 @@
+"""Target weights, in the decompositions of every model that takes them."""
+
+from itertools import permutations
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import netreg as nr
+from netreg.inference.leave_out._sample import Refits
+from tests.support import dense
+from tests.support.dense_forms import DenseFit, match_clusters
+from tests.support.departures import AKM, by, with_second_outcome
+
+SIDES = "worker", "firm"
+PARTS = {"var(worker)": SIDES[:1] * 2, "var(firm)": SIDES[1:] * 2, "cov(worker, firm)": SIDES}
+
+
+@pytest.fixture(scope="module")
+def df():
+    return with_second_outcome(0)
+
+
+@pytest.fixture(scope="module")
+def res(df):
+    return nr.twfe(AKM, df, weights="w", time="year").fit()
+
+
+def uneven(df, seed=0):
+    """Weights that are far apart, and zero for some rows, some workers and a whole firm."""
+    rng = np.random.default_rng(seed)
+    kept = (rng.random(len(df)) < 0.8) & (df.worker % 4 > 0) & (df.firm != 2)
+    return df.s * np.exp(1.5 * by(rng, df.worker)) * kept
+
+
+def test_target_weights_equal_the_dense_formula(df, res):
+    vc = res.variance_components(target_weights="s")
+    rows = df[vc.sample.mask]
+    dense = DenseFit(rows, SIDES, "w")
+    for row, pair in {"var(worker)": SIDES[:1] * 2, "cov(worker, firm)": SIDES}.items():
+        matrix = dense.covariance(*pair, rows.s)
+        assert vc[row] == pytest.approx(dense.corrected(matrix, match_clusters(rows), rows.y))
+    assert vc["var(y)"] == pytest.approx(np.cov(rows.y, aweights=rows.s, ddof=0))
+    np.testing.assert_allclose(vc.shares.drop("var(y)").sum(), 1)
+
+
+@pytest.mark.filterwarnings("ignore:Fewer than 15")
+def test_target_weights_reproduce_the_other_calls(df):
+    res = nr.twfe(AKM + " + x", df, sample="leave_out", time="year").fit()
+    rows, plain = df[res.sample.mask], res.variance_components()
+    ones = res.variance_components(target_weights=np.ones(len(df)))
+    pd.testing.assert_frame_equal(ones.table, plain.table)
+    assert ones.bse["var(firm)"] == pytest.approx(plain.bse["var(firm)"], rel=0.02)
+    once = res.variance_components(target_weights=1 / rows.groupby("firm").y.transform("size"))
+    assert once["var(firm)"] == pytest.approx(
+        res.variance_components(weighting="level")["var(firm)"]
+    )
+    group = res.variance_components(target_weights=df.year == 2001).table
+    pd.testing.assert_frame_equal(
+        group, res.components_by("year").table.loc[2001], check_names=False
+    )
+    for call in (res.between_within, lambda **more: res.rolling_components(4, **more)):
+        pd.testing.assert_frame_equal(call(target_weights=2 + 0 * df.s).table, call().table)
+
+
+def test_bad_target_weights_are_refused(df, res):
+    with pytest.raises(nr.InputError, match="negative or infinite in 1 row"):
+        res.variance_components(target_weights=df.s.where(df.index != 3, -1))
+    with pytest.raises(nr.InputError, match="zero throughout"):
+        res.components_by("year", target_weights=df.year == 2001)
+    with pytest.raises(nr.InputError, match="not for shrink"):
+        res.shrink(target_weights="s")
+
+
+def test_a_target_of_one_firm_is_masked(df, res):
+    rule = nr.Disclosure(firms=3)
+    for found in (res.variance_components, lambda **more: res.cross_components("z", **more)):
+        narrow = found(target_weights=1e-9 + (df.firm == 1))
+        assert f"{narrow.table.iloc[0, 0]:.4f}" not in str(
+            narrow.summary(disclosure=rule, digits=4)
+        )
+        wide = found(target_weights="s")
+        assert f"{wide.table.iloc[0, 0]:.4f}" in str(wide.summary(disclosure=rule, digits=4))
+
+
+def test_only_other_target_weights_get_rows_of_their_own(res):
+    plain, weighted = res.variance_components(), res.variance_components(target_weights="s")
+    assert "weighted by" not in str(weighted) + str(nr.summary_col([weighted, weighted]))
+    assert "Variance of firm effects, weighted by s" in str(nr.summary_col([plain, weighted]))
+
+
+@settings(max_examples=6, deadline=None, derandomize=True)
+@given(st.integers(0, 99), st.sampled_from([None, "w"]), st.sampled_from([1e-200, 1.0, 1e200]))
+def test_uneven_weights_give_every_column_of_the_dense_formula(seed, weights, unit):
+    df = with_second_outcome(seed, move_rate=0.15)
+    df = df.assign(s=uneven(df, seed)).sample(frac=1, random_state=seed)
+    vc = nr.twfe(AKM, df, weights=weights).fit().variance_components(target_weights=unit * df.s)
+    rows = df[vc.sample.mask]
+    fit = DenseFit(rows, SIDES, weights)
+    scale = fit.w @ (rows.y - fit.hat @ rows.y) ** 2 / (len(rows) - np.trace(fit.hat))
+    for row, pair in PARTS.items():
+        matrix = fit.covariance(*pair, rows.s)
+        plugin, corrected = (
+            rows.y @ matrix @ rows.y,
+            fit.corrected(matrix, match_clusters(rows), rows.y),
+        )
+        expected = plugin, plugin - scale * np.sum(matrix.diagonal() / fit.w), corrected
+        np.testing.assert_allclose(vc.table.loc[row], expected, rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:Fewer than 15")
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda res, **more: res.variance_components(**more),
+        lambda res, **more: res.variance_components(leave_out="worker", **more),
+        lambda res, **more: res.between_within(**more),
+        lambda res, **more: res.components_by("half", errors="model", **more),
+    ],
+)
+def test_merging_the_stayers_changes_no_figure_and_no_error(call, monkeypatch):
+    df = with_second_outcome(1, 300, move_rate=0.1, noise=0.3)
+    df = df.assign(s=uneven(df), half=df.firm % 2)
+    model, design = nr.twfe(AKM + " + x + fe(year)", df, weights="w"), Refits.design
+    merged = call(model.fit(), target_weights="s", controls="partial")
+    monkeypatch.setattr(Refits, "design", lambda *a, **k: design(*a, **k | {"merged": False}))
+    apart = call(model.fit(), target_weights="s", controls="partial")
+    pd.testing.assert_frame_equal(merged.table, apart.table, rtol=1e-9)
+    np.testing.assert_allclose(merged.bse, apart.bse, rtol=1e-6)
+
+
+@pytest.mark.parametrize("column", ["year", "half"])
+def test_groups_add_up_under_the_weights_that_they_report(df, column):
+    res = nr.twfe(AKM, df.assign(half=df.firm % 2), weights="w").fit()
+    found, whole = (
+        call(target_weights=uneven(df))
+        for call in (lambda **more: res.components_by(column, **more), res.variance_components)
+    )
+    share = found.counts["weight"] / found.counts["weight"].sum()
+    for row in PARTS:
+        within = share @ found.table.xs(row, level="component")["leave_out"]
+        assert within + found.between.loc[row, "leave_out"] == pytest.approx(whole[row])
+
+
+def test_a_group_that_one_worker_dominates_is_masked(df, res):
+    heavy = df.index == df.query("year == 2002").index[0]
+    found = res.components_by("year", target_weights=np.where(heavy, 400, 1))
+    text, values = str(found.summary(disclosure=True, digits=4)), found.table["leave_out"]
+    assert f"{values[2002, 'var(y)']:.4f}" not in text
+    assert f"{values[2001, 'var(y)']:.4f}" in text
+
+
+def test_node_shocks_take_target_weights(df):
+    df = df.assign(s=uneven(df))
+    res = nr.network_robust(AKM, df, time="year").fit()
+    plain = res.variance_components(weighting="observation")
+    ones = res.variance_components(target_weights=np.ones(len(df)))
+    pd.testing.assert_frame_equal(ones.table, plain.table)
+    pd.testing.assert_series_equal(ones.bse, plain.bse)
+    once = res.variance_components(target_weights=1 / df.groupby("firm").y.transform("size"))
+    np.testing.assert_allclose(
+        once.table.loc["var(firm)"], res.variance_components().table.loc["var(firm)"]
+    )
+
+    vc, edges = res.variance_components(target_weights="s"), res.model.edges
+    rows, b = df[vc.sample.mask], dense.incidence(edges.iloc[:, 0], edges.iloc[:, 1])
+    firms, workers = (pd.get_dummies(rows[side]).to_numpy(float) for side in SIDES[::-1])
+    errors = {"firm": firms @ np.linalg.pinv(b)}
+    errors["worker"] = -workers @ np.linalg.pinv(workers) @ errors["firm"]
+    change, share = edges.iloc[:, -1].to_numpy(), (rows.s / rows.s.sum()).to_numpy()
+    scale = np.sum((change - b @ np.linalg.pinv(b) @ change) ** 2) / (len(b) - b.shape[1] + 1)
+    centring = np.diag(share) - np.outer(share, share)
+    for row, (first, second) in PARTS.items():
+        left, right = (rows[side].map(res.effects[side]) for side in (first, second))
+        plugin, bias = (
+            left @ centring @ right,
+            np.trace(errors[first].T @ centring @ errors[second]),
+        )
+        np.testing.assert_allclose(vc.table.loc[row].iloc[:2], [plugin, plugin - scale * bias])
+    with pytest.raises(nr.InputError, match="does not go with target_weights"):
+        res.variance_components(weighting="level", target_weights="s")
+
+
+def test_the_nodes_of_an_edge_count_by_their_target_degrees(df):
+    edges = df.assign(origin=df.groupby("worker").firm.shift(), y=df.y.diff()).dropna()
+    edges = edges.astype({"origin": int}).query("origin != firm")
+    res = nr.network_robust("y ~ edge(origin, firm)", edges).fit()
+    found, (name, effects) = res.variance_components(target_weights="s"), *res.effects.items()
+    degree = edges.groupby("origin").s.sum() + edges.groupby("firm").s.sum()
+    expected = np.cov(effects, aweights=degree[effects.index], ddof=0)
+    assert found.table.loc[f"var({name})", "plugin"] == pytest.approx(expected)
+    ones = res.variance_components(target_weights=np.ones(len(edges)))
+    pd.testing.assert_frame_equal(
+        ones.table, res.variance_components(weighting="observation").table
+    )
+
+
+def test_tukey_takes_target_weights_and_keeps_its_mean_partner():
+    df = nr.datasets.simulate_panel(800, 10, 4, move_rate=0.4, complementarity=0.4, noise=0.03)
+    df["s"], instruments = (
+        np.exp(df.worker_effect) * (df.firm != 3),
+        {"worker": "schooling", "firm": "size"},
+    )
+    res = nr.tukey("wage ~ fe(worker) + fe(firm)", df, instruments=instruments).fit()
+    ones = res.variance_components(target_weights=np.ones(len(df)))
+    pd.testing.assert_frame_equal(ones.table, res.variance_components().table)
+    found = res.variance_components(target_weights="s").table["plugin"]
+    for row, pair in PARTS.items():
+        values = [df[side].map(res.effects_at_mean[side]) for side in pair]
+        assert found[row] == pytest.approx(np.cov(values, aweights=df.s, ddof=0)[0, 1])
+    assert found["var(y)"] == pytest.approx(np.cov(df.wage, aweights=df.s, ddof=0))
+
+
+def test_types_take_target_weights(df):
+    res = nr.BorovickovaShimer.from_formula(AKM, df).fit()
+    ones = res.variance_components(target_weights=np.ones(len(df)))
+    pd.testing.assert_frame_equal(ones.table, res.variance_components().table)
+    rows = df[res.sample.mask].assign(y=lambda d: d.y - d.y.mean())
+    matches = rows.groupby(list(SIDES)).agg(y=("y", "mean"), w=("y", "size"), s=("s", "sum"))
+    found = res.variance_components(target_weights="s")
+    for side in SIDES:
+        squares, means, mass = [], [], matches.groupby(side).s.sum()
+        for _, own in matches.groupby(side):
+            y, w = np.array(list(permutations(own[["y", "w"]].to_numpy(), 2))).prod(axis=1).T
+            squares.append(np.average(y, weights=np.sqrt(w)))
+            means.append(np.average(own.y, weights=own.w))
+        expected = np.average(squares, weights=mass) - np.average(means, weights=mass) ** 2
+        assert found[f"var({side})"] == pytest.approx(expected)
+
+
+@pytest.mark.filterwarnings("ignore::netreg.NetregWarning")
+@pytest.mark.parametrize("model", [nr.TWFE, nr.NetworkRobust, nr.Tukey, nr.BorovickovaShimer])
+def test_every_model_saves_its_target_and_masks_a_narrow_one(df, model, tmp_path):
+    more = {"instruments": {"worker": "alpha", "firm": "psi"}} if model is nr.Tukey else {}
+    res = model.from_formula(AKM, df.assign(one=1e-9 + (df.firm == 1)), time="year", **more).fit()
+    wide, narrow = (res.variance_components(target_weights=name) for name in ("s", "one"))
+    for found, is_shown in ((wide, True), (narrow, False)):
+        text = str(found.summary(disclosure=True, digits=4))
+        assert (f"{found.table.loc['var(worker)'].iloc[0]:.4f}" in text) is is_shown
+    res.save(tmp_path / "fit")
+    loaded = nr.load(tmp_path / "fit").variance_components(target_weights="s")
+    pd.testing.assert_frame_equal(loaded.table, wide.table)
+    with pytest.raises(nr.InputError, match="zero in every row"):
+        res.variance_components(target_weights=0 * df.s)
