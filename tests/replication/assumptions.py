@@ -1,4 +1,4 @@
-"""Clusters, sampled workers, shrinkage, two outcomes, and the size and power of `check`."""
+"""Clusters, sampled workers, shrinkage, and the size and power of `check`."""
 
 import sys
 import warnings
@@ -85,52 +85,6 @@ def sampled_workers():
     return [summarized(f"2% sample, {errors}", row, d) for (errors, row), d in found.items()]
 
 
-def two_outcomes():
-    found = {}
-    for seed in range(DRAWS):
-        rng, df = np.random.default_rng(seed), careers(seed, 2500, 200, 4, 0.2)
-        noise = np.exp(0.3 * by(rng, df.firm)) * rng.normal(0, 0.15, len(df))
-        df["a"], df["p"] = (
-            0.4 * df.alpha + 0.2 * by(rng, df.worker),
-            0.5 * df.psi + 0.1 * by(rng, df.firm),
-        )
-        df["z"], df["s"] = df.a + df.p + df.e + noise, rng.uniform(0, 2, len(df))
-        df["by_firm"] = 2 * df.psi + 0.3 * by(rng, df.firm)
-        df["by_row"] = 2 * df.psi + 0.5 * df.alpha + 2 * df.e + 0.1 * by(rng, df.firm) + noise
-        df["by_worker"] = df.alpha + 0.3 * by(rng, df.worker)
-        res = nr.twfe(AKM, df, sample="leave_out").fit()
-        cross, rows = res.cross_components("z"), df[res.sample.mask]
-        truth = {
-            "cov(firm, firm)": np.cov(rows.psi, rows.p, ddof=0)[0, 1],
-            "cov(worker, worker)": np.cov(rows.alpha, rows.a, ddof=0)[0, 1],
-            "corr(firm, firm)": rows.psi.corr(rows.p),
-        }
-        for row, value in truth.items():
-            own = (*drawn(cross, row, value), cross.table.loc[row, "plugin"])
-            found.setdefault(("cross_components", row), []).append(own)
-        vc, value = (
-            res.variance_components(target_weights="s"),
-            np.cov(rows.psi, aweights=rows.s, ddof=0),
-        )
-        own = (*drawn(vc, "var(firm)", value), vc.table.loc["var(firm)", "plugin"])
-        found.setdefault(("target_weights", "var(firm)"), []).append(own)
-        slopes = {
-            "by_firm ~ effect(firm)": {"effect(firm)": 2},
-            "by_row ~ effect(firm) + effect(worker)": {"effect(firm)": 2, "effect(worker)": 0.5},
-            "by_worker ~ effect(worker)": {"effect(worker)": 1},
-        }
-        for formula, true in slopes.items():
-            fit = res.regress(formula)
-            for name, value in true.items():
-                own = fit.params[name], fit.bse[name], *fit.conf_int().loc[name], value
-                design = f"regress, outcome {formula.split()[0].replace('_', ' ')}"
-                found.setdefault((design, name), []).append((*own, fit.naive_params[name]))
-    for key, draws in found.items():
-        draws = np.array(draws, float)
-        row = summarized(*key, draws[:, :5])
-        yield [*row[:2], f"{draws[:, 5].mean() / draws[:, 4].mean() - 1:+.1%}", *row[2:]]
-
-
 def shrinkage():
     for redraw in (0.02, 0.1, 1.0):
         found = []
@@ -193,8 +147,6 @@ def main(parts):
         print_table("Clusters", HEADER, clusters())
     if "sampled" in parts:
         print_table("Sampled workers", HEADER, sampled_workers())
-    if "outcomes" in parts:
-        print_table("Two outcomes", [*HEADER[:2], "naive bias", *HEADER[2:]], two_outcomes())
     if "shrinkage" in parts:
         print_table(
             "Shrinkage", ["moves that redraw the region", "coverage", "ratio", "warns"], shrinkage()
@@ -205,4 +157,4 @@ def main(parts):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["clusters", "sampled", "outcomes", "shrinkage", "checks"])
+    main(sys.argv[1:] or ["clusters", "sampled", "shrinkage", "checks"])

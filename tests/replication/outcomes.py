@@ -1,0 +1,106 @@
+"""Two outcomes, regressions on effects, and target weights."""
+
+import sys
+import warnings
+
+import numpy as np
+
+import netreg as nr
+from tests.replication.assumptions import HEADER, summarized
+from tests.replication.tables import print_table
+from tests.support.departures import AKM, by, careers
+
+DRAWS = 1000
+PARTS = {"var(worker)": ("alpha", "alpha"), "var(firm)": ("psi", "psi")}
+PARTS["cov(worker, firm)"] = "alpha", "psi"
+
+
+def components(design, vc, rows, parts, weights=None):
+    """Each figure's estimate, error, interval, true value and naive estimate."""
+    rows = rows[vc.sample.mask]
+    errors, bounds = vc.bse, vc.conf_int() if design != "Tukey, target weights" else None
+    for row, columns in parts.items():
+        truth = np.cov(rows[list(columns)].T, aweights=weights and rows[weights], ddof=0)
+        truth = truth[0, 1] / (np.sqrt(truth[0, 0] * truth[1, 1]) if "corr" in row else 1)
+        interval = [np.nan] * 2 if bounds is None else bounds.loc[row]
+        yield (design, row), (vc[row], errors[row], *interval, truth, vc.table.loc[row, "plugin"])
+
+
+def slopes(design, fit, truth):
+    for name, value in truth.items():
+        own = fit.params[name], fit.bse[name], *fit.conf_int().loc[name]
+        yield (f"regress, {design}", name), (*own, value, fit.naive_params[name])
+
+
+def two_outcomes(seed):
+    rng, df = np.random.default_rng(seed), careers(seed, 2500, 200, 4, 0.2)
+    noise = np.exp(0.3 * by(rng, df.firm)) * rng.normal(0, 0.15, len(df))
+    df["a"] = 0.4 * df.alpha + 0.2 * by(rng, df.worker)
+    df["p"] = 0.5 * df.psi + 0.1 * by(rng, df.firm)
+    df["z"] = df.a + df.p + df.e + noise
+    df["s"] = rng.uniform(0, 2, len(df)) * np.exp(0.5 * by(rng, df.worker) + 2 * df.psi)
+    df["by_firm"] = 2 * df.psi + 0.3 * by(rng, df.firm)
+    df["by_row"] = 2 * df.psi + 0.5 * df.alpha + 2 * df.e + 0.1 * by(rng, df.firm) + noise
+    df["by_worker"] = df.alpha + 0.3 * by(rng, df.worker)
+    # The whole career's left side moves with the error at the worker's last firm.
+    last = df.e.where(df.firm == df.groupby("worker").firm.transform("last"))
+    df["by_career"] = 2 * df.psi + 2 * df.e + 2 * last.groupby(df.worker).transform("mean") + noise
+    res = nr.twfe(AKM, df, sample="leave_out").fit()
+    parts = {"cov(firm, firm)": ("psi", "p"), "cov(worker, worker)": ("alpha", "a")}
+    parts["corr(firm, firm)"] = "psi", "p"
+    yield from components("cross_components", res.cross_components("z"), df, parts)
+    yield from components(
+        "target weights",
+        res.variance_components(target_weights="s"),
+        df,
+        dict(list(PARTS.items())[:2]),
+        "s",
+    )
+    cross = res.cross_components("z", target_weights="s")
+    yield from components("both", cross, df, {"cov(worker, worker)": ("alpha", "a")}, "s")
+    firm, both = {"effect(firm)": 2}, {"effect(firm)": 2, "effect(worker)": 0.5}
+    yield from slopes("outcome by firm", res.regress("by_firm ~ effect(firm)"), firm)
+    yield from slopes("outcome by row", res.regress("by_row ~ effect(firm) + effect(worker)"), both)
+    fit = res.regress("by_worker ~ effect(worker)")
+    yield from slopes("outcome by worker", fit, {"effect(worker)": 1})
+    fit = res.regress("by_career ~ effect(firm)", leave_out="worker")
+    yield from slopes("careers left out", fit, firm)
+
+
+def other_models(seed):
+    true = {"worker_effect": "alpha", "firm_effect": "psi", "wage": "y"}
+    df = nr.datasets.simulate_panel(4000, 200, 2, move_rate=0.5, node_shock_sd=0.03, seed=seed)
+    df = df.rename(columns=true).assign(s=lambda d: np.exp(d.alpha) / np.sqrt(d["size"]))
+    vc = nr.network_robust(AKM, df, time="year").fit().variance_components(target_weights="s")
+    parts = dict(list(PARTS.items())[1:])
+    yield from components("NetworkRobust, target weights", vc, df, parts, "s")
+    df = nr.datasets.simulate_panel(1500, 100, 4, move_rate=0.4, seed=seed).rename(columns=true)
+    df["s"], instruments = np.exp(df.alpha) / df["size"], {"worker": "schooling", "firm": "size"}
+    res = nr.tukey(AKM, df, instruments=instruments).fit(method="pooled")
+    vc = res.variance_components(target_weights="s")
+    yield from components("Tukey, target weights", vc, df, PARTS, "s")
+
+
+def table(draw, n):
+    found = {}
+    for seed in range(n):
+        for key, values in draw(seed):
+            found.setdefault(key, []).append(values)
+    for key, draws in found.items():
+        draws = np.array(draws, float)
+        row = summarized(*key, draws[:, :5])
+        row[3:] = row[3:] if np.isfinite(draws[:, 1]).any() else ["", ""]
+        yield [*row[:2], f"{draws[:, 5].mean() / draws[:, 4].mean() - 1:+.1%}", *row[2:]]
+
+
+def main(parts):
+    warnings.simplefilter("ignore")
+    header = [*HEADER[:2], "naive bias", *HEADER[2:]]
+    if "twfe" in parts:
+        print_table("Two outcomes", header, table(two_outcomes, DRAWS))
+    if "others" in parts:
+        print_table("Other models", header, table(other_models, DRAWS // 2))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or ["twfe", "others"])
