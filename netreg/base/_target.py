@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from netreg._errors import InputError, count
+from netreg._errors import Doubt, InputError, count, warn
 from netreg._options import BY_LEVEL
 from netreg._types import Floats
 from netreg.base._rows import Rows
@@ -14,12 +14,22 @@ from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._sample import Sample
 from netreg.design.rows._support import RowSets
 from netreg.design.table._values import first_label, to_floats
+from netreg.inference.effects._assumptions import made_of
+from netreg.linalg.matrices._grouping import as_codes
 from netreg.report._counts import ALL_FIGURES
 from netreg.results._backing import FindSets
 
+# Weights with more distinct values are put in this many bins, to see if the outcome made them.
+_BINS = 10
 
-def read_target(rows: Rows, given: Any, sample: Sample | None = None) -> Floats | None:
-    """The user's weights for each row of the table. Some row of any `sample` must have one."""
+
+def read_target(
+    rows: Rows, given: Any, sample: Sample | None = None, coefs: Floats | None = None
+) -> Floats | None:
+    """The user's weights for each row of the table. Some row of any `sample` must have one.
+
+    It warns if they look as if they were made of the outcome, or of the effects `coefs`.
+    """
     if given is None:
         return None
     data = rows.held("target_weights=")
@@ -34,7 +44,31 @@ def read_target(rows: Rows, given: Any, sample: Sample | None = None) -> Floats 
     target[data.sample.mask] = values
     if sample is not None and not target[sample.mask].any():
         raise InputError("The target weights are zero in every row that is decomposed.")
+    few = values[:: -(-len(values) // 100_000)]
+    edges = (
+        np.unique(few)
+        if len(np.unique(few)) <= _BINS
+        else np.quantile(few, np.arange(1, _BINS) / _BINS)
+    )
+    if what := made_of(data, coefs, data, as_codes(np.searchsorted(edges, values))):
+        warn(
+            Doubt(
+                f"The target weights look as if they were made of {what}. They then favour rows "
+                "for their noise, which biases the figures, and no correction removes that. Make "
+                "the weights from other variables, or from other years."
+            )
+        )
     return target
+
+
+def target_facts(given: Any, target: Floats | None, sample: Sample | None = None) -> dict[str, Any]:
+    """For the head of a summary, with the rows of any `sample` that count, unless all do."""
+    if target is None:
+        return {}
+    facts: dict[str, Any] = {"Target weights": given if isinstance(given, str) else "given by row"}
+    if sample is not None and (n := np.count_nonzero(target[sample.mask])) < sample.nobs:
+        facts["Observations that count"] = int(n)
+    return facts
 
 
 def check_target_weighting(weighting: str, target: object) -> None:

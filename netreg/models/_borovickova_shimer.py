@@ -12,7 +12,7 @@ from netreg._options import ColumnOrValues
 from netreg.base._arguments import kept_options
 from netreg.base._match_model import MatchModel
 from netreg.base._results import Results
-from netreg.base._target import behind_target, read_target
+from netreg.base._target import behind_target, read_target, target_facts
 from netreg.design.selection._selection import matches_of
 from netreg.inference.grouped._careers import jackknife, with_correlation
 from netreg.inference.grouped._types import type_moments, with_two_matches
@@ -129,6 +129,7 @@ class BorovickovaShimerResults(Results):
             of_row = matches_of(self._rows.data).of_row
             matches = matches.assign(target=np.bincount(of_row, target[self.sample.mask]))
         table, info = {"types": self._figures(matches)}, {"Matches": self.n_matches}
+        info |= target_facts(target_weights, target, self.sample)
         errors = partial(jackknife, matches, self._figures, self._seed)
         found = VarianceComponents.from_table(
             table, self.sample, bse=errors, info=info, notes=[_NOTE]

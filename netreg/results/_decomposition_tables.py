@@ -99,7 +99,7 @@ def decomposition_content(
         key for key, v in figures.facts.items() if len(tables) > 1 and isinstance(v, float)
     ]
     return Content(
-        "Variance components",
+        "Effects on two outcomes" if figures.outcomes else "Variance components",
         [
             Block.of_facts(facts, on_screen=technical),
             *tables,

@@ -116,8 +116,11 @@ class Figures:
         What the figures rest on, for a rule of disclosure.
     shown
         For figures that were saved under such a rule, their summary.
-    is_among_others
-        Whether it stands beside figures with other target weights, so that its rows name its own.
+    outcomes
+        For figures in two outcomes, their names.
+    apart
+        Beside figures of other outcomes or target weights, its rows name its own. This is then not
+        None, and has the words for any target weights.
     """
 
     table: pd.DataFrame
@@ -138,7 +141,8 @@ class Figures:
     later: Callable[[], Any] | None = None
     backing: Backing | None = None
     shown: Content | None = None
-    is_among_others: bool = False
+    outcomes: Sequence[str] = ()
+    apart: str | None = None
 
     @classmethod
     def of(
@@ -205,34 +209,42 @@ class Figures:
 
     @property
     def target(self) -> str | None:
-        """The name of any target weights, without the checksum of values that were given."""
-        return (self.call.values.get("target_weights") or "").split(" <values")[0] or None
+        """Any target weights: a column's name, or the name and the checksum of values by row."""
+        return self.call.values.get("target_weights")
 
-    def _weightings(self) -> dict[str, str]:
-        """For each row of `table` that does not count the observations, what it counts."""
-        if self.target and self.is_among_others:
-            return dict.fromkeys(self.table.index, f"weighted by {self.target}")
+    @property
+    def target_name(self) -> str | None:
+        return "given by row" if "<values" in (self.target or "") else self.target
+
+    def _renamed(self) -> dict[str, Quantity]:
+        """What a reader is shown for each row of `table` that is not the usual quantity."""
+        if self.apart or (self.apart is not None and self.outcomes):
+            own = {
+                row: replace(self.quantities[row], weighting=self.apart) for row in self.table.index
+            }
+            if self.outcomes:
+                for row, quantity in own.items():
+                    names = tuple(map(" on ".join, zip(quantity.names, self.outcomes)))
+                    own[row] = replace(quantity, names=names)
+            return own
         if self.call.values.get("weighting") == "level" and not self.target:
             how = "each level once"
         elif self.over_rows is not None:
             how = "levels by degree"
         else:
             return {}
-        return {
-            row: how for row in self.rows_of(Kind.VARIANCE) if self.quantities[row].is_of_effects
-        }
+        variances = (self.quantities[row] for row in self.rows_of(Kind.VARIANCE))
+        return {q.label: replace(q, weighting=how) for q in variances if q.is_of_effects}
 
     @property
     def is_by_row(self) -> bool:
-        return not self._weightings()
+        return not self._renamed()
 
     @property
     def all_quantities(self) -> list[Quantity]:
         """Those of `table` and of `printed`."""
-        own = (
-            replace(self.quantities[row], weighting=how) for row, how in self._weightings().items()
-        )
-        return [*self.quantities.values(), *own]
+        own = list(self._renamed().values())
+        return own if own and self.outcomes else [*self.quantities.values(), *own]
 
     def printed(self) -> tuple[pd.DataFrame, dict[str, str]]:
         """The table for a reader, in which a row that counts levels says so, and stands beside the
@@ -240,10 +252,7 @@ class Figures:
 
         Also returns, for each row that is one of `table`, its label there.
         """
-        own = {
-            replace(self.quantities[r], weighting=how).label: r
-            for r, how in self._weightings().items()
-        }
+        own = {quantity.label: row for row, quantity in self._renamed().items()}
         rest = self.table.drop(list(own.values())) if self.over_rows is None else self.over_rows
         same = {
             row: row for row in rest.index if row in self.table.index and row not in own.values()
@@ -272,7 +281,7 @@ class Figures:
         facts: dict[str, Any] = replace(self.counts, rows=self.sample.nobs).facts()
         if self.left_out is not None:
             facts["Left out"] = self.left_out
-        facts |= {**self.facts, **({"Weights": self.target} if self.target else {})}
+        facts |= self.facts
         return facts if self.joint is None else facts | {"Controls": controls_fact(self.joint)}
 
     @property
@@ -325,6 +334,7 @@ class Figures:
             "no_inference": self.no_inference.name,
             "computed": {key: v for key, v in self.computed.items() if key != _BSE_WAS_READ},
             "shows_errors": self.shows_errors,
+            "outcomes": list(self.outcomes),
             "backing": self.backing and self.backing.recorded(),
             "shown": self.shown and self.shown.state(),
         }
@@ -339,6 +349,7 @@ class Figures:
             sample=SampleCounts(**state["sample"]),
             no_inference=NoInference[state["no_inference"]],
             call=Call(state["options"], state["defaults"]),
+            outcomes=state.get("outcomes", ()),
             shown=state["shown"] and Content.restored(state["shown"]),
             **{name: state[name] for name in (*_STORED, "notes", "computed", "backing")},
         )
@@ -350,7 +361,9 @@ class Figures:
         """How the figures were made, for a column of `summary_col`."""
         facts = self.printed_facts()
         method = {"Decomposition": self.table.columns[-1], "Left out": facts.get("Left out")}
-        method |= {"Weighting": self.target or self.call.values.get("weighting", "observation")}
+        method |= {
+            "Weighting": self.target_name or self.call.values.get("weighting", "observation")
+        }
         method |= {"Controls": facts.get("Controls")}
         said = ("leave_out", "weighting", "target_weights")
         named = {k: v for k, v in self.call.options.items() if k not in said}

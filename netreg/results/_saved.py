@@ -158,6 +158,11 @@ class SavedResults(Reported):
                 return partial(_repeated, log, name, self._focal)
         if name in MIXTURE_PLOTS and "type_shares" in self._members:
             return partial(MIXTURE_PLOTS[name], self)
+        if name in ("project", "regress"):
+            raise Absent(
+                f"The file of a fit does not hold the results of {name}(). They are fits of their "
+                "own, with their own save()."
+            )
         return None
 
     if not TYPE_CHECKING:  # so that a type checker still reports a misspelt name
@@ -264,6 +269,11 @@ class SavedResults(Reported):
         -------
         VarianceComponents
         """
+        if any(isinstance(value, pd.Series | np.ndarray) for value in options.values()):
+            raise InputError(
+                "The file holds no rows, so it cannot find a decomposition by values for each row. "
+                "Look it up in `decompositions`."
+            )
         wanted = {
             k: v for k, v in options.items() if k not in ("progress", "client") and v is not None
         }

@@ -121,8 +121,29 @@ def _components(figures: Figures, errors: bool) -> tuple[pd.DataFrame, pd.DataFr
         own = pd.Series([known.get(labels.get(key)) for key in values.index], values.index, object)
         return pd.DataFrame({"b": values.astype(object), "se": own})
 
-    same = {row: row for row in figures.table.index}
-    return with_errors(figures.table.iloc[:, -1], same), with_errors(table.iloc[:, -1], keys)
+    same, printed = {row: row for row in figures.table.index}, with_errors(table.iloc[:, -1], keys)
+    if figures.outcomes:  # whose own keys would pass for those of a decomposition
+        return printed, printed
+    return with_errors(figures.table.iloc[:, -1], same), printed
+
+
+def _told_apart(
+    shown: Sequence[VarianceComponents | None], names: Sequence[str]
+) -> list[VarianceComponents | None]:
+    """With rows of their own for figures that differ in their outcomes or their target weights."""
+    own = {at: figures_of(vc) for at, vc in enumerate(shown) if vc is not None}
+    if len({(figures.target, *figures.outcomes) for figures in own.values()}) < 2:
+        return list(shown)
+    words: dict[str | None, str] = {None: ""}
+    for at, figures in own.items():
+        how = (
+            f"by {figures.target}"
+            if figures.target == figures.target_name
+            else f"as in {names[at]}"
+        )
+        words.setdefault(figures.target, f"weighted {how}")
+        own[at] = replace(figures, apart=words[figures.target])
+    return [VarianceComponents(own[at]) if at in own else None for at in range(len(shown))]
 
 
 def _column(name: str, fit: Any, vc: VarianceComponents | None, errors: bool) -> Column:
@@ -294,10 +315,7 @@ def summary_col(
     for fit, vc in zip(fits, shown):
         if errors and vc is not None:
             _with_errors(fit, vc)
-    if len({figures_of(vc).target for vc in shown if vc is not None}) > 1:
-        shown = [
-            vc and VarianceComponents(replace(figures_of(vc), is_among_others=True)) for vc in shown
-        ]
+    shown = _told_apart(shown, names)
     columns = [_column(*own, errors) for own in zip(names, fits, shown)]
     style, terms = (
         Style(labels, digits, rows, notes, grows=True),

@@ -171,7 +171,7 @@ class VarianceComponents:
     def shares(self) -> pd.DataFrame:
         """Each part over ``var(y)``, with covariances doubled, so that the parts sum to one."""
         if _TOTAL.label not in self.table.index:
-            raise InputError("A single quadratic form has no shares.")
+            raise InputError("This table has no var(y), and so no shares of it.")
         parts = self.table.drop(self._figures.rows_of(Kind.CORRELATION))
         return parts.mul(self._times(parts.index), axis=0) / self.table.loc[_TOTAL.label]
 

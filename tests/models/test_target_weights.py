@@ -244,3 +244,43 @@ def test_every_model_saves_its_target_and_masks_a_narrow_one(df, model, tmp_path
     pd.testing.assert_frame_equal(loaded.table, wide.table)
     with pytest.raises(nr.InputError, match="zero in every row"):
         res.variance_components(target_weights=0 * df.s)
+    with pytest.raises(nr.InputError, match="Look it up in `decompositions`"):
+        nr.load(tmp_path / "fit").variance_components(target_weights=df.s)
+
+
+def test_refitted_samples_that_one_firm_dominates_are_masked(df, res):
+    calls = (
+        lambda **more: res.rolling_components(4, **more),
+        lambda **more: res.attrition([1, 0.8], 2, **more),
+    )
+    for call in calls:
+        for heavy, is_shown in ((1.5, True), (1e4, False)):
+            found = call(target_weights=np.where(df.firm == 1, heavy, 1))
+            value = found.table.xs("var(worker)", level="component")["leave_out"].iloc[0]
+            assert (f"{value:.4f}" in str(found.summary(disclosure=True, digits=4))) is is_shown
+
+
+def test_weights_that_are_made_of_the_outcome_get_a_warning(df, res):
+    means = df.groupby("worker").y.transform("mean")
+    for weights, what in ((df.y > 0, "y"), (np.exp(df.y), "y"), (means > 0, "the mean of y by")):
+        with pytest.warns(nr.NetregWarning, match=f"made of {what}"):
+            found = res.variance_components(target_weights=weights)
+        assert "favour rows for their noise" in " ".join(str(found).split())
+    with pytest.warns(nr.NetregWarning, match="made of y"):
+        nr.BorovickovaShimer.from_formula(AKM, df).fit().variance_components(
+            target_weights=df.y > 0
+        )
+    res.variance_components(target_weights=1 + (df.worker == df.worker[means.idxmax()]))
+
+
+def test_a_table_says_which_weights_it_has_and_how_many_rows_count(df, res):
+    early, late = (
+        res.between_within(target_weights=own) for own in (df.year < 2002, df.year > 2002)
+    )
+    counted, text = (df.year[early.sample.mask] < 2002).sum(), " ".join(str(early).split())
+    assert f"Target weights given by row Observations that count {counted}" in text
+    assert "Target weights s " in " ".join(
+        str(res.rolling_components(4, target_weights="s")).split()
+    )
+    both = str(nr.summary_col({"Early": early, "Late": late}))
+    assert "weighted as in Early" in both and "weighted as in Late" in both

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import netreg as nr
-from netreg.inference.leave_out._sample import Refits
+from netreg.inference.leave_out._sample import Refit, Refits
 from tests.support.dense_forms import DenseFit, match_clusters
 from tests.support.departures import AKM, by, careers, with_second_outcome
 
@@ -224,6 +224,7 @@ CALLS = {
     ),
     "firm": lambda res, **more: res.regress("z ~ effect(firm) + x", **more),
     "both": lambda res, **more: res.regress("z ~ effect(worker) + effect(firm) + x", **more),
+    "related": lambda res, **more: res.regress("z ~ effect(worker) + x", related="x", **more),
     "split stayers": lambda res, **more: res.regress("z ~ effect(worker)", cluster="year", **more),
 }
 
@@ -244,6 +245,11 @@ def test_merging_the_stayers_changes_no_figure(call, formula, monkeypatch):
     np.testing.assert_allclose(estimates(merged), estimates(apart), rtol=1e-9)
     allowed = 4 * np.hypot(merged.bse_mc_error, apart.bse_mc_error) + 2e-3 * apart.bse
     assert ((merged.bse - apart.bse).abs() <= allowed).all() and (allowed < 0.05 * apart.bse).all()
+    monkeypatch.setattr(Refit, "_suits_panel", lambda *given: False)
+    by_row = CALLS[call](model.fit(), controls="partial")  # whose variances are modelled by row
+    np.testing.assert_allclose(estimates(merged), estimates(by_row), rtol=1e-9)
+    if not call.startswith("cross"):  # which tell the stayers apart on either panel
+        np.testing.assert_allclose(merged.bse, by_row.bse, rtol=0.05)
 
 
 @pytest.mark.filterwarnings("ignore:The corrected variance")
@@ -283,3 +289,94 @@ def test_the_stated_simulation_errors_are_the_spread_over_seeds(call):
         stated = np.sqrt(np.mean([getattr(own, error) ** 2 for own in found], axis=0))
         ratio = np.std(list(map(figure, found)), axis=0, ddof=1) / stated
         assert (ratio < 1.6).all() and ratio[1] > 0.6
+
+
+@pytest.fixture(scope="module")
+def noisy():
+    """`hours` shares the error of y, and `q` rises by one with it and with each true effect."""
+    rng, df = np.random.default_rng(0), careers(0, 2000, 60, 3, 0.3, noise=0.3)
+    df["hours"], df["x"] = df.e + rng.normal(0, 0.1, len(df)), rng.normal(size=len(df))
+    df["q"] = df.alpha + df.psi + df.hours + rng.normal(0, 0.1, len(df))
+    df["profit"] = 2 * df.psi + 0.1 * by(rng, df.firm)
+    return nr.twfe(AKM, df.assign(one=df.q + 1e3 * (df.worker == 7))).fit()
+
+
+@pytest.mark.parametrize("options", [{}, {"leave_out": "observation"}, {"algorithm": "projection"}])
+def test_a_covariate_that_shares_the_errors_is_found_and_can_be_corrected(noisy, options):
+    formula = "q ~ effect(firm) + effect(worker) + hours + x"
+    with pytest.warns(nr.NetregWarning, match="errors of hours are related.*Add 'hours' to"):
+        biased = noisy.regress(formula, **options)
+    found, names = noisy.regress(formula, related="hours", **options), ["effect(worker)", "hours"]
+    assert ((found.params - 1).abs() < 3 * found.bse)[names].all()
+    assert ((biased.params - 1).abs() > 5 * biased.bse)[names].all()
+    np.testing.assert_allclose(found.naive_params, biased.naive_params)
+    itself = noisy.regress("q ~ effect(firm) + I(2 * q)", related="I(2 * q)", **options)
+    np.testing.assert_allclose(itself.params, [0, 0, 0.5], atol=1e-6)
+    with pytest.raises(nr.InputError, match="no 'hour'. Did you mean 'hours'"):
+        noisy.regress(formula, related="hour")
+
+
+@pytest.mark.filterwarnings("ignore:The corrected variance")
+def test_a_related_covariate_equals_the_dense_formula(df, res):
+    found = res.regress("x ~ effect(firm) + effect(worker) + z", related="z")
+    rows = df[found.sample.mask]
+    dense, clusters, x = DenseFit(rows, SIDES, "w"), match_clusters(rows), np.c_[rows.z**0, rows.z]
+    net = np.diag(dense.w) @ (
+        np.eye(len(x)) - x @ np.linalg.solve(x.T * dense.w @ x, x.T * dense.w)
+    )
+    maps = [dense.by_row[side] for side in SIDES[::-1]]
+
+    def bias(left, right, v):
+        matrix = left.T @ net @ right
+        return v @ matrix @ rows.y - dense.corrected(matrix, clusters, v, rows.y)
+
+    effects = nr.twfe(AKM, rows, weights="w").fit().row_effects()[["fe(firm)", "fe(worker)"]]
+    columns = np.c_[effects, x, rows.x]
+    moments = columns.T * dense.w @ columns
+    moments[:2, :2] -= [[bias(a, b, rows.y) for b in maps] for a in maps]
+    for at, v in ((3, rows.z), (4, rows.x)):
+        moments[at, :2] = moments[:2, at] = moments[:2, at] - [bias(dense.hat, a, v) for a in maps]
+    np.testing.assert_allclose(found.params, np.linalg.solve(moments[:4, :4], moments[:4, 4]))
+
+
+def test_an_outcome_of_the_firm_has_no_worker_effects_to_correlate(noisy):
+    with pytest.warns(nr.NetregWarning, match="variance of the worker effects on profit is zero"):
+        table = noisy.cross_components("profit").table
+    assert (table.loc[["cov(worker, worker)", "cov(firm, worker)"]] == 0).all(axis=None)
+    assert table.loc[["corr(worker, worker)", "corr(firm, worker)"]].isna().all(axis=None)
+    assert 0.8 < table.loc["corr(firm, firm)", "leave_out"] < 1.1
+
+
+def test_each_pair_of_outcomes_has_rows_of_its_own(noisy, tmp_path):
+    own = noisy.variance_components(), noisy.cross_components("q"), noisy.cross_components("2 * y")
+    own[2].save(tmp_path / "cross")
+    table = nr.summary_col([*own[:2], nr.load(tmp_path / "cross")])
+    lines = {
+        line.split("  ")[0]: line for line in table.as_text().splitlines() if line[-1].isdigit()
+    }
+    words = "Covariance of worker effects on y and firm effects on"
+    for vc, row in zip(
+        own, ("Covariance of worker and firm effects", f"{words} q", f"{words} 2 * y")
+    ):
+        assert lines[row].removeprefix(row).split() == [f"{vc['cov(worker, firm)']:.4f}"]
+    keys = table.as_frame().index.get_level_values(0)
+    assert {"cov(worker, firm)", "cov(worker on y, firm on q)"} <= set(keys)
+
+
+def test_a_second_outcome_that_one_worker_makes_up_is_masked(noisy):
+    for call, text in ((noisy.cross_components, "{}"), (noisy.regress, "{} ~ effect(firm)")):
+        for outcome, is_shown in (("q", True), ("one", False)):
+            found = call(text.format(outcome))
+            shown = str(found.summary(disclosure=True, digits=3))
+            assert (f"{estimates(found).iloc[0]:.3f}" in shown) is is_shown
+
+
+def test_regress_says_what_to_do_about_calls_that_it_does_not_take(noisy, tmp_path):
+    for name in ("weights", "target_weights"):
+        with pytest.raises(nr.InputError, match="when you build the model"):
+            noisy.regress("q ~ effect(firm)", **{name: "x"})
+    with pytest.raises(nr.InputError, match="Use project"):
+        noisy.regress("effect(worker) ~ effect(firm)")
+    noisy.save(tmp_path / "fit")
+    with pytest.raises(AttributeError, match="their own save"):
+        nr.load(tmp_path / "fit").regress("q ~ effect(firm)")

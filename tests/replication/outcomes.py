@@ -45,6 +45,8 @@ def two_outcomes(seed):
     # The whole career's left side moves with the error at the worker's last firm.
     last = df.e.where(df.firm == df.groupby("worker").firm.transform("last"))
     df["by_career"] = 2 * df.psi + 2 * df.e + 2 * last.groupby(df.worker).transform("mean") + noise
+    df["hours"] = 0.5 * df.alpha + df.e + 0.1 * rng.normal(size=len(df))
+    df["with_hours"] = df.by_firm + 0.5 * df.alpha + df.hours + noise
     res = nr.twfe(AKM, df, sample="leave_out").fit()
     parts = {"cov(firm, firm)": ("psi", "p"), "cov(worker, worker)": ("alpha", "a")}
     parts["corr(firm, firm)"] = "psi", "p"
@@ -65,6 +67,8 @@ def two_outcomes(seed):
     yield from slopes("outcome by worker", fit, {"effect(worker)": 1})
     fit = res.regress("by_career ~ effect(firm)", leave_out="worker")
     yield from slopes("careers left out", fit, firm)
+    fit = res.regress("with_hours ~ effect(firm) + effect(worker) + hours", related="hours")
+    yield from slopes("a related covariate", fit, {"effect(worker)": 0.5, "hours": 1})
 
 
 def other_models(seed):

@@ -13,6 +13,7 @@ from netreg.design.rows._jobs import Jobs
 from netreg.design.rows._terms import Term
 from netreg.design.selection._selection import matches_of
 from netreg.inference.regression._linear_fit import fit_rows
+from netreg.inference.regression._rank import is_nested
 from netreg.linalg._columns import Columns
 from netreg.linalg.matrices._grouping import as_codes, combine, group_count, group_mean, group_sum
 
@@ -23,6 +24,9 @@ _CONTINUOUS = 25
 _AT_CEILING, _HEAPED = 5, 3
 # A mass move has at least so many workers, who are at least this share of their origin's staff.
 _MASS, _OF_STAFF = 5, 0.3
+# Groups count as intervals of a variable at this `separation`, if so many members lie outside the
+# largest. Fewer may be at one end by chance.
+_SEPARATED, _APART = 0.95, 5
 
 
 @dataclass(frozen=True)
@@ -198,3 +202,25 @@ def separation(values: Floats, group: Ints) -> float:
     share, means = size / len(group), np.bincount(group, rank) / np.maximum(size, 1)
     most = (1 - np.sum(share**3)) / 12
     return float(share @ (means - rank.mean()) ** 2 / most) if most > 0 else 0.0
+
+
+def made_of(data: CodedRows, coefs: Floats | None, rows: CodedRows, group: Ints) -> str | None:
+    """What the groups of some `rows` of the `data` are intervals of, if of anything: the outcome,
+    its means, or any fitted effects `coefs`."""
+    step, size = -(-rows.nobs // 100_000), int(group.max()) + 1
+    made = {rows.endog_name: (rows.endog[::step], group[::step])}
+    for term in rows.sides:
+        if term.size >= max(5 * size, 20) and is_nested(term, group):
+            whole, own = data.term(term.name), np.empty(term.size, np.int32)
+            own[term.codes], at = group, whole.levels.get_indexer(term.levels)
+            means = group_mean(whole.codes, data.endog, data.weights, whole.size)
+            made[f"the mean of {data.endog_name} by {term.name}"] = means[at], own
+            if coefs is not None:
+                effects = data.layout.to_effects(coefs)[data.layout.columns[term.name]]
+                made[f"the fitted effects of {term.name}"] = effects[at], own
+    scores = {
+        what: separation(values, own) * (len(own) - np.bincount(own).max() >= _APART)
+        for what, (values, own) in made.items()
+    }
+    what = max(scores, key=scores.__getitem__)
+    return what if scores[what] > _SEPARATED else None

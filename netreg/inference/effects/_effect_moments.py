@@ -1,9 +1,9 @@
-"""The corrected moments of a regression of an outcome q on estimated effects Ê and covariates X.
+"""The moments of a regression of an outcome q on estimated effects Ê and covariates X, and their
+biases.
 
-With X partialled out, the plug-in slopes solve D̂β = N̂, for D̂ = Ê'WÊ and N̂ = Ê'Wq. The noise in
-the effects makes D̂ too large, and biases N̂ if the errors of q are related to those of the fit. D
-is a quadratic form and N is a form in two outcomes, so leave-out corrects both. The two are held
-side by side, as a matrix [D N] of k × (k + 1).
+The noise in the effects makes Ê'WÊ too large. It also biases Ê'Wv for any variable v whose errors
+are related to those of the fit's outcome y. The first is a quadratic form and the second is a form
+in two outcomes, so leave-out corrects both. Throughout, X is partialled out of the effects.
 """
 
 from collections.abc import Sequence
@@ -16,12 +16,12 @@ from scipy import sparse
 from netreg._caching import cached_property
 from netreg._errors import InputError
 from netreg._progress import step
-from netreg._types import Floats
+from netreg._types import Floats, Ints
 from netreg.inference.effects._row_effects import RowEffects
 from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.leave_out._estimates import Traces
 from netreg.inference.leave_out._forms import QuadraticForm, members_of
-from netreg.inference.leave_out._sample import ErrorModel, Refits
+from netreg.inference.leave_out._sample import ErrorModel, Refit, Refits
 from netreg.inference.leave_out._units import Outcome
 from netreg.inference.leave_out_se._form_matrix import FormMatrix, blocks_of
 from netreg.inference.leave_out_se._two_outcomes import TwoOutcomes
@@ -31,18 +31,36 @@ from netreg.linalg.matrices._products import Products
 from netreg.linalg.runtime._threads import one_blas_thread, parallel_map
 
 
-def _around_careers(design: LeaveOutDesign) -> tuple[Floats, Floats]:
-    """The centred and weighted outcome, split into what lies within the careers that are left out
-    whole, and their means."""
-    workers, weights = design.data.sides[0], design.weights
+def _career_means(design: LeaveOutDesign, weighted: Floats) -> Floats:
+    """The part of weighted values by unit that is the mean of a career that is left out whole."""
+    workers, root = design.data.sides[0], np.sqrt(design.weights)
     career = 1 + (workers.codes if design.leaving is None else design.leaving)
-    whole = design.data.endog - mean(design.data.endog, weights)
-    means = group_mean(career, whole, weights, 1 + workers.size)[career] * (career > 0)
-    return (whole - means) * np.sqrt(weights), means * np.sqrt(weights)
+    means = group_mean(career, weighted / root, design.weights, 1 + workers.size)
+    return means[career] * (career > 0) * root
+
+
+def _paired(first: LeaveOutDesign, second: LeaveOutDesign) -> tuple[Outcome, Outcome]:
+    """The outcomes y and v of two designs, as the correction of Ê'Wv takes them.
+
+    A career that is left out whole has no residual in its mean, so each outcome is taken around
+    that mean. But the error in the mean of v may be related to the effects, through the career's
+    errors in y. So it is paired with the errors of predicting those. It has to make up for two
+    halvings: it is in only one of the two ways to pair values with residuals, and on only one side
+    of a symmetric block of B. Links are left out as single units, whose blocks lose nothing.
+    """
+    if not first.has_focal_only:
+        return first.outcome, second.outcome
+    y, v = (
+        (own.data.endog - mean(own.data.endog, own.weights)) * np.sqrt(own.weights)
+        for own in (first, second)
+    )
+    y -= _career_means(first, y)
+    v += (1 if first.leaving is None else 3) * _career_means(second, v)
+    return replace(first.outcome, centred=y), replace(second.outcome, centred=v)
 
 
 class EffectMoments:
-    """[D N], before and after the correction.
+    """The plug-in moments, and their biases.
 
     Parameters
     ----------
@@ -51,6 +69,8 @@ class EffectMoments:
         The k terms whose effects are regressors.
     q, x : (n,) and (n, p)
         For the rows of the design's sample. The columns of x are independent.
+    related
+        The columns of x whose errors may be related to those of y.
 
     Attributes
     ----------
@@ -61,8 +81,10 @@ class EffectMoments:
     on_basis, net : (p, k + 1) and (n, k + 1)
         The coefficients and the residuals of the effects and q, regressed on the basis.
     plugin : (k, k + 1)
-    corrected : (batches, k, k + 1)
-        From each batch of draws. An exact result is one batch.
+        The products of those residuals.
+    biases : (batches, k, k + 1 + p)
+        Of the effects' products with each other, with q and with x, from each batch of draws. An
+        exact result is one batch.
     """
 
     def __init__(
@@ -73,12 +95,20 @@ class EffectMoments:
         names: Sequence[str],
         q: Floats,
         x: Floats,
+        related: Ints,
     ) -> None:
-        first, k = refits.behind(design), len(names)
-        self.effects, weights = RowEffects(design, first, names), first.data.weights
+        self._design, self._errors, self._first = design, errors, refits.behind(design)
+        self.effects, self._k = RowEffects(design, self._first, names), len(names)
+        self._q, self._x, self.related, k, weights = (
+            q,
+            x,
+            related,
+            self._k,
+            self._first.data.weights,
+        )
         self.share = np.full(len(q), 1 / len(q)) if weights is None else weights / weights.sum()
         share, values = self.share[:, None], np.c_[self.effects.values, q]
-        self.triangle = np.linalg.qr(x * np.sqrt(share), mode="r")
+        self.triangle: Floats = np.asarray(np.linalg.qr(x * np.sqrt(share), mode="r"))
         self.basis = x @ np.linalg.inv(self.triangle)
         self.on_basis = self.basis.T @ (share * values)
         self.net = values - self.basis @ self.on_basis
@@ -89,14 +119,13 @@ class EffectMoments:
                 "An effect is collinear with the other regressors, as a firm's is with dummies "
                 "for the firms. Drop those regressors."
             )
-        second = first.with_outcome(q)
-        self.outcomes = TwoOutcomes(design, errors, first, second)
         self._entries = [*combinations_with_replacement(range(k), 2), *((a, k) for a in range(k))]
-        self.corrected = self.plugin - self._placed(*self._biases())
-        if (stayers := self.effects.stayers) is not None:
-            sums = stayers.sums(np.c_[np.ones(len(q)), self.basis], self.share)
-            own = stayers.left_out(second) @ (sums[:, 0] - np.sum(sums[:, 1:] ** 2, axis=1))
-            self.corrected[:, self.effects.worker, [self.effects.worker, k]] -= own
+        self._second = self._first.with_outcome(q)
+        found = self._biases(
+            [self._second, *(self._first.with_outcome(x[:, j].copy()) for j in related)]
+        )
+        self.biases = np.zeros((len(found), k, k + 1 + x.shape[1]))
+        self.biases[..., [*range(k + 1), *(k + 1 + related)]] = found
 
     @cached_property
     def _forms(self) -> list[QuadraticForm]:
@@ -113,57 +142,89 @@ class EffectMoments:
             for a, b in self._entries
         ]
 
-    def _placed(self, of_d: Floats, of_n: Floats) -> Floats:
-        """[D N] on the last two axes, from two arrays whose last axis runs over the `_forms`.
+    def _by_effect(self, by_form: Floats) -> Floats:
+        """With the last axis, which runs over the `_forms`, made into k × (k + 1).
 
-        Only the fitted part of q has a bias in N, so each entry of N is a sum of the forms.
+        Only the fitted part of a variable has a bias in its product with an effect. So that bias is
+        the sum of the effect's row.
         """
-        k = len(self.plugin)
-        at = np.empty((k + 1, k + 1), int)
+        at = np.empty((self._k + 1,) * 2, int)
         for entry, (a, b) in enumerate(self._entries):
             at[a, b] = at[b, a] = entry
-        return np.concatenate([of_d[..., at[:k, :k]], of_n[..., at[:k]].sum(-1)[..., None]], -1)
+        return by_form[..., at[:-1]]
 
     @cached_property
-    def _pair(self) -> tuple[Outcome, Outcome]:
-        """The two outcomes, as the correction of N takes them.
-
-        A career that is left out whole has no residual in its mean, so each outcome is taken around
-        that mean. But the error in the mean of q may be related to the effects, through the
-        career's errors in y. So it is paired with the errors of predicting those. It has to make up
-        for two halvings: it is in only one of the two ways to pair values with residuals, and on
-        only one side of a symmetric block of B. Links are left out as single units, whose blocks
-        lose nothing.
-        """
-        (y, q), designs = self.outcomes.pair, self.outcomes.designs[:2]
-        if not designs[0].has_focal_only:
-            return y, q
-        (y_within, _), (q_within, q_mean) = map(_around_careers, designs)
-        times = 2 if designs[0].leaving is None else 4
-        return replace(y, centred=y_within), replace(q, centred=q_within + times * q_mean)
+    def _of_stayers(self) -> Floats:
+        """For the stayers' rows, the weight of their stayer's m² in the variance of the effects."""
+        assert (stayers := self.effects.stayers) is not None
+        sums = stayers.sums(np.c_[np.ones(len(self.share)), self.basis], self.share)
+        return (sums[:, 0] - np.sum(sums[:, 1:] ** 2, axis=1))[stayers.stayer]
 
     @step("Correcting the bias")
-    def _biases(self) -> Floats:
-        """2 × batches × forms: in y alone, and in y and q."""
-        outcomes, y = self.outcomes, self.outcomes.designs[0].outcome
-        traces = Traces(self._forms, outcomes.units, outcomes.algorithm, [(y, y), self._pair])
-        return traces.run(outcomes.units.leverages)[:, 1:].swapaxes(0, 1)
+    def _biases(self, others: Sequence[Refit]) -> Floats:
+        """Batches × k × the effects and then the `others`."""
+        design, algorithm, k = self._design, self._errors.algorithm, self._k
+        units, pairs = design.units(algorithm), [(design.outcome, design.outcome)]
+        pairs += [_paired(design, own.design_like(design, self._errors)) for own in others]
+        traces = Traces(self._forms, units, algorithm, pairs).run(units.leverages)
+        by_pair = self._by_effect(traces[:, 1:])
+        found = np.dstack([by_pair[:, 0, :, :k], by_pair[:, 1:].sum(axis=3).swapaxes(1, 2)])
+        if (stayers := self.effects.stayers) is not None:
+            own = [self._of_stayers @ stayers.left_out(refit) for refit in (self._first, *others)]
+            found[:, stayers.term, [stayers.term, *range(k, found.shape[2])]] += own
+        return found
 
-    @cached_property
-    def corrections(self) -> tuple[Floats, Floats]:
-        """The derivatives of what the correction adds: to [D N] in y, as units × k × (k + 1), and
-        to N in q, as units × k."""
-        sampling, pair, k = self.outcomes.samplings[0], self._pair, len(self.plugin)
-        units, probes, _ = sampling.units, sampling.probes, sampling.units.leave_out
-        values = np.column_stack([own.values for own in pair])
-        centred, theta = np.column_stack([own.centred for own in pair]), units.coefficients(values)
+    def with_left_side(self, coefficients: Floats) -> TwoOutcomes:
+        """The outcomes y and q, the second less the related covariates times their coefficients."""
+        second, related = self._second, self.related
+        if len(related):
+            second = second.with_outcome(self._q - self._x[:, related] @ coefficients[related])
+        return TwoOutcomes(self._design, self._errors, self._first, second)
 
-        def images(form: QuadraticForm) -> Floats:
-            if not form.is_quadratic_in(len(theta)):
-                return np.zeros(values.shape)
-            return FormMatrix(units, blocks_of(form, units, probes)).times(values, centred, theta)
+    def blocks(self, outcomes: TwoOutcomes) -> list[Floats]:
+        """B by pair, for each of the `_forms`."""
+        sampling, size = outcomes.samplings[0], len(self._design.theta) - 1
+        units, probes = sampling.units, sampling.probes
+
+        def of_form(form: QuadraticForm) -> Floats:
+            return blocks_of(form, units, probes) if form.is_quadratic_in(size) else 0 * units.hat
 
         with one_blas_thread:
-            found = parallel_map(images, self._forms, threads=sampling.threads)
-        of_y, of_q = np.transpose(found, (2, 1, 0))
-        return self._placed(2 * of_y, of_q), self._placed(of_y, of_y)[..., k]
+            return parallel_map(of_form, self._forms, threads=sampling.threads)
+
+    def corrections(self, outcomes: TwoOutcomes, blocks: list[Floats]) -> tuple[Floats, Floats]:
+        """The derivatives of minus the biases: in y, as units × k × (k + 1); and of those of the
+        products with q in q, as units × k."""
+        units, pair, k = outcomes.units, _paired(*outcomes.designs[:2]), self._k
+        values = np.column_stack([own.values for own in pair])
+        centred, theta = np.column_stack([own.centred for own in pair]), units.coefficients(values)
+        images = [FormMatrix(units, own).times(values, centred, theta) for own in blocks]
+        of_y, of_q = map(self._by_effect, np.transpose(images, (2, 1, 0)))
+        return np.dstack([2 * of_y[..., :k], of_q.sum(axis=2)]), of_y.sum(axis=2)
+
+    def covariate_biases(self, blocks: list[Floats]) -> tuple[Floats, Floats]:
+        """For a test: the biases of the effects' products with every covariate, as k × p, and their
+        standard errors if there are none.
+
+        They pair the covariates' values with the errors of predicting y, and so need no further
+        fit.
+        """
+        design, effects, data = self._design, self.effects, self._first.data
+        units = design.units(self._errors.algorithm)
+        errors = units.leave_out @ design.outcome.resid
+        images = np.column_stack([units.clusters.matrix(own) @ errors for own in blocks])
+        by_unit = self._by_effect(images).sum(axis=2)
+        if design.leaving is not None:  # as in `_paired`
+            by_unit += np.column_stack([_career_means(design, own) for own in by_unit.T])
+        by_row = (by_unit / np.sqrt(design.weights)[:, None])[effects.design_unit]
+        by_row *= (self.share * design.weights.sum())[:, None]
+        if (stayers := effects.stayers) is not None:
+            by_row[stayers.rows, stayers.term] += self._of_stayers * stayers.errors(self._first)
+        # The terms of a cluster are related, and so are those of a career.
+        group = design.clusters.label[effects.design_unit]
+        if len(data.sides) == 2 and design.left_out is None:
+            group = data.sides[0].codes
+        centred, size = self._x - self.share @ self._x, int(group.max()) + 1
+        sums = (members_of(group, own.copy(), size) @ centred for own in by_row.T)
+        found = np.array([(own.sum(axis=0), np.linalg.norm(own, axis=0)) for own in sums])
+        return found[:, 0], found[:, 1]

@@ -1,9 +1,15 @@
 """The coefficients of a regression on estimated effects, and their covariance.
 
-The estimating equations are N − Dβ = 0, from `_effect_moments`, and those of the covariates. Their
-variance has two parts. One is clustered, and so holds whatever the outcome owes to other causes.
-The other is the noise in the effects that the clusters miss, because movers spread it from firm to
-firm. It is all that noise, less what the clustered part sees of draws of it.
+With the plug-in moments Ê'WÊ and Ê'Wq net of the covariates, let D and N be those less their
+biases. Let π and π_q be the coefficients of the effects and of q on an orthonormal basis of the
+covariates, and c the bias of π, which is zero unless some covariates share the errors of the fit.
+The slopes β and the coefficients g of the basis solve
+
+    N − Dβ − π'cβ + c'g = 0,    π_q − (π − c)β − g = 0.
+
+The variance of these equations has two parts. One is clustered, and so holds whatever the outcome
+owes to other causes. The other is the noise in the effects that the clusters miss, because movers
+spread it from firm to firm. It is all that noise, less what the clustered part sees of draws of it.
 """
 
 from collections.abc import Sequence
@@ -19,6 +25,7 @@ from netreg.inference.effects._clustering import Clustering
 from netreg.inference.effects._effect_moments import EffectMoments
 from netreg.inference.leave_out._estimates import padded
 from netreg.inference.leave_out._forms import members_of
+from netreg.inference.leave_out._table import deviations
 from netreg.linalg._algorithm import batches_for
 from netreg.linalg.matrices._grouping import combine
 from netreg.linalg.randomized._signs import sign_words, signed_product
@@ -29,6 +36,9 @@ from netreg.linalg.runtime._threads import one_blas_thread, parallel_map
 _MAX_BATCHES = 8
 # A cluster's residuals are scaled up for its leverage, which is taken to be at most this.
 _MAX_LEVERAGE = 0.9
+# A covariate shares the errors of the fit if the bias from that is so many standard errors. A
+# hundred that do not then raise a false alarm in about one call in twenty.
+_SURE = 3.5
 
 
 def _not_negative(matrix: Floats) -> Floats:
@@ -62,33 +72,51 @@ class EffectRegression:
     """
 
     def __init__(self, moments: EffectMoments, ways: Sequence[Ints]) -> None:
-        self._moments, self._effects, self._outcomes = moments, moments.effects, moments.outcomes
+        self._moments, self._effects = moments, moments.effects
         self._ways, self._cluster = ways, Clustering(ways, moments.effects.unit)
-        self._k, self._corrected = len(moments.plugin), moments.corrected.mean(axis=0)
+        self._k, self._bias = len(moments.plugin), moments.biases.mean(axis=0)
         self._columns = np.c_[moments.net, moments.basis]
         self._regressors = np.delete(np.arange(self._columns.shape[1]), self._k)
         self._mass = self._cluster.by_cell(np.ones((len(moments.share), 1)), moments.share)
         self._by_cell = self._cluster.by_cell(self._columns, moments.share)
         self._means = self._by_cell.sum(axis=0)
-        self.draws = WIDTH * len(moments.corrected) if len(moments.corrected) > 1 else 0
+        self.draws = WIDTH * len(moments.biases) if len(moments.biases) > 1 else 0
+        self.params, self.naive_params = map(self._coefficients, (self._bias, 0 * self._bias))
+        self._outcomes = moments.with_left_side(self.params[self._k :])
+        self._blocks = moments.blocks(self._outcomes)
+        self._corrections = moments.corrections(self._outcomes, self._blocks)
 
-    def _coefficients(self, moments: Floats) -> Floats:
-        slopes, on_basis = np.linalg.solve(moments[:, :-1], moments[:, -1]), self._moments.on_basis
-        rest = on_basis[:, -1] - on_basis[:, :-1] @ slopes
-        return np.append(slopes, np.linalg.solve(self._moments.triangle, rest))
+    def _of_basis(self, bias: Floats) -> Floats:
+        """c."""
+        return np.asarray(
+            np.linalg.solve(self._moments.triangle.T, bias[:, self._k + 1 :].T), float
+        )
 
-    @property
-    def params(self) -> Floats:
-        return self._coefficients(self._corrected)
+    def _jacobian(self, bias: Floats) -> Floats:
+        """The equations' matrix of the coefficients, under these biases of the moments."""
+        k, moments, c = self._k, self._moments, self._of_basis(bias)
+        pi, triangle = moments.on_basis[:, :k], moments.triangle
+        d = moments.plugin[:, :k] - bias[:, :k]
+        return np.block([[d + pi.T @ c, -c.T @ triangle], [pi - c, triangle]])
 
-    @property
-    def naive_params(self) -> Floats:
-        return self._coefficients(self._moments.plugin)
+    def _coefficients(self, bias: Floats) -> Floats:
+        k, moments = self._k, self._moments
+        right = np.append(moments.plugin[:, k] - bias[:, k], moments.on_basis[:, k])
+        return np.linalg.solve(self._jacobian(bias), right)
+
+    @cached_property
+    def _bread(self) -> Floats:
+        return np.asarray(np.linalg.inv(self._jacobian(self._bias)), float)
+
+    @cached_property
+    def _precision(self) -> Floats:
+        """The inverse of the effects' corrected covariance, net of the covariates."""
+        return self._bread[: self._k, : self._k]
 
     @property
     def reliability(self) -> Floats:
         """The share of each estimated effect's variance, net of the covariates, that is real."""
-        return self._corrected.diagonal() / self._moments.plugin.diagonal()
+        return np.linalg.inv(self._precision).diagonal() / self._moments.plugin.diagonal()
 
     @cached_property
     def _inflation(self) -> Floats:
@@ -110,11 +138,15 @@ class EffectRegression:
         mass = self._cluster.by_cluster(squares)
         return max(float(np.min(mass.sum(axis=0) ** 2 / np.sum(mass**2, axis=0))) - 1, 1.0)
 
+    def _residual(self, slopes: Floats) -> Floats:
+        """The combination of the columns that is the residual, if these are the true slopes."""
+        return np.r_[-slopes, 1.0, -self._of_basis(self._bias) @ slopes]
+
     def _mix(self, slopes: Floats) -> Floats:
-        """That of the equations, if these are the true slopes."""
-        k, identity = self._k, np.eye(self._columns.shape[1])
+        """That of the equations."""
+        identity, own = np.eye(self._columns.shape[1]), np.arange(self._k)
         mix = -slopes[:, None, None] * identity[:, self._regressors]
-        mix[np.arange(k), : k + 1, np.arange(k)] += np.append(-slopes, 1.0)
+        mix[own, :, own] += self._residual(slopes)
         return mix
 
     @cached_property
@@ -134,7 +166,9 @@ class EffectRegression:
         gradients = self._outcomes.units.influence(np.asarray(functionals)[:-1])
         if effects.stayers is None:
             return gradients, 0.0
-        return gradients, effects.stayers.of_controls(self._by_stayer[0] @ mix[effects.worker])
+        return gradients, effects.stayers.of_controls(
+            self._by_stayer[0] @ mix[effects.stayers.term]
+        )
 
     @cached_property
     def _draws(self) -> Floats:
@@ -171,21 +205,21 @@ class EffectRegression:
         if min(own.max() for own in ways) == stayer.max():
             return 0.0
         cluster, root = Clustering(ways, stayer), np.sqrt(self._by_stayer[1])[stayer]
-        slopes = (self._columns[rows] - self._means) @ mix[self._effects.worker]
+        slopes = (self._columns[rows] - self._means) @ mix[stayers.term]
         scores = cluster.by_cell(slopes, self._moments.share[rows] * root)
         whole = members_of(cluster.unit, np.ones(len(scores)), len(stayers.weight)) @ scores
         return whole.T @ whole - cluster(scores)
 
     def _equations(self, slopes: Floats) -> tuple[Floats, Floats]:
         """The covariance of the equations if these are the true slopes, and what `_seen` gives."""
-        k, mix, of_resid = self._k, self._mix(slopes), np.append(-slopes, 1.0)
-        weighted = self._moments.share * (self._moments.net @ of_resid)
+        k, mix, of_resid = self._k, self._mix(slopes), self._residual(slopes)
+        weighted = self._moments.share * (self._columns @ of_resid)
         scores = self._cluster.by_cell(self._columns, weighted)[:, self._regressors]
         scores -= self._mass * scores.sum(axis=0)
         clustered = _not_negative(self._cluster(scores * self._inflation))
 
-        (gradients, of_controls), (in_y, in_q) = self._gradients(mix), self._moments.corrections
-        gradients[:, :k] += in_y @ of_resid
+        (gradients, of_controls), (in_y, in_q) = self._gradients(mix), self._corrections
+        gradients[:, :k] += in_y @ of_resid[: k + 1]
         # No clustered score shows the noise that the errors of q put into the correction of N.
         n = gradients.shape[1]
         further = np.pad(of_controls, ((0, 0), (0, k))) if np.ndim(of_controls) else 0.0
@@ -198,16 +232,10 @@ class EffectRegression:
         return clustered + _not_negative(missed), seen
 
     @cached_property
-    def _bread(self) -> Floats:
-        k, moments = self._k, self._moments
-        upper = np.pad(self._corrected[:, :k], ((0, 0), (0, len(moments.triangle))))
-        return np.linalg.inv(np.vstack([upper, np.c_[moments.on_basis[:, :k], moments.triangle]]))
-
-    def _simulation(self, slopes: Floats) -> Floats:
+    def _simulation(self) -> Floats:
         """The covariance that the draws of a random projection add to the coefficients."""
-        batches = (self._moments.corrected - self._corrected) @ np.append(-slopes, 1.0)
-        moved, n = batches @ self._bread[:, : self._k].T, len(batches)
-        return moved.T @ moved / max(n * (n - 1), 1)
+        moved = np.array(list(map(self._coefficients, deviations(self._moments.biases))))
+        return (moved - moved[0]).T @ (moved - moved[0])
 
     @step("Standard errors")
     def _sandwich(self, slopes: Floats) -> tuple[Floats, Floats]:
@@ -215,7 +243,7 @@ class EffectRegression:
         (middle, seen), bread = self._equations(slopes), self._bread
         by_draw = np.einsum("ae,nef,af->na", bread, seen, bread, optimize=True)
         error = by_draw.std(axis=0, ddof=1) / np.sqrt(len(by_draw))
-        return bread @ middle @ bread.T + self._simulation(slopes), error
+        return bread @ middle @ bread.T + self._simulation, error
 
     @cached_property
     def _at_estimate(self) -> tuple[Floats, Floats]:
@@ -227,7 +255,7 @@ class EffectRegression:
 
     @property
     def mc_error(self) -> Floats:
-        return np.sqrt(self._simulation(self.params[: self._k]).diagonal())
+        return np.sqrt(self._simulation.diagonal())
 
     @property
     def bse_mc_error(self) -> Floats:
@@ -236,20 +264,32 @@ class EffectRegression:
     @cached_property
     def strength(self) -> Floats:
         """Each effect's corrected variance, net of the other regressors, in its standard errors."""
-        k, inverse = self._k, np.linalg.inv(self._corrected[:, :-1])
+        k, inverse = self._k, self._precision
         paths, mix = inverse / inverse.diagonal(), np.zeros((k, self._columns.shape[1], k))
         mix[:, :k] = 2 * paths[:, None] * paths
         gradients, of_controls = self._gradients(mix)
-        gradients += np.einsum("iab,ak,bk->ik", self._moments.corrections[0][..., :k], paths, paths)
+        gradients += np.einsum("iab,ak,bk->ik", self._corrections[0][..., :k], paths, paths)
         variances = self._outcomes.noise(0, gradients, of_controls).diagonal()
         if self._effects.stayers is not None:
             sums, own = self._by_stayer
-            variances = variances + own @ (sums @ mix[self._effects.worker]) ** 2
+            variances = variances + own @ (sums @ mix[self._effects.stayers.term]) ** 2
         return 1 / inverse.diagonal() / np.sqrt(variances)
+
+    def overlooked(self) -> dict[int, float]:
+        """The covariates that surely share the errors of the fit, and were not taken to. With each,
+        how far that moves some coefficient, in standard errors."""
+        biases, errors = self._moments.covariate_biases(self._blocks)
+        is_sure, found = (np.abs(biases) > _SURE * errors).any(axis=0), {}
+        for j in np.setdiff1d(np.flatnonzero(is_sure), self._moments.related):
+            bias = self._bias.copy()
+            bias[:, self._k + 1 + j] = biases[:, j]
+            moved = np.abs(self._coefficients(bias) - self.params)
+            found[int(j)] = float(np.max(moved / np.sqrt(self.covariance.diagonal())))
+        return found
 
     def slope_set(self, at: int) -> SlopeSet:
         """For one effect, with the other slopes at their best values for each value of its own."""
-        inverse, slopes = np.linalg.inv(self._corrected[:, :-1]), self.params[: self._k]
+        inverse, slopes = self._precision, self.params[: self._k]
         steps = np.sqrt(self.covariance[at, at]) * np.array([-1.0, 0.0, 1.0])
         path = inverse[:, at] / inverse[at, at]
         variances = [self._sandwich(slopes + own * path)[0][at, at] for own in steps]

@@ -1,7 +1,7 @@
 """Each row's estimated effects, and the two sources of their noise.
 
 A stayer's effect is its mean net outcome m, less its firm's effect. The errors in m move no other
-effect. So where stayers are merged, the effects are written as
+effect. So on a match panel, the effects are written as
 
     readings @ θ̂ + m,
 
@@ -38,7 +38,7 @@ def _net(refit: Refit) -> Floats:
 
 
 class StayerMeans:
-    """The part m of the effects of merged stayers, whose `rows` are some of those of a `refit`.
+    """The part m of the effects of stayers, whose `rows` are some of those of a `refit`.
 
     Attributes
     ----------
@@ -46,11 +46,13 @@ class StayerMeans:
         The stayers' rows, and the stayer of each.
     weight, unit
         By stayer: its total weight W, and its unit.
+    term
+        The place of the workers' effects among the regressors.
     """
 
-    def __init__(self, refit: Refit, rows: Ints, unit: Ints) -> None:
+    def __init__(self, refit: Refit, rows: Ints, unit: Ints, term: int) -> None:
         data, workers = refit.data, refit.data.sides[0]
-        self._refit, self.rows = refit, rows
+        self._refit, self.rows, self.term = refit, rows, term
         self.stayer, used = compact(workers.codes[rows], workers.size)
         self._weights = np.ones(len(rows)) if data.weights is None else data.weights[rows]
         self.weight = group_sum(self.stayer, self._weights, len(used))
@@ -69,15 +71,21 @@ class StayerMeans:
         """By stayer, the weighted sums of columns that have all the rows."""
         return members_of(self.stayer, weights[self.rows], len(self.weight)) @ columns[self.rows]
 
-    def left_out(self, other: Refit) -> Floats:
-        """2 × stayers: estimates of the variance of m, and of its covariance with the mean of the
-        `other` outcome. They leave out the stayer's rows one by one, as `EachStayer` does."""
-        y, q = (_net(refit)[self.rows] for refit in (self._refit, other))
-        share = self._weights / self.weight[self.stayer]
+    def errors(self, refit: Refit) -> Floats:
+        """For the stayers' rows: the vector whose products with another outcome sum to an estimate
+        of the covariance of the two means. It leaves out the rows one by one, as `EachStayer`
+        does."""
+        net, share = _net(refit)[self.rows], self._weights / self.weight[self.stayer]
         factor = np.divide(share**2, 1 - share, out=np.zeros(len(share)), where=share < 1)
-        of_y, of_q = (factor * (own - self._mean(own)) for own in (y, q))
-        terms = y * of_y, (q * of_y + y * of_q) / 2
-        return np.array([group_sum(self.stayer, own, len(self.weight)) for own in terms])
+        return factor * (net - self._mean(net))
+
+    def left_out(self, other: Refit) -> Floats:
+        """For the stayers' rows, their terms in the covariance of m with the `other` outcome's."""
+        pairs = (self._refit, other), (other, self._refit)
+        terms = [
+            _net(a)[self.rows] * self.errors(b) for a, b in pairs[: 2 - (other is self._refit)]
+        ]
+        return np.mean(terms, axis=0)
 
     def modelled(self, variances: Variances) -> Floats:
         """The variance of each m under the model of the errors."""
@@ -108,13 +116,12 @@ class RowEffects:
     Attributes
     ----------
     values : (rows, terms)
-    unit : (rows,)
-        The row of the readings that each row has.
+    unit, design_unit : (rows,)
+        The row of the readings that each row has, and its unit of the design.
     readings, rest
         Those of the terms, and that of all else that is fitted.
-    stayers, worker
-        Merged stayers' own means, and the place of the term that has them. Both are None unless
-        the workers' effects are among the terms.
+    stayers
+        None unless the design is a match panel, and the workers' effects are among the terms.
     """
 
     def __init__(self, design: LeaveOutDesign, refit: Refit, names: Sequence[str]) -> None:
@@ -125,19 +132,20 @@ class RowEffects:
         self.unit: Ints = np.arange(refit.data.nobs, dtype=np.int32)
         if design.is_merged:
             self.unit = PanelMatches(refit.data).units(merged=True)
+        self.design_unit = observations.of_units(np.arange(data.nobs, dtype=np.int32))[self.unit]
         effects = Normalization(data).effects(design.fit)
         by_unit = [effects[data.layout.columns[n]][data.term(n).codes] for n in names]
-        self.values = np.column_stack([observations.of_units(own)[self.unit] for own in by_unit])
+        self.values = np.column_stack([own[self.design_unit] for own in by_unit])
         self.stayers: StayerMeans | None = None
-        self.worker: int | None = None
-        if not (design.is_merged and design.n_stayers):
+        if not design.n_stayers:
             return
         stays, worker = np.arange(data.nobs) >= data.nobs - design.n_stayers, data.sides[0].name
-        of_stayers = sparse.diags_array(1.0 * stays) @ fitted
+        of_stayers = sparse.diags_array(1.0 * observations.of_units(stays)) @ fitted
         if worker not in names:
             self.rest = sparse.csr_array(self.rest - of_stayers)
         else:
-            self.worker = list(names).index(worker)
-            self.readings[self.worker] = sparse.csr_array(self.readings[self.worker] - of_stayers)
-            self.stayers = StayerMeans(refit, np.flatnonzero(stays[self.unit]), self.unit)
-            self.values[self.stayers.rows, self.worker] += self.stayers.deviations()
+            at = list(names).index(worker)
+            self.readings[at] = sparse.csr_array(self.readings[at] - of_stayers)
+            rows = np.flatnonzero(stays[self.design_unit])
+            self.stayers = StayerMeans(refit, rows, self.design_unit, at)
+            self.values[self.stayers.rows, at] += self.stayers.deviations()

@@ -8,7 +8,7 @@ To first order, every figure is a sum of forms Σₖ Σₐᵦ Fₖ[a, b] xₐ'C�
 weights Fₖ. Its variance is that of `_figures`, for the stacked errors of both outcomes.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from functools import partial
 from itertools import combinations_with_replacement
 
@@ -20,11 +20,12 @@ from netreg._streams import Stream
 from netreg._types import Floats
 from netreg.inference.leave_out._estimates import Estimates, estimate_each, padded
 from netreg.inference.leave_out._moments import FormTable, SecondMoment
-from netreg.inference.leave_out._table import TableRow
+from netreg.inference.leave_out._table import TableRow, VariancePart
 from netreg.inference.leave_out_se._figures import Figure, Order, bounded_variance
 from netreg.inference.leave_out_se._form_matrix import FormMatrix
 from netreg.inference.leave_out_se._intervals import Limit
 from netreg.inference.leave_out_se._two_outcomes import TwoOutcomes
+from netreg.inference.regression._least_squares import variance
 from netreg.linalg._algorithm import PROBE_ERROR, batches_for
 from netreg.linalg.iterative._conjugate_gradients import column_products
 from netreg.linalg.matrices._blocks import product
@@ -36,6 +37,8 @@ from netreg.linalg.runtime._threads import one_blas_thread, parallel_map
 _PROBES = WIDTH // 3
 # The batches of probes that a small panel takes at least, and that any panel takes at most.
 _FEW_BATCHES, _MAX_BATCHES = 8, 64
+# Effects with less than this share of an outcome's variance are rounding errors.
+_ROUNDING = 1e-11
 
 
 class CrossForms:
@@ -47,16 +50,30 @@ class CrossForms:
     rows
         Their keys are (k, a, b), for moment k with outcome a on its left and outcome b on its
         right.
+
+    Attributes
+    ----------
+    estimates
+    lacking
+        Each term and outcome whose effects do not vary, as workers' do not on a variable of firms.
     """
 
     def __init__(
-        self, outcomes: TwoOutcomes, moments: Sequence[SecondMoment], rows: list[TableRow]
+        self,
+        outcomes: TwoOutcomes,
+        moments: Mapping[VariancePart, SecondMoment],
+        rows: list[TableRow],
     ) -> None:
-        self._outcomes, self._moments, self._units = outcomes, list(moments), outcomes.units
+        self._outcomes, self._moments, self._units = (
+            outcomes,
+            list(moments.values()),
+            outcomes.units,
+        )
         self._size = len(outcomes.designs[0].theta)
-        blocks = (own.form.local[0] for own in moments)
+        blocks = (own.form.local[0] for own in self._moments)
         self._skew = [k for k, block in enumerate(blocks) if block.left is not block.right]
         self.estimates = self._estimate(rows)
+        self.lacking = self._zero_rounding(list(moments))
 
     def _estimate(self, rows: list[TableRow]) -> Estimates:
         outcomes, table = self._outcomes, FormTable(dict(enumerate(self._moments)))
@@ -70,6 +87,19 @@ class CrossForms:
             for a, b in np.ndindex(2, 2):
                 values[k, a, b], deviations[k, a, b] = own[a, b], moved[a, b]
         return Estimates(rows, values, deviations, found[0].draws, found[0].largest_leverage)
+
+    def _zero_rounding(self, parts: list[VariancePart]) -> list[tuple[str, int]]:
+        """Find the terms whose effects on an outcome are only rounding, and zero their moments."""
+        values, lacking = self.estimates.values, []
+        for b, design in enumerate(self._outcomes.designs[:2]):
+            least = _ROUNDING * variance(design.data.endog, design.weights)
+            own = ((k, part) for k, part in enumerate(parts) if part.first == part.second)
+            lacking += [(part.first, b) for k, part in own if values[k, b, b][0, 0] <= least]
+        for (k, a, b), own_values in values.items():
+            if (parts[k].first, a) in lacking or (parts[k].second, b) in lacking:
+                own_values *= 0
+                self.estimates.deviations[k, a, b] *= 0
+        return lacking
 
     @cached_property
     def _weights(self) -> Floats:

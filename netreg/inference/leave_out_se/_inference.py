@@ -111,7 +111,9 @@ class FormInference:
     @property
     def sampling(self) -> Sampling:
         if self._sampling is None:
-            raise InputError("These diagnostics exist for the leave-out column of TWFE only.")
+            raise InputError(
+                "These diagnostics exist only for the leave-out figures of TWFE in one outcome."
+            )
         return self._sampling
 
     @property

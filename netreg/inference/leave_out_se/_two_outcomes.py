@@ -11,7 +11,6 @@ another's in z is taken to be symmetric.
 """
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +18,6 @@ from netreg._caching import cached_property
 from netreg._types import Floats
 from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.leave_out._sample import ErrorModel, Refit
-from netreg.inference.leave_out._units import Outcome
 from netreg.inference.leave_out_se._figures import Sampling
 from netreg.inference.leave_out_se._stayer_terms import StayerTerms
 from netreg.inference.leave_out_se._variance_model import UnitFacts, VarianceModel
@@ -59,12 +57,6 @@ class TwoOutcomes:
     def polarized(self, squares: Iterable[Floats]) -> Floats:
         """From something for each of the `designs`, the same for each of the 2 × 2 products."""
         return np.tensordot(self.polarization, np.array(list(squares)), (0, 0))
-
-    @property
-    def pair(self) -> tuple[Outcome, Outcome]:
-        """y and z, for `Units.variances`."""
-        y, z, _ = outcomes = [design.outcome for design in self.designs]
-        return replace(y, of_stayers=self.polarized(own.of_stayers for own in outcomes)[0, 1]), z
 
     @cached_property
     def samplings(self) -> list[Sampling]:

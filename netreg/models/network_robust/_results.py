@@ -28,7 +28,7 @@ from netreg.base._linear_results import LinearResults
 from netreg.base._model import Model
 from netreg.base._results import PREDICTING
 from netreg.base._rows import Careers, Rows
-from netreg.base._target import behind_target, check_target_weighting, read_target
+from netreg.base._target import behind_target, check_target_weighting, read_target, target_facts
 from netreg.descriptive._network import Network
 from netreg.design.arguments._new_rows import code_new_rows
 from netreg.design.rows._coded_rows import CodedRows
@@ -347,6 +347,7 @@ class NetworkRobustResults(LinearResults):
         }
         facts |= {f"Variance of {name} errors (moments)": value for name, value in scales.items()}
         facts |= dict(zip(("Bias per unit of shock", "Bias per unit of noise"), found.traces))
+        facts |= target_facts(target_weights, weights, rows.sample)
         notes: list[str] = [Aside(own) for own in [uneven_noise(found.unevenness)] if own]
         if panel is not None:
             notes.append("The effects are fitted to the moves, so a remainder closes the sum.")

@@ -30,7 +30,7 @@ from netreg.base._match_model import MatchModel
 from netreg.base._model import rows_of
 from netreg.base._results import PREDICTING, Results
 from netreg.base._rows import MatchRows, TukeyFit
-from netreg.base._target import behind_target, read_target
+from netreg.base._target import behind_target, read_target, target_facts
 from netreg.design.arguments._new_rows import code_new_rows
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._support import RowSets, covariate_sets
@@ -545,7 +545,7 @@ class TukeyResults(Results):
         figures = Figures.of(
             table,
             sample,
-            facts,
+            facts | target_facts(target_weights, target, sample),
             notes=notes,
             backing=self._backing(sample, behind, *behind_target(target)),
         )

@@ -60,7 +60,7 @@ def _figures(
     figures = Figures.of(
         table,
         design.sample,
-        facts | request.target_facts,
+        facts | request.target_facts(design),
         counts=request.counts(design),
         left_out=design.level,
         joint=design.joint,

@@ -28,8 +28,8 @@ TOP_CODED = 0.02
 SIGNIFICANT = 2.58
 # The test of serial correlation behind a warning reads about this many rows, which is ample.
 _TESTED_ROWS = 500_000
-# Groups count as intervals of a variable at this `separation`. Only so many groups are examined.
-_SEPARATED, _MAX_GROUPS = 0.95, 50
+# More groups than this are not examined for being made of the outcome.
+_MAX_GROUPS = 50
 # A prior is taken to be made of the mean outcome, or of the effects, at these rank correlations.
 _OF_OUTCOME, _OF_EFFECTS = 0.98, 0.995
 
@@ -178,21 +178,9 @@ class StayerEvidence:
 
 def warn_of_made_groups(refits: Refits, rows: CodedRows, group: Ints, name: object) -> None:
     """Warn if groups are intervals of the outcome, of its means, or of the fitted effects."""
-    data, size = refits.data, int(group.max()) + 1
-    if size > _MAX_GROUPS:
-        return
-    step = -(-rows.nobs // 100_000)
-    made = {rows.endog_name: (rows.endog[::step], group[::step])}
-    for term in rows.sides:
-        if term.size >= max(5 * size, 20) and is_nested(term, group):
-            whole, own = data.term(term.name), np.empty(term.size, np.int32)
-            own[term.codes], at = group, whole.levels.get_indexer(term.levels)
-            means = group_mean(whole.codes, data.endog, data.weights, whole.size)
-            effects = data.layout.to_effects(refits.fit.coefs)[data.layout.columns[term.name]]
-            made[f"the mean of {data.endog_name} by {term.name}"] = means[at], own
-            made[f"the fitted effects of {term.name}"] = effects[at], own
-    scores = {what: _assumptions.separation(*pair) for what, pair in made.items()}
-    if scores[what := max(scores, key=scores.__getitem__)] > _SEPARATED:
+    if group.max() < _MAX_GROUPS and (
+        what := _assumptions.made_of(refits.data, refits.fit.coefs, rows, group)
+    ):
         warn(
             f"The groups {name!r} look like intervals of {what}. Groups that are made of the "
             "outcome are chosen on its noise, which biases their figures, and no correction "

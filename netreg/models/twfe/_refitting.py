@@ -28,7 +28,7 @@ from netreg.inference.leave_out._moments import check_intercepts, decomposition
 from netreg.inference.leave_out._subsamples import Subsample, thinned
 from netreg.inference.leave_out_se._inference import FormInference
 from netreg.models.twfe._description import unidentified_note
-from netreg.models.twfe._request import Request, algorithm_fact
+from netreg.models.twfe._request import Request, algorithm_fact, outcome_sets
 from netreg.report._counts import ALL_FIGURES, Backing
 from netreg.report._format import label as text_of
 from netreg.results._analysis import Frames
@@ -66,7 +66,7 @@ def _quantities(found: Sequence[Subsample]) -> list[Quantity]:
 
 def _described(request: Request, found: Sequence[Subsample]) -> tuple[dict[str, Any], list[str]]:
     facts: dict[str, Any] = {"Left out": request.errors.level}
-    facts |= request.target_facts
+    facts |= request.target_facts()
     if ran := {controls_fact(one.joint) for one in found if one.joint is not None}:
         facts["Controls"] = " or ".join(sorted(ran))
     facts["Algorithm"] = " or ".join(sorted({algorithm_fact(one.estimates.draws) for one in found}))
@@ -86,7 +86,9 @@ def _backing(request: Request, found: Iterable[tuple[Any, Subsample]]) -> Backin
         samples.append((text_of(name), PackedSample.of(request.counted(one.sample))))
         if one.movers is not None:
             movers[text_of(name)] = min(movers.get(text_of(name), one.movers), one.movers)
-    return RowBacking(data, samples, [control_sets], movers)
+    if (target := request.errors.target) is not None:
+        data = data.with_values(weights=target[data.sample.mask])
+    return RowBacking(data, samples, [control_sets, outcome_sets], movers)
 
 
 def _shown(data: CodedRows) -> list[str]:

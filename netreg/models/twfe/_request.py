@@ -10,11 +10,11 @@ import pandas as pd
 from netreg._errors import InputError, check_choice, warn
 from netreg._options import BY_MATCH, ErrorOptions, PrunedSample
 from netreg._quantities import Quantity
-from netreg._types import Ints
+from netreg._types import Floats, Ints
 from netreg.base._arguments import read_algorithm
 from netreg.base._behind import backing_of
 from netreg.base._rows import Rows
-from netreg.base._target import behind_target, read_target
+from netreg.base._target import behind_target, read_target, target_facts
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._sample import Sample, narrow
 from netreg.design.rows._support import RowSets
@@ -33,9 +33,11 @@ def algorithm_fact(draws: int) -> str:
     return f"projection, {draws:,} draws" if draws else "exact"
 
 
-def _outcome_sets(data: CodedRows) -> Iterator[RowSets]:
-    """A variance that one worker or firm makes up would give back its outcome."""
-    if (squares := (data.endog - np.median(data.endog)) ** 2).any():
+def outcome_sets(data: CodedRows, other: Floats | None = None) -> Iterator[RowSets]:
+    """A variance that one worker or firm makes up would give back its outcome. Any `other` outcome
+    has a value for each row of the user's table."""
+    values = data.endog if other is None else other[data.sample.mask]
+    if (squares := (values - np.median(values)) ** 2).any():
         yield RowSets.of(ALL_FIGURES, data, squares + 1e-12 * squares.mean())
 
 
@@ -45,6 +47,7 @@ class Request:
     refits: Refits
     errors: ErrorModel
     sample: str
+    target_name: str | None = None
 
     @classmethod
     def of(
@@ -60,11 +63,12 @@ class Request:
         level, controls = options.get("leave_out", BY_MATCH), options.get("controls", "auto")
         data = rows.held("leave_out='cluster'") if level == "cluster" else refits.data
         errors = ErrorModel.of(data, level, controls, algorithm, options.get("groups"), ways)
-        errors = replace(errors, target=read_target(rows, options.get("target_weights")))
+        target = options.get("target_weights")
+        errors = replace(errors, target=read_target(rows, target, coefs=refits.fit.coefs))
         if rows.is_held:
             _cautions.warn_of_outcome(data)
             _cautions.warn_of_clusters(data, ways if level is BY_MATCH else ())
-        return cls(rows, refits, errors, sample)
+        return cls(rows, refits, errors, sample, target if isinstance(target, str) else None)
 
     def on_few_solves(self) -> "Request":
         """For a call that takes one fit and few solves, and so can invert a larger core."""
@@ -78,10 +82,7 @@ class Request:
 
     def without_target(self, what: str) -> "Request":
         if self.errors.target is not None:
-            raise InputError(
-                f"target_weights= is for decompositions, and not for {what}, which takes the "
-                "weights of the fit. Pass weights= when you build the model."
-            )
+            raise InputError(f"target_weights= is for decompositions, and not for {what}.")
         return self
 
     def design(self, every: bool = False, merged: bool = True) -> LeaveOutDesign:
@@ -92,9 +93,9 @@ class Request:
     def stayer_check(self, by_level: bool = False) -> _cautions.StayerEvidence:
         return _cautions.StayerEvidence(self.refits if self.rows.is_held else None, by_level)
 
-    @property
-    def target_facts(self) -> dict[str, Any]:
-        return {} if self.errors.target is None else {"Weights": "target weights"}
+    def target_facts(self, design: LeaveOutDesign | None = None) -> dict[str, Any]:
+        sample = None if design is None else design.sample
+        return target_facts(self.target_name, self.errors.target, sample)
 
     def counted(self, sample: Sample) -> Sample:
         """The rows of a sample that count in its figures."""
@@ -124,7 +125,7 @@ class Request:
                 found[label(name)] = summed(own[workers], mass * (by_firm == at), own["movers"])
             return found
 
-        sets = behind_target(self.errors.target, *more, _outcome_sets)
+        sets = behind_target(self.errors.target, *more, outcome_sets)
         return backing_of(self.rows, self.counted(design.sample), *sets, movers=movers, sums=sums)
 
     @staticmethod
@@ -132,7 +133,7 @@ class Request:
         return Counts(rows=design.sample.nobs, levels=design.levels, dropped=design.sample.dropped)
 
     def facts(self, design: LeaveOutDesign) -> dict[str, Any]:
-        facts: dict[str, Any] = {"Left out": design.level, **self.target_facts}
+        facts: dict[str, Any] = {"Left out": design.level, **self.target_facts(design)}
         if design.joint is not None:
             facts["Controls"] = controls_fact(design.joint)
         return facts

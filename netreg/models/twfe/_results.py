@@ -271,7 +271,7 @@ class TWFEResults(TwoOutcomeResults):
         figures = Figures.of(
             table,
             design.sample,
-            named | {"Largest leverage": estimates.largest_leverage},
+            named | {"Largest leverage": estimates.largest_leverage} | request.target_facts(design),
             counts=Counts(levels=design.levels, movers=design.n_movers),
             left_out=design.level,
             joint=design.joint if Quantity.var(CONTROLS) in table.rows else None,

@@ -1,5 +1,6 @@
 """The results of a regression of estimated effects on observables, and of one on such effects."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,10 +16,13 @@ from netreg.base._results import Results
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.inference.effects._effect_regression import EffectRegression
 from netreg.inference.effects._second_stage import SecondStage
+from netreg.inference.leave_out._sample import MISLEADING
 from netreg.inference.regression._cov_types import Covariance
 from netreg.inference.regression._hypothesis import critical_value
+from netreg.models.twfe._request import outcome_sets
 from netreg.report._columns import Profile
 from netreg.report._content import Content
+from netreg.results._backing import FindSets
 
 # A ratio is far from normal if its denominator is within so many standard errors of zero.
 _WEAK = 4.0
@@ -74,6 +78,17 @@ def _written(pieces: list[tuple[float, float]]) -> str:
     return " and ".join(f"from {low:.3g} to {high:.3g}" for low, high in pieces)
 
 
+def _warn_of_related(shifts: Mapping[int, float], covariates: Sequence[str], outcome: str) -> None:
+    if names := [covariates[j] for j, shift in shifts.items() if shift > MISLEADING]:
+        given = repr(names[0] if len(names) == 1 else names)
+        text = (
+            f"The errors of {', '.join(names)} are related to those of {outcome}, and so to the "
+            f"noise in the effects. That biases the coefficients by up to "
+            f"{max(shifts.values()):.1f} standard errors. Add {given} to related= to correct it."
+        )
+        warn(Doubt(text))
+
+
 @public
 class EffectRegressionResults(Results):
     """The results of `TWFEResults.regress`.
@@ -99,7 +114,11 @@ class EffectRegressionResults(Results):
     _saved_calls = (("conf_int", {}),)
 
     def __init__(
-        self, rows: CodedRows, found: EffectRegression, clusters: str, facts: dict[str, Any]
+        self,
+        rows: CodedRows,
+        found: EffectRegression,
+        clusters: Mapping[str, int],
+        facts: dict[str, Any],
     ) -> None:
         names, df = list(rows.exog_names), found.df
         self._naive, self._reliability = found.naive_params, found.reliability
@@ -108,20 +127,28 @@ class EffectRegressionResults(Results):
         self._sets = {names[at]: found.slope_set(int(at)) for at in weak}
         for name, own in self._sets.items():
             text = (
-                f"The corrected variance of {name} is too near zero for its slope to be normal, so "
-                "the estimate and its standard error say little. The slopes that a 5% test does "
-                f"not reject run {_written(own.pieces(critical_value(0.05, df)))}. conf_int() "
-                "reports those."
+                f"The corrected variance of {name} is too near zero: it is within {_WEAK:.0f} "
+                "standard errors of it. The slope is then far from normal, and its standard error "
+                "says little. The slopes that a 5% test does not reject run "
+                f"{_written(own.pieces(critical_value(0.05, df)))}. conf_int() reports those."
             )
             warn(Doubt(text, [name]))
+        _warn_of_related(found.overlooked(), names[len(found.reliability) :], facts["Effects on"])
         notes = [
             "The naive coefficients take the estimated effects as exact. The reliability is the "
             "share of an estimated effect's variance, net of the covariates, that is not noise."
         ]
+        notes.append(
+            "Tests have one degree of freedom fewer than the effective clusters, which are as many "
+            "clusters of equal weight as would tell as much about the effects."
+        )
+        self._clusters = list(clusters)
+        sizes = " and ".join(f"{name} ({n:,})" for name, n in clusters.items())
+        described = df, True, f"clustered by {sizes}"
         super().__init__(
             Model(rows.endog, rows.exog, effects=Compiled(MemoryRows(rows))),
             found.params,
-            Covariance(found.covariance, "cluster", rows.nobs - len(names), df, True, clusters),
+            Covariance(found.covariance, "cluster", rows.nobs - len(names), *described),
             info=facts
             | {"Effective clusters": round(df + 1)}
             | {f"Reliability of {k}": v for k, v in zip(names, found.reliability)},
@@ -166,7 +193,15 @@ class EffectRegressionResults(Results):
 
     def _profile(self) -> Profile:
         described: dict[str, Any] = {"estimator": "corrected", "formula": self._info["Formula"]}
-        return replace(super()._profile(), levels={}, dummies=[], **described)
+        profile, said = super()._profile(), ("Effects on", "Left out", "Related", "Reliability")
+        described["facts"] = {**profile.facts} | {
+            key: value for key, value in self._info.items() if key.startswith(said)
+        }
+        covariance = f"by {', '.join(self._clusters)}"
+        return replace(profile, levels={}, dummies=[], covariance=covariance, **described)
+
+    def _coefficient_sets(self) -> list[FindSets]:
+        return [*super()._coefficient_sets(), outcome_sets]
 
     def _papers(self) -> list[str]:
         return ["kline2020"]

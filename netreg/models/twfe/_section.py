@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy, deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
@@ -35,7 +35,7 @@ from netreg.report._canvas import worded
 from netreg.report._disclosure import Disclosure, refuse_under_rule
 from netreg.results._analyses import Checks, EventStudy, GoodnessOfFit
 from netreg.results._analysis import Analysis, lightened
-from netreg.results._figures import Figures
+from netreg.results._figures import Call, Figures
 from netreg.results._grouped_components import Attrition, GroupedComponents
 from netreg.results._kept import Kept
 from netreg.results._league import Shrinkage
@@ -233,8 +233,10 @@ class SectionResults(FamiliarResults):
     def _keep_table(
         self, figures: Figures, method: Callable[..., Any], given: Mapping[str, Any]
     ) -> VarianceComponents:
-        light = VarianceComponents(figures.detached())
-        kept = Kept.of(light, method, kept_options(self._rows, given))
+        given = kept_options(self._rows, given)
+        if given.get("target_weights") is not None:
+            figures = replace(figures, call=Call({"target_weights": given["target_weights"]}))
+        kept = Kept.of(VarianceComponents(figures.detached()), method, given)
         self._analyses.add(str(kept), kept)
         return VarianceComponents(figures)
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -11,10 +12,10 @@ import pandas as pd
 from typing_extensions import Unpack
 
 from netreg._boundary import public
-from netreg._errors import Doubt, InputError, count, warn
+from netreg._errors import Doubt, InputError, count, suggestion, warn
 from netreg._options import ColumnOrValues, ErrorOptions, EvalEnv
 from netreg._quantities import Quantity
-from netreg._types import Floats
+from netreg._types import Floats, Ints
 from netreg.design.arguments._observables import read_outcome, with_observables
 from netreg.design.formula._formula import pieces, unquote
 from netreg.design.rows._coded_rows import CodedRows
@@ -31,7 +32,7 @@ from netreg.inference.regression._cov_types import cluster_codes
 from netreg.inference.regression._rank import is_nested
 from netreg.linalg._columns import Columns
 from netreg.models.twfe._cautions import warn_of_ceiling
-from netreg.models.twfe._request import Request, algorithm_fact
+from netreg.models.twfe._request import Request, algorithm_fact, outcome_sets
 from netreg.models.twfe._second_stage import EffectRegressionResults
 from netreg.models.twfe._section import SectionResults
 from netreg.results._figures import Figures
@@ -79,11 +80,15 @@ def cross_components(request: Request, name: str, outcome: Floats) -> Figures:
         warn_of_ceiling(rows.with_values(endog=values, endog_name=name))
     design = request.design()
     first, builder = request.refits.behind(design), MomentBuilder(design)
-    second = first.with_outcome(outcome[design.sample.mask[data.sample.mask]])
+    by_row = np.zeros(len(data.sample.mask))
+    by_row[data.sample.mask] = outcome
+    second = first.with_outcome(by_row[design.sample.mask])
     outcomes = TwoOutcomes(design, request.errors, first, second)
     names, parts = [term.name for term in builder.terms], builder.parts().of_effects
-    moments = [builder.of_everyone(part) for part in parts]
-    forms = CrossForms(outcomes, moments, _cross_rows(names, parts, (data.endog_name, name)))
+    moments = {part: builder.of_everyone(part) for part in parts}
+    forms = CrossForms(
+        outcomes, moments, _cross_rows(names, parts, both := (data.endog_name, name))
+    )
     estimates = forms.estimates
     whole = estimates.table
     shown = EstimateTable(
@@ -94,23 +99,26 @@ def cross_components(request: Request, name: str, outcome: Floats) -> Figures:
         for row in estimates.rows
         if any(estimates.values[key][0, 2] <= 0 for key in row.over or ())
     ]:
-        text = (
-            f"A corrected variance is not positive, which leaves {', '.join(undefined)} undefined."
-        )
-        warn(Doubt(text, undefined))
+        causes = [
+            f"The variance of the {term} effects on {both[at]} is zero"
+            for term, at in forms.lacking
+        ]
+        cause = causes[0] if causes else "A corrected variance is not positive"
+        warn(Doubt(f"{cause}, so the correlations that divide by it are undefined.", undefined))
     notes = [
         f"In each pair, the first name is an effect on {data.endog_name}, and the second on {name}."
     ]
     return Figures.of(
         shown,
         design.sample,
-        {"Second outcome": name} | request.target_facts,
+        {"Second outcome": name} | request.target_facts(design),
+        outcomes=both,
         counts=request.counts(design),
         left_out=design.level,
         joint=design.joint,
         notes=notes + request.notes(design, shown.rows),
         inference=FormInference(forms.figures()),
-        backing=request.backing(design),
+        backing=request.backing(design, partial(outcome_sets, other=by_row)),
     )
 
 
@@ -125,6 +133,8 @@ def _split_formula(formula: object, data: CodedRows) -> tuple[str, list[str], st
             "Expected a formula such as 'profit ~ effect(firm) + x', in which each effect() is a "
             f"term of its own. For further dummies write C(year). Got {formula!r}."
         )
+    if re.search(r"\beffect\(", sides[0]):
+        raise InputError("An effect cannot be the left side of regress. Use project() for that.")
     terms = [data.term(unquote(match[1].strip())) for match in found if match]
     return sides[0], list(dict.fromkeys(term.name for term in terms)), rest or "1"
 
@@ -140,10 +150,21 @@ def _clusters(rows: CodedRows, cluster: Any) -> dict[str, Any]:
     return found
 
 
+def _related_columns(related: str | Sequence[str], covariates: list[str]) -> Ints:
+    names = [related] if isinstance(related, str) else list(related)
+    known = [name for name in covariates if name != "Intercept"]
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(
+            f"related must name covariates of the formula, as the table of coefficients does. "
+            f"There is no {unknown[0]!r}.{suggestion(unknown[0], known)}"
+        )
+    return np.flatnonzero([name in names for name in covariates])
+
+
 def regress(
-    request: Request, formula: str, cluster: Any, eval_env: EvalEnv
+    request: Request, formula: str, cluster: Any, related: str | Sequence[str], eval_env: EvalEnv
 ) -> EffectRegressionResults:
-    data = request.without_target("regress").refits.data
+    data = request.refits.data
     check_intercepts(data, "regress")
     left, names, right = _split_formula(formula, data)
     for name in names:
@@ -160,20 +181,25 @@ def regress(
     rows = rows.restricted(design.sample)
     q, kept = outcome[design.sample.mask[data.sample.mask]], independent_observables(rows)[0]
     ways, x = _clusters(rows, cluster), rows.exog[:, kept]
-    moments = EffectMoments(request.refits, request.errors, design, names, q, x)
+    covariates = [rows.exog_names[j] for j in kept]
+    shared = _related_columns(related, covariates)
+    moments = EffectMoments(request.refits, request.errors, design, names, q, x, shared)
     found = EffectRegression(moments, list(ways.values()))
     shown = replace(
         rows,
         endog=q,
         endog_name=label,
         covariates=Columns.of(np.asfortranarray(np.c_[moments.effects.values, x])),
-        exog_names=(*(f"effect({name})" for name in names), *(rows.exog_names[j] for j in kept)),
+        exog_names=(*(f"effect({name})" for name in names), *covariates),
         source=replace(rows.source, traits=None),
     )
-    sizes = " and ".join(f"{name} ({codes.max() + 1:,})" for name, codes in ways.items())
-    facts = {"Formula": formula, "Effects on": data.endog_name} | request.facts(design)
+    sizes = {name: int(codes.max()) + 1 for name, codes in ways.items()}
+    facts = {"Formula": formula, "Outcome": label, "Effects on": data.endog_name}
+    facts |= request.facts(design)
     facts["Algorithm"] = algorithm_fact(found.draws)
-    return EffectRegressionResults(shown, found, f"clustered by {sizes}", facts)
+    if len(shared):
+        facts["Related covariates"] = ", ".join(covariates[j] for j in shared)
+    return EffectRegressionResults(shown, found, sizes, facts)
 
 
 @public
@@ -223,13 +249,15 @@ class TwoOutcomeResults(SectionResults):
         formula: str,
         *,
         cluster: ColumnOrValues | Sequence[ColumnOrValues] | None = None,
+        related: str | Sequence[str] = (),
         eval_env: EvalEnv = 0,
         **options: Unpack[ErrorOptions],
     ) -> EffectRegressionResults:
         """Regress another outcome on the estimated effects, with a correction for their noise.
 
         The regression is over the rows of the leave-out sample, with the weights of the fit. Its
-        outcome may vary by row, by worker or by firm, and its errors may be related to the fit's.
+        outcome may vary by row, by worker or by firm, and its errors may be related to the fit's
+        within whatever is left out.
 
         Parameters
         ----------
@@ -237,6 +265,9 @@ class TwoOutcomeResults(SectionResults):
             Such as ``"profit ~ effect(firm) + effect(worker) + x"``.
         cluster : str, array_like or a pair of them, optional
             The clusters of the standard errors. By default they are the firm and the worker.
+        related : str or list of str
+            Covariates whose errors may be related to those of the fit, as hours are to wages. Their
+            products with the effects are then corrected too. The call warns if it finds another.
         eval_env : int or mapping
             As in `Model.from_formula`.
         **options
@@ -257,5 +288,9 @@ class TwoOutcomeResults(SectionResults):
         ['effect(firm)', 'Intercept']
         """
         self._rows.held("regress")
+        if not {"weights", "target_weights"}.isdisjoint(options):
+            raise InputError(
+                "regress takes the weights of the fit. Pass weights= when you build the model."
+            )
         with self._request(options) as request:
-            return regress(request, formula, cluster, eval_env)
+            return regress(request, formula, cluster, related, eval_env)
