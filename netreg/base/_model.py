@@ -35,6 +35,7 @@ from netreg.base._design import Design
 from netreg.base._memory_rows import MemoryRows
 from netreg.base._rows import Rows
 from netreg.base._solver import EffectSolver, checked
+from netreg.base._target import read_target
 from netreg.descriptive._network import Network
 from netreg.design import _build
 from netreg.design.formula._traits import ColumnTraits
@@ -338,6 +339,24 @@ class Model:
         """
         role = name if isinstance(name, str) else "column"
         return self._rows.held("column()").column(name, role).set_axis(self.index).copy()
+
+    def target_weights(self, given: ColumnOrValues) -> Floats:
+        """Read and check the weights that a user gives to a decomposition.
+
+        Parameters
+        ----------
+        given : str or array_like
+            A column, or values for the rows of the input table.
+
+        Returns
+        -------
+        ndarray
+            For the rows of the sample. None is negative, and some are not zero.
+        """
+        target = read_target(self._rows, given, self.sample)
+        if target is None:
+            raise InputError("target_weights must be a column, or values by row; got None.")
+        return target[self.sample.mask]
 
     def covariance(
         self,

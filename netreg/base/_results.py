@@ -28,8 +28,10 @@ from netreg._lookups import ByTerm, UnknownKey
 from netreg._options import EffectMethod, EffectOptions, Ids, Normalize, TableLike
 from netreg._quantities import Quantity
 from netreg._types import Floats, Ints
+from netreg.base._arguments import kept_options
 from netreg.base._behind import backing_of
 from netreg.base._model import Model, network_if_built, reporting, rows_of
+from netreg.base._target import behind_target, read_target, target_facts
 from netreg.descriptive._event_study import as_analysis, event_study
 from netreg.descriptive._network import Network, content_if_computed
 from netreg.design.arguments._new_rows import code_new_rows
@@ -350,14 +352,22 @@ class Results(Reported):
         components : VarianceComponents
         **options
             Those that it was computed with, by which a loaded file finds it. It replaces any
-            earlier one with the same.
+            earlier one with the same. Tables name any `target_weights` among them, and a rule of
+            disclosure counts the rows by those.
 
         Returns
         -------
         VarianceComponents
             The same figures, for your own `variance_components` to return.
         """
-        figures = figures_of(components)
+        figures, target, given = figures_of(components), None, options.get("target_weights")
+        with suppress(InputError), collecting():  # A model may mean something else by that name.
+            target = read_target(self._rows, given)
+        if target is not None:
+            options |= kept_options(self._rows, {"target_weights": given})
+            figures = replace(
+                figures, facts={**figures.facts, **target_facts(given, target, self.sample)}
+            )
         of_fit = [note for note in self._notes if isinstance(note, Doubt) and not note.rows]
         figures = replace(figures, notes=with_doubts(figures.notes, of_fit))
         is_ours = self._rows.behind.is_held and not isinstance(figures.sample, SampleCounts)
@@ -366,7 +376,9 @@ class Results(Reported):
             and is_ours
             and figures.sample.mask.shape == self.sample.mask.shape
         ):
-            figures = replace(figures, backing=self._backing(figures.sample))
+            figures = replace(
+                figures, backing=self._backing(figures.sample, *behind_target(target))
+            )
         return VarianceComponents(self._log.add(figures, Call(options)))
 
     def _levels(self) -> dict[str, int]:

@@ -1,22 +1,17 @@
 """Sorting on expected outcomes. It uses the public members of its bases alone."""
 
-from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import pandas as pd
 
 from netreg._boundary import public
 from netreg._errors import InputError
 from netreg._options import ColumnOrValues
-from netreg.base._arguments import kept_options
 from netreg.base._match_model import MatchModel
 from netreg.base._results import Results
-from netreg.base._target import behind_target, read_target, target_facts
-from netreg.design.selection._selection import matches_of
 from netreg.inference.grouped._careers import jackknife, with_correlation
 from netreg.inference.grouped._types import type_moments, with_two_matches
-from netreg.results._variance_components import VarianceComponents, figures_of
+from netreg.results._variance_components import VarianceComponents
 
 _NOTE = (
     "A type is an expected outcome, with the partners that one tends to have. Types are not AKM "
@@ -124,19 +119,15 @@ class BorovickovaShimerResults(Results):
         VarianceComponents
             Its errors are by a jackknife over groups of workers.
         """
-        matches, target = self._matches, read_target(self._rows, target_weights, self.sample)
-        if target is not None:
-            of_row = matches_of(self._rows.data).of_row
-            matches = matches.assign(target=np.bincount(of_row, target[self.sample.mask]))
+        matches, given = self._matches, {}
+        if target_weights is not None:
+            given, codes = {"target_weights": target_weights}, self.model.design.codes
+            by_row = pd.Series(self.model.target_weights(target_weights))
+            by_match = by_row.groupby([codes[name] for name in self._names]).sum()
+            matches = matches.assign(target=by_match.to_numpy())
         table, info = {"types": self._figures(matches)}, {"Matches": self.n_matches}
-        info |= target_facts(target_weights, target, self.sample)
         errors = partial(jackknife, matches, self._figures, self._seed)
         found = VarianceComponents.from_table(
             table, self.sample, bse=errors, info=info, notes=[_NOTE]
         )
-        if target is None:
-            return self.add_decomposition(found)
-        backing = self._backing(self.sample, *behind_target(target))
-        found = VarianceComponents(replace(figures_of(found), backing=backing))
-        given = kept_options(self._rows, {"target_weights": target_weights})
         return self.add_decomposition(found, **given)
