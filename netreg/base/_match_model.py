@@ -8,7 +8,7 @@ import pandas as pd
 from netreg._boundary import public
 from netreg._lookups import read_only
 from netreg._options import TableLike
-from netreg._types import Floats
+from netreg._types import Floats, Ints
 from netreg.base._model import Model
 from netreg.base._rows import MatchRows, Rows
 from netreg.design.arguments._new_rows import code_new_rows
@@ -114,6 +114,11 @@ class MatchModel(Model):
         return pd.DataFrame(
             columns | {"weight": group_sum(spell, data.weights, n), "spread": spread}
         )
+
+    @property
+    def spell_codes(self) -> Ints:
+        """For each row of the sample, its place in `spells`."""
+        return spells_of(self._rows.held("spell_codes"))[0].copy()
 
     def match_rows(self, newdata: TableLike) -> pd.DataFrame:
         """Code new rows for a prediction.

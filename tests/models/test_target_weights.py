@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import netreg as nr
 from netreg.inference.leave_out._sample import Refits
-from tests.support import dense
+from tests.support import dense, economies
 from tests.support.dense_forms import DenseFit, match_clusters
 from tests.support.departures import AKM, by, with_second_outcome
 
@@ -230,10 +230,39 @@ def test_types_take_target_weights(df):
         assert found[f"var({side})"] == pytest.approx(expected)
 
 
+def test_random_effects_follow_weights_that_favour_some_workers():
+    df = economies.random_effects(0, 30_000)
+    res = nr.CRE.from_formula(AKM, df, time="year", classes=pd.Series(np.arange(400) % 4)).fit()
+    ones = res.variance_components(target_weights=np.ones(len(df)))
+    pd.testing.assert_frame_equal(ones.table, res.variance_components().table)
+    chosen = df[(df.alpha > 4) & (df.firm % 4 > 0)]
+    found = res.variance_components(target_weights=df.index.isin(chosen.index))
+    assert found["var(worker)"] == pytest.approx(chosen.alpha.var(), rel=0.15)
+    assert found["var(firm)"] == pytest.approx(chosen.psi.var(), rel=0.1)
+    assert found["var(y)"] == pytest.approx(chosen.y.var(ddof=0))
+    assert ones["var(worker)"] > 2 * found["var(worker)"]
+
+
+def test_a_mixture_follows_weights_that_favour_some_types():
+    df, classes = economies.mixture(0, 10_000), pd.Series(np.arange(30) % 3)
+    res = nr.GroupedBLM.from_formula(AKM, df, time="year", classes=classes, types=3).fit(starts=2)
+    ones = res.variance_components(target_weights=np.ones(len(df)))
+    pd.testing.assert_frame_equal(ones.table, res.variance_components().table, rtol=1e-3)
+    true = nr.twfe("mean ~ fe(kind) + fe(group)", df).fit().row_effects().iloc[:, :2]
+    weights = (1 + 4 * (df.kind == 1)) * (1 + df.year)
+    expected = np.cov(true.T, aweights=weights)[[0, 1, 0], [0, 1, 1]]
+    found = res.variance_components(target_weights=weights)
+    np.testing.assert_allclose(found.table["mixture"].iloc[:3], expected, rtol=0.06)
+    assert ones["var(worker)"] > 1.5 * found["var(worker)"]
+
+
 @pytest.mark.filterwarnings("ignore::netreg.NetregWarning")
-@pytest.mark.parametrize("model", [nr.TWFE, nr.NetworkRobust, nr.Tukey, nr.BorovickovaShimer])
+@pytest.mark.parametrize(
+    "model", [nr.TWFE, nr.NetworkRobust, nr.Tukey, nr.BorovickovaShimer, nr.CRE, nr.GroupedBLM]
+)
 def test_every_model_saves_its_target_and_masks_a_narrow_one(df, model, tmp_path):
     more = {"instruments": {"worker": "alpha", "firm": "psi"}} if model is nr.Tukey else {}
+    more |= {"classes": 3} if model in (nr.CRE, nr.GroupedBLM) else {}
     res = model.from_formula(AKM, df.assign(one=1e-9 + (df.firm == 1)), time="year", **more).fit()
     wide, narrow = (res.variance_components(target_weights=name) for name in ("s", "one"))
     for found, is_shown in ((wide, True), (narrow, False)):

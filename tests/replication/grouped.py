@@ -7,6 +7,7 @@ Each draw has new workers at the same firms. The truth is that of two million wo
 
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -18,24 +19,29 @@ from tests.support.panels import AKM
 
 MANY = 2_000_000
 PARTS = ["var(worker)", "var(firm)", "cov(worker, firm)"]
+# Target weights that favour the better workers.
+TARGETS = {nr.CRE: "1 + 4 * (alpha > 4.2)", nr.GroupedBLM: "1 + 2 * kind"}
 
 
-def moments(frame):
-    return pd.Series(frame.cov().to_numpy()[[0, 1, 0], [0, 1, 1]], PARTS)
+def moments(frame, weights=None):
+    return pd.Series(np.cov(frame.T, aweights=weights)[[0, 1, 0], [0, 1, 1]], PARTS)
 
 
-def components(model, df, **options):
-    vc = model.from_formula(AKM, df, time="year", **options).fit().variance_components()
+def components(model, df, weighted=False, **options):
+    res = model.from_formula(AKM, df, time="year", **options).fit()
+    vc = res.variance_components(target_weights=df.eval(TARGETS[model]) if weighted else None)
     return vc.table.iloc[:3, -1], vc.bse[:3]
 
 
-def cre(seed):
-    return components(nr.CRE, economies.random_effects(seed), classes=pd.Series(np.arange(400) % 4))
+def cre(seed, weighted=False):
+    return components(
+        nr.CRE, economies.random_effects(seed), weighted, classes=pd.Series(np.arange(400) % 4)
+    )
 
 
-def mixture(seed):
+def mixture(seed, weighted=False):
     classes = pd.Series(np.arange(30) % 3)
-    return components(nr.GroupedBLM, economies.mixture(seed), classes=classes, types=3)
+    return components(nr.GroupedBLM, economies.mixture(seed), weighted, classes=classes, types=3)
 
 
 def liml(seed):
@@ -57,10 +63,19 @@ def true_types():
 
 
 def truths():
-    fit = nr.twfe("mean ~ fe(kind) + fe(group)", economies.mixture(0, MANY)).fit()
+    drawn, typed = economies.random_effects(0, MANY), economies.mixture(0, MANY)
+    true = nr.twfe("mean ~ fe(kind) + fe(group)", typed).fit().row_effects().iloc[:, :2]
     return {
-        "`CRE`": (cre, moments(economies.random_effects(0, MANY)[["alpha", "psi"]])),
-        "`GroupedBLM`": (mixture, moments(fit.row_effects().iloc[:, :2])),
+        "`CRE`": (cre, moments(drawn[["alpha", "psi"]])),
+        "`CRE`, target weights": (
+            partial(cre, weighted=True),
+            moments(drawn[["alpha", "psi"]], drawn.eval(TARGETS[nr.CRE])),
+        ),
+        "`GroupedBLM`": (mixture, moments(true)),
+        "`GroupedBLM`, target weights": (
+            partial(mixture, weighted=True),
+            moments(true, typed.eval(TARGETS[nr.GroupedBLM])),
+        ),
         "`BLM`, by LIML": (liml, [0.7, 1.3]),
         "`Sorkin`": (sorkin, economies.flows(0).groupby("firm")["value"].first()),
         "`BorovickovaShimer`": (

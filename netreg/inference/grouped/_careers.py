@@ -17,7 +17,8 @@ _JACKKNIFE_GROUPS = 100
 @dataclass(frozen=True)
 class SpellTable:
     """The columns of `MatchModel.spells`. `origin` numbers the spells that a move leaves, each for
-    the next, and `stays` those that no move leaves or enters."""
+    the next, and `stays` those that no move leaves or enters. `emphasis` is a spell's target weight
+    over its weight."""
 
     worker: Ints
     firm: Ints
@@ -27,12 +28,15 @@ class SpellTable:
     spread: Floats
     origin: Ints
     stays: Ints
+    emphasis: Floats
 
     @classmethod
     def of(cls, spells: pd.DataFrame) -> "SpellTable":
-        """Any column `moved` marks those that a move enters. Weights get a mean of one a row."""
+        """Any column `moved` marks those that a move enters, and any column `target` has their
+        target weights. Weights get a mean of one a row."""
         worker, unit = spells["worker"].to_numpy(), spells["weight"].sum() / spells["nobs"].sum()
         follows = spells["moved"].to_numpy()[1:] if "moved" in spells else np.diff(worker) == 0
+        emphasis = (spells.get("target", spells["weight"]) / spells["weight"]).to_numpy()
         return cls(
             worker,
             spells["firm"].to_numpy(),
@@ -42,6 +46,7 @@ class SpellTable:
             spells["spread"].to_numpy() / unit,
             np.flatnonzero(follows),
             np.flatnonzero(~np.append(follows, False) & ~np.append(False, follows)),
+            emphasis / emphasis.mean(),
         )
 
     @property

@@ -27,6 +27,7 @@ def _expect(
     classes: Ints,
     y: Floats,
     w: Floats,
+    count: Floats,
     mean: Floats,
     precision: Floats,
     prior: Floats,
@@ -34,7 +35,8 @@ def _expect(
     sums: Floats,
 ) -> float:
     """Add each observation's posterior q to its cell's `shares`, and q times 1, w, wy and wy² to
-    `sums` at each of its ends. `prior` has the logs of p and of the densities' constants."""
+    `sums` at each of its ends, all `count` times. `prior` has the logs of p and of the densities'
+    constants."""
     total, q = 0.0, np.empty(mean.shape[2])
     for i in range(len(cell)):
         for kind in range(len(q)):
@@ -47,10 +49,10 @@ def _expect(
         for kind in range(len(q)):
             q[kind] = np.exp(q[kind] - best) if q[kind] > best - 36 else 0.0
             mass += q[kind]
-        total += best + np.log(mass)
+        total += count[i] * (best + np.log(mass))
         for kind in range(len(q)):
             if q[kind] > 0:
-                share = q[kind] / mass
+                share = count[i] * q[kind] / mass
                 shares[cell[i], kind] += share
                 for t in range(classes.shape[1]):
                     k, weighted = classes[i, t], share * w[i, t]
@@ -83,20 +85,22 @@ class Mixture:
 @dataclass(frozen=True)
 class Observed:
     """Moves, or stayers, by end. Each `cell` has its own shares of types, and its
-    `cell_classes`."""
+    `cell_classes`. `count` is how much each counts in the likelihood."""
 
     cell: Ints
     classes: Ints
     y: Floats
     w: Floats
     cell_classes: Ints
+    count: Floats
 
     @classmethod
     def of(cls, classes: Ints, y: Floats, w: Floats, k: int) -> "Observed":
         """From arrays with a row for each end."""
         every = np.indices((k,) * len(classes)).reshape(len(classes), -1)
         cell = np.ravel_multi_index(tuple(classes), (k,) * len(classes))
-        return cls(as_codes(cell), as_codes(classes.T), as_floats(y.T), as_floats(w.T), every)
+        rows = as_codes(cell), as_codes(classes.T), as_floats(y.T), as_floats(w.T)
+        return cls(*rows, every, np.ones(len(cell)))
 
     def expect(self, at: Mixture) -> tuple[float, Floats, Floats]:
         """The mean log-likelihood, up to a constant, and the sums of `_expect`."""
@@ -106,7 +110,7 @@ class Observed:
             np.zeros((*at.mean.shape, 4)),
         )
         prior = np.log(at.share) - sum(own[k] for own, k in zip(logs, self.cell_classes)) / 2
-        rows = self.cell, self.classes, self.y, self.w
+        rows = self.cell, self.classes, self.y, self.w, self.count
         total = _expect(*rows, as_floats(at.mean), as_floats(1 / at.variance), prior, shares, sums)
         return total / len(self.cell), shares, sums
 
@@ -232,14 +236,22 @@ class MixtureData:
         stayers = stayers or self.stayers
         return climb(stayers, found, None, 1e-7, 300).end if len(stayers.cell) else found
 
-    def masses(self, moves: Mixture, stayers: Mixture) -> Floats:
-        """The share of all rows by kind of spell (origin, destination, stayer), class and type."""
+    def masses(self, moves: Mixture, stayers: Mixture, emphasis: Floats | None = None) -> Floats:
+        """The share of all rows by kind of spell (origin, destination, stayer), class and type.
+
+        Target weights, which give each spell its `emphasis`, may favour some types. So the shares
+        of types are then found under them, at the fitted means and variances.
+        """
+        spells = self.spells
+        kinds = [(self.moves, moves, t, spells.ends[t], spells.end_mass[t]) for t in range(2)]
+        kinds.append((self.stayers, stayers, 0, spells.stays, spells.weight[spells.stays]))
         found = np.zeros((3, *moves.mean.shape[1:]))
-        for t, mass in enumerate(self.spells.end_mass):
-            by_cell = np.bincount(self.moves.cell, mass, self.k**2)[:, None] * moves.share
-            np.add.at(found[t], self.moves.cell_classes[t], by_cell)
-        own = np.bincount(self.stayers.cell, self.stayers.w[:, 0], self.k)
-        found[2] = own[:, None] * stayers.share
+        for own, (data, at, end, which, mass) in zip(found, kinds):
+            if emphasis is not None and (mass := mass * emphasis[which]).any():
+                counted = replace(data, count=emphasis[which] / emphasis[which].mean())
+                at = climb(counted, at, None, 1e-7, 300).end
+            by_cell = np.bincount(data.cell, mass, len(at.share))[:, None] * at.share
+            np.add.at(own, data.cell_classes[end], by_cell)
         return found / found.sum()
 
 

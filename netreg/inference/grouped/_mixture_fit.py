@@ -1,14 +1,14 @@
 """Fit the mixture from several starts, judge the result, and bootstrap it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from netreg._errors import Doubt
 from netreg._streams import published_generator
-from netreg._types import Ints
+from netreg._types import Floats, Ints
 from netreg.inference.grouped._careers import SpellTable
 from netreg.inference.grouped._mixture import (
     VARIANCE_FLOOR,
@@ -96,6 +96,30 @@ class MixtureFit:
                 f"The best starts disagree: about as likely, they give {' and '.join(ranges)} "
                 "among movers. Use fewer types or classes, a constraint, or more starts."
             )
+
+    def components(self, emphasis: Floats | None = None) -> dict[str, float]:
+        """`emphasis` is as in `MixtureData.masses`."""
+        mass = self.data.masses(self.moves, self.stayers, emphasis)
+        return self.population.components(self.names, mass)
+
+    def reweighted(self, emphasis: Floats, draws: int) -> pd.DataFrame:
+        """The `components` of refits in which each worker has a random weight.
+
+        The model does not say how target weights go with the types, so it cannot simulate them.
+        """
+        data, spells = self.data, self.data.spells
+
+        def one_draw(number: int) -> dict[str, float]:
+            rng = published_generator(0, 2, number)
+            count = rng.exponential(size=spells.worker.max() + 1)[spells.worker]
+            moves = self.options.run(
+                replace(data.moves, count=count[spells.origin]), self.moves
+            ).end
+            stayers = data.with_stayers(moves, replace(data.stayers, count=count[spells.stays]))
+            mass = data.masses(moves, stayers, count * emphasis)
+            return Population.of(data, moves, stayers).components(self.names, mass)
+
+        return pd.DataFrame(parallel_map(one_draw, range(draws), "Bootstrap"))
 
     def bootstrap(self, draws: int, seed: int, labels: pd.Index) -> pd.DataFrame:
         data, size = self.data, np.bincount(self.data.moves.classes.ravel())

@@ -37,8 +37,10 @@ class Population:
         worker, firm = coefs[:n], coefs[n:]
         return worker - mass @ worker[types], firm - mass @ firm[classes]
 
-    def components(self, names: list[str]) -> dict[str, float]:
-        (worker, firm), mass = self.additive(), self.mass.sum(axis=0)
+    def components(self, names: list[str], mass: Floats | None = None) -> dict[str, float]:
+        """Of our `additive` effects, under our masses or under others."""
+        (worker, firm), mass = self.additive(), (self.mass if mass is None else mass).sum(axis=0)
+        worker, firm = worker - mass.sum(axis=0) @ worker, firm - mass.sum(axis=1) @ firm
         first, second = mass.sum(axis=0) @ worker**2, mass.sum(axis=1) @ firm**2
         return with_correlation(names, float(first), float(second), float(firm @ mass @ worker))
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from netreg._errors import InputError
-from netreg._types import Floats, Ints
+from netreg._types import Bools, Floats, Ints
 from netreg.inference.grouped._careers import SpellTable
 from netreg.linalg._solver import Solver
 from netreg.linalg.iterative._iterative import TIGHT
@@ -42,36 +42,41 @@ class RandomEffects:
 
 @dataclass(frozen=True)
 class _Coworkers:
-    """Sums over pairs of movers who share the firm at one end, and differ in class at the other.
+    """Pairs of movers who share the firm at one end, and differ in class at the other.
 
-    `pairs` is their weight, `squares` the sum for s², and `crossed` that for the covariance of a
-    worker's deviation with ξ. `signal` is each firm's mean estimate of its ξ, where it has `flows`.
+    `others` is by mover: the mean estimate of the firm's ξ from such coworkers, if the mover is
+    `paired` with any. `signal` is each firm's mean estimate of its ξ, where it has `flows`.
     """
 
-    pairs: float
-    squares: float
-    crossed: float
+    paired: Bools
+    others: Floats
     signal: Floats
     flows: Floats
 
     @classmethod
-    def of(cls, firm: Ints, far: Ints, u: Floats, weight: Floats, n: int, k: int) -> "_Coworkers":
-        """The rows of `u` are at this firm and at the far end."""
-        cell, signal = firm.astype(np.int64) * k + far, u[0] - u[1]
+    def of(
+        cls, firm: Ints, far: Ints, signal: Floats, weight: Floats, n: int, k: int
+    ) -> "_Coworkers":
+        """A mover's `signal` is its u at this firm, less that at the `far` end."""
+        cell = firm.astype(np.int64) * k + far
         mass, sums = (group_sum(cell, v, n * k).reshape(n, k) for v in (weight, weight * signal))
         flows, totals = mass.sum(axis=1), sums.sum(axis=1)
         others = flows[firm] - mass.ravel()[cell]
-        used = weight * (others > 1e-9 * flows[firm])
-        product = used * (totals[firm] - sums.ravel()[cell]) / np.maximum(others, 1e-300)
-        mean = totals / np.maximum(flows, 1e-300)
-        return cls(used.sum(), product @ signal, product @ u[1], mean, flows)
+        rest = (totals[firm] - sums.ravel()[cell]) / np.maximum(others, 1e-300)
+        paired = others > 1e-9 * flows[firm]
+        return cls(paired, np.where(paired, rest, 0), totals / np.maximum(flows, 1e-300), flows)
+
+    def covariance(self, values: Floats, weight: Floats) -> float:
+        """That of centred values by mover with the firm's ξ, for movers of these weights."""
+        return float((weight * values) @ self.others / (weight @ self.paired))
 
 
 def _stayer_noise(spells: SpellTable, move_noise: float, weight: Floats) -> float:
     """The mean variance of a stayer's mean: a match effect, if movers show one, and rows' noise."""
     stays, moving = spells.stays, np.unique(spells.ends)
     shortness = np.average((1 / spells.weight[spells.ends]).sum(axis=0), weights=weight)
-    own, df = len(stays) / spells.weight[stays].sum(), spells.nobs - 1
+    emphasis, df = spells.emphasis[stays], spells.nobs - 1
+    own = emphasis.sum() / (emphasis @ spells.weight[stays])
     if df[stays].sum() == 0:
         return move_noise / shortness * own
     by_row = spells.spread[stays].sum() / df[stays].sum()
@@ -80,43 +85,61 @@ def _stayer_noise(spells: SpellTable, move_noise: float, weight: Floats) -> floa
 
 
 def random_effects(spells: SpellTable, firm_class: Ints) -> RandomEffects:
-    """The moments count each spell by its weight."""
+    """The moments count each spell by its weight, or by any target weight.
+
+    Target weights may favour some of the firms in a class, whose mean ξ then shifts its effect. If
+    they leave out all the paired movers, ξ is taken to vary as it does for everyone.
+    """
     k, n, ends, stays = int(firm_class.max()) + 1, len(firm_class), spells.ends, spells.stays
     firm, mass, own = spells.firm[ends], spells.end_mass, spells.weight[stays]
     classes, home, weight = firm_class[firm], firm_class[spells.firm[stays]], mass.sum(axis=0)
     a = class_effects(classes, np.diff(spells.outcome[ends], axis=0)[0], weight, k)
-    net, cell = spells.outcome - a[firm_class][spells.firm], classes[0] * k + classes[1]
-    of_moves = group_mean(cell, net[ends].mean(axis=0), weight, k * k)[cell]
-    of_stays = group_mean(home, net[stays], own, k)[home]
-    u, v = net[ends] - of_moves, net[stays] - of_stays
-    u -= np.array([group_mean(cell, end, weight, k * k)[cell] for end in u])
-    sides = [_Coworkers.of(firm[t], classes[1 - t], u[:: 1 - 2 * t], weight, n, k) for t in (0, 1)]
-    if min(side.pairs for side in sides) == 0:
+    a -= np.average(a[np.append(classes, home)], weights=np.append(mass, own))
+    cell = classes[0] * k + classes[1]
+
+    def around_cells(a: Floats, of_move: Floats, of_stay: Floats) -> tuple[Floats, ...]:
+        """The workers' means m under these weights, for moves and stayers; and then u for each."""
+        net = spells.outcome - a[firm_class][spells.firm]
+        by_end = np.array([group_mean(cell, end, of_move, k * k)[cell] for end in net[ends]])
+        of_stays = group_mean(home, net[stays], of_stay, k)[home]
+        return by_end.mean(axis=0), of_stays, net[ends] - by_end, net[stays] - of_stays
+
+    u = around_cells(a, weight, own)[2]
+    signal = u - u[::-1]
+    sides = [_Coworkers.of(firm[t], classes[1 - t], signal[t], weight, n, k) for t in (0, 1)]
+    if not all(side.paired.any() for side in sides):
         raise InputError(
             "No firm has movers bound for two different classes, and none from two, so the "
             "variance within classes cannot be estimated. Use more classes, or more periods."
         )
-    within = float(np.mean([side.squares / side.pairs for side in sides]))
-    of_movers = np.array([side.crossed / side.pairs for side in sides])
-    at = spells.firm[stays]
+    by_end = weight * spells.emphasis[ends]
+    if not all(counted @ side.paired for counted, side in zip(by_end, sides)):
+        by_end = np.array([weight, weight])
+    shift = group_mean(classes.ravel(), signal.ravel(), by_end.ravel(), k)
+    within = float(
+        np.mean(list(map(_Coworkers.covariance, sides, signal - shift[classes], by_end)))
+    )
+    everyone = np.mean([side.covariance(one, weight) for side, one in zip(sides, signal)])
+    move_noise = float(np.average(signal[0] ** 2, weights=weight) - 2 * everyone)
+
+    mass, own, at = mass * spells.emphasis[ends], own * spells.emphasis[stays], spells.firm[stays]
+    of_moves, of_stays, u, v = around_cells(a + shift, mass.sum(axis=0), own)
+    of_movers = np.array(list(map(_Coworkers.covariance, sides, u[::-1], by_end)))
     used = own * ((sides[0].flows > 0) & (sides[1].flows > 0))[at]
     shared = used @ (v * (sides[0].signal + sides[1].signal)[at]) / 2
     of_stayers = shared / used.sum() - within if used.any() else of_movers.mean()
-    move_noise = float(np.average((u[1] - u[0]) ** 2, weights=weight)) - 2 * within
-    weights = np.append(mass, own)
-    means = [np.concatenate([of_moves, of_moves, of_stays]), a[np.append(classes, home)]]
-    between, total = np.cov(means, aweights=weights, ddof=0), weights.sum()
-    workers = weight @ (u[0] * u[1] - of_movers.sum())
-    if len(stays):
-        workers += own @ (
-            v**2 - within - 2 * of_stayers - _stayer_noise(spells, move_noise, weight)
-        )
+    means = [np.concatenate([of_moves, of_moves, of_stays]), (a + shift)[np.append(classes, home)]]
+    between, total = np.cov(means, aweights=np.append(mass, own), ddof=0), mass.sum() + own.sum()
+    workers = mass.sum(axis=0) @ (u[0] * u[1] - of_movers.sum())
+    if own.any():
+        noise = _stayer_noise(spells, move_noise, weight)
+        workers += own @ (v**2 - within - 2 * of_stayers - noise)
     crossed = mass.sum(axis=1) @ of_movers + own.sum() * of_stayers
     return RandomEffects(
         float(between[0, 0] + workers / total),
         float(between[1, 1] + within),
         float(between[0, 1] + crossed / total),
-        a - np.average(means[1], weights=weights),
+        a,
         within,
         move_noise,
     )

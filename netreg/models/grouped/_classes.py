@@ -235,3 +235,11 @@ def _check_moves(classes: Ints, labels: pd.Index) -> None:
             f"The classes fall into {parts} sets that no mover links. Use fewer classes, or "
             "sample='connected'."
         )
+
+
+def spells_with_target(model: MoveModel, given: ColumnOrValues) -> tuple[pd.DataFrame, float]:
+    """The spells with a column `target`, and the net outcome's variance under those weights."""
+    target = model.target_weights(given)
+    target = target / target.max()
+    spells = model.spells_and_moves().assign(target=np.bincount(model.spell_codes, target))
+    return spells, float(np.cov(model.net_endog, aweights=target, ddof=0))

@@ -1,18 +1,17 @@
 """Correlated random effects."""
 
 from functools import partial
-from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from netreg._boundary import public
+from netreg._options import ColumnOrValues
 from netreg._types import Ints
-from netreg.base._move_model import MoveModel
 from netreg.base._results import Results
 from netreg.inference.grouped._careers import SpellTable, jackknife, with_correlation
 from netreg.inference.grouped._random_effects import FirmPosterior, RandomEffects, random_effects
-from netreg.models.grouped._classes import ClassModel
+from netreg.models.grouped._classes import ClassModel, spells_with_target
 from netreg.results._variance_components import VarianceComponents
 
 
@@ -120,22 +119,35 @@ class CREResults(Results):
         super().__init__(model, effects={firm: effects}, info=info, notes=notes)
         self.variance_components()  # so that summary_col and save have it
 
-    def variance_components(self) -> VarianceComponents:
+    def variance_components(
+        self, *, target_weights: ColumnOrValues | None = None
+    ) -> VarianceComponents:
         """The decomposition over rows, of the outcome net of any controls.
+
+        Parameters
+        ----------
+        target_weights : str or array_like, optional
+            How much each row counts in these figures. The fit does not change.
 
         Returns
         -------
         VarianceComponents
             Its errors are by a jackknife over groups of workers, with the classes held fixed.
         """
-        found, names = self._found, self.model.design.terms[:2]
+        found, names, total = self._found, self.model.design.terms[:2], self._total
+        spells, given = None, {}
+        if target_weights is not None:
+            spells, total = spells_with_target(self.model, target_weights)
+            found = random_effects(SpellTable.of(spells), self._codes)
+            given = {"target_weights": target_weights}
         explained = found.worker_variance + found.firm_variance + 2 * found.covariance
-        rows = _rows(found, names) | {"var(resid)": self._total - explained, "var(y)": self._total}
+        rows = _rows(found, names) | {"var(resid)": total - explained, "var(y)": total}
         table = VarianceComponents.from_table(
-            {"cre": rows}, self.sample, bse=self._errors, info=self._counts
+            {"cre": rows}, self.sample, bse=partial(self._errors, spells), info=self._counts
         )
-        return self.add_decomposition(table)
+        return self.add_decomposition(table, **given)
 
-    def _errors(self) -> pd.Series:
+    def _errors(self, spells: pd.DataFrame | None) -> pd.Series:
         statistic = partial(_statistic, self._codes, self.model.design.terms[:2])
-        return jackknife(cast(MoveModel, self.model).spells_and_moves(), statistic, self._seed)
+        spells = self.model.spells_and_moves() if spells is None else spells
+        return jackknife(spells, statistic, self._seed)

@@ -1,7 +1,8 @@
 """The static finite mixture of worker types in classes of firms."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -17,12 +18,14 @@ from netreg._errors import (
     warn,
 )
 from netreg._lookups import fresh
-from netreg._options import Constraint
+from netreg._options import ColumnOrValues, Constraint
 from netreg._progress import showing
 from netreg._types import Floats, Ints
+from netreg.base._move_model import MoveModel
 from netreg.base._results import Results
+from netreg.inference.grouped._careers import SpellTable
 from netreg.inference.grouped._mixture_fit import MixtureFit, MixtureOptions
-from netreg.models.grouped._classes import ClassModel
+from netreg.models.grouped._classes import ClassModel, spells_with_target
 from netreg.report._disclosure import Disclosure
 from netreg.results import _mixture_plots
 from netreg.results._variance_components import VarianceComponents
@@ -30,6 +33,7 @@ from netreg.results._variance_components import VarianceComponents
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_DRAWS = 100
 _ENDS = ["origin", "destination"]
 
 
@@ -227,7 +231,7 @@ class GroupedBLMResults(Results):
         return table.assign(change=table["reallocated"] - table["fitted"])
 
     def bootstrap(
-        self, draws: int = 100, seed: int = 0, *, progress: bool | None = None
+        self, draws: int = _DRAWS, seed: int = 0, *, progress: bool | None = None
     ) -> pd.DataFrame:
         """Simulate the fitted model on the same moves and classes, and fit it again.
 
@@ -247,30 +251,42 @@ class GroupedBLMResults(Results):
         with showing(progress):
             return self._found.bootstrap(draws, seed, self._labels)
 
-    def _errors(self) -> pd.Series:
-        return self.bootstrap().iloc[:, :4].std()
+    def _errors(self, emphasis: Floats | None) -> pd.Series:
+        if emphasis is None:
+            return self.bootstrap().iloc[:, :4].std()
+        return self._found.reweighted(emphasis, _DRAWS).std()
 
-    def variance_components(self) -> VarianceComponents:
+    def variance_components(
+        self, *, target_weights: ColumnOrValues | None = None
+    ) -> VarianceComponents:
         """The decomposition over rows, from the best additive fit to the means, in closed form.
+
+        Parameters
+        ----------
+        target_weights : str or array_like, optional
+            How much each row counts in these figures. The fit does not change.
 
         Returns
         -------
         VarianceComponents
-            Its errors are those of `bootstrap` at its defaults.
+            Its errors are those of `bootstrap` at its defaults. Under target weights, they come
+            from as many refits with a random weight for each worker.
         """
-        found = self._found
-        rows, total = found.population.components(found.names), found.data.spells.variance
+        emphasis, total, given = None, self._found.data.spells.variance, {}
+        if target_weights is not None:
+            spells, total = spells_with_target(cast(MoveModel, self.model), target_weights)
+            emphasis, given = SpellTable.of(spells).emphasis, {"target_weights": target_weights}
+        rows, errors = self._found.components(emphasis), partial(self._errors, emphasis)
         explained = np.dot([1, 1, 2], list(rows.values())[:3])
         note = (
             "The residual includes what does not add up, and all that varies within types and "
             "classes. The outcome is net of any controls."
         )
         table = {"mixture": rows | {"var(resid)": total - explained, "var(y)": total}}
-        return self.add_decomposition(
-            VarianceComponents.from_table(
-                table, self.sample, bse=self._errors, info=self._counts, notes=[note]
-            )
+        found = VarianceComponents.from_table(
+            table, self.sample, bse=errors, info=self._counts, notes=[note]
         )
+        return self.add_decomposition(found, **given)
 
     def plot_means(
         self,
