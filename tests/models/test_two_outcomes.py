@@ -380,3 +380,13 @@ def test_regress_says_what_to_do_about_calls_that_it_does_not_take(noisy, tmp_pa
     noisy.save(tmp_path / "fit")
     with pytest.raises(AttributeError, match="their own save"):
         nr.load(tmp_path / "fit").regress("q ~ effect(firm)")
+
+
+@pytest.mark.filterwarnings("ignore:The corrected variance")
+def test_the_units_of_the_fitted_outcome_rescale_the_slopes_and_their_errors(df):
+    small, large = (
+        CALLS["both"](nr.twfe(AKM, df.assign(y=scale * df.y)).fit()) for scale in (1e-3, 1e3)
+    )
+    unit = np.where(small.params.index.str.startswith("effect"), 1e6, 1)
+    np.testing.assert_allclose(small.params, unit * large.params, rtol=1e-6)
+    np.testing.assert_allclose(small.bse, unit * large.bse, rtol=1e-5)

@@ -156,7 +156,8 @@ class EffectMoments:
     @cached_property
     def _of_stayers(self) -> Floats:
         """For the stayers' rows, the weight of their stayer's m² in the variance of the effects."""
-        assert (stayers := self.effects.stayers) is not None
+        stayers = self.effects.stayers
+        assert stayers is not None
         sums = stayers.sums(np.c_[np.ones(len(self.share)), self.basis], self.share)
         return (sums[:, 0] - np.sum(sums[:, 1:] ** 2, axis=1))[stayers.stayer]
 

@@ -41,9 +41,11 @@ _MAX_LEVERAGE = 0.9
 _SURE = 3.5
 
 
-def _not_negative(matrix: Floats) -> Floats:
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors * np.maximum(values, 0) @ vectors.T
+def _not_negative(matrix: Floats, sizes: Floats) -> Floats:
+    """The nearest covariance matrix, for variables that are measured in these `sizes`."""
+    unit = np.outer(sizes, sizes)
+    values, vectors = np.linalg.eigh(matrix / unit)
+    return vectors * np.maximum(values, 0) @ vectors.T * unit
 
 
 @dataclass(frozen=True)
@@ -152,7 +154,8 @@ class EffectRegression:
     @cached_property
     def _by_stayer(self) -> tuple[Floats, Floats]:
         """The sums of the centred columns, and the variance of each stayer's own mean."""
-        assert (stayers := self._effects.stayers) is not None
+        stayers = self._effects.stayers
+        assert stayers is not None
         sums = stayers.sums(self._columns - self._means, self._moments.share)
         return sums, stayers.modelled(self._outcomes.samplings[0].variances)
 
@@ -216,7 +219,8 @@ class EffectRegression:
         weighted = self._moments.share * (self._columns @ of_resid)
         scores = self._cluster.by_cell(self._columns, weighted)[:, self._regressors]
         scores -= self._mass * scores.sum(axis=0)
-        clustered = _not_negative(self._cluster(scores * self._inflation))
+        sizes = np.append(np.sqrt(self._moments.plugin.diagonal()), np.ones(scores.shape[1] - k))
+        clustered = _not_negative(self._cluster(scores * self._inflation), sizes)
 
         (gradients, of_controls), (in_y, in_q) = self._gradients(mix), self._corrections
         gradients[:, :k] += in_y @ of_resid[: k + 1]
@@ -229,7 +233,7 @@ class EffectRegression:
         noise = np.einsum("aie,abij,bjf->ef", place, joint, place, optimize=True)
         seen = self._seen(mix)
         missed = noise - seen.mean(axis=0) + self._unseen_of_stayers(mix)
-        return clustered + _not_negative(missed), seen
+        return clustered + _not_negative(missed, sizes), seen
 
     @cached_property
     def _simulation(self) -> Floats:

@@ -81,11 +81,10 @@ class StayerMeans:
 
     def left_out(self, other: Refit) -> Floats:
         """For the stayers' rows, their terms in the covariance of m with the `other` outcome's."""
-        pairs = (self._refit, other), (other, self._refit)
-        terms = [
-            _net(a)[self.rows] * self.errors(b) for a, b in pairs[: 2 - (other is self._refit)]
-        ]
-        return np.mean(terms, axis=0)
+        own = _net(other)[self.rows] * self.errors(self._refit)
+        if other is self._refit:
+            return own
+        return (own + _net(self._refit)[self.rows] * self.errors(other)) / 2
 
     def modelled(self, variances: Variances) -> Floats:
         """The variance of each m under the model of the errors."""
