@@ -361,7 +361,8 @@ class Results(Reported):
             The same figures, for your own `variance_components` to return.
         """
         figures, target, given = figures_of(components), None, options.get("target_weights")
-        with suppress(InputError), collecting():  # A model may mean something else by that name.
+        # A model may mean something else by that name. Any warning came when it read them.
+        with suppress(InputError), collecting() as messages:
             target = read_target(self._rows, given)
         if target is not None:
             options |= kept_options(self._rows, {"target_weights": given})
@@ -369,7 +370,9 @@ class Results(Reported):
                 figures, facts={**figures.facts, **target_facts(given, target, self.sample)}
             )
         of_fit = [note for note in self._notes if isinstance(note, Doubt) and not note.rows]
-        figures = replace(figures, notes=with_doubts(figures.notes, of_fit))
+        figures = replace(
+            figures, notes=with_doubts(figures.notes, [*of_fit, *map(Doubt, messages)])
+        )
         is_ours = self._rows.behind.is_held and not isinstance(figures.sample, SampleCounts)
         if (
             figures.backing is None

@@ -15,20 +15,50 @@ from netreg.design.rows._sample import Sample
 from netreg.design.rows._support import RowSets
 from netreg.design.table._values import first_label, to_floats
 from netreg.inference.effects._assumptions import made_of
+from netreg.inference.regression._least_squares import LeastSquares
 from netreg.linalg.matrices._grouping import as_codes
 from netreg.report._counts import ALL_FIGURES
 from netreg.results._backing import FindSets
 
 # Weights with more distinct values are put in this many bins, to see if the outcome made them.
 _BINS = 10
+# The fewest workers and firms that weights may rest on without a warning.
+_FEWEST = 15, 1.5
+
+
+def _warn_if_narrow(data: CodedRows, values: Floats) -> None:
+    """The effective number of levels is that of equal weights with the same sum of squares."""
+    for term, least in zip(data.sides, _FEWEST) if len(data.sides) == 2 and values.any() else ():
+        mass = term.totals(values / values.max())
+        if (n := mass.sum() ** 2 / (mass @ mass)) < min(least, term.size / 2):
+            text = (
+                f"The target weights rest on about {count(round(n), 'level')} of {term.name}. That "
+                "is too few to estimate a variance and its standard error. Spread them wider."
+            )
+            warn(Doubt(text))
+            return
+
+
+def _warn_if_made(data: CodedRows, values: Floats, fit: LeastSquares | None) -> None:
+    edges = np.unique(few := values[:: -(-len(values) // 100_000)])
+    if len(edges) > _BINS:
+        edges = np.quantile(few, np.arange(1, _BINS) / _BINS)
+    if what := made_of(data, fit, data, as_codes(np.searchsorted(edges, values))):
+        text = (
+            f"The target weights look as if they were made of {what}. If so, they favour rows for "
+            "their noise, which biases the figures, and no correction removes that. Make the "
+            "weights from other variables, or from other years."
+        )
+        warn(Doubt(text))
 
 
 def read_target(
-    rows: Rows, given: Any, sample: Sample | None = None, coefs: Floats | None = None
+    rows: Rows, given: Any, sample: Sample | None = None, fit: LeastSquares | None = None
 ) -> Floats | None:
     """The user's weights for each row of the table. Some row of any `sample` must have one.
 
-    It warns if they look as if they were made of the outcome, or of the effects `coefs`.
+    It warns if they rest on too few, or look as if they were made of the outcome or of the effects
+    of any `fit`.
     """
     if given is None:
         return None
@@ -44,20 +74,8 @@ def read_target(
     target[data.sample.mask] = values
     if sample is not None and not target[sample.mask].any():
         raise InputError("The target weights are zero in every row that is decomposed.")
-    few = values[:: -(-len(values) // 100_000)]
-    edges = (
-        np.unique(few)
-        if len(np.unique(few)) <= _BINS
-        else np.quantile(few, np.arange(1, _BINS) / _BINS)
-    )
-    if what := made_of(data, coefs, data, as_codes(np.searchsorted(edges, values))):
-        warn(
-            Doubt(
-                f"The target weights look as if they were made of {what}. They then favour rows "
-                "for their noise, which biases the figures, and no correction removes that. Make "
-                "the weights from other variables, or from other years."
-            )
-        )
+    _warn_if_narrow(data, values)
+    _warn_if_made(data, values, fit)
     return target
 
 

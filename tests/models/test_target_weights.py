@@ -14,6 +14,8 @@ from tests.support import dense, economies
 from tests.support.dense_forms import DenseFit, match_clusters
 from tests.support.departures import AKM, by, with_second_outcome
 
+# The panels are small, and some of the weights are narrow on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:The target weights rest on")
 SIDES = "worker", "firm"
 PARTS = {"var(worker)": SIDES[:1] * 2, "var(firm)": SIDES[1:] * 2, "cov(worker, firm)": SIDES}
 
@@ -291,14 +293,15 @@ def test_refitted_samples_that_one_firm_dominates_are_masked(df, res):
 
 def test_weights_that_are_made_of_the_outcome_get_a_warning(df, res):
     means = df.groupby("worker").y.transform("mean")
-    for weights, what in ((df.y > 0, "y"), (np.exp(df.y), "y"), (means > 0, "the mean of y by")):
+    cases = [(df.y > 0, "y"), (np.exp(df.y), "y"), (means > 0, "the mean of y by")]
+    for weights, what in [*cases, (df.y.rank().between(100, 500, "left"), "y")]:
         with pytest.warns(nr.NetregWarning, match=f"made of {what}"):
             found = res.variance_components(target_weights=weights)
         assert "favour rows for their noise" in " ".join(str(found).split())
+    types = nr.BorovickovaShimer.from_formula(AKM, df).fit()
     with pytest.warns(nr.NetregWarning, match="made of y"):
-        nr.BorovickovaShimer.from_formula(AKM, df).fit().variance_components(
-            target_weights=df.y > 0
-        )
+        found = types.variance_components(target_weights=df.y > 0)
+    assert "favour rows for their noise" in " ".join(str(found).split())
     res.variance_components(target_weights=1 + (df.worker == df.worker[means.idxmax()]))
 
 
@@ -313,3 +316,30 @@ def test_a_table_says_which_weights_it_has_and_how_many_rows_count(df, res):
     )
     both = str(nr.summary_col({"Early": early, "Late": late}))
     assert "weighted as in Early" in both and "weighted as in Late" in both
+
+
+def test_a_split_by_the_fitted_effects_gets_a_warning_on_a_graph_in_pieces():
+    df = nr.datasets.simulate_panel(3000, 500, 3, move_rate=0.2, noise=0.3)
+    res = nr.twfe("wage ~ fe(worker) + fe(firm)", df).fit()
+    effects = df.firm.map(res.effects["firm"])
+    with pytest.warns(nr.NetregWarning, match="made of the fitted effects of firm"):
+        res.variance_components(target_weights=effects > effects.median())
+
+
+def test_weights_on_very_few_get_a_warning(df):
+    res = nr.BorovickovaShimer.from_formula(AKM, df).fit()
+    one = df.worker == df.worker[res.sample.mask].iloc[0]
+    for weights, name in ((df.firm == 1, "firm"), (one, "worker")):
+        with pytest.warns(nr.NetregWarning, match=f"rest on about 1 level of {name}"):
+            found = res.variance_components(target_weights=weights)
+    with pytest.raises(nr.InputError, match="too few workers"):
+        found.summary(errors=True)
+
+
+@pytest.mark.parametrize("dtype", ["bool[pyarrow]", "boolean", "int8[pyarrow]"])
+def test_an_indicator_of_any_type_is_a_weight(df, res, dtype):
+    found, plain = (
+        res.variance_components(target_weights=(df.year > 2001).astype(own))
+        for own in (dtype, float)
+    )
+    pd.testing.assert_frame_equal(found.table, plain.table)

@@ -1,5 +1,7 @@
 """Cross components, regressions on effects, and figures of further terms."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -390,3 +392,33 @@ def test_the_units_of_the_fitted_outcome_rescale_the_slopes_and_their_errors(df)
     unit = np.where(small.params.index.str.startswith("effect"), 1e6, 1)
     np.testing.assert_allclose(small.params, unit * large.params, rtol=1e-6)
     np.testing.assert_allclose(small.bse, unit * large.bse, rtol=1e-5)
+
+
+def test_match_effects_that_stayers_absorb_get_a_warning():
+    df = nr.datasets.simulate_panel(4000, 80, 4, move_rate=0.25, noise=0.25, match_sd=0.15)
+    df["q"] = df.worker_effect + np.random.default_rng(0).normal(0, 0.2, len(df))
+    res = nr.twfe("wage ~ fe(worker) + fe(firm)", df).fit()
+    with pytest.warns(nr.NetregWarning, match="show match effects"):
+        found = res.regress("q ~ effect(worker)")
+    assert "show match effects" in " ".join(str(found.summary()).split())
+    with pytest.warns(nr.NetregWarning, match=r"cov\(worker, worker\) and the correlations"):
+        res.cross_components("100 * (wage - q)").conf_int()
+    res.regress("q ~ effect(firm)")
+
+
+def test_a_control_of_the_fit_is_no_related_covariate():
+    df = nr.datasets.load_baseball()
+    df["last"] = df.groupby("playerID").yearID.transform("max")
+    res = nr.twfe("log_salary ~ fe(playerID) + fe(teamID) + fe(yearID)", df).fit()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        plain = res.regress("last ~ effect(playerID) + C(yearID)")
+    assert not [own for own in caught if "related=" in str(own.message)]
+    assert len(plain.params) == df.yearID.nunique() + 1
+
+
+def test_related_takes_a_term_as_the_formula_has_it(noisy):
+    formula, own = "q ~ effect(firm) + I(2*hours) + C(year)", "Related covariates"
+    for related in (["I(2*hours)", "year"], ["I(2 * hours)", "C(year)"]):
+        text = " ".join(str(noisy.regress(formula, related=related).summary()).split())
+        assert f"{own} I(2 * hours), " in text and text.count("2002") == 2

@@ -117,6 +117,8 @@ def to_floats(series: pd.Series, role: str) -> Floats:
         series.cat.categories.to_series()
     ):
         series = series.astype(float)
+    if isinstance(series.dtype, pd.ArrowDtype) and types.is_bool_dtype(series.dtype):
+        series = series.astype("boolean")
     if not is_numeric(series):
         if series.isna().all():
             return np.full(len(series), np.nan)

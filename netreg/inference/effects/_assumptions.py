@@ -12,7 +12,9 @@ from netreg.design.rows._identities import is_named_like_time
 from netreg.design.rows._jobs import Jobs
 from netreg.design.rows._terms import Term
 from netreg.design.selection._selection import matches_of
+from netreg.inference.regression._least_squares import LeastSquares
 from netreg.inference.regression._linear_fit import fit_rows
+from netreg.inference.regression._normalization import Normalization
 from netreg.inference.regression._rank import is_nested
 from netreg.linalg._columns import Columns
 from netreg.linalg.matrices._grouping import as_codes, combine, group_count, group_mean, group_sum
@@ -24,8 +26,8 @@ _CONTINUOUS = 25
 _AT_CEILING, _HEAPED = 5, 3
 # A mass move has at least so many workers, who are at least this share of their origin's staff.
 _MASS, _OF_STAFF = 5, 0.3
-# Groups count as intervals of a variable at this `separation`, if so many members lie outside the
-# largest. Fewer may be at one end by chance.
+# Groups count as intervals of a variable at this `separation` or `purity`, if so many members lie
+# outside the largest. Fewer may be at one end by chance.
 _SEPARATED, _APART = 0.95, 5
 
 
@@ -204,9 +206,22 @@ def separation(values: Floats, group: Ints) -> float:
     return float(share @ (means - rank.mean()) ** 2 / most) if most > 0 else 0.0
 
 
-def made_of(data: CodedRows, coefs: Floats | None, rows: CodedRows, group: Ints) -> str | None:
+def purity(values: Floats, group: Ints) -> float:
+    """How surely a value tells its group, from zero to one, even if the groups are not in order.
+
+    It is the share of the Gini impurity that goes away within bins of about ten values. Equal
+    values share a bin.
+    """
+    bins = as_codes(pd.Series(values).rank(method="min").to_numpy() // 10)
+    cell, heads = combine(bins, group)
+    same = np.sum(np.bincount(cell) ** 2 / np.bincount(bins)[bins[heads]]) / len(group)
+    chance = np.sum((np.bincount(group) / len(group)) ** 2)
+    return float((same - chance) / (1 - chance)) if chance < 1 else 0.0
+
+
+def made_of(data: CodedRows, fit: LeastSquares | None, rows: CodedRows, group: Ints) -> str | None:
     """What the groups of some `rows` of the `data` are intervals of, if of anything: the outcome,
-    its means, or any fitted effects `coefs`."""
+    its means, or the effects of any `fit`."""
     step, size = -(-rows.nobs // 100_000), int(group.max()) + 1
     made = {rows.endog_name: (rows.endog[::step], group[::step])}
     for term in rows.sides:
@@ -215,12 +230,13 @@ def made_of(data: CodedRows, coefs: Floats | None, rows: CodedRows, group: Ints)
             own[term.codes], at = group, whole.levels.get_indexer(term.levels)
             means = group_mean(whole.codes, data.endog, data.weights, whole.size)
             made[f"the mean of {data.endog_name} by {term.name}"] = means[at], own
-            if coefs is not None:
-                effects = data.layout.to_effects(coefs)[data.layout.columns[term.name]]
+            if fit is not None:
+                effects = Normalization(data).effects(fit)[data.layout.columns[term.name]]
                 made[f"the fitted effects of {term.name}"] = effects[at], own
     scores = {
-        what: separation(values, own) * (len(own) - np.bincount(own).max() >= _APART)
+        what: max(separation(values, own), purity(values, own))
         for what, (values, own) in made.items()
+        if len(own) - np.bincount(own).max() >= _APART
     }
-    what = max(scores, key=scores.__getitem__)
-    return what if scores[what] > _SEPARATED else None
+    what = max(scores, key=scores.__getitem__, default=None)
+    return what if what and scores[what] > _SEPARATED else None

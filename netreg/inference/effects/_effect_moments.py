@@ -121,11 +121,16 @@ class EffectMoments:
             )
         self._entries = [*combinations_with_replacement(range(k), 2), *((a, k) for a in range(k))]
         self._second = self._first.with_outcome(q)
-        found = self._biases(
-            [self._second, *(self._first.with_outcome(x[:, j].copy()) for j in related)]
-        )
+        found = self._biases([self._second, *map(self._of_covariate, related)])
         self.biases = np.zeros((len(found), k, k + 1 + x.shape[1]))
         self.biases[..., [*range(k + 1), *(k + 1 + related)]] = found
+
+    def _of_covariate(self, column: int) -> Refit:
+        return self._first.with_outcome(self._x[:, column].copy())
+
+    def biases_of(self, columns: Ints) -> Floats:
+        """k × columns: the biases that these further covariates would have as related ones."""
+        return self._biases(list(map(self._of_covariate, columns)))[..., self._k :].mean(axis=0)
 
     @cached_property
     def _forms(self) -> list[QuadraticForm]:
@@ -203,9 +208,8 @@ class EffectMoments:
         of_y, of_q = map(self._by_effect, np.transpose(images, (2, 1, 0)))
         return np.dstack([2 * of_y[..., :k], of_q.sum(axis=2)]), of_y.sum(axis=2)
 
-    def covariate_biases(self, blocks: list[Floats]) -> tuple[Floats, Floats]:
-        """For a test: the biases of the effects' products with every covariate, as k × p, and their
-        standard errors if there are none.
+    def statistics(self, blocks: list[Floats]) -> Floats:
+        """k × p: the z statistic of the bias in each effect's product with each covariate.
 
         They pair the covariates' values with the errors of predicting y, and so need no further
         fit.
@@ -227,5 +231,4 @@ class EffectMoments:
             group = data.sides[0].codes
         centred, size = self._x - self.share @ self._x, int(group.max()) + 1
         sums = (members_of(group, own.copy(), size) @ centred for own in by_row.T)
-        found = np.array([(own.sum(axis=0), np.linalg.norm(own, axis=0)) for own in sums])
-        return found[:, 0], found[:, 1]
+        return np.array([own.sum(axis=0) / (np.linalg.norm(own, axis=0) + 1e-300) for own in sums])

@@ -26,6 +26,7 @@ from netreg.inference.effects._effect_moments import EffectMoments
 from netreg.inference.leave_out._estimates import padded
 from netreg.inference.leave_out._forms import members_of
 from netreg.inference.leave_out._table import deviations
+from netreg.inference.leave_out_se._figures import Sampling
 from netreg.linalg._algorithm import batches_for
 from netreg.linalg.matrices._grouping import combine
 from netreg.linalg.randomized._signs import sign_words, signed_product
@@ -279,14 +280,21 @@ class EffectRegression:
             variances = variances + own @ (sums @ mix[self._effects.stayers.term]) ** 2
         return 1 / inverse.diagonal() / np.sqrt(variances)
 
+    def tolerance(self, at: int) -> tuple[Sampling, float]:
+        """The model of the fit's errors, and the bias in an effect's variance that could move its
+        slope by one standard error: by itself, or through a like bias in its product with q."""
+        slope = max(abs(self.params[at]), 1 / self._outcomes.scale)
+        error = np.sqrt(self.covariance[at, at]) / abs(self._precision[at, at]) / slope
+        return self._outcomes.samplings[0], float(error)
+
     def overlooked(self) -> dict[int, float]:
         """The covariates that surely share the errors of the fit, and were not taken to. With each,
         how far that moves some coefficient, in standard errors."""
-        biases, errors = self._moments.covariate_biases(self._blocks)
-        is_sure, found = (np.abs(biases) > _SURE * errors).any(axis=0), {}
-        for j in np.setdiff1d(np.flatnonzero(is_sure), self._moments.related):
+        is_sure = (np.abs(self._moments.statistics(self._blocks)) > _SURE).any(axis=0)
+        columns, found = np.setdiff1d(np.flatnonzero(is_sure), self._moments.related), {}
+        for j, own in zip(columns, self._moments.biases_of(columns).T if len(columns) else ()):
             bias = self._bias.copy()
-            bias[:, self._k + 1 + j] = biases[:, j]
+            bias[:, self._k + 1 + j] = own
             moved = np.abs(self._coefficients(bias) - self.params)
             found[int(j)] = float(np.max(moved / np.sqrt(self.covariance.diagonal())))
         return found

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from netreg._errors import InputError
 from netreg._progress import track
 from netreg._streams import published_generator
 from netreg._types import Floats, Ints
@@ -83,6 +84,8 @@ def jackknife(
     worker = table["worker"].to_numpy()
     n = min(_JACKKNIFE_GROUPS, int(worker.max()) + 1)
     group = (published_generator(seed).permutation(worker.max() + 1) % n)[worker]
+    if "target" in table and len(np.unique(group[table["target"] > 0])) < 3:
+        raise InputError("The target weights are on too few workers for a standard error.")
     found = pd.DataFrame([statistic(table[group != k]) for k in track(range(n), "Jackknife")])
     return found.std(ddof=0) * np.sqrt(n - 1)
 

@@ -283,6 +283,8 @@ class Figure:
 
     # What gives the variance from the sampling of workers, if that counts.
     of_sampling: Callable[[], float] | None = None
+    # What is given the standard error when an interval is asked for, and may warn of a bias.
+    caution: Callable[[float], None] | None = None
     # Whether the estimate is too large by an unknown amount, so that only an upper limit holds.
     is_upper_bound = False
 

@@ -67,17 +67,10 @@ class FormInference:
     figures
     sampling
         That of the figures, if they are leave-out forms on a design.
-    check
-        It runs on each form when intervals are asked for.
     """
 
-    def __init__(
-        self,
-        figures: Sequence[Figure],
-        sampling: Sampling | None = None,
-        check: StayerCheck | None = None,
-    ) -> None:
-        self.figures, self._sampling, self._check = figures, sampling, check
+    def __init__(self, figures: Sequence[Figure], sampling: Sampling | None = None) -> None:
+        self.figures, self._sampling = figures, sampling
 
     @classmethod
     def of(
@@ -106,7 +99,10 @@ class FormInference:
             workers = SampledWorkers(sampling, list(used))
             for figure in figures:
                 figure.of_sampling = partial(workers.variance, figure.parts)
-        return cls(figures, sampling, check)
+        for figure in figures:
+            if check is not None and figure.is_form:
+                figure.caution = partial(check, sampling, figure.quantity)
+        return cls(figures, sampling)
 
     @property
     def sampling(self) -> Sampling:
@@ -181,9 +177,9 @@ class FormInference:
                 "small that they take the variance of larger ones, which are less noisy. Drop "
                 "them.",
             )
-        if self._check is not None:
-            for figure in self.forms:
-                self._check(self.sampling, figure.quantity, figure.limit(q).error)
+        for figure, limit in zip(self.figures, limits):
+            if figure.caution is not None:
+                figure.caution(limit.error)
         bounds = [
             at.interval(f.estimate, alpha, q == "auto") for f, at in zip(self.figures, limits)
         ]

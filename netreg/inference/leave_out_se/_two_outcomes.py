@@ -37,6 +37,8 @@ class TwoOutcomes:
     ----------
     designs
         Those of y, z and y + cz.
+    scale
+        c, the standard deviation of y over that of z.
     polarization : (3, 2, 2)
         The weights of their squares in each product of y and z.
     """
@@ -48,7 +50,7 @@ class TwoOutcomes:
         y, z = first.data.endog, second.data.endog
         # With cz on the scale of y, the sum loses neither to rounding or to noise.
         spreads = variance(y, None), variance(z, None)
-        c = np.sqrt(spreads[0] / spreads[1]) if min(spreads) > 0 else 1.0
+        self.scale = c = np.sqrt(spreads[0] / spreads[1]) if min(spreads) > 0 else 1.0
         others = second, first.with_outcome(y + c * z)
         self.designs = [design, *(own.design_like(design, errors) for own in others)]
         self.polarization = np.array([-0.5 / c, -0.5 * c, 0.5 / c])[:, None, None] * (1 - np.eye(2))

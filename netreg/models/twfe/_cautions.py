@@ -157,10 +157,10 @@ class StayerEvidence:
             return f"Movers' jobs show match effects, with a variance of {found.size:.2g}"
         return None
 
-    def __call__(self, sampling: Sampling, row: Quantity, error: float) -> None:
+    def warn_of(self, sampling: Sampling, error: float, what: str, rows: Sequence[str]) -> None:
+        """Warn of `what`, in these `rows`, if the workers' variance is off by half this `error`."""
         design, worker = sampling.design, sampling.design.data.sides[0]
-        is_own = row.kind is Kind.VARIANCE and worker.name in row.terms and not row.is_of_means
-        if not (is_own and design.level == "match"):
+        if design.level != "match":
             return
         share = design.target / design.target.sum()
         if self.by_level:
@@ -170,16 +170,21 @@ class StayerEvidence:
         if cause is not None:
             text = (
                 f"{cause}. A stayer's effect absorbs whatever the errors of its job share, so "
-                f"{row.label} and the correlation may be biased by more than their intervals "
-                "allow. Fit the movers alone for figures without that bias."
+                f"{what} may be biased by more than their intervals allow. Fit the movers alone "
+                "for figures without that bias."
             )
-            warn(Doubt(text, [row.label]))
+            warn(Doubt(text, rows))
+
+    def __call__(self, sampling: Sampling, row: Quantity, error: float) -> None:
+        worker = sampling.design.data.sides[0].name
+        if row.kind is Kind.VARIANCE and worker in row.terms and not row.is_of_means:
+            self.warn_of(sampling, error, f"{row.label} and the correlation", [row.label])
 
 
 def warn_of_made_groups(refits: Refits, rows: CodedRows, group: Ints, name: object) -> None:
     """Warn if groups are intervals of the outcome, of its means, or of the fitted effects."""
     if group.max() < _MAX_GROUPS and (
-        what := _assumptions.made_of(refits.data, refits.fit.coefs, rows, group)
+        what := _assumptions.made_of(refits.data, refits.fit, rows, group)
     ):
         warn(
             f"The groups {name!r} look like intervals of {what}. Groups that are made of the "

@@ -64,7 +64,7 @@ class Request:
         data = rows.held("leave_out='cluster'") if level == "cluster" else refits.data
         errors = ErrorModel.of(data, level, controls, algorithm, options.get("groups"), ways)
         target = options.get("target_weights")
-        errors = replace(errors, target=read_target(rows, target, coefs=refits.fit.coefs))
+        errors = replace(errors, target=read_target(rows, target, fit=refits.fit))
         if rows.is_held:
             _cautions.warn_of_outcome(data)
             _cautions.warn_of_clusters(data, ways if level is BY_MATCH else ())

@@ -35,6 +35,7 @@ from netreg.models.twfe._cautions import warn_of_ceiling
 from netreg.models.twfe._request import Request, algorithm_fact, outcome_sets
 from netreg.models.twfe._second_stage import EffectRegressionResults
 from netreg.models.twfe._section import SectionResults
+from netreg.report._words import stem_of
 from netreg.results._figures import Figures
 from netreg.results._variance_components import VarianceComponents
 
@@ -68,6 +69,11 @@ def _cross_rows(names: Sequence[str], parts: list[Any], outcomes: Sequence[str])
         covariances.append(TableRow(replace(cov, words=f"Covariance {words}"), own))
         correlations.append(TableRow(replace(corr, words=f"Correlation {words}"), own, over=over))
     return covariances + correlations
+
+
+def _warn_of_stayers(request: Request, outcomes: TwoOutcomes, row: str, error: float) -> None:
+    what = f"{row} and the correlations"
+    request.stayer_check().warn_of(outcomes.samplings[0], error * outcomes.scale, what, [row])
 
 
 def cross_components(request: Request, name: str, outcome: Floats) -> Figures:
@@ -108,6 +114,9 @@ def cross_components(request: Request, name: str, outcome: Floats) -> Figures:
     notes = [
         f"In each pair, the first name is an effect on {data.endog_name}, and the second on {name}."
     ]
+    figures = forms.figures()
+    if len(data.sides) == 2:  # The first row is that of the workers' effects.
+        figures[0].caution = partial(_warn_of_stayers, request, outcomes, whole.rows[0].label)
     return Figures.of(
         shown,
         design.sample,
@@ -117,7 +126,7 @@ def cross_components(request: Request, name: str, outcome: Floats) -> Figures:
         left_out=design.level,
         joint=design.joint,
         notes=notes + request.notes(design, shown.rows),
-        inference=FormInference(forms.figures()),
+        inference=FormInference(figures),
         backing=request.backing(design, partial(outcome_sets, other=by_row)),
     )
 
@@ -151,14 +160,21 @@ def _clusters(rows: CodedRows, cluster: Any) -> dict[str, Any]:
 
 
 def _related_columns(related: str | Sequence[str], covariates: list[str]) -> Ints:
-    names = [related] if isinstance(related, str) else list(related)
-    known = [name for name in covariates if name != "Intercept"]
-    if unknown := [name for name in names if name not in known]:
-        raise InputError(
-            f"related must name covariates of the formula, as the table of coefficients does. "
-            f"There is no {unknown[0]!r}.{suggestion(unknown[0], known)}"
-        )
-    return np.flatnonzero([name in names for name in covariates])
+    """A name is that of a coefficient, or of a term or a column that has several dummies."""
+    known = {
+        at: {name.replace(" ", ""), name.partition("[")[0].replace(" ", ""), stem_of(name)}
+        for at, name in enumerate(covariates)
+        if name != "Intercept"
+    }
+    columns = set()
+    for name in [related] if isinstance(related, str) else related:
+        if not (own := {at for at in known if known[at] & {name, name.replace(" ", "")}}):
+            hint = suggestion(name, [covariates[at] for at in known])
+            raise InputError(
+                f"related must name covariates of the formula. There is no {name!r}.{hint}"
+            )
+        columns |= own
+    return np.array(sorted(columns), int)
 
 
 def regress(
@@ -185,6 +201,10 @@ def regress(
     shared = _related_columns(related, covariates)
     moments = EffectMoments(request.refits, request.errors, design, names, q, x, shared)
     found = EffectRegression(moments, list(ways.values()))
+    if (worker := data.sides[0].name) in names and len(data.sides) == 2:
+        row = f"effect({worker})"
+        evidence = *found.tolerance(names.index(worker)), "the coefficients", [row]
+        request.stayer_check().warn_of(*evidence)
     shown = replace(
         rows,
         endog=q,
