@@ -163,8 +163,9 @@ class EffectMoments:
         """For the stayers' rows, the weight of their stayer's m² in the variance of the effects."""
         stayers = self.effects.stayers
         assert stayers is not None
-        sums = stayers.sums(np.c_[np.ones(len(self.share)), self.basis], self.share)
-        return (sums[:, 0] - np.sum(sums[:, 1:] ** 2, axis=1))[stayers.stayer]
+        members = stayers.members(self.share)
+        sums = members @ self.basis
+        return (members.sum(axis=1) - np.einsum("ij,ij->i", sums, sums))[stayers.stayer]
 
     @step("Correcting the bias")
     def _biases(self, others: Sequence[Refit]) -> Floats:
@@ -224,7 +225,7 @@ class EffectMoments:
         by_row = (by_unit / np.sqrt(design.weights)[:, None])[effects.design_unit]
         by_row *= (self.share * design.weights.sum())[:, None]
         if (stayers := effects.stayers) is not None:
-            by_row[stayers.rows, stayers.term] += self._of_stayers * stayers.errors(self._first)
+            by_row[stayers.rows, stayers.term] += self._of_stayers * stayers.errors
         # The terms of a cluster are related, and so are those of a career.
         group = design.clusters.label[effects.design_unit]
         if len(data.sides) == 2 and design.left_out is None:

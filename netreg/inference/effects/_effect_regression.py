@@ -157,7 +157,9 @@ class EffectRegression:
         """The sums of the centred columns, and the variance of each stayer's own mean."""
         stayers = self._effects.stayers
         assert stayers is not None
-        sums = stayers.sums(self._columns - self._means, self._moments.share)
+        members = stayers.members(self._moments.share)
+        sums = members @ self._columns
+        sums -= np.outer(members.sum(axis=1), self._means)
         return sums, stayers.modelled(self._outcomes.samplings[0].variances)
 
     def _gradients(self, mix: Floats) -> tuple[Floats, Floats | float]:

@@ -19,7 +19,6 @@ from netreg._caching import cached_property
 from netreg._types import Floats, Ints
 from netreg.inference.leave_out._controls import control_sums, fitted_controls
 from netreg.inference.leave_out._design import LeaveOutDesign
-from netreg.inference.leave_out._forms import members_of
 from netreg.inference.leave_out._match_panel import PanelMatches
 from netreg.inference.leave_out._moments import MomentBuilder
 from netreg.inference.leave_out._sample import Refit
@@ -58,33 +57,44 @@ class StayerMeans:
         self.weight = group_sum(self.stayer, self._weights, len(used))
         self.unit = np.empty(len(used), np.int32)
         self.unit[self.stayer] = unit[rows]
+        self._net = _net(refit)[rows]
 
     def _mean(self, values: Floats) -> Floats:
         return group_mean(self.stayer, values, self._weights, len(self.weight))[self.stayer]
 
     def deviations(self) -> Floats:
         """For the stayers' rows, m less its mean in the unit."""
-        net, unit = _net(self._refit)[self.rows], self.unit[self.stayer]
+        net, unit = self._net, self.unit[self.stayer]
         return self._mean(net) - group_mean(unit, net, self._weights, int(unit.max()) + 1)[unit]
 
-    def sums(self, columns: Floats, weights: Floats) -> Floats:
-        """By stayer, the weighted sums of columns that have all the rows."""
-        return members_of(self.stayer, weights[self.rows], len(self.weight)) @ columns[self.rows]
+    def members(self, weights: Floats) -> sparse.csc_array:
+        """Stayers × all the rows, with the `weights` of each stayer's rows."""
+        starts = np.zeros(len(weights) + 1, np.int32)
+        starts[self.rows + 1] = 1
+        parts = weights[self.rows], self.stayer, np.cumsum(starts, out=starts)
+        return sparse.csc_array(parts, (len(self.weight), len(weights)))
 
-    def errors(self, refit: Refit) -> Floats:
-        """For the stayers' rows: the vector whose products with another outcome sum to an estimate
-        of the covariance of the two means. It leaves out the rows one by one, as `EachStayer`
+    @cached_property
+    def _factor(self) -> Floats:
+        share = self._weights / self.weight[self.stayer]
+        return np.divide(share**2, 1 - share, out=np.zeros(len(share)), where=share < 1)
+
+    @cached_property
+    def errors(self) -> Floats:
+        """For the stayers' rows: the vector whose products with an outcome sum to an estimate of
+        the covariance of its mean with m. It leaves out the rows one by one, as `EachStayer`
         does."""
-        net, share = _net(refit)[self.rows], self._weights / self.weight[self.stayer]
-        factor = np.divide(share**2, 1 - share, out=np.zeros(len(share)), where=share < 1)
-        return factor * (net - self._mean(net))
+        return self._factor * (self._net - self._mean(self._net))
 
     def left_out(self, other: Refit) -> Floats:
-        """For the stayers' rows, their terms in the covariance of m with the `other` outcome's."""
-        own = _net(other)[self.rows] * self.errors(self._refit)
+        """For the stayers' rows, their terms in the covariance of m with the `other` outcome's.
+
+        They are the mean of the two ways to pair one's values with the other's residuals.
+        """
         if other is self._refit:
-            return own
-        return (own + _net(self._refit)[self.rows] * self.errors(other)) / 2
+            return self._net * self.errors
+        net = _net(other)[self.rows]
+        return (net * self.errors + self._net * self._factor * (net - self._mean(net))) / 2
 
     def modelled(self, variances: Variances) -> Floats:
         """The variance of each m under the model of the errors."""
