@@ -117,10 +117,12 @@ def check(df, seed):
     return nr.twfe(_formula(df), df, time="year").fit().check(seed=seed).table["statistic"]
 
 
+SECOND_OUTCOME = "cross_components", "regress", "regress_both", "target_weights"
+
+
 def second_outcome(call, df, seed):
     """A decomposition's standard errors are the yardstick, so each call computes its own."""
-    hours = 0.5 * df["y"] + np.random.default_rng(seed).normal(0, 0.1, len(df))
-    res = _results(df.assign(hours=hours, fte=np.exp(hours)))
+    res = _results(df)
     options = {"seed": seed, "algorithm": _algorithm(df)}
     calls = {
         "cross_components": lambda: res.cross_components("hours", **options),
@@ -202,6 +204,9 @@ def prepared(job, df):
     if job == "dummies":
         cell = 4 * (df["age"] - 19) + df["worker"] % 4
         return df.assign(cell=cell.mask(df["age"].between(39, 41), 0).astype(np.int16))
+    if job in SECOND_OUTCOME:
+        noise = np.random.default_rng(0).normal(0, 0.1, (2, len(df)))
+        return df.assign(hours=0.5 * df["y"] + noise[0], fte=np.exp(df["alpha"] + noise[1]))
     if job != "third_effect":
         return df
     drawn = np.random.default_rng(0).integers(300, size=(2, len(df)))
@@ -349,10 +354,7 @@ JOBS = {
     "third_effect": {"netreg": partial(joint, "fe(job)")},
     "node_shocks": {"netreg": node_shocks},
     "check": {"netreg": check},
-    **{
-        call: {"netreg": partial(second_outcome, call)}
-        for call in ("cross_components", "regress", "regress_both", "target_weights")
-    },
+    **{call: {"netreg": partial(second_outcome, call)} for call in SECOND_OUTCOME},
     "markets": {"netreg": markets},
     "section": {"netreg": section},
     "shrink": {"netreg": shrink},

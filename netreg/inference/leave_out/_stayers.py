@@ -112,6 +112,8 @@ class Stayers:
     def of(cls, each: EachStayer, unit: Ints | None, size: int, scale: Any = 1.0) -> "Stayers":
         """If `unit` is None, each stayer is its own."""
 
+        spare = np.empty(len(each.rows))
+
         def total(values: Floats) -> Floats:
             return values if unit is None else group_sum(unit, values, size)
 
@@ -121,7 +123,8 @@ class Stayers:
         def outer(vector: list[Floats], times: Floats) -> Floats:
             out = np.empty((len(vector), len(vector), size))
             for a, b in combinations_with_replacement(range(len(vector)), 2):
-                out[a, b] = out[b, a] = total(times * vector[a] * vector[b])
+                np.multiply(times, vector[a], out=spare)
+                out[a, b] = out[b, a] = total(np.multiply(spare, vector[b], out=spare))
             return out
 
         def by_power(values: Floats) -> Floats:
