@@ -311,7 +311,8 @@ class Figures:
     def _warn_of_undefined(self) -> None:
         last = self.table.iloc[:, -1]
         undefined = [row for row in self.rows_of(Kind.CORRELATION) if pd.isna(last[row])]
-        if undefined and (last[self.rows_of(Kind.VARIANCE)] <= 0).any():
+        variances = last[self.rows_of(Kind.VARIANCE)]
+        if undefined and ((variances <= 0).any() or variances.notna().all()):
             text = f"{', '.join(undefined)} is NaN, because a {last.name} variance is not positive."
             warn(Doubt(text, undefined))
 

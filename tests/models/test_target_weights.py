@@ -343,3 +343,28 @@ def test_an_indicator_of_any_type_is_a_weight(df, res, dtype):
         for own in (dtype, float)
     )
     pd.testing.assert_frame_equal(found.table, plain.table)
+
+
+@pytest.mark.filterwarnings("ignore::netreg.NetregWarning")
+@pytest.mark.parametrize("algorithm", ["exact", "projection"])
+def test_a_single_firm_has_no_correlation(algorithm):
+    df, row = nr.datasets.simulate_panel(1500, 20, 4, move_rate=0.3), "corr(worker, firm)"
+    res = nr.twfe("wage ~ fe(worker) + fe(firm)", df, time="year").fit()
+    for firm in range(6):
+        vc = res.variance_components(target_weights=df.firm == firm, algorithm=algorithm)
+        assert vc.table.loc[row].isna().all() and np.isnan(vc.bse[row])
+        assert "effects is NaN" in str(vc.summary())
+    for errors in ("model", "simulated"):
+        groups = res.components_by(df.firm.clip(upper=6), algorithm=algorithm, errors=errors)
+        for found in (groups.table.xs(row, level=1), groups.bse.xs(row, level=1)):
+            assert found.iloc[:6].isna().all(axis=None) and found.iloc[6:].notna().all(axis=None)
+
+
+@pytest.mark.filterwarnings("ignore::netreg.NetregWarning")
+@pytest.mark.parametrize("model", [nr.NetworkRobust, nr.Tukey, nr.GroupedBLM])
+def test_a_single_firm_has_no_correlation_in_other_models(model):
+    df = nr.datasets.simulate_panel(1500, 20, 4, move_rate=0.3)
+    res = model.from_formula("wage ~ fe(worker) + fe(firm)", df, time="year").fit()
+    for firm in range(4):
+        vc = res.variance_components(target_weights=df.firm == firm)
+        assert vc.table.loc["corr(worker, firm)"].isna().all()

@@ -251,9 +251,13 @@ class Estimates:
         columns = [row.value(self.column(at), self.column(0)) for at in range(3)]
         return np.column_stack(np.broadcast_arrays(*columns))
 
+    def slopes(self, row: TableRow) -> dict[Any, Floats]:
+        """The derivatives of the leave-out figures in each of the moments."""
+        return row.slopes(self.column(2), self.column(0))
+
     def mc_error(self, row: TableRow) -> Floats:
         """The simulation error of each leave-out figure, by the delta method."""
-        value, slopes = self.of_row(row)[:, 2], row.slopes(self.column(2))
+        value, slopes = self.of_row(row)[:, 2], self.slopes(row)
         if not (self.draws and slopes):
             return 0 * value
         changes = np.sum([s[:, None] * self.deviations[key] for key, s in slopes.items()], axis=0)

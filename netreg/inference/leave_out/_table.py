@@ -13,6 +13,13 @@ from netreg.design.rows._terms import Term
 
 FITTED = "all effects and controls"
 COLUMNS = ("plugin", "homoskedastic", "leave_out")
+# Effects with less than this share of the variance beside them are rounding errors.
+ROUNDING = 1e-11
+
+
+def both_vary(first: Any, second: Any) -> Any:
+    """Whether neither of two variances is mere rounding, as that of a single firm's effect is."""
+    return np.minimum(first, second) > ROUNDING * np.maximum(first, second)
 
 
 @dataclass(frozen=True)
@@ -20,8 +27,9 @@ class TableRow:
     """A row of a table, which has one figure for each group.
 
     Its value is ``offset + Σ moments[m] × m + Σ biases[m] × (the bias of m)``, over the variances
-    and covariances m. A correlation divides that by the root of the two variances in `over`. A row
-    that is `between` the groups has a single figure.
+    and covariances m. A correlation divides that by the root of the two variances in `over`, which
+    can be compared if they have the `same_units`. A row that is `between` the groups has a single
+    figure.
     """
 
     quantity: Quantity
@@ -31,21 +39,25 @@ class TableRow:
     over: tuple[Hashable, Hashable] | None = None
     has_error: bool = True
     between: bool = False
+    same_units: bool = True
 
-    def _scale(self, estimates: Mapping[Any, Any]) -> Floats | float:
+    def _scale(self, estimates: Mapping[Any, Any], plugin: Mapping[Any, Any]) -> Floats | float:
         if self.over is None:
             return 1.0
-        first, second = (np.where(estimates[m] > 0, estimates[m], np.nan) for m in self.over)
+        vary = not self.same_units or both_vary(*(plugin[m] for m in self.over))
+        first, second = (
+            np.where(vary & (estimates[m] > 0), estimates[m], np.nan) for m in self.over
+        )
         return 1 / np.sqrt(first) / np.sqrt(second)
 
     def value(self, estimates: Mapping[Any, Any], plugin: Mapping[Any, Any]) -> Floats:
         total = self.offset + sum(times * estimates[m] for m, times in self.moments.items())
         total = total + sum(times * (plugin[m] - estimates[m]) for m, times in self.biases.items())
-        return np.asarray(total * self._scale(estimates))
+        return np.asarray(total * self._scale(estimates, plugin))
 
-    def slopes(self, estimates: Mapping[Any, Any]) -> dict[Any, Floats]:
+    def slopes(self, estimates: Mapping[Any, Any], plugin: Mapping[Any, Any]) -> dict[Any, Floats]:
         """The derivative of the value in each of the estimates, for the delta method."""
-        scale, value = self._scale(estimates), self.value(estimates, estimates)
+        scale, value = self._scale(estimates, plugin), self.value(estimates, plugin)
         ones = np.ones(value.shape)
         slopes = {m: times * scale * ones for m, times in self.moments.items()}
         for m, times in self.biases.items():

@@ -20,7 +20,7 @@ from netreg._streams import Stream
 from netreg._types import Floats
 from netreg.inference.leave_out._estimates import Estimates, estimate_each, padded
 from netreg.inference.leave_out._moments import FormTable, SecondMoment
-from netreg.inference.leave_out._table import TableRow, VariancePart
+from netreg.inference.leave_out._table import ROUNDING, TableRow, VariancePart
 from netreg.inference.leave_out_se._figures import Figure, Order, bounded_variance
 from netreg.inference.leave_out_se._form_matrix import FormMatrix
 from netreg.inference.leave_out_se._intervals import Limit
@@ -37,8 +37,6 @@ from netreg.linalg.runtime._threads import one_blas_thread, parallel_map
 _PROBES = WIDTH // 3
 # The batches of probes that a small panel takes at least, and that any panel takes at most.
 _FEW_BATCHES, _MAX_BATCHES = 8, 64
-# Effects with less than this share of an outcome's variance are rounding errors.
-_ROUNDING = 1e-11
 
 
 class CrossForms:
@@ -92,7 +90,7 @@ class CrossForms:
         """Find the terms whose effects on an outcome are only rounding, and zero their moments."""
         values, lacking = self.estimates.values, []
         for b, design in enumerate(self._outcomes.designs[:2]):
-            least = _ROUNDING * variance(design.data.endog, design.weights)
+            least = ROUNDING * variance(design.data.endog, design.weights)
             own = ((k, part) for k, part in enumerate(parts) if part.first == part.second)
             lacking += [(part.first, b) for k, part in own if values[k, b, b][0, 0] <= least]
         for (k, a, b), own_values in values.items():
@@ -107,7 +105,7 @@ class CrossForms:
         rows, weights = self.estimates.rows, []
         for row in rows:
             weights.append(np.zeros((len(self._moments), 2, 2)))
-            for key, slope in row.slopes(self.estimates.column(2)).items():
+            for key, slope in self.estimates.slopes(row).items():
                 weights[-1][key] += np.nan_to_num(slope[0])
         plain, turned = np.array(weights), np.swapaxes(weights, 2, 3)
         return np.concatenate([plain + turned, (plain - turned)[:, self._skew]], axis=1) / 2

@@ -32,7 +32,7 @@ def figures_of_row(
 ) -> list[FormFigure]:
     """One for each of the row's groups."""
     values, errors = estimates.of_row(row)[:, 2], estimates.mc_error(row)
-    slopes, size = row.slopes(estimates.column(2)), len(sampling.design.theta) - 1
+    slopes, size = estimates.slopes(row), len(sampling.design.theta) - 1
     is_form = row.over is None and all(table.moments[m].form.is_quadratic_in(size) for m in slopes)
     level = None if table.theta is None else sampling.design.fit.level
     return [

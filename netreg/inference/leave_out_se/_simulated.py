@@ -98,7 +98,7 @@ def _by_simulation(sampling: Sampling, table: FormTable, estimates: Estimates) -
     ]
     whole = {part.quantity: builder.within(part, builder.everyone) for part in parts}
     rows = [row for row in table.rows if row.has_error]
-    slopes = [row.slopes(estimates.column(2)) for row in rows]
+    slopes = [estimates.slopes(row) for row in rows]
     slopes += [{quantity: np.ones(1)} for quantity in whole]
     variances = _simulated_variances(sampling, table.moments | whole, slopes)
 

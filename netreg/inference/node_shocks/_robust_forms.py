@@ -134,7 +134,7 @@ def robust_inference(
     figures = []
     for row, estimate, error in zip(target.parts.rows(), table.values[:, -1], table.mc_error):
         if set(row.moments) <= set(target.slopes) and np.isfinite(estimate):
-            mix = row.slopes(values)
+            mix = row.slopes(values, target.plugin)
             figures.append(RobustFigure((row.quantity, estimate, error), model, found, target, mix))
             figures[-1].is_upper_bound = row.quantity == target.upper_bound
     return FormInference(figures)

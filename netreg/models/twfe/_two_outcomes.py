@@ -67,7 +67,8 @@ def _cross_rows(names: Sequence[str], parts: list[Any], outcomes: Sequence[str])
         own, over = {key(a, b, 0, 1): 1.0}, (key(a, a, 0, 0), key(b, b, 1, 1))
         cov, corr = Quantity.cov(a, b), Quantity.corr(a, b)
         covariances.append(TableRow(replace(cov, words=f"Covariance {words}"), own))
-        correlations.append(TableRow(replace(corr, words=f"Correlation {words}"), own, over=over))
+        corr = replace(corr, words=f"Correlation {words}")
+        correlations.append(TableRow(corr, own, over=over, same_units=False))
     return covariances + correlations
 
 
