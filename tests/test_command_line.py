@@ -9,6 +9,7 @@ import pyreadstat
 import pytest
 
 import netreg as nr
+from netreg.cli import _files
 from netreg.cli._main import main
 
 FORMULA = "wage ~ I((age - 40)**2) + fe(worker) + fe(firm) + fe(year)"
@@ -70,6 +71,23 @@ def test_each_format_gives_the_numbers_of_the_api(df, res, tmp_path, name):
     np.testing.assert_allclose(coefficients, res.tidy(), rtol=1e-6)
     assert len(pd.read_csv(tmp_path / "out/checks.csv")) == 7
     assert len(list((tmp_path / "out").glob("effects.*"))) == 1
+
+
+@pytest.mark.parametrize("name", ["quoted.csv", "excel.csv"])
+def test_a_file_is_read_beyond_the_lines_that_show_its_form(df, res, tmp_path, monkeypatch, name):
+    monkeypatch.setattr(_files, "_SAMPLED_LINES", 20)
+    WRITERS[name](df, tmp_path / name)
+    assert run(tmp_path / name, *OPTIONS) == 0
+    coefficients = pd.read_csv(tmp_path / "out/coefficients.csv", index_col=0)
+    np.testing.assert_allclose(coefficients, res.tidy(), rtol=1e-6)
+
+
+def test_a_decimal_comma_after_those_lines_is_refused(df, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(_files, "_SAMPLED_LINES", 20)
+    rows = df[["worker", "firm", "year", "age"]].assign(wage=df.wage.mask(df.index < 30, 3))
+    rows.to_csv(tmp_path / "a.csv", sep=";", decimal=",", float_format="%g")
+    assert run(tmp_path / "a.csv", *OPTIONS) != 0
+    assert "wage" in capsys.readouterr().err
 
 
 def test_the_effects_merge_back_into_stata(df, res, tmp_path):

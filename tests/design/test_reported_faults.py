@@ -285,3 +285,6 @@ def test_groups_by_two_columns():
     res = fit(AKM, df)
     right = res.components_by(2 * df.a + df.b).table.to_numpy()
     assert res.components_by(["a", "b"]).table.to_numpy() == pytest.approx(right, nan_ok=True)
+    assert res.components_by(["a", "b"] * 5).table.to_numpy() == pytest.approx(right, nan_ok=True)
+    with pytest.raises(nr.InputError, match="has 12 values"):
+        res.components_by(["a", "b"] * 6)

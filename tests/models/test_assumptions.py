@@ -1,10 +1,13 @@
 """Ordinary features of real data that break an assumption. Each is handled, or pointed out."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import netreg as nr
+from netreg.models.twfe import _cautions
 from tests.support.departures import AKM, autoregressive, by, careers, classrooms, regions
 
 
@@ -165,6 +168,26 @@ def test_priors_and_groups_made_of_the_outcome_warn():
         with pytest.warns(nr.NetregWarning, match="look like intervals"):
             res.components_by(pd.qcut(values, 3, labels=False))
     assert "intervals" not in str(res.components_by(df.firm % 3))
+
+
+@pytest.mark.parametrize("groups", [100, 101])
+def test_groups_are_examined_up_to_percentiles(groups):
+    df = careers(5, 4000, 40, 3, 0.3)
+    res, pay = fit(df), df.groupby("worker").y.transform("mean")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        res.components_by(pd.qcut(pay, groups, labels=False))
+        res.components_by(df.worker % groups)
+    assert sum("look like intervals" in str(own.message) for own in caught) == (groups == 100)
+
+
+def test_serial_correlation_is_found_in_some_of_the_rows(monkeypatch):
+    rng, df = np.random.default_rng(3), careers(3, 4000, 80, 6, 0.12)
+    monkeypatch.setattr(_cautions, "_TESTED_ROWS", len(df) // 3)
+    assert "within a job" not in str(fit(df).variance_components().summary(errors=True))
+    related = df.assign(y=df.alpha + df.psi + 0.2 * autoregressive(rng, df, 0.7))
+    with pytest.warns(nr.NetregWarning, match="serially correlated"):
+        fit(related).variance_components().conf_int()
 
 
 def test_classes_of_small_firms_warn():

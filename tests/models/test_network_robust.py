@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import netreg as nr
+from netreg.models.network_robust import _model
 from tests.replication import moments
 from tests.support import dense
 from tests.support.panels import AKM, edges, from_moves, ragged
@@ -383,3 +384,17 @@ def test_balances_by_projection_lie_within_their_stated_error():
     exact, rough = (model.fit(algorithm=name).network.nodes for name in ("exact", "projection"))
     z = (rough["balance"] - exact["balance"]) / rough["balance_mc_error"]
     assert 0.87 < z[rough["balance_mc_error"] > 1e-9].std() < 1.15
+
+
+def test_further_terms_are_dummies_up_to_a_limit(monkeypatch):
+    df = nr.datasets.simulate_panel(1500, 30, 4, move_rate=0.3)
+    formula = "wage ~ fe(worker) + fe(firm) + {}(year)"
+    monkeypatch.setattr(_model, "_MAX_DUMMIES", 4)
+    absorbed, written = (
+        nr.NetworkRobust.from_formula(formula.format(how), df, time="year").fit()
+        for how in ("fe", "C")
+    )
+    np.testing.assert_allclose(absorbed.effects["firm"], written.effects["firm"], atol=1e-8)
+    monkeypatch.setattr(_model, "_MAX_DUMMIES", 3)
+    with pytest.raises(nr.InputError, match="of up to 3 levels"):
+        nr.NetworkRobust.from_formula(formula.format("fe"), df, time="year")

@@ -28,8 +28,8 @@ TOP_CODED = 0.02
 SIGNIFICANT = 2.58
 # The test of serial correlation behind a warning reads about this many rows, which is ample.
 _TESTED_ROWS = 500_000
-# More groups than this are not examined for being made of the outcome.
-_MAX_GROUPS = 50
+# More groups than percentiles make are taken to be levels, and not intervals of the outcome.
+_MAX_GROUPS = 100
 # A prior is taken to be made of the mean outcome, or of the effects, at these rank correlations.
 _OF_OUTCOME, _OF_EFFECTS = 0.98, 0.995
 
