@@ -196,7 +196,7 @@ class Clock:
         is_regular = dates.day.nunique() == 1 or dates.is_month_end.all() or len(dates) > 5
         if is_regular and (12 * dates.year + dates.month).is_unique:
             return replace(clock, by_month=True)
-        used = np.isin(np.arange(7), dates.dayofweek)
+        used = np.isin(np.arange(7), dates.day_of_week)
         is_daily = (dates - dates.normalize()).nunique() == 1 and 1 < used.sum() < 7
         if is_daily and (used.sum() >= 5 or not used[5:].any()):
             days = used if used.sum() >= 5 else np.arange(7) < 5
