@@ -312,7 +312,8 @@ class Figures:
         last = self.table.iloc[:, -1]
         undefined = [row for row in self.rows_of(Kind.CORRELATION) if pd.isna(last[row])]
         variances = last[self.rows_of(Kind.VARIANCE)]
-        if undefined and ((variances <= 0).any() or variances.notna().all()):
+        # If none is missing, one is at most zero, though rounding may have made it positive.
+        if undefined and ((variances <= 0).any() or 0 < variances.count() == len(variances)):
             text = f"{', '.join(undefined)} is NaN, because a {last.name} variance is not positive."
             warn(Doubt(text, undefined))
 
