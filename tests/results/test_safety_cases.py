@@ -173,8 +173,10 @@ df = nr.datasets.simulate_panel(100, 5)
 {}
 nr.twfe("wage ~ fe(worker) + fe(firm)", df).fit()
 """
+# Under this limit Python would cut its own bytecode short, and break the imports of later tests.
 FULL = """
-import resource, signal
+import resource, signal, sys
+sys.dont_write_bytecode = True
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
 resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
 """
@@ -199,12 +201,13 @@ def test_disabled_jit_works_or_says_why():
 
 
 @pytest.mark.parametrize("method", ["to_excel", "to_word"])
-def test_failed_export_leaves_the_old_file(res, tmp_path, method):
+def test_failed_export_leaves_the_old_file(res, tmp_path, method, monkeypatch):
     import signal
 
     resource = pytest.importorskip("resource")
     write, path = getattr(res.summary(), method), tmp_path / "table"
     write(path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)  # as in FULL
     old, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     resource.setrlimit(resource.RLIMIT_FSIZE, (len(old) * 9 // 10, limits[1]))
