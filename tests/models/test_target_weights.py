@@ -9,10 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import netreg as nr
+from netreg.inference.effects import _assumptions
 from netreg.inference.leave_out._sample import Refits
 from tests.support import dense, economies
 from tests.support.dense_forms import DenseFit, match_clusters
-from tests.support.departures import AKM, by, with_second_outcome
+from tests.support.departures import AKM, by, careers, with_second_outcome
 
 # The panels are small, and some of the weights are narrow on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore:The target weights rest on")
@@ -368,3 +369,42 @@ def test_a_single_firm_has_no_correlation_in_other_models(model):
     for firm in range(4):
         vc = res.variance_components(target_weights=df.firm == firm)
         assert vc.table.loc["corr(worker, firm)"].isna().all()
+
+
+@pytest.mark.parametrize("share", [1e-40, 1e-60, 1e-200])
+def test_stayers_with_a_vanishing_weight_count_as_those_with_none(df, res, share):
+    stays = df.groupby("worker").firm.transform("nunique") == 1
+    # Each firm keeps one stayer of full weight, so that the others' shares are that small.
+    faint = stays & (df.worker != df.worker.where(stays).groupby(df.firm).transform("min"))
+    assert faint.sum() > 20
+    found, none = (
+        res.variance_components(target_weights=np.where(faint, own, 1.0)) for own in (share, 0.0)
+    )
+    pd.testing.assert_frame_equal(found.table, none.table, rtol=1e-9)
+    pd.testing.assert_series_equal(found.bse, none.bse, rtol=1e-6)
+
+
+def test_weights_made_of_the_outcome_are_found_in_some_of_the_rows(df, res, monkeypatch):
+    monkeypatch.setattr(_assumptions, "_EXAMINED_ROWS", len(df) // 2)
+    text = str(res.variance_components(target_weights="s"))
+    assert "for their noise" not in " ".join(text.split())
+    with pytest.warns(nr.NetregWarning, match="made of y"):
+        res.variance_components(target_weights=np.exp(df.y))
+
+
+@pytest.mark.filterwarnings("ignore::netreg.NetregWarning")
+@pytest.mark.parametrize("side, fewest", [("worker", 15), ("firm", 2)])
+def test_the_warning_about_narrow_weights_ends_at_its_limit(side, fewest):
+    df = careers(0, 400, 10, 4, 0.4)
+    res, once = nr.twfe(AKM, df).fit(), 1 / df.groupby(side).y.transform("size")
+    for levels in (fewest - 1, fewest):
+        text = str(res.variance_components(target_weights=once * (df[side] < levels)))
+        assert ("weights rest on about" in " ".join(text.split())) is (levels < fewest)
+
+
+def test_random_weights_give_a_mixture_about_the_errors_of_its_bootstrap():
+    df, classes = economies.mixture(0), pd.Series(np.arange(30) % 3)
+    res = nr.GroupedBLM.from_formula(AKM, df, time="year", classes=classes, types=3).fit(starts=2)
+    ones = res.variance_components(target_weights=np.ones(len(df)))
+    # Each has a simulation error of 7%, so this is three times that of their ratio.
+    np.testing.assert_allclose(ones.bse[:3], res.variance_components().bse[:3], rtol=0.3)
