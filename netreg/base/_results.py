@@ -361,7 +361,8 @@ class Results(Reported):
             The same figures, for your own `variance_components` to return.
         """
         figures, target, given = figures_of(components), None, options.get("target_weights")
-        # A model may mean something else by that name. Any warning came when it read them.
+        # A user's model may give `target_weights` another meaning, so unreadable values pass. The
+        # warnings were raised when the model read the weights, and are only kept for the table.
         with suppress(InputError), collecting() as messages:
             target = read_target(self._rows, given)
         if target is not None:

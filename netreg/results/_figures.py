@@ -119,8 +119,8 @@ class Figures:
     outcomes
         For figures in two outcomes, their names.
     apart
-        Beside figures of other outcomes or target weights, its rows name its own. This is then not
-        None, and has the words for any target weights.
+        None, unless the table is shown beside one with other outcomes or target weights. It is then
+        the words that its rows get, such as ``"weighted by fte"``, or empty if it has no weights.
     """
 
     table: pd.DataFrame
@@ -312,7 +312,7 @@ class Figures:
         last = self.table.iloc[:, -1]
         undefined = [row for row in self.rows_of(Kind.CORRELATION) if pd.isna(last[row])]
         variances = last[self.rows_of(Kind.VARIANCE)]
-        # If none is missing, one is at most zero, though rounding may have made it positive.
+        # A variance that is zero may be positive by rounding. It is the cause if none is missing.
         if undefined and ((variances <= 0).any() or 0 < variances.count() == len(variances)):
             text = f"{', '.join(undefined)} is NaN, because a {last.name} variance is not positive."
             warn(Doubt(text, undefined))

@@ -59,7 +59,8 @@ def two_outcomes(seed):
         "s",
     )
     cross = res.cross_components("z", target_weights="s")
-    yield from components("both", cross, df, {"cov(worker, worker)": ("alpha", "a")}, "s")
+    parts = {"cov(worker, worker)": ("alpha", "a")}
+    yield from components("cross_components, target weights", cross, df, parts, "s")
     firm, both = {"effect(firm)": 2}, {"effect(firm)": 2, "effect(worker)": 0.5}
     yield from slopes("outcome by firm", res.regress("by_firm ~ effect(firm)"), firm)
     yield from slopes("outcome by row", res.regress("by_row ~ effect(firm) + effect(worker)"), both)

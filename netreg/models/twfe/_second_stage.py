@@ -128,8 +128,8 @@ class EffectRegressionResults(Results):
         for name, own in self._sets.items():
             text = (
                 f"The corrected variance of {name} is too near zero: it is within {_WEAK:.0f} "
-                "standard errors of it. The slope is then far from normal, and its standard error "
-                "says little. The slopes that a 5% test does not reject run "
+                "standard errors of zero. The slope is then far from normal, and its standard "
+                "error says little. The slopes that a 5% test does not reject run "
                 f"{_written(own.pieces(critical_value(0.05, df)))}. conf_int() reports those."
             )
             warn(Doubt(text, [name]))
@@ -139,8 +139,8 @@ class EffectRegressionResults(Results):
             "share of an estimated effect's variance, net of the covariates, that is not noise."
         ]
         notes.append(
-            "Tests have one degree of freedom fewer than the effective clusters, which are as many "
-            "clusters of equal weight as would tell as much about the effects."
+            "The effective number of clusters is lower than their count if a few large ones "
+            "dominate. Tests take that number, less one, as their degrees of freedom."
         )
         self._clusters = list(clusters)
         sizes = " and ".join(f"{name} ({n:,})" for name, n in clusters.items())
