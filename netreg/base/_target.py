@@ -14,7 +14,7 @@ from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._sample import Sample
 from netreg.design.rows._support import RowSets
 from netreg.design.table._values import first_label, to_floats
-from netreg.inference.effects._assumptions import made_of
+from netreg.inference.effects._assumptions import examined, made_of
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.linalg.matrices._grouping import as_codes
 from netreg.report._counts import ALL_FIGURES
@@ -28,7 +28,9 @@ _FEWEST = 15, 1.5
 
 def _warn_if_narrow(data: CodedRows, values: Floats) -> None:
     """The effective number of levels is that of equal weights with the same sum of squares."""
-    for term, least in zip(data.sides, _FEWEST) if len(data.sides) == 2 and values.any() else ():
+    if len(data.sides) != 2 or not values.any():
+        return
+    for term, least in zip(data.sides, _FEWEST):
         mass = term.totals(values / values.max())
         if (n := mass.sum() ** 2 / (mass @ mass)) < min(least, term.size / 2):
             text = (
@@ -40,7 +42,7 @@ def _warn_if_narrow(data: CodedRows, values: Floats) -> None:
 
 
 def _warn_if_made(data: CodedRows, values: Floats, fit: LeastSquares | None) -> None:
-    edges = np.unique(few := values[:: -(-len(values) // 100_000)])
+    edges = np.unique(few := examined(values))
     if len(edges) > _BINS:
         edges = np.quantile(few, np.arange(1, _BINS) / _BINS)
     if what := made_of(data, fit, data, as_codes(np.searchsorted(edges, values))):

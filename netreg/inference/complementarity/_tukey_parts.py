@@ -10,7 +10,7 @@ from netreg._types import Bools, Floats
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.selection._selection import matches_of
 from netreg.inference.complementarity._productivities import TukeyLoss, match_solver
-from netreg.inference.leave_out._table import EstimateTable, VariancePart, both_vary, deviations
+from netreg.inference.leave_out._table import EstimateTable, VariancePart, correlation, deviations
 from netreg.inference.regression._least_squares import variance
 from netreg.linalg._algorithm import Algorithm
 from netreg.linalg.randomized._leverage import SATURATED, unit_leverages
@@ -80,8 +80,7 @@ def _rows(
             rows[VariancePart(first, second).quantity] = covariance[i, j]
         if j == 1:
             variances = covariance.diagonal()[:2]
-            spread = np.sqrt(variances.prod()) if both_vary(*variances) else np.nan
-            rows[Quantity.corr(names[0], second)] = covariance[0, 1] / spread
+            rows[Quantity.corr(names[0], second)] = correlation(covariance[0, 1], *variances)
     remainder = total - covariance.sum() - resid
     closing = Quantity.var(RESIDUAL), Quantity.other("remainder"), Quantity.var(OUTCOME)
     return rows | dict(zip(closing, (resid, remainder, total)))

@@ -29,6 +29,8 @@ _MASS, _OF_STAFF = 5, 0.3
 # Groups count as intervals of a variable at this `separation` or `purity`, if so many members lie
 # outside the largest. Fewer may be at one end by chance.
 _SEPARATED, _APART = 0.95, 5
+# That test reads at most this many rows.
+_EXAMINED_ROWS = 100_000
 
 
 @dataclass(frozen=True)
@@ -219,11 +221,15 @@ def purity(values: Floats, group: Ints) -> float:
     return float((same - chance) / (1 - chance)) if chance < 1 else 0.0
 
 
+def examined(values: np.ndarray) -> np.ndarray:
+    """The evenly spaced rows that `made_of` reads."""
+    return values[:: -(-len(values) // _EXAMINED_ROWS)]
+
+
 def made_of(data: CodedRows, fit: LeastSquares | None, rows: CodedRows, group: Ints) -> str | None:
     """What the groups of some `rows` of the `data` are intervals of, if of anything: the outcome,
     its means, or the effects of any `fit`."""
-    step, size = -(-rows.nobs // 100_000), int(group.max()) + 1
-    made = {rows.endog_name: (rows.endog[::step], group[::step])}
+    size, made = int(group.max()) + 1, {rows.endog_name: (examined(rows.endog), examined(group))}
     for term in rows.sides:
         if term.size >= max(5 * size, 20) and is_nested(term, group):
             whole, own = data.term(term.name), np.empty(term.size, np.int32)

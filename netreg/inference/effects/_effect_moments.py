@@ -99,13 +99,8 @@ class EffectMoments:
     ) -> None:
         self._design, self._errors, self._first = design, errors, refits.behind(design)
         self.effects, self._k = RowEffects(design, self._first, names), len(names)
-        self._q, self._x, self.related, k, weights = (
-            q,
-            x,
-            related,
-            self._k,
-            self._first.data.weights,
-        )
+        self._q, self._x, self.related = q, x, related
+        k, weights = self._k, self._first.data.weights
         self.share = np.full(len(q), 1 / len(q)) if weights is None else weights / weights.sum()
         share, values = self.share[:, None], np.c_[self.effects.values, q]
         self.triangle: Floats = np.asarray(np.linalg.qr(x * np.sqrt(share), mode="r"))

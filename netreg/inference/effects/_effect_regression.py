@@ -37,8 +37,8 @@ from netreg.linalg.runtime._threads import one_blas_thread, parallel_map
 _MAX_BATCHES = 8
 # A cluster's residuals are scaled up for its leverage, which is taken to be at most this.
 _MAX_LEVERAGE = 0.9
-# A covariate shares the errors of the fit if the bias from that is so many standard errors. A
-# hundred that do not then raise a false alarm in about one call in twenty.
+# A covariate is taken to share the errors of the fit if its z statistic is above this. With a
+# hundred unrelated covariates, about one call in twenty then has a false alarm.
 _SURE = 3.5
 
 
@@ -90,7 +90,7 @@ class EffectRegression:
         self._corrections = moments.corrections(self._outcomes, self._blocks)
 
     def _of_basis(self, bias: Floats) -> Floats:
-        """c."""
+        """The matrix c, as p × k: the bias of the effects' coefficients on the basis."""
         return np.asarray(
             np.linalg.solve(self._moments.triangle.T, bias[:, self._k + 1 :].T), float
         )
@@ -146,7 +146,7 @@ class EffectRegression:
         return np.r_[-slopes, 1.0, -self._of_basis(self._bias) @ slopes]
 
     def _mix(self, slopes: Floats) -> Floats:
-        """That of the equations."""
+        """The derivatives of the estimating equations in a row's effects, as a `mix`."""
         identity, own = np.eye(self._columns.shape[1]), np.arange(self._k)
         mix = -slopes[:, None, None] * identity[:, self._regressors]
         mix[own, :, own] += self._residual(slopes)
@@ -290,11 +290,14 @@ class EffectRegression:
         return self._outcomes.samplings[0], float(error)
 
     def overlooked(self) -> dict[int, float]:
-        """The covariates that surely share the errors of the fit, and were not taken to. With each,
-        how far that moves some coefficient, in standard errors."""
+        """The covariates that share the errors of the fit, but were not named as `related`. Each
+        comes with the largest bias that it gives any coefficient, in standard errors."""
         is_sure = (np.abs(self._moments.statistics(self._blocks)) > _SURE).any(axis=0)
-        columns, found = np.setdiff1d(np.flatnonzero(is_sure), self._moments.related), {}
-        for j, own in zip(columns, self._moments.biases_of(columns).T if len(columns) else ()):
+        columns = np.setdiff1d(np.flatnonzero(is_sure), self._moments.related)
+        if not len(columns):
+            return {}
+        found = {}
+        for j, own in zip(columns, self._moments.biases_of(columns).T):
             bias = self._bias.copy()
             bias[:, self._k + 1 + j] = own
             moved = np.abs(self._coefficients(bias) - self.params)

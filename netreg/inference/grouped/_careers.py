@@ -10,7 +10,7 @@ from netreg._errors import InputError
 from netreg._progress import track
 from netreg._streams import published_generator
 from netreg._types import Floats, Ints
-from netreg.inference.leave_out._table import both_vary
+from netreg.inference.leave_out._table import correlation
 
 # The random part of a standard error is about 1/√(2 × this).
 _JACKKNIFE_GROUPS = 100
@@ -96,10 +96,9 @@ def with_correlation(
 ) -> dict[str, float]:
     """The usual rows, for two variances and their covariance."""
     worker, firm = names
-    correlation = both / np.sqrt(first * second) if both_vary(first, second) else np.nan
     return {
         f"var({worker})": first,
         f"var({firm})": second,
         f"cov({worker}, {firm})": both,
-        f"corr({worker}, {firm})": correlation,
+        f"corr({worker}, {firm})": correlation(both, first, second),
     }

@@ -191,6 +191,11 @@ def climb(
     return Climb(at, np.array(path), False)
 
 
+def _with_shares(data: Observed, start: Mixture) -> Mixture:
+    """The mixture with the shares of types that fit these data, at its means and variances."""
+    return climb(data, start, None, 1e-7, 300).end
+
+
 class MixtureData:
     """The moves and the stayers of a panel, in units of the movers' noise."""
 
@@ -234,7 +239,7 @@ class MixtureData:
         share = np.full(moves.mean.shape[1:], 1 / moves.mean.shape[2])
         found = Mixture(moves.mean.mean(0)[None], moves.variance.mean(0)[None], share)
         stayers = stayers or self.stayers
-        return climb(stayers, found, None, 1e-7, 300).end if len(stayers.cell) else found
+        return _with_shares(stayers, found) if len(stayers.cell) else found
 
     def masses(self, moves: Mixture, stayers: Mixture, emphasis: Floats | None = None) -> Floats:
         """The share of all rows by kind of spell (origin, destination, stayer), class and type.
@@ -249,7 +254,7 @@ class MixtureData:
         for own, (data, at, end, which, mass) in zip(found, kinds):
             if emphasis is not None and (mass := mass * emphasis[which]).any():
                 counted = replace(data, count=emphasis[which] / emphasis[which].mean())
-                at = climb(counted, at, None, 1e-7, 300).end
+                at = _with_shares(counted, at)
             by_cell = np.bincount(data.cell, mass, len(at.share))[:, None] * at.share
             np.add.at(own, data.cell_classes[end], by_cell)
         return found / found.sum()

@@ -307,10 +307,8 @@ def _from_traces(
 def _traces(
     designs: Sequence[LeaveOutDesign], table: FormTable, algorithm: Algorithm
 ) -> tuple[Units, Traces]:
-    units, forms = (
-        designs[0].units(algorithm, table.extra),
-        [m.form for m in table.moments.values()],
-    )
+    units = designs[0].units(algorithm, table.extra)
+    forms = [moment.form for moment in table.moments.values()]
     return units, Traces(forms, units, algorithm, [(own.outcome, own.outcome) for own in designs])
 
 

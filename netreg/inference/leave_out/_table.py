@@ -17,9 +17,14 @@ COLUMNS = ("plugin", "homoskedastic", "leave_out")
 ROUNDING = 1e-11
 
 
-def both_vary(first: Any, second: Any) -> Any:
+def _both_vary(first: Any, second: Any) -> Any:
     """Whether neither of two variances is mere rounding, as that of a single firm's effect is."""
     return np.minimum(first, second) > ROUNDING * np.maximum(first, second)
+
+
+def correlation(covariance: float, first: float, second: float) -> float:
+    """From a covariance and the two variances. It is NaN unless both are more than rounding."""
+    return covariance / np.sqrt(first * second) if _both_vary(first, second) else np.nan
 
 
 @dataclass(frozen=True)
@@ -44,7 +49,7 @@ class TableRow:
     def _scale(self, estimates: Mapping[Any, Any], plugin: Mapping[Any, Any]) -> Floats | float:
         if self.over is None:
             return 1.0
-        vary = not self.same_units or both_vary(*(plugin[m] for m in self.over))
+        vary = not self.same_units or _both_vary(*(plugin[m] for m in self.over))
         first, second = (
             np.where(vary & (estimates[m] > 0), estimates[m], np.nan) for m in self.over
         )

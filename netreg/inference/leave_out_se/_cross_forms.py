@@ -62,11 +62,8 @@ class CrossForms:
         moments: Mapping[VariancePart, SecondMoment],
         rows: list[TableRow],
     ) -> None:
-        self._outcomes, self._moments, self._units = (
-            outcomes,
-            list(moments.values()),
-            outcomes.units,
-        )
+        self._outcomes, self._units = outcomes, outcomes.units
+        self._moments = list(moments.values())
         self._size = len(outcomes.designs[0].theta)
         blocks = (own.form.local[0] for own in self._moments)
         self._skew = [k for k, block in enumerate(blocks) if block.left is not block.right]

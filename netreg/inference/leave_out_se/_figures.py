@@ -155,9 +155,8 @@ class Sampling:
         if self._model is not None:
             return self._model.fit(self.design)
         if self.units not in _FITTED:
-            _FITTED[self.units] = VarianceModel(self.units, UnitFacts.of(self.design)).fit(
-                self.design
-            )
+            model = VarianceModel(self.units, UnitFacts.of(self.design))
+            _FITTED[self.units] = model.fit(self.design)
         return _FITTED[self.units]
 
     @cached_property

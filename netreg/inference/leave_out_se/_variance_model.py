@@ -368,11 +368,8 @@ class VarianceModel:
             df, by_unit = rest[staying].sum(), np.ones(len(w))
         else:
             stayers = design.panel.stayers
-            sums, df, by_unit = (
-                stayers.rows,
-                stayers.df.sum(),
-                stayers.features[2] / stayers.weight**2,
-            )
+            sums, df = stayers.rows, stayers.df.sum()
+            by_unit = stayers.features[2] / stayers.weight**2
         rss = design.rss - design.rss_within
         pooled = rss / max(rest[facts.linked].sum() + df, 1e-300)
 
@@ -388,8 +385,7 @@ class VarianceModel:
             absorbed, surely = _stayer_match_effects(movers, whole, of_noise, df)
             of_stayers[2] = absorbed[facts.job] * facts.absorbed
             tau = np.where(movers.moving, tau, absorbed)
-            tau[facts.job[staying]] *= (
-                by_unit  # merged stayers each have a match effect of their own
-            )
+            # Merged stayers each have a match effect of their own.
+            tau[facts.job[staying]] *= by_unit
         sigma = np.where(staying, of_stayers[0] + of_stayers[1] * facts.row_weight, sigma)
         return Variances(facts, sigma, tau, of_stayers, surely)

@@ -184,8 +184,9 @@ class RandomInverse:
         """One batch's estimates of Z and of each ZGZ, independent of those of `estimate`."""
         on_core = partial(self._draws.call, CoreDraws.sandwiches, batch)
         inverse, *found = self.solver.fringe.sandwich(on_core, *meats)
-        for meat, sandwich in zip(meats, found) if batch == 0 else ():
-            check_sandwich(self.solver.diagonal, meat, inverse, sandwich)
+        if batch == 0:
+            for meat, sandwich in zip(meats, found):
+                check_sandwich(self.solver.diagonal, meat, inverse, sandwich)
         return inverse, *found
 
     def sandwich(self, meat: Floats, batch: int) -> tuple[Floats, ...]:

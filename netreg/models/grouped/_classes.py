@@ -15,6 +15,7 @@ from netreg.base._match_model import MatchModel
 from netreg.base._move_model import MoveModel
 from netreg.inference.grouped._careers import SpellTable
 from netreg.inference.grouped._kmeans import FirmFeatures
+from netreg.inference.regression._least_squares import variance
 from netreg.linalg.matrices._components import connected_components
 from netreg.report import _analysis_plots
 from netreg.report._canvas import worded
@@ -242,4 +243,4 @@ def spells_with_target(model: MoveModel, given: ColumnOrValues) -> tuple[pd.Data
     target = model.target_weights(given)
     target = target / target.max()
     spells = model.spells_and_moves().assign(target=np.bincount(model.spell_codes, target))
-    return spells, float(np.cov(model.net_endog, aweights=target, ddof=0))
+    return spells, variance(model.net_endog, target)

@@ -523,10 +523,7 @@ class TukeyResults(Results):
         check_term_names([term.name for term in data.sides], also=INTERACTION)
         sample, net = select(data, "connected").sample, net_outcome(data, self._additive)
         keep, (effects, converged) = sample.mask[data.sample.mask], self._productivities
-        target, behind = (
-            read_target(self._rows, target_weights, sample),
-            self._cycle_rows(ALL_FIGURES),
-        )
+        target = read_target(self._rows, target_weights, sample)
         counted = None if target is None else target[data.sample.mask]
         with showing():
             table = tukey_parts(data, net, loss, effects, keep, converged, counted)
@@ -547,7 +544,7 @@ class TukeyResults(Results):
             sample,
             facts | target_facts(target_weights, target, sample),
             notes=notes,
-            backing=self._backing(sample, behind, *behind_target(target)),
+            backing=self._backing(sample, self._cycle_rows(ALL_FIGURES), *behind_target(target)),
         )
         given = kept_options(self._rows, {"target_weights": target_weights})
         call = Call.of(TukeyResults.variance_components, **given)

@@ -93,9 +93,8 @@ def cross_components(request: Request, name: str, outcome: Floats) -> Figures:
     outcomes = TwoOutcomes(design, request.errors, first, second)
     names, parts = [term.name for term in builder.terms], builder.parts().of_effects
     moments = {part: builder.of_everyone(part) for part in parts}
-    forms = CrossForms(
-        outcomes, moments, _cross_rows(names, parts, both := (data.endog_name, name))
-    )
+    both = data.endog_name, name
+    forms = CrossForms(outcomes, moments, _cross_rows(names, parts, both))
     estimates = forms.estimates
     whole = estimates.table
     shown = EstimateTable(
@@ -106,11 +105,10 @@ def cross_components(request: Request, name: str, outcome: Floats) -> Figures:
         for row in estimates.rows
         if any(estimates.values[key][0, 2] <= 0 for key in row.over or ())
     ]:
-        causes = [
-            f"The variance of the {term} effects on {both[at]} is zero"
-            for term, at in forms.lacking
-        ]
-        cause = causes[0] if causes else "A corrected variance is not positive"
+        cause = "A corrected variance is not positive"
+        if forms.lacking:
+            term, at = forms.lacking[0]
+            cause = f"The variance of the {term} effects on {both[at]} is zero"
         warn(Doubt(f"{cause}, so the correlations that divide by it are undefined.", undefined))
     notes = [
         f"In each pair, the first name is an effect on {data.endog_name}, and the second on {name}."
