@@ -99,9 +99,18 @@ def check_target_weighting(weighting: str, target: object) -> None:
         )
 
 
+def counted_rows(target: Floats | None, data: CodedRows) -> CodedRows:
+    """The rows that count, with any target weights in place of their own."""
+    if target is None:
+        return data
+    if not (counts := target[data.sample.mask] > 0).any():
+        raise InputError("The target weights are zero in every row of the leave-out sample.")
+    rows = data.narrowed({"target weight zero": counts})
+    return rows.with_values(weights=target[rows.sample.mask])
+
+
 def _sets(target: Floats, more: Sequence[FindSets], data: CodedRows) -> Iterator[RowSets]:
-    rows = data.narrowed({"": target[data.sample.mask] > 0})
-    rows = rows.with_values(weights=target[rows.sample.mask])
+    rows = counted_rows(target, data)
     yield RowSets.of(ALL_FIGURES, rows)
     for find in more:
         yield from find(rows)

@@ -1,6 +1,7 @@
 """Cross components, regressions on effects, and figures of further terms."""
 
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -78,13 +79,13 @@ def test_the_tables_add_up_under_projection_too():
     y, z, both = (own.variance_components(**options) for own in fits)
     cross, slope = (
         fits[0].cross_components("z", **options),
-        fits[0].regress("z ~ effect(firm)", **options),
+        fits[0].regress("y ~ effect(firm)", **options),
     )
     assert cross.mc_error["cov(firm, firm)"] > 1e-5 * cross["cov(firm, firm)"]
     for side in SIDES:
         row, twice = f"var({side})", 2 * cross[f"cov({side}, {side})"]
         assert both[row] == pytest.approx(y[row] + z[row] + twice, rel=1e-5)
-    numerator = cross["cov(firm, firm)"] + cross["cov(firm, worker)"]
+    numerator = y["var(firm)"] + y["cov(worker, firm)"]
     assert slope.params["effect(firm)"] == pytest.approx(numerator / y["var(firm)"], rel=1e-4)
 
 
@@ -97,26 +98,78 @@ def test_rows_without_the_second_outcome_are_dropped_and_counted(df):
     pd.testing.assert_frame_equal(found.table, right.table)
 
 
-@pytest.mark.filterwarnings("ignore:The corrected variance")
-def test_a_regression_on_effects_equals_the_dense_formula(df, res):
-    found = res.regress("z ~ effect(firm) + effect(worker) + x")
-    rows = df[found.sample.mask]
-    dense, x = DenseFit(rows, SIDES, "w"), sm.add_constant(rows.x).to_numpy()
-    net = np.diag(rows.w) @ (
-        np.eye(len(rows)) - x @ np.linalg.solve(x.T * dense.w @ x, x.T * dense.w)
-    )
-    maps, clusters = [dense.by_row[side] for side in SIDES[::-1]], match_clusters(rows)
-    d = [[dense.corrected(a.T @ net @ b, clusters, rows.y) for b in maps] for a in maps]
-    fitted = [dense.hat.T @ net @ a for a in maps]
-    bias = [rows.z @ m @ rows.y - dense.corrected(m, clusters, rows.z, rows.y) for m in fitted]
-    n = [rows.z @ net @ a @ rows.y - own for a, own in zip(maps, bias)]
-    np.testing.assert_allclose(found.params.iloc[:2], np.linalg.solve(d, n))
+def dense_regression(rows, left, covariate, weights="w", is_related=False):
+    """The coefficients of both effects, an intercept and a covariate, and a reliability."""
+    dense, clusters, s = DenseFit(rows, SIDES, "w"), match_clusters(rows), rows[weights].to_numpy()
+    x, y = sm.add_constant(rows[covariate]).to_numpy(), rows.y.to_numpy()
+    rest = np.eye(len(x)) - x @ np.linalg.solve(x.T * s @ x, x.T * s)
+    maps = [rest @ dense.by_row[side] for side in SIDES[::-1]]
     effects = nr.twfe(AKM, rows, weights="w").fit().row_effects()[["fe(firm)", "fe(worker)"]]
-    naive = sm.WLS(rows.z, np.c_[effects, x], rows.w).fit()
+    columns = np.c_[effects, x, rows[left]]
+    moments = columns.T * s @ columns
+    for (i, a), (j, b) in product(enumerate(maps), repeat=2):
+        moments[i, j] -= dense.bias(a.T * s @ b, clusters, y, y)
+    for at in (3, 4) if is_related else (4,):
+        v = columns[:, at]
+        v = s / dense.w * (v - np.average(v, weights=s) if is_related else rest @ v)
+        moments[:2, at] -= [dense.bias(dense.hat.T * dense.w @ a, clusters, v, y) for a in maps]
+        moments[at, :2] = moments[:2, at]
+    plugin = maps[0].T * s @ maps[0]
+    reliability = dense.corrected(plugin, clusters, y) / (y @ plugin @ y)
+    return np.linalg.solve(moments[:4, :4], moments[:4, 4]), reliability
+
+
+@pytest.mark.filterwarnings("ignore:The corrected variance")
+@pytest.mark.parametrize("target", [None, "s", "some"])
+def test_a_regression_on_effects_equals_the_dense_formula(df, target):
+    df = df.assign(some=df.s * (df.firm > 1) * (df.year > 2000))
+    res, weights = nr.twfe(AKM, df, weights="w").fit(), target or "w"
+    found = res.regress("z ~ effect(firm) + effect(worker) + x", target_weights=target)
+    rows = df[res.variance_components().sample.mask]
+    params, reliability = dense_regression(rows, "z", "x", weights)
+    np.testing.assert_allclose(found.params, params)
+    effects = nr.twfe(AKM, rows, weights="w").fit().row_effects()[["fe(firm)", "fe(worker)"]]
+    naive = sm.WLS(rows.z, np.c_[effects, sm.add_constant(rows.x)], rows[weights]).fit()
     np.testing.assert_allclose(found.naive_params, naive.params)
-    plugin = rows.y @ maps[0].T @ net @ maps[0] @ rows.y
-    assert found.reliability["effect(firm)"] == pytest.approx(d[0][0] / plugin)
+    assert found.reliability["effect(firm)"] == pytest.approx(reliability)
+    assert found.nobs == (rows[weights] > 0).sum()
     assert "effect(firm)" in str(nr.summary_col([res, found]).as_frame().index.tolist())
+
+
+@pytest.mark.filterwarnings("ignore:The corrected variance")
+@pytest.mark.parametrize("leave_out", ["observation", "match", "worker"])
+def test_a_left_side_that_is_no_sum_of_effects_gets_no_false_correction(leave_out):
+    """With hardly any noise in y, the slope on the true effects is the answer."""
+    df = with_second_outcome(4, 600, firms=60)
+    df["y"] = df.alpha + df.psi + 1e-6 * df.e
+    df["q"] = df.alpha / df.groupby("firm").y.transform("size") + df.year * df.psi**2
+    found = nr.twfe(AKM, df, weights="w").fit().regress("q ~ effect(firm)", leave_out=leave_out)
+    rows = df[found.sample.mask]
+    right = sm.WLS(rows.q, sm.add_constant(rows.psi), rows.w).fit().params["psi"]
+    assert found.params["effect(firm)"] == pytest.approx(right, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The corrected variance")
+@pytest.mark.parametrize("related", [[], ["s"]])
+def test_adding_a_covariate_to_the_left_side_moves_only_its_coefficient(res, related):
+    first, second = (
+        res.regress(f"{left} ~ effect(firm) + effect(worker) + x + s", related=related)
+        for left in ("z", "I(z + 50 * x + 20 * s)")
+    )
+    np.testing.assert_allclose(second.params - first.params, [0, 0, 0, 50, 20], atol=1e-7)
+    np.testing.assert_allclose(second.bse, first.bse, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The corrected variance")
+def test_the_weights_of_the_fit_as_a_target_change_no_slope_or_error(df, res):
+    formula = "z ~ effect(firm) + effect(worker) + x"
+    plain, same = res.regress(formula), res.regress(formula, target_weights=7 * df.w)
+    np.testing.assert_allclose(np.r_[same.params, same.bse], np.r_[plain.params, plain.bse])
+    with (
+        pytest.warns(nr.NetregWarning, match="rest on about 1 level of firm"),
+        pytest.raises(nr.InputError, match="single cluster of firm"),
+    ):
+        res.regress("z ~ effect(worker)", target_weights=df.firm == 1)
 
 
 def test_an_effect_with_no_variance_gets_a_set_and_a_warning(tmp_path):
@@ -208,11 +261,11 @@ def test_a_regression_that_leaves_out_careers_equals_the_dense_formula(df, left_
     for own in rows.groupby(left_out.get("groups", "worker")).indices.values():
         block = np.ix_(own, own)
         rest = np.eye(len(own)) - (dense.hat - career)[block]
-        of_y, of_z = (np.linalg.solve(rest, (v - dense.hat @ v)[own]) for v in (y, z))
+        of_y = np.linalg.solve(rest, (y - dense.hat @ y)[own])
         y_within, z_within = ((v - career @ v)[own] for v in (y, z))
         both = (of_n[block] + of_n[block].T) / 2
         d -= y_within @ of_d[block] @ of_y
-        n -= (z_within @ both @ of_y + y_within @ both @ of_z) / 2
+        n -= z_within @ both @ of_y
         n -= (career @ z)[own] @ of_n[block] @ of_y
     assert found.params["effect(firm)"] == pytest.approx(n / d)
     with pytest.raises(nr.InputError, match="leave with their rows"):
@@ -226,6 +279,9 @@ CALLS = {
     ),
     "firm": lambda res, **more: res.regress("z ~ effect(firm) + x", **more),
     "both": lambda res, **more: res.regress("z ~ effect(worker) + effect(firm) + x", **more),
+    "both with a target": lambda res, **more: res.regress(
+        "z ~ effect(worker) + effect(firm) + x", target_weights="s", **more
+    ),
     "related": lambda res, **more: res.regress("z ~ effect(worker) + x", related="x", **more),
     "split stayers": lambda res, **more: res.regress("z ~ effect(worker)", cluster="year", **more),
 }
@@ -310,7 +366,7 @@ def test_a_covariate_that_shares_the_errors_is_found_and_can_be_corrected(noisy,
         biased = noisy.regress(formula, **options)
     found, names = noisy.regress(formula, related="hours", **options), ["effect(worker)", "hours"]
     assert ((found.params - 1).abs() < 3 * found.bse)[names].all()
-    assert ((biased.params - 1).abs() > 5 * biased.bse)[names].all()
+    assert (((biased.params - 1).abs() / biased.bse)[names] > [3, 20]).all()
     np.testing.assert_allclose(found.naive_params, biased.naive_params)
     itself = noisy.regress("q ~ effect(firm) + I(2 * q)", related="I(2 * q)", **options)
     np.testing.assert_allclose(itself.params, [0, 0, 0.5], atol=1e-6)
@@ -319,26 +375,11 @@ def test_a_covariate_that_shares_the_errors_is_found_and_can_be_corrected(noisy,
 
 
 @pytest.mark.filterwarnings("ignore:The corrected variance")
-def test_a_related_covariate_equals_the_dense_formula(df, res):
-    found = res.regress("x ~ effect(firm) + effect(worker) + z", related="z")
-    rows = df[found.sample.mask]
-    dense, clusters, x = DenseFit(rows, SIDES, "w"), match_clusters(rows), np.c_[rows.z**0, rows.z]
-    net = np.diag(dense.w) @ (
-        np.eye(len(x)) - x @ np.linalg.solve(x.T * dense.w @ x, x.T * dense.w)
-    )
-    maps = [dense.by_row[side] for side in SIDES[::-1]]
-
-    def bias(left, right, v):
-        matrix = left.T @ net @ right
-        return v @ matrix @ rows.y - dense.corrected(matrix, clusters, v, rows.y)
-
-    effects = nr.twfe(AKM, rows, weights="w").fit().row_effects()[["fe(firm)", "fe(worker)"]]
-    columns = np.c_[effects, x, rows.x]
-    moments = columns.T * dense.w @ columns
-    moments[:2, :2] -= [[bias(a, b, rows.y) for b in maps] for a in maps]
-    for at, v in ((3, rows.z), (4, rows.x)):
-        moments[at, :2] = moments[:2, at] = moments[:2, at] - [bias(dense.hat, a, v) for a in maps]
-    np.testing.assert_allclose(found.params, np.linalg.solve(moments[:4, :4], moments[:4, 4]))
+@pytest.mark.parametrize("target", [None, "s"])
+def test_a_related_covariate_equals_the_dense_formula(df, res, target):
+    found = res.regress("x ~ effect(firm) + effect(worker) + z", related="z", target_weights=target)
+    right = dense_regression(df[found.sample.mask], "x", "z", target or "w", is_related=True)[0]
+    np.testing.assert_allclose(found.params, right)
 
 
 def test_an_outcome_of_the_firm_has_no_worker_effects_to_correlate(noisy):
@@ -374,9 +415,8 @@ def test_a_second_outcome_that_one_worker_makes_up_is_masked(noisy):
 
 
 def test_regress_says_what_to_do_about_calls_that_it_does_not_take(noisy, tmp_path):
-    for name in ("weights", "target_weights"):
-        with pytest.raises(nr.InputError, match="when you build the model"):
-            noisy.regress("q ~ effect(firm)", **{name: "x"})
+    with pytest.raises(nr.InputError, match="Pass target_weights="):
+        noisy.regress("q ~ effect(firm)", weights="x")
     with pytest.raises(nr.InputError, match="Use project"):
         noisy.regress("effect(worker) ~ effect(firm)")
     noisy.save(tmp_path / "fit")

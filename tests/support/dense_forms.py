@@ -27,17 +27,20 @@ class DenseFit:
             self.by_row[first].T @ (np.diag(share) - np.outer(share, share)) @ self.by_row[second]
         )
 
-    def corrected(self, matrix, clusters, y, z=None):
-        """y'Bz, less the mean of the two ways to estimate its bias cluster by cluster."""
-        y, z = (np.asarray(own, float) for own in (y, y if z is None else z))
-        centred = [own - np.average(own, weights=self.w) for own in (y, z)]
-        resid, bias = [own - self.hat @ own for own in (y, z)], 0.0
+    def bias(self, matrix, clusters, v, y):
+        """That of v'By: the products of v with the errors of predicting each cluster's y."""
+        v, resid, bias = v - np.average(v, weights=self.w), y - self.hat @ y, 0.0
         for rows in pd.Series(np.arange(self.n)).groupby(np.asarray(clusters)).indices.values():
-            block, own = np.ix_(rows, rows), matrix[np.ix_(rows, rows)]
-            errors = [np.linalg.solve(np.eye(len(rows)) - self.hat[block], e[rows]) for e in resid]
-            own = (own + own.T) / 2
-            bias += (centred[0][rows] @ own @ errors[1] + errors[0] @ own @ centred[1][rows]) / 2
-        return y @ matrix @ z - bias
+            block = np.ix_(rows, rows)
+            errors = np.linalg.solve(np.eye(len(rows)) - self.hat[block], resid[rows])
+            bias += v[rows] @ (matrix[block] + matrix[block].T) @ errors / 2
+        return bias
+
+    def corrected(self, matrix, clusters, y, z=None):
+        """y'Bz, less the mean of the two ways to estimate its bias."""
+        y, z = (np.asarray(own, float) for own in (y, y if z is None else z))
+        both = self.bias(matrix, clusters, y, z) + self.bias(matrix, clusters, z, y)
+        return y @ matrix @ z - both / 2
 
 
 def match_clusters(df):

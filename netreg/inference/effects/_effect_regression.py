@@ -1,6 +1,6 @@
 """The coefficients of a regression on estimated effects, and their covariance.
 
-With the plug-in moments Ê'WÊ and Ê'Wq net of the covariates, let D and N be those less their
+With the plug-in moments Ê'SÊ and Ê'Sq net of the covariates, let D and N be those less their
 biases. Let π and π_q be the coefficients of the effects and of q on an orthonormal basis of the
 covariates, and c the bias of π, which is zero unless some covariates share the errors of the fit.
 The slopes β and the coefficients g of the basis solve
@@ -85,9 +85,8 @@ class EffectRegression:
         self._means = self._by_cell.sum(axis=0)
         self.draws = WIDTH * len(moments.biases) if len(moments.biases) > 1 else 0
         self.params, self.naive_params = map(self._coefficients, (self._bias, 0 * self._bias))
-        self._outcomes = moments.with_left_side(self.params[self._k :])
-        self._blocks = moments.blocks(self._outcomes)
-        self._corrections = moments.corrections(self._outcomes, self._blocks)
+        self._corrections = moments.with_left_side(self.params[self._k :])
+        self._outcomes = self._corrections.outcomes
 
     def _of_basis(self, bias: Floats) -> Floats:
         """The matrix c, as p × k: the bias of the effects' coefficients on the basis."""
@@ -131,7 +130,7 @@ class EffectRegression:
         sums = cluster.by_cluster(self._by_cell)
         own = sums[:, :k] @ np.linalg.inv(np.linalg.cholesky(self._moments.plugin[:, :k])).T
         squares = np.sum(np.c_[own, sums[:, k + 1 :]] ** 2, axis=1, keepdims=True)
-        leverage = np.minimum(squares / cluster.by_cluster(self._mass), _MAX_LEVERAGE)
+        leverage = np.minimum(squares / (cluster.by_cluster(self._mass) + 1e-300), _MAX_LEVERAGE)
         return (1 / np.sqrt(1 - leverage))[cluster.first]
 
     @property
@@ -165,7 +164,7 @@ class EffectRegression:
     def _gradients(self, mix: Floats) -> tuple[Floats, Floats | float]:
         """The derivatives of plug-in figures in the units' outcomes, and any further ones in
         subtracted controls. The effects have their level taken off."""
-        effects, size = self._effects, self._effects.rest.shape[0]
+        effects, size = self._effects, self._effects.fitted.shape[0]
         centred = self._by_cell - self._mass * self._means
         by_unit = members_of(self._cluster.unit, np.ones(len(centred)), size) @ centred
         functionals = sum(r.T @ (by_unit @ own) for r, own in zip(effects.readings, mix))
@@ -184,7 +183,7 @@ class EffectRegression:
         for batch in range(batches_for(len(self._columns), _MAX_BATCHES)):
             rng = self._outcomes.algorithm.rng(Stream.EFFECT_REGRESSION, batch)
             theta.append(units.coefficients(signed_product(root, sign_words(rng, root.shape[1]))))
-        return np.ascontiguousarray(padded(np.hstack(theta), self._effects.rest.shape[1]).T)
+        return np.ascontiguousarray(padded(np.hstack(theta), self._effects.fitted.shape[1]).T)
 
     def _seen(self, mix: Floats) -> Floats:
         """For each draw of the noise that comes through the design, the clustered part of it."""
@@ -225,12 +224,12 @@ class EffectRegression:
         sizes = np.append(np.sqrt(self._moments.plugin.diagonal()), np.ones(scores.shape[1] - k))
         clustered = _not_negative(self._cluster(scores * self._inflation), sizes)
 
-        (gradients, of_controls), (in_y, in_q) = self._gradients(mix), self._corrections
-        gradients[:, :k] += in_y @ of_resid[: k + 1]
+        gradients, of_controls = self._gradients(mix)
+        gradients[:, :k] += self._corrections.in_y @ of_resid[: k + 1]
         # No clustered score shows the noise that the errors of q put into the correction of N.
         n = gradients.shape[1]
         further = np.pad(of_controls, ((0, 0), (0, k))) if np.ndim(of_controls) else 0.0
-        joint = self._outcomes.joint_noise(np.c_[gradients, in_q], further)
+        joint = self._outcomes.joint_noise(np.c_[gradients, self._corrections.in_q], further)
         place = np.zeros((2, n + k, n))
         place[0, :n], place[1, n:, :k] = np.eye(n), np.eye(k)
         noise = np.einsum("aie,abij,bjf->ef", place, joint, place, optimize=True)
@@ -275,7 +274,7 @@ class EffectRegression:
         paths, mix = inverse / inverse.diagonal(), np.zeros((k, self._columns.shape[1], k))
         mix[:, :k] = 2 * paths[:, None] * paths
         gradients, of_controls = self._gradients(mix)
-        gradients += np.einsum("iab,ak,bk->ik", self._corrections[0][..., :k], paths, paths)
+        gradients += np.einsum("iab,ak,bk->ik", self._corrections.in_y[..., :k], paths, paths)
         variances = self._outcomes.noise(0, gradients, of_controls).diagonal()
         if self._effects.stayers is not None:
             sums, own = self._by_stayer
@@ -289,20 +288,16 @@ class EffectRegression:
         error = np.sqrt(self.covariance[at, at]) / abs(self._precision[at, at]) / slope
         return self._outcomes.samplings[0], float(error)
 
-    def overlooked(self) -> dict[int, float]:
-        """The covariates that share the errors of the fit, but were not named as `related`. Each
-        comes with the largest bias that it gives any coefficient, in standard errors."""
-        is_sure = (np.abs(self._moments.statistics(self._blocks)) > _SURE).any(axis=0)
-        columns = np.setdiff1d(np.flatnonzero(is_sure), self._moments.related)
-        if not len(columns):
-            return {}
-        found = {}
-        for j, own in zip(columns, self._moments.biases_of(columns).T):
-            bias = self._bias.copy()
-            bias[:, self._k + 1 + j] = own
-            moved = np.abs(self._coefficients(bias) - self.params)
-            found[int(j)] = float(np.max(moved / np.sqrt(self.covariance.diagonal())))
-        return found
+    def overlooked(self) -> tuple[list[int], float]:
+        """The covariates that share the errors of the fit, but were not named as `related`; and
+        the largest bias that they give any coefficient, in standard errors."""
+        sure = np.flatnonzero((np.abs(self._corrections.statistics) > _SURE).any(axis=0)).tolist()
+        moments, named = self._moments, self._moments.related
+        if not (columns := [j for j in sure if j not in named and not moments.is_control(j)]):
+            return [], 0.0
+        right = self._coefficients(moments.biases_with(np.union1d(columns, named)).mean(axis=0))
+        moved = np.abs(right - self.params) / np.sqrt(self.covariance.diagonal())
+        return columns, float(moved.max())
 
     def slope_set(self, at: int) -> SlopeSet:
         """For one effect, with the other slopes at their best values for each value of its own."""

@@ -29,13 +29,6 @@ from netreg.inference.regression._normalization import Normalization
 from netreg.linalg.matrices._grouping import compact, group_mean, group_sum
 
 
-def _net(refit: Refit) -> Floats:
-    """By row, the centred outcome less any fitted controls."""
-    data = refit.data
-    net = data.endog if refit.controls is None else data.endog - fitted_controls(data, refit.fit)
-    return net - mean(net, data.weights)
-
-
 class StayerMeans:
     """The part m of the effects of stayers, whose `rows` are some of those of a `refit`.
 
@@ -43,6 +36,8 @@ class StayerMeans:
     ----------
     rows, stayer
         The stayers' rows, and the stayer of each.
+    net
+        For those rows, the centred outcome less any fitted controls.
     weight, unit
         By stayer: its total weight W, and its unit.
     term
@@ -57,14 +52,15 @@ class StayerMeans:
         self.weight = group_sum(self.stayer, self._weights, len(used))
         self.unit = np.empty(len(used), np.int32)
         self.unit[self.stayer] = unit[rows]
-        self._net = _net(refit)[rows]
+        net = data.endog - (0 if refit.controls is None else fitted_controls(data, refit.fit))
+        self.net = net[rows] - mean(net, data.weights)
 
     def _mean(self, values: Floats) -> Floats:
         return group_mean(self.stayer, values, self._weights, len(self.weight))[self.stayer]
 
     def deviations(self) -> Floats:
         """For the stayers' rows, m less its mean in the unit."""
-        net, unit = self._net, self.unit[self.stayer]
+        net, unit = self.net, self.unit[self.stayer]
         return self._mean(net) - group_mean(unit, net, self._weights, int(unit.max()) + 1)[unit]
 
     def members(self, weights: Floats) -> sparse.csc_array:
@@ -75,26 +71,13 @@ class StayerMeans:
         return sparse.csc_array(parts, (len(self.weight), len(weights)))
 
     @cached_property
-    def _factor(self) -> Floats:
-        share = self._weights / self.weight[self.stayer]
-        return np.divide(share**2, 1 - share, out=np.zeros(len(share)), where=share < 1)
-
-    @cached_property
     def errors(self) -> Floats:
         """For the stayers' rows: the vector whose products with an outcome sum to an estimate of
         the covariance of its mean with m. It leaves out the rows one by one, as `EachStayer`
         does."""
-        return self._factor * (self._net - self._mean(self._net))
-
-    def left_out(self, other: Refit) -> Floats:
-        """For the stayers' rows, their terms in the covariance of m with the `other` outcome's.
-
-        They are the mean of the two ways to pair one's values with the other's residuals.
-        """
-        if other is self._refit:
-            return self._net * self.errors
-        net = _net(other)[self.rows]
-        return (net * self.errors + self._net * self._factor * (net - self._mean(net))) / 2
+        share = self._weights / self.weight[self.stayer]
+        factor = np.divide(share**2, 1 - share, out=np.zeros(len(share)), where=share < 1)
+        return factor * (self.net - self._mean(self.net))
 
     def modelled(self, variances: Variances) -> Floats:
         """The variance of each m under the model of the errors."""
@@ -127,8 +110,8 @@ class RowEffects:
     values : (rows, terms)
     unit, design_unit : (rows,)
         The row of the readings that each row has, and its unit of the design.
-    readings, rest
-        Those of the terms, and that of all else that is fitted.
+    readings, fitted
+        Those of the terms, and that of the fitted values. All are without the stayers' m.
     stayers
         None unless the design is a match panel, and the workers' effects are among the terms.
     """
@@ -136,8 +119,7 @@ class RowEffects:
     def __init__(self, design: LeaveOutDesign, refit: Refit, names: Sequence[str]) -> None:
         data, observations = design.data, design.observations
         builder = MomentBuilder(design, [n for n in names if data.term(n) not in data.main_terms])
-        self.readings, fitted = list(map(builder.reading, names)), builder.reading(FITTED)
-        self.rest = sparse.csr_array(fitted - sum(self.readings[1:], self.readings[0]))
+        self.readings, self.fitted = list(map(builder.reading, names)), builder.reading(FITTED)
         self.unit: Ints = np.arange(refit.data.nobs, dtype=np.int32)
         if design.is_merged:
             self.unit = PanelMatches(refit.data).units(merged=True)
@@ -149,10 +131,9 @@ class RowEffects:
         if not design.n_stayers:
             return
         stays, worker = np.arange(data.nobs) >= data.nobs - design.n_stayers, data.sides[0].name
-        of_stayers = sparse.diags_array(1.0 * observations.of_units(stays)) @ fitted
-        if worker not in names:
-            self.rest = sparse.csr_array(self.rest - of_stayers)
-        else:
+        of_stayers = sparse.diags_array(1.0 * observations.of_units(stays)) @ self.fitted
+        self.fitted = sparse.csr_array(self.fitted - of_stayers)
+        if worker in names:
             at = list(names).index(worker)
             self.readings[at] = sparse.csr_array(self.readings[at] - of_stayers)
             rows = np.flatnonzero(stays[self.design_unit])

@@ -78,13 +78,15 @@ def _written(pieces: list[tuple[float, float]]) -> str:
     return " and ".join(f"from {low:.3g} to {high:.3g}" for low, high in pieces)
 
 
-def _warn_of_related(shifts: Mapping[int, float], covariates: Sequence[str], outcome: str) -> None:
-    if names := [covariates[j] for j, shift in shifts.items() if shift > MISLEADING]:
+def _warn_of_related(found: EffectRegression, covariates: Sequence[str], outcome: str) -> None:
+    columns, shift = found.overlooked()
+    if shift > MISLEADING:
+        names = [covariates[j] for j in columns]
         given = repr(names[0] if len(names) == 1 else names)
         text = (
             f"The errors of {', '.join(names)} are related to those of {outcome}, and so to the "
             f"noise in the effects. That biases the coefficients by up to "
-            f"{max(shifts.values()):.1f} standard errors. Add {given} to related= to correct it."
+            f"{shift:.1f} standard errors. Add {given} to related= to correct it."
         )
         warn(Doubt(text))
 
@@ -133,7 +135,7 @@ class EffectRegressionResults(Results):
                 f"{_written(own.pieces(critical_value(0.05, df)))}. conf_int() reports those."
             )
             warn(Doubt(text, [name]))
-        _warn_of_related(found.overlooked(), names[len(found.reliability) :], facts["Effects on"])
+        _warn_of_related(found, names[len(found.reliability) :], facts["Effects on"])
         notes = [
             "The naive coefficients take the estimated effects as exact. The reliability is the "
             "share of an estimated effect's variance, net of the covariates, that is not noise."
@@ -193,7 +195,10 @@ class EffectRegressionResults(Results):
 
     def _profile(self) -> Profile:
         described: dict[str, Any] = {"estimator": "corrected", "formula": self._info["Formula"]}
-        profile, said = super()._profile(), ("Effects on", "Left out", "Related", "Reliability")
+        profile, said = (
+            super()._profile(),
+            ("Effects on", "Left out", "Target", "Related", "Reliab"),
+        )
         described["facts"] = {**profile.facts} | {
             key: value for key, value in self._info.items() if key.startswith(said)
         }

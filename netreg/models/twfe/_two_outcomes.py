@@ -16,6 +16,7 @@ from netreg._errors import Doubt, InputError, count, suggestion, warn
 from netreg._options import ColumnOrValues, ErrorOptions, EvalEnv
 from netreg._quantities import Quantity
 from netreg._types import Floats, Ints
+from netreg.base._target import counted_rows
 from netreg.design.arguments._observables import read_outcome, with_observables
 from netreg.design.formula._formula import pieces, unquote
 from netreg.design.rows._coded_rows import CodedRows
@@ -147,7 +148,7 @@ def _split_formula(formula: object, data: CodedRows) -> tuple[str, list[str], st
     return sides[0], list(dict.fromkeys(term.name for term in terms)), rest or "1"
 
 
-def _clusters(rows: CodedRows, cluster: Any) -> dict[str, Any]:
+def _clusters(rows: CodedRows, cluster: Any, names: Sequence[str]) -> dict[str, Any]:
     """By default the firm and the worker, whose rows at several firms are related too."""
     if cluster is None:
         return {term.group: term.codes for term in reversed(rows.sides)}
@@ -191,28 +192,38 @@ def regress(
         data.narrowed({f"missing {label}": ~np.isnan(outcome)}), right, eval_env
     )
     request = _on_rows(request, rows)
-    design = request.design()
+    # Target weights belong to the regression alone. Its design is that of the fit.
+    plain = replace(request, errors=replace(request.errors, target=None))
+    design = plain.design()
     check_identified(design.data, [n for n in names if data.term(n) not in data.main_terms])
     rows = rows.restricted(design.sample)
-    q, kept = outcome[design.sample.mask[data.sample.mask]], independent_observables(rows)[0]
-    ways, x = _clusters(rows, cluster), rows.exog[:, kept]
+    counted = counted_rows(request.errors.target, rows)
+    counts, weights = counted.sample.mask[rows.sample.mask], np.zeros(rows.nobs)
+    weights[counts] = 1.0 if counted.weights is None else counted.weights
+    q, kept = outcome[design.sample.mask[data.sample.mask]], independent_observables(counted)[0]
+    ways, x = _clusters(rows, cluster, names), rows.exog[:, kept]
+    sizes = {name: len(pd.unique(codes[counts])) for name, codes in ways.items()}
+    if min(sizes.values()) < 2:
+        raise InputError(
+            f"The rows that count lie in a single cluster of {min(sizes, key=sizes.__getitem__)}, "
+            "so there is no standard error."
+        )
     covariates = [rows.exog_names[j] for j in kept]
-    shared = _related_columns(related, covariates)
-    moments = EffectMoments(request.refits, request.errors, design, names, q, x, shared)
+    shared, refit = _related_columns(related, covariates), request.refits.behind(design)
+    moments = EffectMoments(refit, plain.errors, design, names, q, x, weights, shared)
     found = EffectRegression(moments, list(ways.values()))
     if (worker := data.sides[0].name) in names and len(data.sides) == 2:
         row = f"effect({worker})"
         evidence = *found.tolerance(names.index(worker)), "the coefficients", [row]
         request.stayer_check().warn_of(*evidence)
     shown = replace(
-        rows,
-        endog=q,
+        counted,
+        endog=q[counts],
         endog_name=label,
-        covariates=Columns.of(np.asfortranarray(np.c_[moments.effects.values, x])),
+        covariates=Columns.of(np.asfortranarray(np.c_[moments.effects.values, x][counts])),
         exog_names=(*(f"effect({name})" for name in names), *covariates),
         source=replace(rows.source, traits=None),
     )
-    sizes = {name: int(codes.max()) + 1 for name, codes in ways.items()}
     facts = {"Formula": formula, "Outcome": label, "Effects on": data.endog_name}
     facts |= request.facts(design)
     facts["Algorithm"] = algorithm_fact(found.draws)
@@ -274,9 +285,9 @@ class TwoOutcomeResults(SectionResults):
     ) -> EffectRegressionResults:
         """Regress another outcome on the estimated effects, with a correction for their noise.
 
-        The regression is over the rows of the leave-out sample, with the weights of the fit. Its
-        outcome may vary by row, by worker or by firm, and its errors may be related to the fit's
-        within whatever is left out.
+        The regression is over the rows of the leave-out sample, with the weights of the fit or
+        with `target_weights`. Its outcome may vary by row, by worker or by firm, and its errors may
+        be related to the fit's within whatever is left out.
 
         Parameters
         ----------
@@ -290,8 +301,8 @@ class TwoOutcomeResults(SectionResults):
         eval_env : int or mapping
             As in `Model.from_formula`.
         **options
-            `leave_out`, `groups`, `controls`, `sample`, `algorithm`, `draws`, `seed`, `client` and
-            `progress`, as in `variance_components`.
+            `leave_out`, `groups`, `target_weights`, `controls`, `sample`, `algorithm`, `draws`,
+            `seed`, `client` and `progress`, as in `variance_components`.
 
         Returns
         -------
@@ -307,9 +318,10 @@ class TwoOutcomeResults(SectionResults):
         ['effect(firm)', 'Intercept']
         """
         self._rows.held("regress")
-        if not {"weights", "target_weights"}.isdisjoint(options):
+        if "weights" in options:
             raise InputError(
-                "regress takes the weights of the fit. Pass weights= when you build the model."
+                "Pass target_weights= to weight this regression. Without them, it takes the "
+                "weights of the fit."
             )
         with self._request(options) as request:
             return regress(request, formula, cluster, related, eval_env)
