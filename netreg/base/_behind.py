@@ -1,14 +1,25 @@
 """What the figures of a model rest on, wherever its rows are."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
+import numpy as np
 import pandas as pd
 
+from netreg._types import Floats
 from netreg.base._rows import Rows
+from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._sample import Sample
-from netreg.design.rows._support import PackedSample, control_sets
+from netreg.design.rows._support import PackedSample, RowSets, control_sets
 from netreg.report._counts import ALL_FIGURES, Backing
 from netreg.results._backing import FindSets, RowBacking, SumBacking
+
+
+def rare_outcomes(data: CodedRows, values: Floats | None = None) -> Iterator[RowSets]:
+    """If most rows have one value of the outcome, as under a dummy, every figure rests on the
+    others. Any `values` take the place of the outcome."""
+    values = data.endog if values is None else values
+    if 0 < (is_rare := values != np.median(values)).mean() < 0.5:
+        yield RowSets.of(ALL_FIGURES, data, is_rare)
 
 
 def backing_of(
@@ -27,4 +38,4 @@ def backing_of(
         return SumBacking(rows.behind.data, table)
     known = {name: n for name, n in (movers or {}).items() if n is not None}
     samples = [(ALL_FIGURES, PackedSample.of(sample))]
-    return RowBacking(rows.behind.data, samples, (control_sets, *more), known)
+    return RowBacking(rows.behind.data, samples, (control_sets, rare_outcomes, *more), known)

@@ -669,4 +669,5 @@ class Results(Reported):
         return Content(title, blocks, self._all_notes(), main, backing, dropped=self.sample.dropped)
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self.model.formula}, {self.nobs:,} rows>"
+        formula = self._info.get("Formula", self.model.formula)
+        return f"<{type(self).__name__}: {formula}, {self.nobs:,} rows>"

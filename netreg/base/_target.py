@@ -14,14 +14,11 @@ from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._sample import Sample
 from netreg.design.rows._support import RowSets
 from netreg.design.table._values import first_label, to_floats
-from netreg.inference.effects._assumptions import examined, made_of
+from netreg.inference.effects._assumptions import values_made_of
 from netreg.inference.regression._least_squares import LeastSquares
-from netreg.linalg.matrices._grouping import as_codes
 from netreg.report._counts import ALL_FIGURES
 from netreg.results._backing import FindSets
 
-# Weights with more distinct values are put in this many bins, to see if the outcome made them.
-_BINS = 10
 # The fewest workers and firms that weights may rest on without a warning.
 _FEWEST = 15, 1.5
 
@@ -34,18 +31,16 @@ def _warn_if_narrow(data: CodedRows, values: Floats) -> None:
         mass = term.totals(values / values.max())
         if (n := mass.sum() ** 2 / (mass @ mass)) < min(least, term.size / 2):
             text = (
-                f"The target weights rest on about {count(round(n), 'level')} of {term.name}. That "
-                "is too few to estimate a variance and its standard error. Spread them wider."
+                f"The target weights rest on about {count(round(n), 'level')} of {term.name}. "
+                "Weights that narrow give no sound estimate or standard error. Spread the weights "
+                "wider."
             )
             warn(Doubt(text))
             return
 
 
 def _warn_if_made(data: CodedRows, values: Floats, fit: LeastSquares | None) -> None:
-    edges = np.unique(few := examined(values))
-    if len(edges) > _BINS:
-        edges = np.quantile(few, np.arange(1, _BINS) / _BINS)
-    if what := made_of(data, fit, data, as_codes(np.searchsorted(edges, values))):
+    if what := values_made_of(data, fit, values):
         text = (
             f"The target weights look as if they were made of {what}. If so, they favour rows for "
             "their noise, which biases the figures, and no correction removes that. Make the "

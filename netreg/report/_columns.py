@@ -24,8 +24,8 @@ _TECHNICAL = ("Weighting",)
 class Profile:
     """What a table says of a fit besides its coefficients. `levels` counts each term's.
 
-    `lacks` names those of its terms that get no effects, and `dummies` the columns whose levels it
-    has as covariates.
+    `lacks` names those of its terms that get no effects, `dummies` the columns whose levels it has
+    as covariates, and `regressors` the terms whose estimated effects are covariates.
     """
 
     estimator: str
@@ -39,9 +39,12 @@ class Profile:
     facts: Mapping[str, Any] = field(default_factory=dict)
     lacks: Sequence[str] = ()
     dummies: Sequence[str] = ()
+    regressors: Sequence[str] = ()
 
     def has_effects(self, term: str) -> str:
         """Those of a firm, say, are absorbed by those of each firm and year."""
+        if term in self.regressors:
+            return "regressor"
         own = [name for name in (*self.levels, *self.dummies) if name not in self.lacks]
         parts = set(term.split(":"))
         if any(parts == set(name.split(":")) for name in own):

@@ -34,11 +34,14 @@ class Table:
     on_screen: Sequence[int] = ()
 
     def columns(self, at: Sequence[int]) -> "Table":
-        lines = [
-            replace(line, cells=[line.cells[j] for j in at], values=[line.values[j] for j in at])
-            for line in self.lines
-        ]
-        lines = [own for own in lines if any(own.cells) or own.is_ruled]
+        """Without the lines that are empty in these columns. A rule passes to the next line."""
+        lines, is_ruled = [], False
+        for line in self.lines:
+            cells, values = [line.cells[j] for j in at], [line.values[j] for j in at]
+            is_ruled |= line.is_ruled
+            if any(cells) or (line.is_ruled and not any(line.cells)):
+                lines.append(replace(line, cells=cells, values=values, is_ruled=is_ruled))
+                is_ruled = False
         return replace(self, header=[self.header[j] for j in at], lines=lines, on_screen=())
 
     def widths(self, measure: Callable[[str], float], heading: int | None = None) -> list[float]:

@@ -9,8 +9,10 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import optimize, stats
 
 import netreg as nr
+from netreg.inference.effects._clustering import Clustering
 from netreg.inference.leave_out._sample import Refit, Refits
 from tests.support.dense_forms import DenseFit, match_clusters
 from tests.support.departures import AKM, by, careers, with_second_outcome
@@ -172,18 +174,37 @@ def test_the_weights_of_the_fit_as_a_target_change_no_slope_or_error(df, res):
         res.regress("z ~ effect(worker)", target_weights=df.firm == 1)
 
 
+def level_at_zero(found):
+    """The level at which a slope of zero is an end of the set that the test does not reject."""
+    own = found._sets["effect(firm)"]
+
+    def is_inside(alpha):
+        pieces = own.pieces(stats.t.isf(alpha / 2, found.df_resid_inference))
+        return any(low <= 0 <= high for low, high in pieces) - 0.5
+
+    return optimize.bisect(is_inside, 1e-12, 1 - 1e-12)
+
+
 def test_an_effect_with_no_variance_gets_a_set_and_a_warning(tmp_path):
     df = careers(1, 400, 20, 4, 0.3).assign(y=lambda d: d.alpha + d.e)
     df["q"] = by(np.random.default_rng(0), df.firm)
     with pytest.warns(nr.NetregWarning, match="too near zero"):
         found = nr.twfe(AKM, df).fit().regress("q ~ effect(firm)")
     assert np.isinf(found.conf_int().loc["effect(firm)"]).all() and len(found.confidence_sets)
+    assert found.pvalues["effect(firm)"] == pytest.approx(level_at_zero(found), rel=1e-4)
     found.save(tmp_path / "fit")
     pd.testing.assert_frame_equal(nr.load(tmp_path / "fit").conf_int(), found.conf_int())
 
 
 @pytest.mark.parametrize(
-    "formula", ["z ~ x", "effect(firm)", "z ~ effect(firm):x", "z ~ effect(firm) + fe(year)"]
+    "formula",
+    [
+        "z ~ x",
+        "effect(firm)",
+        "z ~ effect(firm):x",
+        "z ~ effect(firm) + fe(year)",
+        "z ~ effect(firm) + .",
+    ],
 )
 def test_a_formula_without_plain_effects_is_refused(res, formula):
     with pytest.raises(nr.InputError, match="Expected a formula"):
@@ -350,13 +371,18 @@ def test_the_stated_simulation_errors_are_the_spread_over_seeds(call):
 
 
 @pytest.fixture(scope="module")
-def noisy():
+def noisy_rows():
     """`hours` shares the error of y, and `q` rises by one with it and with each true effect."""
     rng, df = np.random.default_rng(0), careers(0, 2000, 60, 3, 0.3, noise=0.3)
     df["hours"], df["x"] = df.e + rng.normal(0, 0.1, len(df)), rng.normal(size=len(df))
     df["q"] = df.alpha + df.psi + df.hours + rng.normal(0, 0.1, len(df))
     df["profit"] = 2 * df.psi + 0.1 * by(rng, df.firm)
-    return nr.twfe(AKM, df.assign(one=df.q + 1e3 * (df.worker == 7))).fit()
+    return df.assign(one=df.q + 1e3 * (df.worker == 7), rare=1.0 * (df.worker < 4))
+
+
+@pytest.fixture(scope="module")
+def noisy(noisy_rows):
+    return nr.twfe(AKM, noisy_rows).fit()
 
 
 @pytest.mark.parametrize("options", [{}, {"leave_out": "observation"}, {"algorithm": "projection"}])
@@ -406,12 +432,17 @@ def test_each_pair_of_outcomes_has_rows_of_its_own(noisy, tmp_path):
     assert {"cov(worker, firm)", "cov(worker on y, firm on q)"} <= set(keys)
 
 
-def test_a_second_outcome_that_one_worker_makes_up_is_masked(noisy):
+@pytest.mark.filterwarnings("ignore:The variance of the firm effects on rare")
+def test_a_second_outcome_that_few_workers_make_up_is_masked(noisy):
     for call, text in ((noisy.cross_components, "{}"), (noisy.regress, "{} ~ effect(firm)")):
-        for outcome, is_shown in (("q", True), ("one", False)):
+        for outcome, is_shown in (("q", True), ("one", False), ("rare", False)):
             found = call(text.format(outcome))
             shown = str(found.summary(disclosure=True, digits=3))
-            assert (f"{estimates(found).iloc[0]:.3f}" in shown) is is_shown
+            first = next(
+                own for own in shown.splitlines() if own.startswith(("effect(", "Covariance of"))
+            )
+            assert (f"{estimates(found).iloc[0]:.3f}" in first) is is_shown
+            assert ("(D)" in first) is not is_shown
 
 
 def test_regress_says_what_to_do_about_calls_that_it_does_not_take(noisy, tmp_path):
@@ -419,6 +450,13 @@ def test_regress_says_what_to_do_about_calls_that_it_does_not_take(noisy, tmp_pa
         noisy.regress("q ~ effect(firm)", weights="x")
     with pytest.raises(nr.InputError, match="Use project"):
         noisy.regress("effect(worker) ~ effect(firm)")
+    for formula in ("q ~ 0 + effect(firm)", "q ~ effect(firm) + x - 1"):
+        with pytest.raises(nr.InputError, match="needs an intercept"):
+            noisy.regress(formula)
+    found = noisy.regress("q ~ effect(firm)")
+    assert "q ~ effect(firm)" in repr(found)
+    with pytest.raises(AttributeError, match="noise of the effects"):
+        _ = found.rsquared
     noisy.save(tmp_path / "fit")
     with pytest.raises(AttributeError, match="their own save"):
         nr.load(tmp_path / "fit").regress("q ~ effect(firm)")
@@ -443,6 +481,10 @@ def test_match_effects_that_stayers_absorb_get_a_warning():
     assert "show match effects" in " ".join(str(found.summary()).split())
     with pytest.warns(nr.NetregWarning, match=r"cov\(worker, worker\) and the correlations"):
         res.cross_components("100 * (wage - q)").conf_int()
+    cross = res.cross_components("wage - q")
+    assert "A stayer's match cannot be left out" in str(cross)
+    with pytest.warns(nr.NetregWarning, match="show match effects"):
+        assert "show match effects" in " ".join(str(cross.summary(errors=True)).split())
     res.regress("q ~ effect(firm)")
 
 
@@ -462,3 +504,89 @@ def test_related_takes_a_term_as_the_formula_has_it(noisy):
     for related in (["I(2*hours)", "year"], ["I(2 * hours)", "C(year)"]):
         text = " ".join(str(noisy.regress(formula, related=related).summary()).split())
         assert f"{own} I(2 * hours), " in text and text.count("2002") == 2
+
+
+@pytest.mark.parametrize("n_ways", [1, 2, 3, 4])
+def test_each_pair_of_rows_that_shares_any_cluster_counts_once(n_ways):
+    rng = np.random.default_rng(n_ways)
+    ways = [rng.integers(0, size, 200).astype(np.int32) for size in (5, 150, 9, 40)[:n_ways]]
+    scores, cluster = rng.normal(size=(200, 2)), Clustering(ways, ways[-1] // 2)
+    shares = np.any([way[:, None] == way for way in ways], axis=0)
+    found = cluster(cluster.by_cell(scores, np.ones(200)))
+    np.testing.assert_allclose(found, scores.T @ shares @ scores)
+
+
+def test_the_order_and_the_names_of_the_clusters_change_no_error(noisy, noisy_rows):
+    rows, formula = noisy_rows, "q ~ effect(firm)"
+    given = ["firm", "year"], ["year", "firm"], [rows.firm.to_numpy(), rows.year.to_numpy()]
+    first, *others = (noisy.regress(formula, cluster=ways) for ways in given)
+    assert first.df_resid_inference <= 2
+    for other in others:
+        pd.testing.assert_frame_equal(other.conf_int(), first.conf_int())
+
+
+def test_a_third_effect_as_a_regressor_is_clustered_by_its_own_term():
+    rng, df = np.random.default_rng(0), careers(0, 1000, 60, 4, 0.3)
+    df["job"] = rng.integers(0, 40, len(df))
+    df["premium"] = 0.2 * by(rng, df.job)
+    df = df.assign(y=df.y + df.premium, risk=df.premium + 0.2 * by(rng, df.job))
+    found = nr.twfe(AKM + " + fe(job)", df).fit().regress("risk ~ effect(job)")
+    jobs = df.groupby("job")[["risk", "premium"]].first()
+    right = sm.OLS(jobs.risk, sm.add_constant(jobs.premium)).fit(cov_type="HC2")
+    assert found.bse["effect(job)"] == pytest.approx(right.bse["premium"], rel=0.15)
+    assert found.df_resid_inference < 40
+
+
+@pytest.mark.parametrize("side", SIDES)
+def test_a_left_side_that_is_a_mean_of_the_outcome_gets_a_warning(side):
+    df = careers(0, 2000, 100, 4, 0.3)
+    res = nr.twfe(AKM, df.assign(pay=np.exp(df.groupby(side).y.transform("mean")))).fit()
+    with pytest.warns(nr.NetregWarning, match=f"made of the mean of y by {side}"):
+        res.regress("pay ~ effect(firm)")
+    res.regress("y ~ effect(firm)")
+
+
+def test_a_third_term_has_its_figures_when_careers_are_left_out(df):
+    res = nr.twfe(AKM + " + fe(origin)", df, weights="w", sample="leave_out").fit()
+    found = res.paired_components("firm", "origin", weighting="level", leave_out="worker")
+    rows = df[found.sample.mask].reset_index(drop=True)
+    dense, y = DenseFit(rows, [*SIDES, "origin"], "w"), rows.y.to_numpy()
+    firm, origin = (dense.by_level[name].loc[range(8)].to_numpy() for name in ("firm", "origin"))
+    matrix = firm.T @ (np.eye(8) / 8 - 1 / 64) @ origin
+    expected, matrix = y @ matrix @ y, (matrix + matrix.T) / 2
+    for own in rows.groupby("worker").indices.values():
+        block, career = np.ix_(own, own), dense.w[own] / dense.w[own].sum()
+        rest = np.eye(len(own)) - dense.hat[block] + career
+        expected -= y[own] @ matrix[block] @ np.linalg.solve(rest, (y - dense.hat @ y)[own])
+    assert found["cov(firm, origin)"] == pytest.approx(expected)
+    assert found.bse["cov(firm, origin)"] > 0
+
+
+def test_terms_that_share_few_ids_and_matches_of_one_row_get_warnings(df, res):
+    with pytest.warns(nr.NetregWarning, match=r"Only \d of the \d+ ids of worker are in both"):
+        res.paired_components("worker", "firm")
+    with pytest.warns(nr.NetregWarning, match="Each pair of year and worker has one row"):
+        nr.twfe("y ~ fe(year) + fe(worker) + fe(firm)", df).fit().row_effects(matches=True)
+
+
+def test_a_table_says_which_effects_are_regressors_and_which_are_dummies(noisy, noisy_rows):
+    fit = nr.twfe(AKM + " + fe(year)", noisy_rows).fit()
+    text = nr.summary_col([noisy.regress("q ~ effect(firm) + C(year)"), fit]).as_text()
+    said = {line.split()[0]: line.split()[2] for line in text.splitlines() if line.endswith("yes")}
+    assert said == {"worker": "no", "firm": "regressor", "year": "yes"}
+
+
+def test_a_table_in_several_panels_has_no_empty_rows(noisy):
+    tables = [
+        noisy.variance_components(),
+        *(noisy.cross_components(f"{k} * q") for k in range(1, 7)),
+    ]
+    text = nr.summary_col(tables).as_text()
+    assert text.count("Decomposition") > 1 and text.count("Variance of worker effects") == 1
+
+
+def test_a_fit_to_a_dummy_of_few_workers_is_masked(noisy_rows):
+    res = nr.twfe("rare ~ x + fe(firm)", noisy_rows).fit()
+    rule = nr.Disclosure(worker_id="worker", firm_id="firm")
+    line = next(own for own in str(res.summary(disclosure=rule)).splitlines() if own[0] == "x")
+    assert line.split()[1] == "(D)"

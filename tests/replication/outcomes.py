@@ -72,6 +72,29 @@ def two_outcomes(seed):
     yield from slopes("a related covariate", fit, {"effect(worker)": 0.5, "hours": 1})
 
 
+def unequal_firms(seed):
+    """Firms of very unequal sizes, and jobs that have effects of their own."""
+    rng, df = np.random.default_rng(seed), careers(seed, 4000, 4000, 4, 0.25)
+    df["firm"] = (400 * (df.firm / 4000) ** 2).astype(int)
+    df["psi"], size = 0.15 * by(rng, df.firm), df.groupby("firm").y.transform("size")
+    df["y"], df["once"] = df.alpha + df.psi + df.e, 1 / size
+    df["by_firm"] = 2 * df.psi + 0.3 * by(rng, df.firm)
+    df["by_row"] = df.by_firm + 0.5 * df.alpha + 2 * df.e + 0.15 * rng.normal(size=len(df))
+    df["not_additive"] = 2 * df.psi + 100 * df.alpha / size + df.e
+    res = nr.twfe(AKM, df, sample="leave_out").fit()
+    firm, both = {"effect(firm)": 2}, {"effect(firm)": 2, "effect(worker)": 0.5}
+    yield from slopes("outcome not additive", res.regress("not_additive ~ effect(firm)"), firm)
+    fit = res.regress("by_firm ~ effect(firm)", target_weights="once")
+    yield from slopes("each firm once, outcome by firm", fit, firm)
+    fit = res.regress("by_row ~ effect(firm) + effect(worker)", target_weights="once")
+    yield from slopes("each firm once, outcome by row", fit, both)
+    df["job"] = rng.integers(0, 100, len(df))
+    df["premium"] = 0.05 * by(rng, df.job)
+    df = df.assign(y=df.y + df.premium, by_job=2 * df.premium + 0.1 * by(rng, df.job))
+    fit = nr.twfe(AKM + " + fe(job)", df, sample="leave_out").fit().regress("by_job ~ effect(job)")
+    yield from slopes("a third term", fit, {"effect(job)": 2})
+
+
 def other_models(seed):
     true = {"worker_effect": "alpha", "firm_effect": "psi", "wage": "y"}
     df = nr.datasets.simulate_panel(4000, 200, 2, move_rate=0.5, node_shock_sd=0.03, seed=seed)
@@ -103,9 +126,11 @@ def main(parts):
     header = [*HEADER[:2], "naive bias", *HEADER[2:]]
     if "twfe" in parts:
         print_table("Two outcomes", header, table(two_outcomes, DRAWS))
+    if "unequal" in parts:
+        print_table("Unequal firms", header, table(unequal_firms, DRAWS))
     if "others" in parts:
         print_table("Other models", header, table(other_models, DRAWS // 2))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["twfe", "others"])
+    main(sys.argv[1:] or ["twfe", "unequal", "others"])

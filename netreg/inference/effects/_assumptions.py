@@ -31,6 +31,8 @@ _MASS, _OF_STAFF = 5, 0.3
 _SEPARATED, _APART = 0.95, 5
 # That test reads at most this many rows.
 _EXAMINED_ROWS = 100_000
+# It puts a variable with more distinct values in this many bins.
+_BINS = 10
 
 
 @dataclass(frozen=True)
@@ -221,7 +223,7 @@ def purity(values: Floats, group: Ints) -> float:
     return float((same - chance) / (1 - chance)) if chance < 1 else 0.0
 
 
-def examined(values: np.ndarray) -> np.ndarray:
+def _examined(values: np.ndarray) -> np.ndarray:
     """The evenly spaced rows that `made_of` reads."""
     return values[:: -(-len(values) // _EXAMINED_ROWS)]
 
@@ -229,7 +231,7 @@ def examined(values: np.ndarray) -> np.ndarray:
 def made_of(data: CodedRows, fit: LeastSquares | None, rows: CodedRows, group: Ints) -> str | None:
     """What the groups of some `rows` of the `data` are intervals of, if of anything: the outcome,
     its means, or the effects of any `fit`."""
-    size, made = int(group.max()) + 1, {rows.endog_name: (examined(rows.endog), examined(group))}
+    size, made = int(group.max()) + 1, {rows.endog_name: (_examined(rows.endog), _examined(group))}
     for term in rows.sides:
         if term.size >= max(5 * size, 20) and is_nested(term, group):
             whole, own = data.term(term.name), np.empty(term.size, np.int32)
@@ -246,3 +248,11 @@ def made_of(data: CodedRows, fit: LeastSquares | None, rows: CodedRows, group: I
     }
     what = max(scores, key=scores.__getitem__, default=None)
     return what if what and scores[what] > _SEPARATED else None
+
+
+def values_made_of(data: CodedRows, fit: LeastSquares | None, values: Floats) -> str | None:
+    """`made_of`, for values by row."""
+    edges = np.unique(few := _examined(values))
+    if len(edges) > _BINS:
+        edges = np.quantile(few, np.arange(1, _BINS) / _BINS)
+    return made_of(data, fit, data, as_codes(np.searchsorted(edges, values)))

@@ -1,6 +1,8 @@
 """Clustered sums of products, for scores that are summed many times over the same rows."""
 
 from collections.abc import Sequence
+from functools import reduce
+from itertools import combinations
 
 import numpy as np
 from scipy import sparse
@@ -17,11 +19,16 @@ def _crosses(first: Ints, second: Ints) -> np.ndarray:
     return (group_sum(second, 1.0 * (one[second] != first), len(one)) > 0)[second]
 
 
+def _joined(first: Ints, second: Ints) -> Ints:
+    return combine(first, second)[0]
+
+
 class Clustering:
-    """One or two ways to cluster some rows. Two ways count each pair that shares either, once.
+    """Some ways to cluster some rows. Each pair of rows that shares any cluster counts once, by
+    inclusion and exclusion (Cameron, Gelbach and Miller, 2011).
 
     The rows are summed into *cells* first. A cell lies within one `unit`, and its rows are alike
-    for the clustering: a cluster of the second way adds nothing if it lies within one of the first.
+    for the clustering: a cluster of a later way adds nothing if it lies within one of the first.
 
     Attributes
     ----------
@@ -31,17 +38,20 @@ class Clustering:
     """
 
     def __init__(self, ways: Sequence[Ints], unit: Ints) -> None:
-        first, key = ways[0], unit
-        if len(ways) == 2:
-            second = np.where(_crosses(first, ways[1]), ways[1] + 1, 0)
-            key = combine(key, second)[0]
-        self.cell, heads = combine(key, first)
+        first = ways[0]
+        later = [np.where(_crosses(first, way), way + 1, 0) for way in ways[1:]]
+        self.cell, heads = combine(reduce(_joined, later, unit), first)
         self.unit, self.first, self._size = unit[heads], first[heads], len(heads)
         self._signed = [(1.0, self._members(self.first, np.arange(self._size)))]
-        if len(ways) == 2 and len(at := np.flatnonzero(second[heads])):
-            own = second[heads[at]]
-            both = combine(own, self.first[at])[0]
-            self._signed += [(1.0, self._members(own, at)), (-1.0, self._members(both, at))]
+        for n in range(1, len(ways)):
+            for some in combinations([way[heads] for way in later], n):
+                if len(at := np.flatnonzero(np.all(some, axis=0))):
+                    own, sign = reduce(_joined, (way[at] for way in some)), (-1.0) ** (n + 1)
+                    both = _joined(own, self.first[at])
+                    self._signed += [
+                        (sign, self._members(own, at)),
+                        (-sign, self._members(both, at)),
+                    ]
 
     def _members(self, cluster: Ints, cells: Ints) -> sparse.csr_array:
         cluster, used = compact(cluster, int(cluster.max()) + 1)

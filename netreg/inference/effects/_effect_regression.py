@@ -57,6 +57,11 @@ class SlopeSet:
     estimate: float
     variance: Floats
 
+    @property
+    def statistic(self) -> float:
+        """That of the test of a slope of zero."""
+        return self.estimate / max(float(np.polyval(self.variance, -self.estimate)), 1e-300) ** 0.5
+
     def pieces(self, critical: float) -> list[tuple[float, float]]:
         gap = np.array([1.0, 0.0, 0.0]) - critical**2 * self.variance
         roots = np.roots(gap)
@@ -69,14 +74,15 @@ class SlopeSet:
 class EffectRegression:
     """Its coefficients are the k slopes of the effects, and then those of the p covariates.
 
-    `ways` are one or two sets of clusters, by row. Every derivative of the equations in a row's
-    effects is a combination of the row's *columns*, which are its net effects, its net outcome and
-    the basis. A `mix` holds those combinations, as effects × columns × equations.
+    `ways` are sets of clusters, by row. Every derivative of the equations in a row's effects is a
+    combination of the row's *columns*, which are its net effects, its net outcome and the basis. A
+    `mix` holds those combinations, as effects × columns × equations.
     """
 
     def __init__(self, moments: EffectMoments, ways: Sequence[Ints]) -> None:
         self._moments, self._effects = moments, moments.effects
-        self._ways, self._cluster = ways, Clustering(ways, moments.effects.unit)
+        self._ways = sorted(ways, key=np.max)  # The coarsest clusters have the largest leverages.
+        self._cluster = Clustering(self._ways, moments.effects.unit)
         self._k, self._bias = len(moments.plugin), moments.biases.mean(axis=0)
         self._columns = np.c_[moments.net, moments.basis]
         self._regressors = np.delete(np.arange(self._columns.shape[1]), self._k)
@@ -133,12 +139,14 @@ class EffectRegression:
         leverage = np.minimum(squares / (cluster.by_cluster(self._mass) + 1e-300), _MAX_LEVERAGE)
         return (1 / np.sqrt(1 - leverage))[cluster.first]
 
-    @property
+    @cached_property
     def df(self) -> float:
-        """The effective number of clusters behind a slope, less one (Satterthwaite, 1946)."""
-        squares = self._cluster.by_cell(self._columns[:, : self._k] ** 2, self._moments.share)
-        mass = self._cluster.by_cluster(squares)
-        return max(float(np.min(mass.sum(axis=0) ** 2 / np.sum(mass**2, axis=0))) - 1, 1.0)
+        """The least effective number of clusters behind any slope, in any way of clustering, less
+        one (Satterthwaite, 1946)."""
+        squares, share = self._columns[:, : self._k] ** 2, self._moments.share
+        masses = (members_of(way, share, int(way.max()) + 1) @ squares for way in self._ways)
+        least = min(np.min(own.sum(axis=0) ** 2 / np.sum(own**2, axis=0)) for own in masses)
+        return max(float(least) - 1, 1.0)
 
     def _residual(self, slopes: Floats) -> Floats:
         """The combination of the columns that is the residual, if these are the true slopes."""

@@ -290,15 +290,16 @@ def _from_traces(
     """`batches` has the two traces of the design's outcome, as `Traces.run` gives them."""
     theta, values, deviations = design.theta if table.theta is None else table.theta, {}, {}
     ends = np.cumsum([moment.form.size for moment in table.moments.values()])[:-1]
-    # A worker's effect leaves with the worker, so only the other side then has an estimate.
-    focal = {term.name for term in design.data.main_terms if term.group == design.data.focal.group}
+    # A worker's effect leaves with the worker, so only the other terms then have an estimate.
+    gone = {term.group for term in design.data.sides} - {design.data.focal.group}
+    staying = {term.name for term in design.data.terms if term.group not in gone}
     for (key, moment), bias in zip(table.moments.items(), np.split(batches, ends, axis=2)):
         plugin, (white, left_out) = moment.form.at(theta), bias.mean(axis=0)
         white = np.where(white == 0, 0.0, white * design.error_variance)
         values[key] = np.column_stack([plugin, plugin - white, plugin - left_out])
         values[key] += moment.within_units(design)
         deviations[key] = left_out[:, None] - bias[:, 1].T
-        if design.has_focal_only and not moment.terms <= focal:
+        if design.has_focal_only and not moment.terms <= staying:
             values[key][:, 2] = deviations[key][:] = np.nan
     draws = WIDTH * len(batches) if len(batches) > 1 else 0
     return Estimates(table.rows, values, deviations, draws, design.largest_leverage(units))

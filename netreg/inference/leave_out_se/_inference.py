@@ -67,10 +67,17 @@ class FormInference:
     figures
     sampling
         That of the figures, if they are leave-out forms on a design.
+    doubts_errors
+        Whether the figures' cautions come with the standard errors, as well as with the intervals.
     """
 
-    def __init__(self, figures: Sequence[Figure], sampling: Sampling | None = None) -> None:
-        self.figures, self._sampling = figures, sampling
+    def __init__(
+        self,
+        figures: Sequence[Figure],
+        sampling: Sampling | None = None,
+        doubts_errors: bool = False,
+    ) -> None:
+        self.figures, self._sampling, self._doubts_errors = figures, sampling, doubts_errors
 
     @classmethod
     def of(
@@ -146,12 +153,19 @@ class FormInference:
             )
         return limits
 
+    def _give_cautions(self, limits: Sequence[Limit]) -> None:
+        for figure, limit in zip(self.figures, limits):
+            if figure.caution is not None:
+                figure.caution(limit.error)
+
     def _series(self, values: Sequence[float], name: str) -> pd.Series:
         return pd.Series(values, [figure.quantity.label for figure in self.figures], float, name)
 
     def standard_errors(self) -> pd.Series:
         self.prepare(_is_far_from_normal)
-        errors = [limit.error for limit in self._limits(0)]
+        limits = self._limits(0)
+        if self._doubts_errors:
+            self._give_cautions(limits)
         if far := list(filter(_is_far_from_normal, self.figures)):
             _warn_about(
                 far,
@@ -159,7 +173,7 @@ class FormInference:
                 "so the estimate is far from normal and its error can be a third too large. Report "
                 "conf_int(), which allows for that.",
             )
-        return self._series(errors, "bse")
+        return self._series([limit.error for limit in limits], "bse")
 
     def probe_errors(self) -> pd.Series:
         """The standard deviation that random probes add to each standard error."""
@@ -177,9 +191,7 @@ class FormInference:
                 "small that they take the variance of larger ones, which are less noisy. Drop "
                 "them.",
             )
-        for figure, limit in zip(self.figures, limits):
-            if figure.caution is not None:
-                figure.caution(limit.error)
+        self._give_cautions(limits)
         bounds = [
             at.interval(f.estimate, alpha, q == "auto") for f, at in zip(self.figures, limits)
         ]

@@ -334,6 +334,15 @@ def paired_terms(request: Request, names: Sequence[str], by_level: bool) -> Figu
     design = request.design(merged=False)
     forms = _moments.across_terms(design, names, by_level)
     shared = design.data.term(names[0]).levels.intersection(design.data.term(names[1]).levels)
+    larger = max(map(design.data.term, names), key=lambda term: term.size)
+    if len(shared) < larger.size / 2:
+        text = (
+            f"Only {len(shared):,} of the {larger.size:,} ids of {larger.name} are in both terms, "
+            "and the figures are over those alone. They mean nothing unless an id names the same "
+            "firm or person in both columns. For the covariance of the effects that meet in a row, "
+            "use variance_components()."
+        )
+        warn(Doubt(text))
     how = "once" if by_level else "by the mean of its weights in the two"
     note = f"The figures are over the ids that both terms have. Each counts {how}."
     mass = {name: pd.Series(1.0, shared) for name in names}

@@ -9,26 +9,20 @@ from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.regression._linear_fit import collinear_names, collinear_note
 
 
-def _method_notes(
-    level: str, by_level: bool, worker: str, firm: str, has_stayers: bool
-) -> list[str]:
-    notes = []
-    if level == "match" and has_stayers:
-        notes.append(
+def method_notes(design: LeaveOutDesign, of_workers: str) -> list[str]:
+    """On what cannot be left out. `of_workers` is the row of the workers' effects."""
+    worker = design.data.sides[0].group
+    if design.level == "match" and design.n_movers != design.levels[worker]:
+        return [
             f"A stayer's match cannot be left out, so its rows are left out one by one. If errors "
-            f"are serially correlated, var({worker}) is biased, and usually too large."
-        )
-    if level == "worker":
-        notes.append(
-            f"A {worker}'s effect leaves with it, so only var({firm}) has a leave-out estimate, "
-            "and the other rows are NaN."
-        )
-    if by_level:
-        notes.append(
-            "The variance of each set of effects counts each level once. Other rows count "
-            "observations, and the remainder is the difference that this makes."
-        )
-    return notes
+            f"are serially correlated, {of_workers} is biased, and usually too large."
+        ]
+    if design.level == "worker":
+        return [
+            f"A {worker}'s effect leaves with it, so the rows that rest on it or on the controls "
+            "have no leave-out estimate, and are NaN."
+        ]
+    return []
 
 
 def unidentified_note(split: Mapping[str, Sequence[str]], quantities: Sequence[Quantity]) -> Doubt:
@@ -76,8 +70,12 @@ def describe(
         notes.append(
             f"A match is one {first.group} at one {design.jobs.employer}, and movers have several."
         )
-    has_stayers = design.n_movers != design.levels[first.group]
-    notes += _method_notes(design.level, by_level, first.name, focal.name, has_stayers)
+    notes += method_notes(design, Quantity.var(first.name).label)
+    if by_level:
+        notes.append(
+            "The variance of each set of effects counts each level once. Other rows count "
+            "observations, and the remainder is the difference that this makes."
+        )
     if not all(term.is_intercept for term in data.main_terms):
         notes.append(
             "Variances are those of the slopes or node effects themselves. The remainder is "

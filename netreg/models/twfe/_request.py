@@ -12,7 +12,7 @@ from netreg._options import BY_MATCH, ErrorOptions, PrunedSample
 from netreg._quantities import Quantity
 from netreg._types import Floats, Ints
 from netreg.base._arguments import read_algorithm
-from netreg.base._behind import backing_of
+from netreg.base._behind import backing_of, rare_outcomes
 from netreg.base._rows import Rows
 from netreg.base._target import behind_target, read_target, target_facts
 from netreg.design.rows._coded_rows import CodedRows
@@ -37,6 +37,7 @@ def outcome_sets(data: CodedRows, other: Floats | None = None) -> Iterator[RowSe
     """A variance that one worker or firm makes up would give back its outcome. Any `other` outcome
     has a value for each row of the user's table."""
     values = data.endog if other is None else other[data.sample.mask]
+    yield from rare_outcomes(data, values)
     if (squares := (values - np.median(values)) ** 2).any():
         yield RowSets.of(ALL_FIGURES, data, squares + 1e-12 * squares.mean())
 

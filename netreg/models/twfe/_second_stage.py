@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from netreg._boundary import public
-from netreg._errors import Doubt, warn
+from netreg._errors import Absent, Doubt, warn
 from netreg._lookups import absent, fresh
+from netreg._types import Floats
 from netreg.base._memory_rows import MemoryRows
 from netreg.base._model import Compiled, Model
 from netreg.base._results import Results
@@ -18,7 +19,7 @@ from netreg.inference.effects._effect_regression import EffectRegression
 from netreg.inference.effects._second_stage import SecondStage
 from netreg.inference.leave_out._sample import MISLEADING
 from netreg.inference.regression._cov_types import Covariance
-from netreg.inference.regression._hypothesis import critical_value
+from netreg.inference.regression._hypothesis import critical_value, two_sided
 from netreg.models.twfe._request import outcome_sets
 from netreg.report._columns import Profile
 from netreg.report._content import Content
@@ -132,7 +133,8 @@ class EffectRegressionResults(Results):
                 f"The corrected variance of {name} is too near zero: it is within {_WEAK:.0f} "
                 "standard errors of zero. The slope is then far from normal, and its standard "
                 "error says little. The slopes that a 5% test does not reject run "
-                f"{_written(own.pieces(critical_value(0.05, df)))}. conf_int() reports those."
+                f"{_written(own.pieces(critical_value(0.05, df)))}. conf_int() reports those, and "
+                "the p-value is of that test."
             )
             warn(Doubt(text, [name]))
         _warn_of_related(found, names[len(found.reliability) :], facts["Effects on"])
@@ -186,6 +188,14 @@ class EffectRegressionResults(Results):
         rows = [(k, *own) for k, found in self._sets.items() for own in found.pieces(critical)]
         return pd.DataFrame(rows, columns=["slope", "lower", "upper"]).set_index("slope")
 
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided. For a slope in `confidence_sets`, they are of the test that gives its set."""
+        statistics = self.tvalues
+        for name, found in self._sets.items():
+            statistics[name] = found.statistic
+        return two_sided(statistics, self.df_resid_inference)
+
     def _param_bounds(self, alpha: float) -> pd.DataFrame:
         bounds = super()._param_bounds(alpha)
         for name, found in self._sets.items():
@@ -203,10 +213,17 @@ class EffectRegressionResults(Results):
             key: value for key, value in self._info.items() if key.startswith(said)
         }
         covariance = f"by {', '.join(self._clusters)}"
-        return replace(profile, levels={}, dummies=[], covariance=covariance, **described)
+        effects = [name.removeprefix("effect(")[:-1] for name in self.reliability.index]
+        return replace(profile, levels={}, regressors=effects, covariance=covariance, **described)
 
     def _coefficient_sets(self) -> list[FindSets]:
         return [*super()._coefficient_sets(), outcome_sets]
+
+    def _residuals(self) -> Floats:
+        raise Absent(
+            "A regression on effects has no residuals, fitted values or R², since all would hold "
+            "the noise of the effects."
+        )
 
     def _papers(self) -> list[str]:
         return ["kline2020"]

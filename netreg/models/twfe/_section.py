@@ -11,7 +11,7 @@ import pandas as pd
 from typing_extensions import Unpack
 
 from netreg._boundary import public
-from netreg._errors import InputError, check_choice
+from netreg._errors import InputError, check_choice, warn
 from netreg._options import (
     AlgorithmName,
     ColumnOrValues,
@@ -121,8 +121,9 @@ class SectionResults(FamiliarResults):
         Parameters
         ----------
         matches : bool
-            Add a column `match`, with the mean residual of each worker at each firm. `resid` then
-            has the rest. These match effects include their noise, and a stayer's is zero.
+            Add a column `match`, with the mean residual of each worker at each firm, which are the
+            first two `fe()` terms. `resid` then has the rest. These match effects include their
+            noise, and a stayer's is zero.
 
         Returns
         -------
@@ -152,6 +153,12 @@ class SectionResults(FamiliarResults):
             if len(data.sides) < 2:
                 raise InputError("Match effects need two fe() terms, such as workers and firms.")
             of_row = matches_of(data).of_row
+            if of_row.max() + 1 == data.nobs:
+                warn(
+                    f"Each pair of {data.sides[0].group} and {data.sides[1].group} has one row, so "
+                    "the match effects are the whole residuals. A match is made of the first two "
+                    "fe() terms."
+                )
             match = group_mean(of_row, fit.resid, data.weights, int(of_row.max()) + 1)[of_row]
             columns |= {"match": match, "resid": columns.pop("resid") - match}
         component = self._normalization.components(data.focal)[data.focal.codes]

@@ -21,6 +21,7 @@ from netreg.design.arguments._observables import read_outcome, with_observables
 from netreg.design.formula._formula import pieces, unquote
 from netreg.design.rows._coded_rows import CodedRows
 from netreg.design.rows._packed import PackedColumn
+from netreg.inference.effects._assumptions import values_made_of
 from netreg.inference.effects._effect_moments import EffectMoments
 from netreg.inference.effects._effect_regression import EffectRegression
 from netreg.inference.effects._second_stage import independent_observables
@@ -33,6 +34,7 @@ from netreg.inference.regression._cov_types import cluster_codes
 from netreg.inference.regression._rank import is_nested
 from netreg.linalg._columns import Columns
 from netreg.models.twfe._cautions import warn_of_ceiling
+from netreg.models.twfe._description import method_notes
 from netreg.models.twfe._request import Request, algorithm_fact, outcome_sets
 from netreg.models.twfe._second_stage import EffectRegressionResults
 from netreg.models.twfe._section import SectionResults
@@ -40,13 +42,16 @@ from netreg.report._words import stem_of
 from netreg.results._figures import Figures
 from netreg.results._variance_components import VarianceComponents
 
+# A longer list is taken to hold a cluster for each row.
+_MAX_WAYS = 5
+
 
 def _on_rows(request: Request, rows: CodedRows) -> Request:
     """The request on the rows that have the second outcome, with a warning if some lack it."""
     if lost := request.refits.data.nobs - rows.nobs:
         warn(
-            f"{count(lost, 'row')} of the fit lack a variable of this call. They are dropped, and "
-            "the effects are fitted again on the rest."
+            f"{count(lost, 'row')} of the fit lack a variable of this call, or give NaN in one of "
+            "its expressions. They are dropped, and the effects are fitted again on the rest."
         )
         return replace(
             request, refits=request.refits.on(request.refits.data.restricted(rows.sample))
@@ -114,6 +119,7 @@ def cross_components(request: Request, name: str, outcome: Floats) -> Figures:
     notes = [
         f"In each pair, the first name is an effect on {data.endog_name}, and the second on {name}."
     ]
+    notes += method_notes(design, f"cov({names[0]}, {names[0]})")
     figures = forms.figures()
     if len(data.sides) == 2:  # The first row is that of the workers' effects.
         figures[0].caution = partial(_warn_of_stayers, request, outcomes, whole.rows[0].label)
@@ -126,7 +132,7 @@ def cross_components(request: Request, name: str, outcome: Floats) -> Figures:
         left_out=design.level,
         joint=design.joint,
         notes=notes + request.notes(design, shown.rows),
-        inference=FormInference(figures),
+        inference=FormInference(figures, doubts_errors=True),
         backing=request.backing(design, partial(outcome_sets, other=by_row)),
     )
 
@@ -137,7 +143,7 @@ def _split_formula(formula: object, data: CodedRows) -> tuple[str, list[str], st
     parts = pieces(sides[1], "+") if len(sides) == 2 and sides[0] else []
     found = [re.fullmatch(r"effect\((.+)\)", part) for part in parts]
     rest = " + ".join(part for part, match in zip(parts, found) if not match)
-    if not any(found) or re.search(r"\b(effect|fe)\(", rest) or "|" in rest:
+    if not any(found) or re.search(r"\b(effect|fe)\(", rest) or "|" in rest or "." in parts:
         raise InputError(
             "Expected a formula such as 'profit ~ effect(firm) + x', in which each effect() is a "
             f"term of its own. For further dummies write C(year). Got {formula!r}."
@@ -148,14 +154,16 @@ def _split_formula(formula: object, data: CodedRows) -> tuple[str, list[str], st
     return sides[0], list(dict.fromkeys(term.name for term in terms)), rest or "1"
 
 
-def _clusters(rows: CodedRows, cluster: Any, names: Sequence[str]) -> dict[str, Any]:
-    """By default the firm and the worker, whose rows at several firms are related too."""
+def _clusters(rows: CodedRows, cluster: Any, names: Sequence[str]) -> dict[str, Ints]:
+    """By default the firm, the worker, and any further term whose effect is a regressor: rows that
+    share an effect also share whatever else the left side owes to that level."""
     if cluster is None:
-        return {term.group: term.codes for term in reversed(rows.sides)}
-    is_several = isinstance(cluster, list | tuple) and len(cluster) <= 2
-    found = dict(cluster_codes(rows, way)[:2] for way in (cluster if is_several else [cluster]))
-    if not found or min(codes.max() for codes in found.values()) < 1:
-        raise InputError("cluster must give one or two sets of clusters, each with several levels.")
+        return {term.group: term.codes for term in (*rows.sides[::-1], *map(rows.term, names))}
+    is_several = isinstance(cluster, list | tuple) and 0 < len(cluster) <= _MAX_WAYS
+    found: dict[str, Ints] = {}
+    for way in cluster if is_several else [cluster]:
+        name, codes, _ = cluster_codes(rows, way)
+        found[f"{name} {len(found) + 1}" if name in found else name] = codes
     return found
 
 
@@ -177,6 +185,20 @@ def _related_columns(related: str | Sequence[str], covariates: list[str]) -> Int
     return np.array(sorted(columns), int)
 
 
+def _warn_of_made_outcome(request: Request, name: str, values: Floats) -> None:
+    """The fitted outcome itself does no harm, since each row of it has only its own error."""
+    data = request.refits.data
+    if not any(is_nested(term, pd.factorize(values)[0].astype(np.int32)) for term in data.sides):
+        return
+    if (what := values_made_of(data, request.refits.fit, values)) not in (None, data.endog_name):
+        text = (
+            f"{name} looks as if it were made of {what}. If so, each of its values holds the "
+            "errors of many rows, and the correction removes only a part of the bias. Make it from "
+            "other variables, or from other years."
+        )
+        warn(Doubt(text))
+
+
 def regress(
     request: Request, formula: str, cluster: Any, related: str | Sequence[str], eval_env: EvalEnv
 ) -> EffectRegressionResults:
@@ -191,6 +213,11 @@ def regress(
     rows = with_observables(
         data.narrowed({f"missing {label}": ~np.isnan(outcome)}), right, eval_env
     )
+    if "Intercept" not in rows.exog_names:
+        raise InputError(
+            "The level of the effects is arbitrary, so regress needs an intercept. Remove the "
+            "'0 +' or '- 1' from the formula."
+        )
     request = _on_rows(request, rows)
     # Target weights belong to the regression alone. Its design is that of the fit.
     plain = replace(request, errors=replace(request.errors, target=None))
@@ -208,6 +235,9 @@ def regress(
             f"The rows that count lie in a single cluster of {min(sizes, key=sizes.__getitem__)}, "
             "so there is no standard error."
         )
+    _warn_of_made_outcome(
+        request, label, outcome[request.refits.data.sample.mask[data.sample.mask]]
+    )
     covariates = [rows.exog_names[j] for j in kept]
     shared, refit = _related_columns(related, covariates), request.refits.behind(design)
     moments = EffectMoments(refit, plain.errors, design, names, q, x, weights, shared)
@@ -242,7 +272,8 @@ class TwoOutcomeResults(SectionResults):
         """Covariances and correlations between the effects on the fitted outcome and on another.
 
         The same model is fitted to the second outcome, on the same rows. The two errors of a match
-        may be related. Rows that lack the second outcome are dropped and counted.
+        may be related, but a stayer's effects absorb whatever error the rows of its job share. Rows
+        that lack the second outcome are dropped and counted.
 
         Parameters
         ----------
@@ -293,8 +324,9 @@ class TwoOutcomeResults(SectionResults):
         ----------
         formula : str
             Such as ``"profit ~ effect(firm) + effect(worker) + x"``.
-        cluster : str, array_like or a pair of them, optional
-            The clusters of the standard errors. By default they are the firm and the worker.
+        cluster : str, array_like or a list of up to five, optional
+            The clusters of the standard errors. By default they are the firm, the worker, and any
+            further term whose effect is a regressor.
         related : str or list of str
             Covariates whose errors may be related to those of the fit, as hours are to wages. Their
             products with the effects are then corrected too. The call warns if it finds another.
