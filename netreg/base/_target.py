@@ -40,7 +40,7 @@ def _warn_if_narrow(data: CodedRows, values: Floats) -> None:
 
 
 def _warn_if_made(data: CodedRows, values: Floats, fit: LeastSquares | None) -> None:
-    if what := values_made_of(data, fit, values):
+    if what := values_made_of(data, fit, data, values):
         text = (
             f"The target weights look as if they were made of {what}. If so, they favour rows for "
             "their noise, which biases the figures, and no correction removes that. Make the "
@@ -94,18 +94,9 @@ def check_target_weighting(weighting: str, target: object) -> None:
         )
 
 
-def counted_rows(target: Floats | None, data: CodedRows) -> CodedRows:
-    """The rows that count, with any target weights in place of their own."""
-    if target is None:
-        return data
-    if not (counts := target[data.sample.mask] > 0).any():
-        raise InputError("The target weights are zero in every row of the leave-out sample.")
-    rows = data.narrowed({"target weight zero": counts})
-    return rows.with_values(weights=target[rows.sample.mask])
-
-
 def _sets(target: Floats, more: Sequence[FindSets], data: CodedRows) -> Iterator[RowSets]:
-    rows = counted_rows(target, data)
+    rows = data.narrowed({"": target[data.sample.mask] > 0})
+    rows = rows.with_values(weights=target[rows.sample.mask])
     yield RowSets.of(ALL_FIGURES, rows)
     for find in more:
         yield from find(rows)

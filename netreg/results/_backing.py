@@ -46,12 +46,15 @@ class RowBacking(Backing):
         What finds the other sets, among the rows of the first sample.
     movers
         By name, for the sets whose figures rest on movers.
+    whole
+        If `data` is only a part of a fit's rows, all of them. They tell the workers from the firms.
     """
 
     data: CodedRows
     samples: Sequence[tuple[str, PackedSample]]
     more: Sequence[FindSets] = ()
     movers: Mapping[str, float] = field(default_factory=dict)
+    whole: CodedRows | None = None
 
     def sets(self) -> Iterator[RowSets]:
         for at, (name, sample) in enumerate(self.samples):
@@ -61,8 +64,9 @@ class RowBacking(Backing):
                 yield from find(rows)
 
     def tally(self, worker: IdColumn, firm: IdColumn) -> Tally:
-        periods = periods_among(self.data)
-        worker, firm = id_columns(self.data, worker, firm, periods)
+        whole = self.data if self.whole is None else self.whole
+        periods = periods_among(whole)
+        worker, firm = id_columns(whole, worker, firm, periods)
         ids = {"workers": IdCodes.of(self.data, worker)}
         ids |= {"firms": IdCodes.of(self.data, firm)} if firm else {}
         table = count_sets(self.sets(), ids)

@@ -9,7 +9,6 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import optimize, stats
 
 import netreg as nr
 from netreg.inference.effects._clustering import Clustering
@@ -103,7 +102,9 @@ def test_rows_without_the_second_outcome_are_dropped_and_counted(df):
 def dense_regression(rows, left, covariate, weights="w", is_related=False):
     """The coefficients of both effects, an intercept and a covariate, and a reliability."""
     dense, clusters, s = DenseFit(rows, SIDES, "w"), match_clusters(rows), rows[weights].to_numpy()
-    x, y = sm.add_constant(rows[covariate]).to_numpy(), rows.y.to_numpy()
+    sums = pd.DataFrame({"x": s * rows[covariate], "s": s}).groupby(rows.firm).transform("sum")
+    means = (sums.x / sums.s).fillna(np.average(rows[covariate], weights=s))
+    x, y = sm.add_constant(rows[covariate].where(s > 0, means)).to_numpy(), rows.y.to_numpy()
     rest = np.eye(len(x)) - x @ np.linalg.solve(x.T * s @ x, x.T * s)
     maps = [rest @ dense.by_row[side] for side in SIDES[::-1]]
     effects = nr.twfe(AKM, rows, weights="w").fit().row_effects()[["fe(firm)", "fe(worker)"]]
@@ -174,15 +175,17 @@ def test_the_weights_of_the_fit_as_a_target_change_no_slope_or_error(df, res):
         res.regress("z ~ effect(worker)", target_weights=df.firm == 1)
 
 
-def level_at_zero(found):
-    """The level at which a slope of zero is an end of the set that the test does not reject."""
-    own = found._sets["effect(firm)"]
-
-    def is_inside(alpha):
-        pieces = own.pieces(stats.t.isf(alpha / 2, found.df_resid_inference))
-        return any(low <= 0 <= high for low, high in pieces) - 0.5
-
-    return optimize.bisect(is_inside, 1e-12, 1 - 1e-12)
+@pytest.mark.parametrize("seed", range(4))
+def test_the_p_value_of_a_weak_slope_is_where_its_interval_reaches_zero(seed):
+    df = careers(seed, 1000, 60, 4, 0.2, noise=0.9).assign(q=lambda d: 2 * d.psi + d.firm / 600)
+    with pytest.warns(nr.NetregWarning, match="too near zero"):
+        found = nr.twfe(AKM, df).fit().regress("q ~ effect(firm)")
+    p = found.pvalues["effect(firm)"]
+    for alpha in (0.99 * p, min(1.01 * p, 0.9999)):
+        lower, upper = found.conf_int(alpha).loc["effect(firm)"]
+        assert (lower <= 0 <= upper) == (alpha < p)
+    with pytest.warns(nr.NetregWarning, match="This test takes the slope"):
+        found.t_test("effect(firm) = 0")
 
 
 def test_an_effect_with_no_variance_gets_a_set_and_a_warning(tmp_path):
@@ -191,7 +194,6 @@ def test_an_effect_with_no_variance_gets_a_set_and_a_warning(tmp_path):
     with pytest.warns(nr.NetregWarning, match="too near zero"):
         found = nr.twfe(AKM, df).fit().regress("q ~ effect(firm)")
     assert np.isinf(found.conf_int().loc["effect(firm)"]).all() and len(found.confidence_sets)
-    assert found.pvalues["effect(firm)"] == pytest.approx(level_at_zero(found), rel=1e-4)
     found.save(tmp_path / "fit")
     pd.testing.assert_frame_equal(nr.load(tmp_path / "fit").conf_int(), found.conf_int())
 
@@ -486,6 +488,9 @@ def test_match_effects_that_stayers_absorb_get_a_warning():
     with pytest.warns(nr.NetregWarning, match="show match effects"):
         assert "show match effects" in " ".join(str(cross.summary(errors=True)).split())
     res.regress("q ~ effect(firm)")
+    res.regress(
+        "q ~ effect(worker)", target_weights=df.groupby("worker").firm.transform("nunique") > 1
+    )
 
 
 def test_a_control_of_the_fit_is_no_related_covariate():
@@ -519,6 +524,7 @@ def test_each_pair_of_rows_that_shares_any_cluster_counts_once(n_ways):
 def test_the_order_and_the_names_of_the_clusters_change_no_error(noisy, noisy_rows):
     rows, formula = noisy_rows, "q ~ effect(firm)"
     given = ["firm", "year"], ["year", "firm"], [rows.firm.to_numpy(), rows.year.to_numpy()]
+    given += (rows[["firm", "year"]],)
     first, *others = (noisy.regress(formula, cluster=ways) for ways in given)
     assert first.df_resid_inference <= 2
     for other in others:
@@ -590,3 +596,50 @@ def test_a_fit_to_a_dummy_of_few_workers_is_masked(noisy_rows):
     rule = nr.Disclosure(worker_id="worker", firm_id="firm")
     line = next(own for own in str(res.summary(disclosure=rule)).splitlines() if own[0] == "x")
     assert line.split()[1] == "(D)"
+
+
+def test_rows_that_do_not_count_stay_in_the_fit_whatever_they_lack(noisy_rows):
+    asked = noisy_rows.index % 5 == 0
+    rows = noisy_rows.assign(region=noisy_rows.firm // 2)
+    holes = rows.assign(**{name: rows[name].where(asked) for name in ("profit", "x", "region")})
+    whole, survey = (
+        nr.twfe(AKM, own)
+        .fit()
+        .regress("profit ~ effect(firm) + x", target_weights=asked, cluster="region")
+        for own in (rows, holes)
+    )
+    pd.testing.assert_frame_equal(survey.tidy(), whole.tidy())
+    assert survey.sample.dropped == whole.sample.dropped
+    assert survey.sample.dropped["target weight zero"] > 0.79 * len(rows)
+
+
+@pytest.mark.filterwarnings("ignore:The target weights rest", "ignore:The corrected variance")
+def test_a_second_stage_on_few_workers_at_many_firms_is_masked(noisy_rows):
+    firms = noisy_rows.groupby("worker").firm.transform("nunique")
+    few = noisy_rows.worker.isin(noisy_rows.worker[firms == 3].unique()[:10])
+    res = nr.twfe(AKM, noisy_rows.assign(seen=noisy_rows.x.where(few))).fit()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(dropped|lack)")
+        projected = res.project("firm", "seen")
+    for found in res.regress("q ~ effect(firm)", target_weights=few), projected:
+        text = str(found.summary(disclosure=True))
+        assert "workers ('worker')" in " ".join(text.split())
+        assert "(D)" in next(
+            own for own in text.splitlines() if own.startswith(("effect(", "seen"))
+        )
+    one_year = res.regress("profit ~ effect(firm)", target_weights=noisy_rows.year == 2001)
+    assert f"{one_year.params.iloc[0]:.3f}" in str(one_year.summary(disclosure=True, digits=3))
+
+
+@pytest.mark.parametrize("tested_rows", [10**6, 6000])
+@pytest.mark.parametrize("formula", [AKM, AKM + " + fe(year)"])
+def test_a_starting_wage_as_the_left_side_gets_a_warning(formula, tested_rows, monkeypatch):
+    monkeypatch.setattr("netreg.inference.effects._job_errors.TESTED_ROWS", tested_rows)
+    df = careers(0, 3000, 100, 4, 0.2, noise=0.4)
+    df["start"] = df.groupby(["worker", "firm"]).y.transform("first")
+    res, right = nr.twfe(formula, df).fit(), " ~ effect(worker) + effect(firm)"
+    with pytest.warns(nr.NetregWarning, match="start moves with the errors of y in other rows"):
+        found = res.regress("start" + right, controls="joint")
+    assert found.params["effect(worker)"] - 1 > 3 * found.bse["effect(worker)"]
+    res.regress("I(y + e)" + right, controls="joint")
+    res.regress("start ~ effect(firm)", controls="joint")

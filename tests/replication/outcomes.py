@@ -82,12 +82,15 @@ def unequal_firms(seed):
     df["by_row"] = df.by_firm + 0.5 * df.alpha + 2 * df.e + 0.15 * rng.normal(size=len(df))
     df["not_additive"] = 2 * df.psi + 100 * df.alpha / size + df.e
     res = nr.twfe(AKM, df, sample="leave_out").fit()
+    asked = rng.random(len(df)) < 0.2
     firm, both = {"effect(firm)": 2}, {"effect(firm)": 2, "effect(worker)": 0.5}
     yield from slopes("outcome not additive", res.regress("not_additive ~ effect(firm)"), firm)
     fit = res.regress("by_firm ~ effect(firm)", target_weights="once")
     yield from slopes("each firm once, outcome by firm", fit, firm)
     fit = res.regress("by_row ~ effect(firm) + effect(worker)", target_weights="once")
     yield from slopes("each firm once, outcome by row", fit, both)
+    fit = res.regress("by_row ~ effect(firm) + effect(worker)", target_weights=asked)
+    yield from slopes("a fifth of the rows", fit, both)
     df["job"] = rng.integers(0, 100, len(df))
     df["premium"] = 0.05 * by(rng, df.job)
     df = df.assign(y=df.y + df.premium, by_job=2 * df.premium + 0.1 * by(rng, df.job))

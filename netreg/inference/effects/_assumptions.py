@@ -33,6 +33,8 @@ _SEPARATED, _APART = 0.95, 5
 _EXAMINED_ROWS = 100_000
 # It puts a variable with more distinct values in this many bins.
 _BINS = 10
+# A test of the errors within jobs, behind a warning, reads about this many rows.
+TESTED_ROWS = 500_000
 
 
 @dataclass(frozen=True)
@@ -250,9 +252,11 @@ def made_of(data: CodedRows, fit: LeastSquares | None, rows: CodedRows, group: I
     return what if what and scores[what] > _SEPARATED else None
 
 
-def values_made_of(data: CodedRows, fit: LeastSquares | None, values: Floats) -> str | None:
-    """`made_of`, for values by row."""
+def values_made_of(
+    data: CodedRows, fit: LeastSquares | None, rows: CodedRows, values: Floats
+) -> str | None:
+    """`made_of`, for a value in each of the `rows`."""
     edges = np.unique(few := _examined(values))
     if len(edges) > _BINS:
         edges = np.quantile(few, np.arange(1, _BINS) / _BINS)
-    return made_of(data, fit, data, as_codes(np.searchsorted(edges, values)))
+    return made_of(data, fit, rows, as_codes(np.searchsorted(edges, values)))

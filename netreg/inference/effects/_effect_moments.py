@@ -23,8 +23,9 @@ from netreg._caching import cached_property
 from netreg._errors import InputError
 from netreg._progress import step
 from netreg._types import Floats, Ints
+from netreg.inference.effects._assumptions import Evidence
+from netreg.inference.effects._job_errors import missed_for_stayers
 from netreg.inference.effects._row_effects import RowEffects
-from netreg.inference.leave_out._controls import fitted_controls
 from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.leave_out._estimates import Traces
 from netreg.inference.leave_out._forms import QuadraticForm, members_of
@@ -213,19 +214,11 @@ class EffectMoments:
             found[:, stayers.term, columns] += self._of_stayers[1] @ variables[stayers.rows]
         return found
 
-    def is_control(self, column: int) -> bool:
-        """Whether the controls of the fit make up this covariate, so that the fit assumes it to be
-        unrelated to the errors."""
-        if self._refit.controls is None:
-            return False
-        own = self._refit.with_outcome(self._x[:, column].copy())
-        rest = own.data.endog - fitted_controls(own.data, own.fit)
-        return bool(rest.std() < 1e-6 * own.data.endog.std())
-
     def with_left_side(self, coefficients: Floats) -> Corrections:
         """For q less the related covariates times their `coefficients`."""
         design, units, k = self._design, self._units, self._k
         left = self._variables(self.related) @ np.append(1, -coefficients[self.related])
+        left *= self.share > 0
         outcomes = TwoOutcomes(design, self._errors, self._refit, self._refit.with_outcome(left))
         sampling, size = outcomes.samplings[0], len(design.theta) - 1
 
@@ -247,6 +240,15 @@ class EffectMoments:
         ratio = self._to_units.sum(axis=1) / np.sqrt(design.weights)
         return Corrections(outcomes, -in_y, -in_v * ratio[:, None], self._statistics(in_v))
 
+    def missed_for_stayers(self) -> Evidence:
+        """The bias that stays in the product of q with the workers' effects."""
+        design = self._design
+        if design.level != "match":
+            return Evidence(0.0, 0.0)
+        errors = self._units.leave_out @ design.outcome.resid / np.sqrt(design.weights)
+        by_row = errors[self.effects.design_unit]
+        return missed_for_stayers(self._refit, by_row, self.net[:, self._k], self.share)
+
     def _statistics(self, in_v: Floats) -> Floats:
         """Those of `Corrections`, from the derivatives of a bias in a variable by unit."""
         design, effects, data = self._design, self.effects, self._refit.data
@@ -257,7 +259,8 @@ class EffectMoments:
         group = design.clusters.label[effects.design_unit]
         if len(data.sides) == 2 and design.left_out is None:
             group = data.sides[0].codes
-        centred, size = self._x - self._x[0], int(group.max()) + 1  # so a constant is exactly zero
+        centred = self._x - self._x[self.share.argmax()]  # so that a constant is exactly zero
+        size = int(group.max()) + 1
         centred -= self.share @ centred
         sums = (members_of(group, own.copy(), size) @ centred for own in by_row.T)
         return np.array([own.sum(axis=0) / (np.linalg.norm(own, axis=0) + 1e-300) for own in sums])

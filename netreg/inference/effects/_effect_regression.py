@@ -59,8 +59,9 @@ class SlopeSet:
 
     @property
     def statistic(self) -> float:
-        """That of the test of a slope of zero."""
-        return self.estimate / max(float(np.polyval(self.variance, -self.estimate)), 1e-300) ** 0.5
+        """The largest critical value at which the set is bounded, and does not hold zero."""
+        at_zero = float(np.polyval(self.variance, -self.estimate)) / self.estimate**2
+        return max(at_zero, float(self.variance[0]), 1e-300) ** -0.5
 
     def pieces(self, critical: float) -> list[tuple[float, float]]:
         gap = np.array([1.0, 0.0, 0.0]) - critical**2 * self.variance
@@ -296,12 +297,19 @@ class EffectRegression:
         error = np.sqrt(self.covariance[at, at]) / abs(self._precision[at, at]) / slope
         return self._outcomes.samplings[0], float(error)
 
-    def overlooked(self) -> tuple[list[int], float]:
-        """The covariates that share the errors of the fit, but were not named as `related`; and
-        the largest bias that they give any coefficient, in standard errors."""
-        sure = np.flatnonzero((np.abs(self._corrections.statistics) > _SURE).any(axis=0)).tolist()
+    def missed_for_stayers(self, at: int) -> float:
+        """The bias, in standard errors, that the slope of the workers' effects surely has from
+        errors that q shares with the other rows of a job."""
+        found = self._moments.missed_for_stayers()
+        bias = abs(found.size * self._precision[at, at]) * (abs(found.statistic) > _SURE)
+        return float(bias / np.sqrt(self.covariance[at, at]))
+
+    def overlooked(self, among: Sequence[int]) -> tuple[list[int], float]:
+        """Those `among` the covariates that share the errors of the fit, but were not named as
+        `related`; and the largest bias that they give any coefficient, in standard errors."""
         moments, named = self._moments, self._moments.related
-        if not (columns := [j for j in sure if j not in named and not moments.is_control(j)]):
+        largest = np.abs(self._corrections.statistics).max(axis=0)
+        if not (columns := [j for j in among if largest[j] > _SURE and j not in named]):
             return [], 0.0
         right = self._coefficients(moments.biases_with(np.union1d(columns, named)).mean(axis=0))
         moved = np.abs(right - self.params) / np.sqrt(self.covariance.diagonal())

@@ -113,7 +113,7 @@ class ErrorModel:
         if data.term(name).group == data.sides[0].group and self.leaves_workers(data):
             raise InputError(
                 f"With leave_out={self.level!r}, effects of {name!r} leave with their rows, and "
-                "have no error. Use leave_out='match'."
+                "so their noise cannot be estimated. Use leave_out='match'."
             )
 
     def is_joint(self, refit: "Refit", bias: ControlBias) -> bool:

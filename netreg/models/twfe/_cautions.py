@@ -26,8 +26,6 @@ from netreg.linalg.matrices._grouping import as_codes, combine, group_mean
 TOP_CODED = 0.02
 # A statistic above this has a one-sided p-value under 0.005.
 SIGNIFICANT = 2.58
-# The test of serial correlation behind a warning reads about this many rows, which is ample.
-_TESTED_ROWS = 500_000
 # More groups than percentiles make are taken to be levels, and not intervals of the outcome.
 _MAX_GROUPS = 100
 # A prior is taken to be made of the mean outcome, or of the effects, at these rank correlations.
@@ -60,6 +58,12 @@ def warn_of_outcome(data: CodedRows) -> None:
         )
     else:
         warn_of_ceiling(data)
+
+
+def is_by_level(data: CodedRows, values: Floats) -> bool:
+    """Whether the values are constant within each worker, or within each firm."""
+    codes = as_codes(pd.factorize(values)[0])
+    return any(is_nested(term, codes) for term in data.sides)
 
 
 def warn_of_ceiling(data: CodedRows) -> None:
@@ -128,7 +132,7 @@ class StayerEvidence:
     def _serial(self) -> Evidence | None:
         if self.refits is None or self.refits.data.time is None or (net := self._net()) is None:
             return None
-        step = -(-net.nobs // _TESTED_ROWS)
+        step = -(-net.nobs // _assumptions.TESTED_ROWS)
         some_workers = net.narrowed({"": net.sides[0].codes % step == 0})
         return JobPeriods.of(some_workers).serial_correlation()
 
@@ -157,12 +161,20 @@ class StayerEvidence:
             return f"Movers' jobs show match effects, with a variance of {found.size:.2g}"
         return None
 
-    def warn_of(self, sampling: Sampling, error: float, what: str, rows: Sequence[str]) -> None:
-        """Warn of `what`, in these `rows`, if the workers' variance is off by half this `error`."""
+    def warn_of(
+        self,
+        sampling: Sampling,
+        error: float,
+        what: str,
+        rows: Sequence[str],
+        share: Floats | None = None,
+    ) -> None:
+        """Warn of `what`, in these `rows`, if the workers' variance is off by half this `error`.
+        `share` is each unit's weight in it, if that is not the design's."""
         design, worker = sampling.design, sampling.design.data.sides[0]
         if design.level != "match":
             return
-        share = design.target / design.target.sum()
+        share = design.target / design.target.sum() if share is None else share
         if self.by_level:
             share = design.weights / worker.totals(design.data.weights)[worker.codes] / worker.size
         with collecting():

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netreg._errors import InputError, check_choice, warn
+from netreg._errors import InputError, check_choice, count, warn
 from netreg._options import BY_MATCH, ErrorOptions, PrunedSample
 from netreg._quantities import Quantity
-from netreg._types import Floats, Ints
+from netreg._types import Bools, Floats, Ints
 from netreg.base._arguments import read_algorithm
 from netreg.base._behind import backing_of, rare_outcomes
 from netreg.base._rows import Rows
@@ -80,6 +80,18 @@ class Request:
         if self.errors.controls == "partial":
             raise InputError(f"{what} is a control, which controls='partial' takes as known.")
         return replace(self, errors=replace(self.errors, controls="joint"))
+
+    def on_rows(self, steps: dict[str, Bools]) -> "Request":
+        """On the rows that have the variables of a call, with a warning if some lack them."""
+        data = self.refits.data
+        if (rows := data.narrowed(steps)) is data:
+            return self
+        warn(
+            f"{count(data.nobs - rows.nobs, 'row')} of the fit lack a variable of this call, or "
+            "give NaN in one of its expressions. They are dropped, and the effects are fitted "
+            "again on the rest."
+        )
+        return replace(self, refits=self.refits.on(rows))
 
     def without_target(self, what: str) -> "Request":
         if self.errors.target is not None:

@@ -427,7 +427,7 @@ class TWFEResults(TwoOutcomeResults):
             )
             observed = with_observables(rows, formula, eval_env)
             found = second_stage(sampling, chosen.name, rows, observed, controls == "partial")
-        return ProjectionResults(found, f"{chosen.name} effects ~ {formula}")
+        return ProjectionResults(found, self._data, f"{chosen.name} effects ~ {formula}")
 
 
 def refits_of(results: TWFEResults, what: str = "compare_effects") -> Refits:

@@ -1,6 +1,6 @@
 """The results of a regression of estimated effects on observables, and of one on such effects."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,28 +15,44 @@ from netreg.base._memory_rows import MemoryRows
 from netreg.base._model import Compiled, Model
 from netreg.base._results import Results
 from netreg.design.rows._coded_rows import CodedRows
+from netreg.design.rows._sample import Sample
 from netreg.inference.effects._effect_regression import EffectRegression
 from netreg.inference.effects._second_stage import SecondStage
-from netreg.inference.leave_out._sample import MISLEADING
+from netreg.inference.regression._coefficient_tests import Restriction
 from netreg.inference.regression._cov_types import Covariance
 from netreg.inference.regression._hypothesis import critical_value, two_sided
 from netreg.models.twfe._request import outcome_sets
 from netreg.report._columns import Profile
 from netreg.report._content import Content
-from netreg.results._backing import FindSets
+from netreg.report._counts import Backing
+from netreg.results._backing import FindSets, RowBacking
 
 # A ratio is far from normal if its denominator is within so many standard errors of zero.
 _WEAK = 4.0
 
 
-class ProjectionResults(Results):
+class SecondStageResults(Results):
+    """A regression on some rows of a fit. `_first_stage` has all the rows of that fit."""
+
+    _first_stage: CodedRows
+
+    def _backing(self, sample: Sample, *more: FindSets, movers: int | None = None) -> Backing:
+        found = super()._backing(sample, *more, movers=movers)
+        assert isinstance(found, RowBacking)
+        return replace(found, whole=self._first_stage)
+
+    def _papers(self) -> list[str]:
+        return ["kline2020"]
+
+
+class ProjectionResults(SecondStageResults):
     """The results of `TWFEResults.project`. `bse` allows for the noise in the effects."""
 
     predict = absent("A regression of effects has no predictions for new rows.")
     _saved_attributes = ("naive_bse",)
 
-    def __init__(self, found: SecondStage, formula: str) -> None:
-        rows = found.rows
+    def __init__(self, found: SecondStage, first_stage: CodedRows, formula: str) -> None:
+        rows, self._first_stage = found.rows, first_stage
         super().__init__(
             Model(rows.endog, rows.exog, effects=Compiled(MemoryRows(rows))),
             found.params,
@@ -63,9 +79,6 @@ class ProjectionResults(Results):
         }
         return replace(super()._profile(), outcome=outcome, **described)
 
-    def _papers(self) -> list[str]:
-        return ["kline2020"]
-
     def _content(self, alpha: float) -> Content:
         return replace(super()._content(alpha), title="Projection of estimated effects")
 
@@ -79,21 +92,8 @@ def _written(pieces: list[tuple[float, float]]) -> str:
     return " and ".join(f"from {low:.3g} to {high:.3g}" for low, high in pieces)
 
 
-def _warn_of_related(found: EffectRegression, covariates: Sequence[str], outcome: str) -> None:
-    columns, shift = found.overlooked()
-    if shift > MISLEADING:
-        names = [covariates[j] for j in columns]
-        given = repr(names[0] if len(names) == 1 else names)
-        text = (
-            f"The errors of {', '.join(names)} are related to those of {outcome}, and so to the "
-            f"noise in the effects. That biases the coefficients by up to "
-            f"{shift:.1f} standard errors. Add {given} to related= to correct it."
-        )
-        warn(Doubt(text))
-
-
 @public
-class EffectRegressionResults(Results):
+class EffectRegressionResults(SecondStageResults):
     """The results of `TWFEResults.regress`.
 
     `params` is corrected for the noise in the effects, and `bse` allows for that noise and for
@@ -102,7 +102,7 @@ class EffectRegressionResults(Results):
 
     Parameters
     ----------
-    rows, found, clusters, facts
+    rows, first_stage, found, clusters, facts
         Internal: `regress` makes these.
     """
 
@@ -119,11 +119,12 @@ class EffectRegressionResults(Results):
     def __init__(
         self,
         rows: CodedRows,
+        first_stage: CodedRows,
         found: EffectRegression,
         clusters: Mapping[str, int],
         facts: dict[str, Any],
     ) -> None:
-        names, df = list(rows.exog_names), found.df
+        names, df, self._first_stage = list(rows.exog_names), found.df, first_stage
         self._naive, self._reliability = found.naive_params, found.reliability
         self._random = found.mc_error, found.bse_mc_error
         weak = np.flatnonzero(~(found.strength > _WEAK))
@@ -134,10 +135,11 @@ class EffectRegressionResults(Results):
                 "standard errors of zero. The slope is then far from normal, and its standard "
                 "error says little. The slopes that a 5% test does not reject run "
                 f"{_written(own.pieces(critical_value(0.05, df)))}. conf_int() reports those, and "
-                "the p-value is of that test."
+                "the p-value agrees with it."
             )
+            if found.reliability[names.index(name)] <= 0:
+                text += " That variance is negative here, so even the slope's sign means nothing."
             warn(Doubt(text, [name]))
-        _warn_of_related(found, names[len(found.reliability) :], facts["Effects on"])
         notes = [
             "The naive coefficients take the estimated effects as exact. The reliability is the "
             "share of an estimated effect's variance, net of the covariates, that is not noise."
@@ -190,11 +192,19 @@ class EffectRegressionResults(Results):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided. For a slope in `confidence_sets`, they are of the test that gives its set."""
+        """Two-sided. For a slope in `confidence_sets`, it is where `conf_int` reaches zero."""
         statistics = self.tvalues
         for name, found in self._sets.items():
             statistics[name] = found.statistic
         return two_sided(statistics, self.df_resid_inference)
+
+    def _restriction(self, hypothesis: Any) -> Restriction:
+        if self._sets:
+            warn(
+                f"This test takes the slope of {' and '.join(self._sets)} to be normal, which it "
+                "is not, since the corrected variance of that effect is near zero. Use conf_int()."
+            )
+        return super()._restriction(hypothesis)
 
     def _param_bounds(self, alpha: float) -> pd.DataFrame:
         bounds = super()._param_bounds(alpha)
@@ -224,9 +234,6 @@ class EffectRegressionResults(Results):
             "A regression on effects has no residuals, fitted values or R², since all would hold "
             "the noise of the effects."
         )
-
-    def _papers(self) -> list[str]:
-        return ["kline2020"]
 
     def _content(self, alpha: float) -> Content:
         return replace(super()._content(alpha), title="Regression on estimated effects")
