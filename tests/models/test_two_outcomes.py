@@ -486,7 +486,8 @@ def test_match_effects_that_stayers_absorb_get_a_warning():
     cross = res.cross_components("wage - q")
     assert "A stayer's match cannot be left out" in str(cross)
     with pytest.warns(nr.NetregWarning, match="show match effects"):
-        assert "show match effects" in " ".join(str(cross.summary(errors=True)).split())
+        text = str(cross.summary(errors=True))
+    assert "Correlation of worker effects on wage and worker effects on wage - q†" in text
     res.regress("q ~ effect(firm)")
     res.regress(
         "q ~ effect(worker)", target_weights=df.groupby("worker").firm.transform("nunique") > 1

@@ -50,9 +50,17 @@ def _cross_rows(names: Sequence[str], parts: list[Any], outcomes: Sequence[str])
     return covariances + correlations
 
 
-def _warn_of_stayers(request: Request, outcomes: TwoOutcomes, row: str, error: float) -> None:
+def _warn_of_stayers(
+    request: Request, outcomes: TwoOutcomes, names: list[str], error: float
+) -> None:
+    """`error` is that of the covariance of the workers' effects, whose term is the first name."""
+    row = Quantity.cov(names[0], names[0]).label
+    rows = [
+        row,
+        *(Quantity.corr(*pair).label for pair in product(names, repeat=2) if names[0] in pair),
+    ]
     what = f"{row} and the correlations"
-    request.stayer_check().warn_of(outcomes.samplings[0], error * outcomes.scale, what, [row])
+    request.stayer_check().warn_of(outcomes.samplings[0], error * outcomes.scale, what, rows)
 
 
 def cross_components(request: Request, name: str, outcome: Floats) -> Figures:
@@ -91,10 +99,10 @@ def cross_components(request: Request, name: str, outcome: Floats) -> Figures:
     notes = [
         f"In each pair, the first name is an effect on {data.endog_name}, and the second on {name}."
     ]
-    notes += method_notes(design, f"cov({names[0]}, {names[0]})")
+    notes += method_notes(design, whole.rows[0].label)
     figures = forms.figures()
     if len(data.sides) == 2:  # The first row is that of the workers' effects.
-        figures[0].caution = partial(_warn_of_stayers, request, outcomes, whole.rows[0].label)
+        figures[0].caution = partial(_warn_of_stayers, request, outcomes, names)
     return Figures.of(
         shown,
         design.sample,
