@@ -644,3 +644,19 @@ def test_a_starting_wage_as_the_left_side_gets_a_warning(formula, tested_rows, m
     assert found.params["effect(worker)"] - 1 > 3 * found.bse["effect(worker)"]
     res.regress("I(y + e)" + right, controls="joint")
     res.regress("start ~ effect(firm)", controls="joint")
+
+
+@pytest.mark.simulation
+def test_the_error_of_a_related_covariate_has_the_noise_of_its_correction():
+    found = []
+    for seed in range(300):
+        df = careers(seed, 1000, 40, 4, 0.2)
+        df["hours"] = (
+            0.5 * df.alpha + df.e + np.random.default_rng([seed, 1]).normal(0, 0.1, len(df))
+        )
+        formula = "I(psi + alpha + hours) ~ effect(firm) + effect(worker) + hours"
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", nr.NetregWarning)
+            fit = nr.twfe(AKM, df).fit().regress(formula, related="hours")
+        found.append((fit.params["hours"] - 1) / fit.bse["hours"])
+    assert abs(np.mean(found)) < 0.2 and 0.85 < np.std(found) < 1.13

@@ -70,6 +70,9 @@ def two_outcomes(seed):
     yield from slopes("careers left out", fit, firm)
     fit = res.regress("with_hours ~ effect(firm) + effect(worker) + hours", related="hours")
     yield from slopes("a related covariate", fit, {"effect(worker)": 0.5, "hours": 1})
+    formula = "I(psi + alpha + hours) ~ effect(firm) + effect(worker) + hours"
+    fit = res.regress(formula, related="hours")
+    yield from slopes("a related covariate, and no other noise", fit, {"hours": 1})
 
 
 def unequal_firms(seed):

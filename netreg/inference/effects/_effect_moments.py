@@ -58,8 +58,11 @@ class Corrections:
     ----------
     outcomes
         y and q, with the model of their errors.
-    in_y : (units, k, k + 1)
-        The derivatives in y, for the effects' products with each other and with q.
+    in_y : (units, k, k + 1 + related)
+        The derivatives in y, for the effects' products with each other, with q and with each
+        related covariate.
+    of_stayers : (stayers' rows, related)
+        Each row's term in the last of those, for the workers' effects.
     in_q : (units, k)
         The derivatives in q, for the products with q.
     statistics : (k, p)
@@ -68,6 +71,7 @@ class Corrections:
 
     outcomes: TwoOutcomes
     in_y: Floats
+    of_stayers: Floats
     in_q: Floats
     statistics: Floats
 
@@ -217,7 +221,8 @@ class EffectMoments:
     def with_left_side(self, coefficients: Floats) -> Corrections:
         """For q less the related covariates times their `coefficients`."""
         design, units, k = self._design, self._units, self._k
-        left = self._variables(self.related) @ np.append(1, -coefficients[self.related])
+        variables = self._variables(self.related)
+        left = variables[:, 0] = variables @ np.append(1, -coefficients[self.related])
         left *= self.share > 0
         outcomes = TwoOutcomes(design, self._errors, self._refit, self._refit.with_outcome(left))
         sampling, size = outcomes.samplings[0], len(design.theta) - 1
@@ -230,15 +235,18 @@ class EffectMoments:
         with one_blas_thread:
             blocks = parallel_map(of_form, self._forms, threads=sampling.threads)
         errors = units.leave_out @ design.outcome.resid
-        by_unit = _with_careers(design, self._to_units @ left[:, None])[:, 0]
-        values = [design.outcome.centred] * len(self._pairs) + [by_unit] * k
+        by_unit = _with_careers(design, self._to_units @ variables)
         in_values = np.column_stack([own @ errors for own in blocks])
-        images = np.column_stack([own @ v for own, v in zip(blocks, values)])
-        in_errors = units.residuals(units.leave_out @ images)
-        in_v = _with_careers(design, in_values[:, -k:])
-        in_y = np.dstack([self._square(in_values + in_errors), in_errors[:, -k:]])
-        ratio = self._to_units.sum(axis=1) / np.sqrt(design.weights)
-        return Corrections(outcomes, -in_y, -in_v * ratio[:, None], self._statistics(in_v))
+        images = [own @ design.outcome.centred for own in blocks[:-k]]
+        images += [own @ by_unit for own in blocks[-k:]]
+        in_errors, n = units.residuals(units.leave_out @ np.column_stack(images)), len(self._pairs)
+        squares = self._square(in_values[:, :n] + in_errors[:, :n])
+        in_y = np.dstack([squares, in_errors[:, n:].reshape(units.n, k, -1)])
+        in_v, of_stayers = _with_careers(design, in_values[:, n:]), np.empty((0, 0))
+        if (stayers := self.effects.stayers) is not None:
+            of_stayers = -self._of_stayers[1][:, None] * variables[stayers.rows, 1:]
+        in_q = in_v * (self._to_units.sum(axis=1) / np.sqrt(design.weights))[:, None]
+        return Corrections(outcomes, -in_y, of_stayers, -in_q, self._statistics(in_v))
 
     def missed_for_stayers(self) -> Evidence:
         """The bias that stays in the product of q with the workers' effects."""

@@ -224,17 +224,35 @@ class EffectRegression:
         whole = members_of(cluster.unit, np.ones(len(scores)), len(stayers.weight)) @ scores
         return whole.T @ whole - cluster(scores)
 
+    @cached_property
+    def _of_related(self) -> Floats:
+        """Related covariates × equations: how the terms in cβ move with minus the bias of a
+        covariate's product with Êβ. The term c'g is a part of the left side."""
+        moments = self._moments
+        of_basis = np.linalg.inv(moments.triangle)[moments.related]
+        return np.c_[of_basis @ moments.on_basis[:, : self._k], -of_basis]
+
+    def _related_of_stayers(self, slopes: Floats) -> Floats | float:
+        """By cell, what the stayers' rows add to the equations through c."""
+        stayers, terms = self._effects.stayers, self._corrections.of_stayers
+        if stayers is None or not terms.size:
+            return 0.0
+        cells = members_of(self._cluster.cell[stayers.rows], np.ones(len(terms)), len(self._mass))
+        return slopes[stayers.term] * (cells @ terms) @ self._of_related
+
     def _equations(self, slopes: Floats) -> tuple[Floats, Floats]:
         """The covariance of the equations if these are the true slopes, and what `_seen` gives."""
         k, mix, of_resid = self._k, self._mix(slopes), self._residual(slopes)
         weighted = self._moments.share * (self._columns @ of_resid)
         scores = self._cluster.by_cell(self._columns, weighted)[:, self._regressors]
+        scores += self._related_of_stayers(slopes)
         scores -= self._mass * scores.sum(axis=0)
         sizes = np.append(np.sqrt(self._moments.plugin.diagonal()), np.ones(scores.shape[1] - k))
         clustered = _not_negative(self._cluster(scores * self._inflation), sizes)
 
         gradients, of_controls = self._gradients(mix)
-        gradients[:, :k] += self._corrections.in_y @ of_resid[: k + 1]
+        gradients[:, :k] += self._corrections.in_y[..., : k + 1] @ of_resid[: k + 1]
+        gradients += slopes @ self._corrections.in_y[..., k + 1 :] @ self._of_related
         # No clustered score shows the noise that the errors of q put into the correction of N.
         n = gradients.shape[1]
         further = np.pad(of_controls, ((0, 0), (0, k))) if np.ndim(of_controls) else 0.0
