@@ -25,10 +25,15 @@ def is_nested(term: Term, clusters: Ints) -> bool:
         return True
     if clusters.max() >= term.size:
         return False
-    cluster_of = np.empty(term.size, clusters.dtype)
-    for rows in (slice(100_000), slice(None)):  # a few rows usually show that it is not
-        cluster_of[term.codes[rows]] = clusters[rows]
-        if not np.array_equal(cluster_of[term.codes[rows]], clusters[rows]):
+    return is_constant_within(term, clusters)
+
+
+def is_constant_within(term: Term, values: np.ndarray) -> bool:
+    """Whether each level of the term has a single one of these values by row."""
+    own = np.empty(term.size, values.dtype)
+    for rows in (slice(100_000), slice(None)):  # a few rows usually show that it has not
+        own[term.codes[rows]] = values[rows]
+        if not np.array_equal(own[term.codes[rows]], values[rows]):
             return False
     return True
 

@@ -18,7 +18,7 @@ from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.leave_out._sample import Refits
 from netreg.inference.leave_out_se._figures import Sampling
 from netreg.inference.regression._cov_types import cluster_codes
-from netreg.inference.regression._rank import is_nested
+from netreg.inference.regression._rank import is_constant_within, is_nested
 from netreg.linalg._algorithm import Algorithm
 from netreg.linalg.matrices._grouping import as_codes, combine, group_mean
 
@@ -62,8 +62,7 @@ def warn_of_outcome(data: CodedRows) -> None:
 
 def is_by_level(data: CodedRows, values: Floats) -> bool:
     """Whether the values are constant within each worker, or within each firm."""
-    codes = as_codes(pd.factorize(values)[0])
-    return any(is_nested(term, codes) for term in data.sides)
+    return any(is_constant_within(term, values) for term in data.sides)
 
 
 def warn_of_ceiling(data: CodedRows) -> None:
