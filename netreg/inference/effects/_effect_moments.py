@@ -63,17 +63,16 @@ class Corrections:
         related covariate.
     of_stayers : (stayers' rows, related)
         Each row's term in the last of those, for the workers' effects.
-    in_q : (units, k)
-        The derivatives in q, for the products with q.
-    statistics : (k, p)
-        The z statistic of the bias in each effect's product with each covariate.
+    in_q, in_v : (units, k)
+        The derivatives of the products with q: in q by unit, and in the variable that stands for q
+        under the fit's weights.
     """
 
     outcomes: TwoOutcomes
     in_y: Floats
     of_stayers: Floats
     in_q: Floats
-    statistics: Floats
+    in_v: Floats
 
 
 class EffectMoments:
@@ -246,7 +245,7 @@ class EffectMoments:
         if (stayers := self.effects.stayers) is not None:
             of_stayers = -self._of_stayers[1][:, None] * variables[stayers.rows, 1:]
         in_q = in_v * (self._to_units.sum(axis=1) / np.sqrt(design.weights))[:, None]
-        return Corrections(outcomes, -in_y, of_stayers, -in_q, self._statistics(in_v))
+        return Corrections(outcomes, -in_y, of_stayers, -in_q, -in_v)
 
     def missed_for_stayers(self) -> Evidence:
         """The bias that stays in the product of q with the workers' effects."""
@@ -257,18 +256,17 @@ class EffectMoments:
         by_row = errors[self.effects.design_unit]
         return missed_for_stayers(self._refit, by_row, self.net[:, self._k], self.share)
 
-    def _statistics(self, in_v: Floats) -> Floats:
-        """Those of `Corrections`, from the derivatives of a bias in a variable by unit."""
+    def statistic(self, corrections: Corrections, columns: Sequence[int]) -> Floats:
+        """For some columns of x, the largest z statistic of a bias in a product with effects."""
         design, effects, data = self._design, self.effects, self._refit.data
-        by_row = self._to_units.T @ in_v
+        by_row = [self._to_units.T @ own for own in corrections.in_v.T]
         if (stayers := effects.stayers) is not None:
-            by_row[stayers.rows, stayers.term] += self._of_stayers[1]
+            by_row[stayers.term][stayers.rows] -= self._of_stayers[1]
         # The terms of a cluster are related, and so are those of a career.
-        group = design.clusters.label[effects.design_unit]
-        if len(data.sides) == 2 and design.left_out is None:
-            group = data.sides[0].codes
-        centred = self._x - self._x[self.share.argmax()]  # so that a constant is exactly zero
-        size = int(group.max()) + 1
+        is_career = len(data.sides) == 2 and design.left_out is None
+        group = data.sides[0].codes if is_career else design.clusters.label[effects.design_unit]
+        centred, size = self._x[:, columns], int(group.max()) + 1
         centred -= self.share @ centred
-        sums = (members_of(group, own.copy(), size) @ centred for own in by_row.T)
-        return np.array([own.sum(axis=0) / (np.linalg.norm(own, axis=0) + 1e-300) for own in sums])
+        sums = (members_of(group, own, size) @ centred for own in by_row)
+        found = [own.sum(axis=0) / (np.linalg.norm(own, axis=0) + 1e-300) for own in sums]
+        return np.asarray(np.abs(found).max(axis=0))

@@ -301,7 +301,7 @@ class EffectRegression:
         paths, mix = inverse / inverse.diagonal(), np.zeros((k, self._columns.shape[1], k))
         mix[:, :k] = 2 * paths[:, None] * paths
         gradients, of_controls = self._gradients(mix)
-        gradients += np.einsum("iab,ak,bk->ik", self._corrections.in_y[..., :k], paths, paths)
+        gradients += np.tensordot(self._corrections.in_y[..., :k], paths[:, None] * paths)
         variances = self._outcomes.noise(0, gradients, of_controls).diagonal()
         if self._effects.stayers is not None:
             sums, own = self._by_stayer
@@ -326,8 +326,9 @@ class EffectRegression:
         """Those `among` the covariates that share the errors of the fit, but were not named as
         `related`; and the largest bias that they give any coefficient, in standard errors."""
         moments, named = self._moments, self._moments.related
-        largest = np.abs(self._corrections.statistics).max(axis=0)
-        if not (columns := [j for j in among if largest[j] > _SURE and j not in named]):
+        among = [j for j in among if j not in named]
+        statistics = moments.statistic(self._corrections, among) if among else np.empty(0)
+        if not (columns := [j for j, z in zip(among, statistics) if z > _SURE]):
             return [], 0.0
         right = self._coefficients(moments.biases_with(np.union1d(columns, named)).mean(axis=0))
         moved = np.abs(right - self.params) / np.sqrt(self.covariance.diagonal())

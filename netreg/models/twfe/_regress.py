@@ -156,7 +156,11 @@ def _on_all_rows(
 
 def _warn_of_related(found: EffectRegression, covariates: Sequence[str], data: CodedRows) -> None:
     """The fit's controls are left alone, since it takes them to be unrelated to its errors."""
-    controls = {*data.exog_names, *(t.group for t in data.terms if t not in data.main_terms)}
+    controls = {
+        "Intercept",
+        *data.exog_names,
+        *(t.group for t in data.terms if t not in data.main_terms),
+    }
     free = [j for j, name in enumerate(covariates) if not controls & {name, stem_of(name)}]
     columns, shift = found.overlooked(free)
     if shift > MISLEADING:
@@ -239,9 +243,10 @@ def regress(
     if (worker := data.sides[0].name) in names and len(data.sides) == 2:
         _warn_of_stayers(request, moments, found, names.index(worker), rows.endog_name)
     _warn_of_related(found, covariates, data)
+    effects = np.compress(counts, moments.effects.values, axis=0)
     shown = replace(
         rows,
-        covariates=Columns.of(np.asfortranarray(np.c_[moments.effects.values[counts], x])),
+        covariates=Columns.of(np.vstack([effects.T, x.T]).T),
         exog_names=(*(f"effect({name})" for name in names), *covariates),
         source=replace(rows.source, traits=None),
     )
