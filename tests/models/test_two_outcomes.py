@@ -660,3 +660,17 @@ def test_the_error_of_a_related_covariate_has_the_noise_of_its_correction():
             fit = nr.twfe(AKM, df).fit().regress(formula, related="hours")
         found.append((fit.params["hours"] - 1) / fit.bse["hours"])
     assert abs(np.mean(found)) < 0.2 and 0.85 < np.std(found) < 1.13
+
+
+@pytest.mark.parametrize(
+    ("formula", "ways"),
+    [
+        ("profit ~ effect(firm) + x", ["firm"]),
+        ("profit ~ effect(firm) + effect(worker)", ["firm", "worker"]),
+        ("q ~ effect(firm)", ["firm", "worker"]),
+    ],
+)
+def test_the_default_clusters_follow_the_left_side_and_the_effects(noisy, formula, ways):
+    pd.testing.assert_series_equal(
+        noisy.regress(formula).bse, noisy.regress(formula, cluster=ways).bse
+    )

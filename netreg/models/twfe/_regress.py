@@ -24,6 +24,7 @@ from netreg.inference.leave_out._forms import members_of
 from netreg.inference.leave_out._moments import check_identified, check_intercepts
 from netreg.inference.leave_out._sample import MISLEADING
 from netreg.inference.regression._cov_types import cluster_codes
+from netreg.inference.regression._rank import is_constant_within
 from netreg.linalg._columns import Columns
 from netreg.linalg.matrices._grouping import group_sum
 from netreg.models.twfe._cautions import is_by_level
@@ -65,10 +66,11 @@ def _checked(ways: dict[str, Ints]) -> dict[str, Ints]:
 
 
 def _clusters(rows: CodedRows, cluster: Any, names: Sequence[str]) -> dict[str, Ints]:
-    """By default the firm, the worker, and any further term whose effect is a regressor: rows that
-    share an effect also share whatever else the left side owes to that level."""
+    """By default the firm, and any term whose effect is a regressor. Unless the left side is one of
+    the firm, the worker too, whose rows at several firms share a part of it."""
     if cluster is None:
-        terms = {term.group: term for term in (*rows.sides[::-1], *map(rows.term, names))}
+        sides = [rows.focal] if is_constant_within(rows.focal, rows.endog) else rows.sides[::-1]
+        terms = {term.group: term for term in (*sides, *map(rows.term, names))}
         return _checked({name: term.codes for name, term in terms.items()})
     if isinstance(cluster, pd.DataFrame):
         cluster = [cluster[name] for name in cluster]
@@ -231,7 +233,6 @@ def regress(
     _warn_of_made_outcome(request, rows)
     kept, ways = independent_observables(rows)[0], _clusters(rows, cluster, names)
     covariates, counts = [rows.exog_names[j] for j in kept], rows.sample.mask[design.sample.mask]
-
     shared, x = _related_columns(related, covariates), rows.exog[:, kept]
     refit, weights = request.refits.behind(design), rows.weights
     level = refit.data.term(further[0]) if further else refit.data.focal

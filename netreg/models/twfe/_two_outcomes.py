@@ -180,8 +180,8 @@ class TwoOutcomeResults(SectionResults):
         formula : str
             Such as ``"profit ~ effect(firm) + effect(worker) + x"``.
         cluster : str, array_like or a list of up to five, optional
-            The clusters of the standard errors. By default they are the firm, the worker, and any
-            further term whose effect is a regressor.
+            The clusters of the standard errors. By default they are the firm, any term whose effect
+            is a regressor, and the worker if the outcome varies within firms.
         related : str or list of str
             Covariates whose errors may be related to those of the fit, as hours are to wages. Their
             products with the effects are then corrected too. The call warns if it finds another.
