@@ -32,8 +32,8 @@ def _warn_if_narrow(data: CodedRows, values: Floats) -> None:
         if (n := mass.sum() ** 2 / (mass @ mass)) < min(least, term.size / 2):
             text = (
                 f"The target weights rest on about {count(round(n), 'level')} of {term.name}. "
-                "Weights that narrow give no sound estimate or standard error. Spread the weights "
-                "wider."
+                "Such narrow weights give no sound estimate or standard error. Spread the weights "
+                "over more rows."
             )
             warn(Doubt(text))
             return

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import netreg as nr
-from netreg.models.twfe import _cautions
 from tests.support.departures import AKM, autoregressive, by, careers, classrooms, regions
 
 
@@ -183,7 +182,7 @@ def test_groups_are_examined_up_to_percentiles(groups):
 
 def test_serial_correlation_is_found_in_some_of_the_rows(monkeypatch):
     rng, df = np.random.default_rng(3), careers(3, 4000, 80, 6, 0.12)
-    monkeypatch.setattr(_cautions._assumptions, "TESTED_ROWS", len(df) // 3)
+    monkeypatch.setattr("netreg.inference.effects._assumptions.TESTED_ROWS", len(df) // 3)
     assert "within a job" not in str(fit(df).variance_components().summary(errors=True))
     related = df.assign(y=df.alpha + df.psi + 0.2 * autoregressive(rng, df, 0.7))
     with pytest.warns(nr.NetregWarning, match="serially correlated"):

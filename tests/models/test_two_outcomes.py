@@ -674,3 +674,12 @@ def test_the_default_clusters_follow_the_left_side_and_the_effects(noisy, formul
     pd.testing.assert_series_equal(
         noisy.regress(formula).bse, noisy.regress(formula, cluster=ways).bse
     )
+
+
+def test_a_short_list_of_clusters_names_ways_and_a_long_one_has_values(noisy, noisy_rows):
+    given = "firm", ["firm"] * 5, noisy_rows.firm.tolist()
+    first, *others = (noisy.regress("q ~ effect(firm)", cluster=own).bse for own in given)
+    for other in others:
+        pd.testing.assert_series_equal(other, first)
+    with pytest.raises(nr.InputError, match="6 values"):
+        noisy.regress("q ~ effect(firm)", cluster=["firm"] * 6)

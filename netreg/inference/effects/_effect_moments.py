@@ -52,7 +52,7 @@ def _with_careers(design: LeaveOutDesign, weighted: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Corrections:
-    """How minus the biases move with the errors.
+    """How the corrections, which are minus the biases, move with the errors.
 
     Attributes
     ----------
@@ -206,10 +206,8 @@ class EffectMoments:
         outcomes = [design.outcome, *(replace(design.outcome, centred=v) for v in by_unit.T)]
         pairs = [(own, own) for own in outcomes]
         traces = Traces(self._forms, units, self._errors.algorithm, pairs).run(units.leverages)
-        found, columns = (
-            np.zeros((len(traces), k, k + 1 + len(self.triangle))),
-            [k, *k + 1 + related],
-        )
+        found = np.zeros((len(traces), k, k + 1 + len(self.triangle)))
+        columns = [k, *(k + 1 + related)]  # of q and of the related covariates
         found[..., :k] = self._square(traces[:, 1])
         found[..., columns] = traces[:, 2:, -k:].swapaxes(1, 2)
         if (stayers := self.effects.stayers) is not None:
@@ -217,8 +215,17 @@ class EffectMoments:
             found[:, stayers.term, columns] += self._of_stayers[1] @ variables[stayers.rows]
         return found
 
+    @cached_property
+    def _prediction_errors(self) -> Floats:
+        """The vector ê, by unit and weighted."""
+        return self._units.leave_out @ self._design.outcome.resid
+
     def with_left_side(self, coefficients: Floats) -> Corrections:
-        """For q less the related covariates times their `coefficients`."""
+        """For q less the related covariates times their `coefficients`.
+
+        A bias is v'Bê, where ê = LMy and L is (I − P)⁻¹ by cluster. So its derivative in the values
+        v is Bê, and that in y through the errors is MLBv. For two effects, v is y itself.
+        """
         design, units, k = self._design, self._units, self._k
         variables = self._variables(self.related)
         left = variables[:, 0] = variables @ np.append(1, -coefficients[self.related])
@@ -233,9 +240,8 @@ class EffectMoments:
 
         with one_blas_thread:
             blocks = parallel_map(of_form, self._forms, threads=sampling.threads)
-        errors = units.leave_out @ design.outcome.resid
         by_unit = _with_careers(design, self._to_units @ variables)
-        in_values = np.column_stack([own @ errors for own in blocks])
+        in_values = np.column_stack([own @ self._prediction_errors for own in blocks])
         images = [own @ design.outcome.centred for own in blocks[:-k]]
         images += [own @ by_unit for own in blocks[-k:]]
         in_errors, n = units.residuals(units.leave_out @ np.column_stack(images)), len(self._pairs)
@@ -252,8 +258,7 @@ class EffectMoments:
         design = self._design
         if design.level != "match":
             return Evidence(0.0, 0.0)
-        errors = self._units.leave_out @ design.outcome.resid / np.sqrt(design.weights)
-        by_row = errors[self.effects.design_unit]
+        by_row = (self._prediction_errors / np.sqrt(design.weights))[self.effects.design_unit]
         return missed_for_stayers(self._refit, by_row, self.net[:, self._k], self.share)
 
     def statistic(self, corrections: Corrections, columns: Sequence[int]) -> Floats:

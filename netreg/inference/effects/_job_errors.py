@@ -11,7 +11,6 @@ import numpy as np
 from netreg._types import Floats
 from netreg.design.selection._selection import matches_of
 from netreg.inference.effects._assumptions import TESTED_ROWS, Evidence
-from netreg.inference.leave_out._controls import fitted_controls
 from netreg.inference.leave_out._sample import Refit
 from netreg.linalg.matrices._grouping import compact, group_mean, group_sum
 
@@ -29,7 +28,7 @@ def missed_for_stayers(refit: Refit, errors: Floats, v: Floats, share: Floats) -
     match, used = compact(matches.of_row[rows], len(matches.worker))
     weights = np.ones(len(rows)) if data.weights is None else data.weights[rows]
     part = weights / group_sum(match, weights, len(used))[match]
-    y = data.endog if refit.controls is None else data.endog - fitted_controls(data, refit.fit)
+    y = refit.net_outcome()
     whole, mean = (group_mean(match, own[rows], weights, len(used))[match] for own in (errors, y))
     by_row = np.divide(part, 1 - part, out=np.zeros(len(rows)), where=part < 1) * (y[rows] - mean)
     counts = part * (part < 1) * (share[rows] > 0)

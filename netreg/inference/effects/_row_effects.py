@@ -17,7 +17,7 @@ from scipy import sparse
 
 from netreg._caching import cached_property
 from netreg._types import Floats, Ints
-from netreg.inference.leave_out._controls import control_sums, fitted_controls
+from netreg.inference.leave_out._controls import control_sums
 from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.leave_out._match_panel import PanelMatches
 from netreg.inference.leave_out._moments import MomentBuilder
@@ -52,7 +52,7 @@ class StayerMeans:
         self.weight = group_sum(self.stayer, self._weights, len(used))
         self.unit = np.empty(len(used), np.int32)
         self.unit[self.stayer] = unit[rows]
-        net = data.endog - (0 if refit.controls is None else fitted_controls(data, refit.fit))
+        net = refit.net_outcome()
         self.net = net[rows] - mean(net, data.weights)
 
     def _mean(self, values: Floats) -> Floats:

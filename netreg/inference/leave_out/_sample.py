@@ -15,7 +15,7 @@ from netreg.design.rows._coded_rows import KEEP_ROWS, CodedRows
 from netreg.design.rows._sample import Sample, narrow
 from netreg.design.selection._selection import EmptySample, matches_of, select, selection_steps
 from netreg.inference.leave_out._clusters import LeftOut, UserClusters, contained_workers
-from netreg.inference.leave_out._controls import ControlFit, has_controls
+from netreg.inference.leave_out._controls import ControlFit, fitted_controls, has_controls
 from netreg.inference.leave_out._design import LeaveOutDesign
 from netreg.inference.regression._least_squares import LeastSquares
 from netreg.inference.regression._linear_fit import fit_rows
@@ -156,6 +156,11 @@ class Refit:
         if len(self._allowed) == 0 and len(self._whole.terms) == len(self._whole.main_terms):
             return None
         return ControlFit(self.data, self.fit) if has_controls(self.data, self.fit) else None
+
+    def net_outcome(self) -> Floats:
+        """By row, the outcome less any fitted controls. Without controls it takes no fit."""
+        data = self.data
+        return data.endog if self.controls is None else data.endog - fitted_controls(data, self.fit)
 
     def unidentified_rows(self) -> Bools:
         if self.data.border.width:  # the fit solves for the border, beside its own columns

@@ -20,13 +20,12 @@ from netreg.inference.effects._assumptions import values_made_of
 from netreg.inference.effects._effect_moments import EffectMoments
 from netreg.inference.effects._effect_regression import EffectRegression
 from netreg.inference.effects._second_stage import independent_observables
-from netreg.inference.leave_out._forms import members_of
 from netreg.inference.leave_out._moments import check_identified, check_intercepts
 from netreg.inference.leave_out._sample import MISLEADING
 from netreg.inference.regression._cov_types import cluster_codes
 from netreg.inference.regression._rank import is_constant_within
 from netreg.linalg._columns import Columns
-from netreg.linalg.matrices._grouping import group_sum
+from netreg.linalg.matrices._grouping import group_count, group_mean, group_sum
 from netreg.models.twfe._cautions import is_by_level
 from netreg.models.twfe._request import Request, algorithm_fact
 from netreg.models.twfe._second_stage import EffectRegressionResults
@@ -66,8 +65,8 @@ def _checked(ways: dict[str, Ints]) -> dict[str, Ints]:
 
 
 def _clusters(rows: CodedRows, cluster: Any, names: Sequence[str]) -> dict[str, Ints]:
-    """By default the firm, and any term whose effect is a regressor. Unless the left side is one of
-    the firm, the worker too, whose rows at several firms share a part of it."""
+    """By default the firm, and any term whose effect is a regressor. If the left side varies within
+    firms, the worker is added, since a worker's rows at several firms then share a part of it."""
     if cluster is None:
         sides = [rows.focal] if is_constant_within(rows.focal, rows.endog) else rows.sides[::-1]
         terms = {term.group: term for term in (*sides, *map(rows.term, names))}
@@ -142,15 +141,15 @@ def _on_all_rows(
 ) -> tuple[Floats, Floats, Floats]:
     """The variables of the rows that count, for all the rows of the design.
 
-    The correction reads the part of x that the effects fit. So the other rows take the means of x
-    at their firm, or else its overall means, and a variable of the firm stays one.
+    The correction reads the part of x that the effects fit, which depends on every row. So a row
+    that does not count takes its firm's means of x, or the overall means if no row there counts.
+    A covariate that is constant within firms then stays constant within them.
     """
     if counts.all():
         return q, x, weights
-    members = members_of(firms.codes[counts], weights, firms.size)
-    mass, means = members @ np.ones(len(q)), members @ x
-    means[mass > 0] /= mass[mass > 0, None]
-    means[mass == 0] = weights @ x / weights.sum()
+    codes = firms.codes[counts]
+    means = np.column_stack([group_mean(codes, column, weights, firms.size) for column in x.T])
+    means[group_count(codes, firms.size) == 0] = weights @ x / weights.sum()
     filled = means[firms.codes]
     filled[counts] = x
     return _padded(q, counts), filled, _padded(weights, counts)

@@ -135,7 +135,7 @@ class EffectRegressionResults(SecondStageResults):
                 "standard errors of zero. The slope is then far from normal, and its standard "
                 "error says little. The slopes that a 5% test does not reject run "
                 f"{_written(own.pieces(critical_value(0.05, df)))}. conf_int() reports those, and "
-                "the p-value agrees with it."
+                "the p-value agrees with that interval."
             )
             if found.reliability[names.index(name)] <= 0:
                 text += " That variance is negative here, so even the slope's sign means nothing."
@@ -192,7 +192,8 @@ class EffectRegressionResults(SecondStageResults):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided. For a slope in `confidence_sets`, it is where `conf_int` reaches zero."""
+        """Two-sided. For a slope in `confidence_sets`, it is the alpha at which zero enters the
+        interval of `conf_int`."""
         statistics = self.tvalues
         for name, found in self._sets.items():
             statistics[name] = found.statistic
@@ -215,10 +216,8 @@ class EffectRegressionResults(SecondStageResults):
 
     def _profile(self) -> Profile:
         described: dict[str, Any] = {"estimator": "corrected", "formula": self._info["Formula"]}
-        profile, said = (
-            super()._profile(),
-            ("Effects on", "Left out", "Target", "Related", "Reliab"),
-        )
+        profile = super()._profile()
+        said = "Effects on", "Left out", "Target", "Related", "Reliability"
         described["facts"] = {**profile.facts} | {
             key: value for key, value in self._info.items() if key.startswith(said)
         }

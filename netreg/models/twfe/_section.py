@@ -121,9 +121,9 @@ class SectionResults(FamiliarResults):
         Parameters
         ----------
         matches : bool
-            Add a column `match`, with the mean residual of each worker at each firm, which are the
-            first two `fe()` terms. `resid` then has the rest. These match effects include their
-            noise, and a stayer's is zero.
+            Add a column `match`, with the mean residual of each worker at each firm. Workers and
+            firms are the first two `fe()` terms. `resid` then has the rest. These match effects
+            include their noise, and a stayer's is zero.
 
         Returns
         -------
