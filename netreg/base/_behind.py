@@ -22,6 +22,12 @@ def rare_outcomes(data: CodedRows, values: Floats | None = None) -> Iterator[Row
         yield RowSets.of(ALL_FIGURES, data, is_rare)
 
 
+def _sets_of_any_fit(data: CodedRows) -> Iterator[RowSets]:
+    """They are found as one, since a saved fit keeps only the first kind of sets."""
+    yield from control_sets(data)
+    yield from rare_outcomes(data)
+
+
 def backing_of(
     rows: Rows,
     sample: Sample,
@@ -38,4 +44,4 @@ def backing_of(
         return SumBacking(rows.behind.data, table)
     known = {name: n for name, n in (movers or {}).items() if n is not None}
     samples = [(ALL_FIGURES, PackedSample.of(sample))]
-    return RowBacking(rows.behind.data, samples, (control_sets, rare_outcomes, *more), known)
+    return RowBacking(rows.behind.data, samples, (_sets_of_any_fit, *more), known)

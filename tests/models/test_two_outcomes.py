@@ -592,11 +592,14 @@ def test_a_table_in_several_panels_has_no_empty_rows(noisy):
     assert text.count("Decomposition") > 1 and text.count("Variance of worker effects") == 1
 
 
-def test_a_fit_to_a_dummy_of_few_workers_is_masked(noisy_rows):
+def test_a_fit_to_a_dummy_of_few_workers_is_masked(noisy_rows, tmp_path):
     res = nr.twfe("rare ~ x + fe(firm)", noisy_rows).fit()
     rule = nr.Disclosure(worker_id="worker", firm_id="firm")
     line = next(own for own in str(res.summary(disclosure=rule)).splitlines() if own[0] == "x")
     assert line.split()[1] == "(D)"
+    nr.twfe("rare ~ fe(worker) + fe(firm)", noisy_rows).fit().save(tmp_path / "fit")
+    lines = str(nr.load(tmp_path / "fit").summary(disclosure=True)).splitlines()
+    assert next(own for own in lines if own.startswith("R-squared")).split()[1] == "(D)"
 
 
 def test_rows_that_do_not_count_stay_in_the_fit_whatever_they_lack(noisy_rows):
